@@ -1,0 +1,83 @@
+"""Any rule in plain torch: the reference for the fused code, and what `torch.compile` traces."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._checks import widen
+from .rules import Rule
+
+_FAR = 1e18
+"""A magnitude beyond every rule's transition, whose square float32 still holds."""
+
+
+def poison(*parameters: Tensor) -> Tensor:
+    """0, or NaN where a parameter is NaN. `torch.where` would lose that."""
+    total = sum(parameters[1:], parameters[0]).detach()
+    return torch.where(total.isnan(), total, 0)
+
+
+def phase(d: Tensor, r: Tensor) -> Tensor:
+    """d / |d|, and 0 at 0."""
+    return d / torch.where(r > 0, r, 1) if d.is_complex() else d.sign()
+
+
+def survivors(rule: Rule, r: Tensor, lam: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Which coefficients pass λ, and an r and λ at which any generator is safe to differentiate."""
+    alive = (r > lam if rule.continuous else r >= lam) | (lam == 0)
+    safe = torch.where(lam > 0, lam, 1)
+    return alive, torch.where((r > safe) & (r < math.inf), r, torch.where(r > safe, _FAR * safe, safe)), safe
+
+
+def removed(rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+    """d - ρ(d)."""
+    r = d.abs()
+    alive, inside, safe = survivors(rule, r, lam)
+    one = torch.ones_like(a)
+    # Near λ = 0, h is λ times its value far out: 0, but with the right slope in λ.
+    h = torch.where(lam > 0, rule.generator(inside, safe, a), lam * rule.generator(_FAR * one, one, a))
+    return torch.where(alive, phase(d, r) * h, d) + poison(lam, a)
+
+
+def shrink(rule: Rule, d: Tensor, lam: Tensor, a: Tensor, keep: bool) -> Tensor:
+    """ρ(d) if `keep`, else d - ρ(d), in the dtype of d."""
+    wide = widen(d)
+    cut = removed(rule, wide, lam, a)
+    return (wide - cut if keep else cut).to(d.dtype)
+
+
+def divergence(rule: Rule, d: Tensor, lam: Tensor, a: Tensor, width: Tensor | float | None = None) -> Tensor:
+    """∂ρ/∂d, or its mean over both parts of a complex d. With a `width`, every jump is smoothed over it."""
+    r = d.abs()
+    alive, inside, safe = survivors(rule, r, lam)
+    slope = alive * (1 - (lam > 0) * rule.slope(inside, safe, a))
+    if width is not None:
+        scale = math.sqrt(0.5) / width
+        finite = r.clamp_max(_FAR)
+        for place, size in rule.jumps(a):
+            at = place * lam
+            step = 1 + (torch.erf((finite - at) * scale) - torch.erf((finite + at) * scale)) / 2
+            slope = slope + size * (step - ((r > at) | (lam == 0)).to(step.dtype))
+    if d.is_complex():  # across the radius, the slope is ρ(r)/r
+        slope = (slope + alive * (1 - (lam > 0) * rule.generator(inside, safe, a) / inside)) / 2
+    return slope + poison(lam, a)
+
+
+def power(x: Tensor) -> Tensor:
+    """|x|², differentiable to any order at 0."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def root(x: Tensor) -> Tensor:
+    """√x, with a gradient of 0 at 0."""
+    return torch.where(x == 0, 1, x).sqrt() * (x != 0)
+
+
+def sure_terms(
+    rule: Rule, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor | float, width: Tensor | float | None = None
+) -> Tensor:
+    """Each coefficient's share of SURE: the paper's F."""
+    parts = 2 if d.is_complex() else 1
+    slope = divergence(rule, d, lam, a, width)
+    return power(removed(rule, d, lam, a)) + parts * sigma**2 * (2 * slope - 1)

@@ -1,0 +1,158 @@
+"""Thresholding rules, each defined once by its generator h: how much it takes off a coefficient.
+
+    ρ(d) = 0 for |d| ≤ λ,        ρ(d) = sign(d) (|d| - h(|d|)) otherwise
+
+Subclass `Rule` to add your own. `threshold`, `sure`, selection and the layers then work with it.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _checks
+
+__all__ = ["SCAD", "Firm", "Hard", "Rule", "SmoothSCAD", "Soft"]
+
+
+class Rule:
+    """A thresholding rule. A subclass needs only `generator`, and `knots` if that has corners.
+
+    >>> class Garrote(Rule):
+    ...     def generator(self, r, lam, a):
+    ...         return lam**2 / r
+    """
+
+    usual_a: float = 3.0
+    """The shape that `a=None` stands for."""
+    min_a: float = 1.0
+    """Shapes must lie above this."""
+    continuous: bool = True
+    """Whether h(λ) = λ and h has no jumps. SURE needs that."""
+
+    def generator(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        """h at the magnitudes r ≥ λ > 0, elementwise. Scaling r and λ together must scale h alike."""
+        raise NotImplementedError(f"{type(self).__name__} must define generator(self, r, lam, a)")
+
+    def slope(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        """∂h/∂r, taken from the left at a knot. By autograd, unless a subclass writes it out."""
+        r = torch.broadcast_tensors(r, lam, a)[0].contiguous()
+        # Adding 0·r keeps a generator that ignores r differentiable.
+        return torch.func.grad(lambda u: (self.generator(u, lam, a) + 0 * u).sum())(r)
+
+    def knots(self, a: Tensor) -> Sequence[Tensor | float]:
+        """The multiples of λ above 1 where the slope of h jumps. SURE's gradient is wrong without them."""
+        return ()
+
+    def jumps(self, a: Tensor) -> list[tuple[Tensor | float, Tensor | float]]:
+        """Every jump in the slope of ρ, as (its place in multiples of λ, its size)."""
+        one = torch.ones_like(a)
+        nudge = 8 * torch.finfo(a.dtype).eps
+
+        def beside(place: Tensor | float, side: int) -> Tensor:
+            return self.slope(one * place * (1 + side * nudge), one, a)
+
+        return [(1.0, 1 - beside(1.0, 1)), *((k, beside(k, -1) - beside(k, 1)) for k in self.knots(a))]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+def _ramp(r: Tensor, start: Tensor, end: Tensor) -> Tensor:
+    """Rise from 0 at `start` to 1 at `end`, with finite gradients where the two meet."""
+    inside = (r > start) & (r <= end)
+    return torch.where(inside, r - start, r > end) / torch.where(inside, end - start, 1)
+
+
+class SmoothSCAD(Rule):
+    """h = λ cos²(πs/2), where s rises from 0 at λ to 1 at aλ (Kulkarni, Pinheiro, Vidakovic and Atto)."""
+
+    def generator(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        # In the double angle, h is exactly 0 from aλ on.
+        return lam / 2 * (1 + torch.cos(math.pi * _ramp(r, lam, a * lam)))
+
+    def slope(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        s = _ramp(r, lam, a * lam)
+        return torch.sin(math.pi * s) * (s < 1) * (math.pi / 2 / (1 - a))
+
+    def jumps(self, a: Tensor) -> list[tuple[Tensor | float, Tensor | float]]:
+        return [(1.0, 1.0)]
+
+
+class SCAD(Rule):
+    """Soft up to 2λ, then h falls linearly to 0 at aλ (Fan and Li, 2001)."""
+
+    usual_a = 3.7
+    min_a = 2.0
+
+    def generator(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        return lam * (1 - _ramp(r, 2 * lam, a * lam))
+
+    def slope(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        return ((r > 2 * lam) & (r <= a * lam)) / (2 - a)
+
+    def jumps(self, a: Tensor) -> list[tuple[Tensor | float, Tensor | float]]:
+        return [(1.0, 1.0), (2.0, 1 / (a - 2)), (a, 1 / (2 - a))]
+
+
+class Firm(Rule):
+    """h falls linearly from λ to 0 at aλ: firm thresholding, which is the proximal map of MCP."""
+
+    def generator(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        return lam * (1 - _ramp(r, lam, a * lam))
+
+    def slope(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        return (r <= a * lam) / (1 - a)
+
+    def jumps(self, a: Tensor) -> list[tuple[Tensor | float, Tensor | float]]:
+        return [(1.0, a / (a - 1)), (a, 1 / (1 - a))]
+
+
+class Soft(Rule):
+    """h = λ. The shape has no effect."""
+
+    def generator(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        return lam
+
+    def slope(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        return torch.zeros_like(r)
+
+    def jumps(self, a: Tensor) -> list[tuple[Tensor | float, Tensor | float]]:
+        return [(1.0, 1.0)]
+
+
+class Hard(Rule):
+    """h = 0. The shape has no effect, and the rule has no SURE. As in PyWavelets, |d| = λ is kept."""
+
+    continuous = False
+
+    def generator(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        return torch.zeros_like(lam)
+
+
+_NAMES: dict[str, Rule] = {
+    "smooth_scad": SmoothSCAD(),
+    "scad": SCAD(),
+    "firm": Firm(),
+    "soft": Soft(),
+    "hard": Hard(),
+}
+
+
+def _resolve(rule: Any) -> Rule:
+    return _checks.named("rule", rule, Rule, _NAMES)
+
+
+def _is_builtin(rule: Rule) -> bool:
+    """A user's rule may change between calls, so nothing about it can be cached."""
+    return type(rule).__module__ == __name__
+
+
+def _require_sure(rule: Rule, advice: str = "use a continuous rule, such as 'smooth_scad'") -> None:
+    if not rule.continuous:
+        raise ValueError(
+            f"rule={type(rule).__name__.lower()!r} is discontinuous, so Stein's identity fails "
+            f"and it has no SURE; {advice}"
+        )
