@@ -1,0 +1,256 @@
+"""Layers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from . import _checks, _op, _options, rules
+from ._layout import Layout
+from ._runtime import constant
+from ._transform import lattice, orthonormal_taps
+from .rules import Rule
+
+__all__ = ["AdaptiveDenoiser", "SmoothSCAD", "WaveletDenoiser"]
+
+_MARGIN = 1e-4
+"""Keeps a clear of its limit, which rounding would otherwise reach."""
+
+
+def _unsoftplus(value: float) -> float:
+    return value + math.log(-math.expm1(-value))
+
+
+def _per_item(sigma: Any, layout: Layout) -> Any:
+    """In a module a σ of shape (B,) goes with the first axis, though broadcasting would pick the last."""
+    if sigma is None or _checks.is_number(sigma):
+        return sigma
+    sigma = _checks.array("sigma", sigma)
+    if sigma.ndim != 1:
+        return sigma
+    items = layout.batch[0] if layout.batch else 1
+    if not _checks.fits(sigma.shape, (items,)):
+        raise ValueError(
+            f"sigma must have one value for each of the {items} items, got shape {tuple(sigma.shape)}"
+        )
+    return (
+        sigma.reshape(*sigma.shape[: len(layout.batch)], *[1] * (len(layout.batch) - 1))
+        if layout.batch
+        else sigma[0]
+    )
+
+
+class _Thresholds(torch.nn.Module):
+    """A learned λ and a, stored through softplus so that no optimiser step can take them out of range."""
+
+    def __init__(
+        self, shape: tuple[int, ...], lam: float, a: float | None, rule: str | Rule, device: Any, dtype: Any
+    ) -> None:
+        super().__init__()
+        self.rule, self.num_channels = rule, shape[0]
+        definition = rules._resolve(rule)
+        self.initial_lam = _checks.number("lam", lam, above=True)
+        a = definition.usual_a if a is None else a
+        self.initial_a = _checks.number("a", a, definition.min_a + _MARGIN, above=True)
+        self.raw_lam = torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+        self.raw_a = torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+
+    @property
+    def lam(self) -> Tensor:
+        return softplus(_checks.widen(self.raw_lam))
+
+    @property
+    def a(self) -> Tensor:
+        return softplus(_checks.widen(self.raw_a)) + (rules._resolve(self.rule).min_a + _MARGIN)
+
+    def reset_parameters(self) -> None:
+        torch.nn.init.constant_(self.raw_lam, _unsoftplus(self.initial_lam))
+        torch.nn.init.constant_(
+            self.raw_a, _unsoftplus(self.initial_a - rules._resolve(self.rule).min_a - _MARGIN)
+        )
+
+    def _along_channels(self, values: Tensor, x: Tensor, trailing: int) -> Tensor:
+        """(channels, ...) values with `trailing` ones after the channels."""
+        if self.num_channels == 1:
+            return values[0]
+        if x.ndim < 2 or x.shape[1] != self.num_channels:
+            raise ValueError(
+                f"x must have num_channels={self.num_channels} on axis 1, got shape {tuple(x.shape)}"
+            )
+        return values.reshape(self.num_channels, *[1] * trailing, *values.shape[1:])
+
+
+class SmoothSCAD(_Thresholds):
+    """`smooth_scad` as an activation, with a learned λ and a for each channel on axis 1, as in PReLU.
+
+    `lam` and `a` are the starting values; `a=None` is the rule's usual one, 3 for smooth SCAD. The
+    attributes of the same names are the current values, of shape (num_channels,).
+
+    >>> SmoothSCAD(4)(torch.randn(8, 4, 100)).shape
+    torch.Size([8, 4, 100])
+    """
+
+    def __init__(
+        self,
+        num_channels: int = 1,
+        lam: float = 1.0,
+        a: float | None = None,
+        *,
+        rule: str | Rule = "smooth_scad",
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__((_checks.integer("num_channels", num_channels, 1),), lam, a, rule, device, dtype)
+        self.reset_parameters()
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = _checks.floating("x", x)
+        lam, a = (self._along_channels(values, x, x.ndim - 2) for values in (self.lam, self.a))
+        return _op.threshold(x, lam, a, rule=self.rule)
+
+    def extra_repr(self) -> str:
+        return f"num_channels={self.num_channels}, rule={self.rule!r}"
+
+
+class WaveletDenoiser(_Thresholds):
+    """Wavelet shrinkage with a learned λ and a for each channel and band.
+
+    `.lam` is in units of σ. It and `.a` have the shape (num_channels, bands), from coarse to fine.
+    With more than one channel, channels are on axis 1. `lam` and `a` are the starting values, and the
+    other arguments are those of `denoise`.
+
+    With `learn_wavelet=True` the filters train too. They start at `wavelet` and stay orthonormal, with
+    one vanishing moment. A filter of 2k taps has k - 1 free angles, so Haar has none.
+
+    >>> layer = WaveletDenoiser(5)
+    >>> layer.sure_loss(torch.randn(8, 1, 1000), 1.0).mean().backward()
+    """
+
+    def __init__(
+        self,
+        level: int,
+        *,
+        wavelet: Any = "sym4",
+        axes: int | Sequence[int] = -1,
+        mode: str = "symmetric",
+        num_channels: int = 1,
+        learn_wavelet: bool = False,
+        shift_invariant: bool = False,
+        rule: str | Rule = "smooth_scad",
+        lam: float = 2.0,
+        a: float | None = None,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        level = _checks.integer("level", level, 1)
+        settings = {
+            "level": level,
+            "wavelet": wavelet,
+            "axes": axes,
+            "mode": mode,
+            "shift_invariant": shift_invariant,
+        }
+        bands = level * (2 ** len(_options.single(**settings).axes) - 1)
+        super().__init__(
+            (_checks.integer("num_channels", num_channels, 1), bands), lam, a, rule, device, dtype
+        )
+        self.settings = settings
+        self.initial_angles: tuple[float, ...] = ()
+        self.turns: Tensor | None
+        self.register_parameter("turns", None)
+        if _checks.flag("learn_wavelet", learn_wavelet):
+            self.initial_angles = lattice.angles_of(orthonormal_taps(wavelet))
+            # Turns away from the named wavelet, so that weight decay pulls back towards it.
+            self.turns = torch.nn.Parameter(torch.empty(len(self.initial_angles), device=device, dtype=dtype))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        if self.turns is not None:
+            torch.nn.init.zeros_(self.turns)
+
+    @property
+    def filters(self) -> Tensor:
+        """The low-pass and high-pass decomposition filters as two rows, in PyWavelets' convention."""
+        return self._filters(_checks.real_dtype(self.raw_lam.dtype))
+
+    def _filters(self, dtype: torch.dtype) -> Tensor:
+        if self.turns is None:
+            return constant(orthonormal_taps(self.settings["wavelet"]), dtype, self.raw_lam.device).clone()
+        return lattice.filters_from(
+            self.turns.to(dtype) + constant(self.initial_angles, dtype, self.turns.device)
+        )
+
+    def _run(self, x: Tensor, sigma: Any, loss: bool) -> tuple[Tensor, dict[str, Tensor]]:
+        x = _checks.floating("x", x)
+        options = _options.single(**self.settings)
+        layout = options.layout(tuple(x.shape))
+        if self.num_channels > 1 and 1 in layout.axes:
+            raise ValueError(
+                f"x must have its channels on axis 1, outside axes={options.axes}, got shape {layout.full}"
+            )
+        trailing = sum(axis > 1 for axis in layout.batch_axes)
+        lam, a = (self._along_channels(values, x, trailing) for values in (self.lam, self.a))
+        filters = options.filters if self.turns is None else (self._filters(_checks.real_dtype(x.dtype)),)
+        options = replace(options, filters=filters, rule=rules._resolve(self.rule), a=a)
+        return options.run(x, _per_item(sigma, layout), report=loss, ratio=lam, loss=loss)
+
+    def forward(self, x: Tensor, sigma: Any = None) -> Tensor:
+        """Denoise `x`. `sigma` is `None` to estimate it, a number, or one value for each item."""
+        return self._run(x, sigma, loss=False)[0]
+
+    def sure_loss(self, x: Tensor, sigma: Any = None) -> Tensor:
+        """An estimate of each signal's mean squared error per sample, from the noisy `x` alone.
+
+        It trains this layer and nothing before it: weights upstream would lower it by shrinking `x`.
+        For the same reason σ is detached.
+        """
+        rules._require_sure(rules._resolve(self.rule))
+        return self._run(x, sigma, loss=True)[1]["risk"]
+
+    def extra_repr(self) -> str:
+        own = {"num_channels": self.num_channels, "learn_wavelet": self.turns is not None, "rule": self.rule}
+        return ", ".join(f"{name}={value!r}" for name, value in (self.settings | own).items())
+
+
+class AdaptiveDenoiser(torch.nn.Module):
+    """`denoise` as a layer, or `denoise_ensemble` with `ensemble=True`. It has no parameters.
+
+    `options` are those of that function. A `sigma` among them is the default for `forward`.
+
+    >>> AdaptiveDenoiser(axes=(-2, -1))(torch.randn(2, 3, 64, 64)).shape
+    torch.Size([2, 3, 64, 64])
+    """
+
+    def __init__(
+        self,
+        *,
+        ensemble: bool = False,
+        sigma: Any = None,
+        device: Any = None,
+        dtype: Any = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        _options.either(ensemble, options)
+        if _checks.is_number(sigma):
+            _checks.number("sigma", sigma)
+        self.ensemble, self.sigma, self.options = ensemble, sigma, options
+
+    def reset_parameters(self) -> None:
+        """There are none. Like `device` and `dtype`, this lets a model treat all its layers alike."""
+
+    def forward(self, x: Tensor, sigma: Any = None) -> Tensor:
+        x, options = _checks.floating("x", x), _options.either(self.ensemble, self.options)
+        sigma = _per_item(self.sigma if sigma is None else sigma, options.layout(tuple(x.shape)))
+        return options.run(x, sigma, report=False)[0]
+
+    def extra_repr(self) -> str:
+        own = {"ensemble": self.ensemble or None, "sigma": self.sigma}
+        return ", ".join(
+            f"{name}={value!r}" for name, value in (own | self.options).items() if value is not None
+        )
