@@ -1,0 +1,114 @@
+"""Clean signals with seeded noise, for the benchmarks and the tests."""
+
+import csv
+from typing import NamedTuple
+
+import numpy as np
+import pywt
+import skimage
+import torch
+
+from torchscad import signals
+
+PAPER = {
+    "Doppler": (signals.doppler, "sym4"),
+    "Blocks": (signals.blocks, "haar"),
+    "HeaviSine": (signals.heavisine, "sym4"),
+    "Bumps": (signals.paper_bumps, "db3"),
+}
+PAPER_TABLE = {  # hard, soft, SCAD, smooth SCAD: Kulkarni, Pinheiro, Vidakovic and Atto, table 1
+    "Doppler": (0.15513, 0.40264, 0.13505, 0.13188),
+    "Blocks": (0.20078, 0.66805, 0.15286, 0.14484),
+    "HeaviSine": (0.07726, 0.10477, 0.06823, 0.06571),
+    "Bumps": (0.29867, 0.95999, 0.23165, 0.22799),
+}
+GREY = ("camera", "coins", "moon", "brick", "grass", "text", "astronaut", "coffee")
+COLOUR = ("astronaut", "coffee", "chelsea", "rocket")
+
+
+class Case(NamedTuple):
+    name: str
+    clean: np.ndarray
+    noisy: np.ndarray
+    """Its first axis counts stretches or draws."""
+
+    def error(self, estimate):
+        return float(np.mean(np.abs(np.asarray(estimate) - self.clean) ** 2))
+
+
+def paper_signal(name, n=1024, snr=7, draws=1000, seed=0):
+    clean = PAPER[name][0](n, dtype=torch.float64)
+    return signals.add_noise(clean, snr, draws=draws, generator=torch.Generator().manual_seed(seed))
+
+
+def _at_levels(name, clean, rng):
+    for decibels in (5, 15):
+        sigma = clean.std(-1, keepdims=True) * 10 ** (-decibels / 20)
+        yield Case(f"{name}, {decibels} dB", clean, clean + sigma * rng.normal(size=clean.shape))
+
+
+def recordings(folder, length=4096, stretches=4):
+    """Evenly spaced stretches of each recording's first channel, but not the two that are mostly noise."""
+    rng = np.random.default_rng(0)
+    for path in sorted((folder / "signals").glob("*.npy")):
+        if path.stem not in ("noise_electrode_motion", "ppg_biosppy"):
+            x = np.atleast_2d(np.load(path))[0].astype(float)
+            starts = np.linspace(0, max(0, len(x) - length), stretches + 2)[1:-1].astype(int)
+            yield from _at_levels(path.stem, np.stack([x[start : start + length] for start in starts]), rng)
+
+
+def demo_signals(draws=8):
+    rng = np.random.default_rng(1)
+    for name in pywt.data.demo_signal("list"):
+        fixed = name.lower() in ("gabor", "sineoneoverx")  # these two come in one length
+        clean = np.real(pywt.data.demo_signal(name, None if fixed else 2048))
+        yield from _at_levels(name, np.tile(clean, (draws, 1)), rng)
+
+
+def photographs(names=GREY, colour=False, side=256):
+    """The centres of scikit-image's photographs, from 0 to 1, with σ = 15 and 30 of 255."""
+    rng = np.random.default_rng(2)
+    for name in names:
+        image = skimage.img_as_float(getattr(skimage.data, name)())
+        image = skimage.color.rgb2gray(image) if image.ndim == 3 and not colour else image
+        top, left = (max(0, (n - side) // 2) for n in image.shape[:2])
+        clean = image[None, top : top + side, left : left + side]
+        for sigma in (15, 30):
+            yield Case(f"{name}, σ = {sigma}", clean, clean + sigma / 255 * rng.normal(size=clean.shape))
+
+
+def published(folder, draws=100):
+    """The 14 cells of Xing, Carbonetto and Stephens (2021), each with its 20 methods' mean squared errors."""
+    rng = np.random.default_rng(3)
+    with (folder / "reference" / "smash_paper_scores.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    for name, clean in np.load(folder / "reference" / "smash_paper_signals.npz").items():
+        for snr in (1, 3):
+            cell = [row for row in rows if row["signal"] == name and float(row["snr"]) == snr]
+            errors = {row["method"]: float(row["mise_mean"]) * np.mean(clean**2) / 1e4 for row in cell}
+            noisy = clean + clean.std(ddof=1) / snr * rng.normal(size=(draws, len(clean)))
+            yield Case(f"{name}, SNR {snr}", clean, noisy), errors
+
+
+def noise_kinds(name, n=4096, draws=16):
+    """One of the paper's signals under each kind of noise."""
+    from scipy.signal import lfilter
+
+    rng = np.random.default_rng(4)
+    clean = paper_signal(name, n, draws=1)[0].numpy()
+    rate = 2 + 98 * (clean - clean.min()) / np.ptp(clean)
+    white = rng.normal(size=(draws, n))
+    counts = rng.poisson(rate, size=(draws, n)).astype(float)
+    return {
+        "white": Case(name, clean, clean + white),
+        "AR(1)": Case(name, clean, clean + lfilter([(1 - 0.7**2) ** 0.5], [1, -0.7], white)),
+        "counts": Case(name, rate, counts),
+        "detector": Case(name, 3 * rate + 200, 3 * counts + 200 + 2 * white),
+    }
+
+
+def complex_signal(name, n=1024, draws=50):
+    """One of the paper's signals with a slowly turning phase, and σ = 1 in each part."""
+    rng = np.random.default_rng(5)
+    clean = paper_signal(name, n, draws=1)[0].numpy() * np.exp(1j * (0.7 + 2 * np.linspace(0, 1, n)))
+    return Case(name, clean, clean + rng.normal(size=(draws, n)) + 1j * rng.normal(size=(draws, n)))
