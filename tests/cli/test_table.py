@@ -1,0 +1,195 @@
+import io
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchscad.cli.document import Request
+from torchscad.cli.formats.text import parse
+
+VALUES = np.round(900 * np.random.default_rng(0).normal(size=(2, 40)), 2)
+
+
+def table(separator=",", cell="{:.2f}".format, header=("time", "a", "b"), time="{:.1f}".format, end="\n"):
+    rows = [[time(k / 2), cell(u), cell(v)] for k, (u, v) in enumerate(VALUES.T)]
+    return "".join(separator.join(row) + end for row in ([header] if header else []) + rows)
+
+
+def comma(value):
+    return f"{value:.2f}".replace(".", ",")
+
+
+def with_line(text, number, line):
+    lines = text.splitlines()
+    return "\n".join([*lines[: number - 1], line, *lines[number:]]) + "\n"
+
+
+def read(text, **flags):
+    return parse(text if isinstance(text, bytes) else text.encode(), Request(".csv", **flags))
+
+
+def written(document, values):
+    file = io.BytesIO()
+    document.write(file, [values])
+    return file.getvalue()
+
+
+VARIANTS = {
+    "clean": table(),
+    "no header": table(header=None),
+    "no final newline": table().rstrip(),
+    "preamble and footer": 'Run 7, bench 2\n"Rate",100,200\n\n' + table() + "\nEnd of data\nChecksum,12\n",
+    "long preamble": "".join(f"setting {k}: {k}\n" for k in range(30)) + table(),
+    "units": table().replace("b\n", "b\ns,mV,mV\n", 1),
+    "dashes for units": table().replace("b\n", "b\n-,-,-\n", 1),
+    "trailing separators": table(end=",\r\n"),
+    "old mac": table(end="\r"),
+    "double spaced": table(end="\n\n"),
+    "tabs": table("\t"),
+    "bars": table("|"),
+    "comma and space": table(", "),
+    "decimal commas": table(";", comma, time=comma),
+    "decimal commas and tabs": table("\t", comma, time=comma),
+    "decimal commas and spaces": table(" ", comma, time=comma),
+    "quoted decimal commas": table(",", lambda v: f'"{comma(v)}"'),
+    "aligned": table("", "{:12.2f}".format, ("#  time", "      a", "      b"), "{:8.1f}".format),
+    "quotes": table(",", '"{:.2f}"'.format, ('"time"', '"a, left"', '"b\n(right)"'), '"{}"'.format),
+    "exponents": table(cell="{:+.6E}".format),
+    "thousands": table(";", "{:,.2f}".format),
+    "european thousands": table(";", lambda v: f"{v:,.2f}".translate(str.maketrans(",.", ".,")), time=comma),
+    "dates": "Rate,2,3\n"
+    + table(header=None, time=lambda t: f"2024-01-02 10:{int(2 * t):02}")
+    + "Total,5,6\n",
+    "pandas": table(header=("", "0", "1"), time=lambda t: str(int(2 * t))),
+    "comments and spacers": table().replace("\n5.0,", "\n# paused\n,,\n\n5.0,"),
+    "byte-order mark": table().encode("utf-8-sig"),
+    "utf-16": table("\t", header=("time", "µV", "Ω")).encode("utf-16"),
+    "utf-16 without a mark": table().encode("utf-16-be"),
+    "cp1252": table(header=("time", "°C", "€")).encode("cp1252"),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_one_table_saved_in_many_ways(name):
+    document = read(VARIANTS[name])
+    assert np.array_equal(document.signals[0].values, VALUES)
+    again = read(written(document, VALUES + 0.0123))
+    assert np.allclose(again.signals[0].values, VALUES + 0.0123, atol=1e-5, rtol=0)
+    assert again.signals[0].names == document.signals[0].names
+    original = VARIANTS[name] if isinstance(VARIANTS[name], bytes) else VARIANTS[name].encode()
+    assert written(document, VALUES * np.nan) == original
+
+
+@pytest.mark.parametrize(
+    "name", ["units", "aligned", "preamble and footer", "byte-order mark", "double spaced"]
+)
+def test_names(name):
+    assert np.array_equal(read(VARIANTS[name], column=["b"]).signals[0].values, VALUES[1:])
+
+
+def test_empty_cells_stay_empty():
+    document = read(with_line(table(), 5, "1.5,,NaN"))
+    assert np.isnan(document.signals[0].values[:, 3]).all()
+    assert b"\n1.5,,NaN\n" in written(document, document.signals[0].values + 1)
+
+
+def test_one_column():
+    lines = [comma(value) for value in VALUES[0]]
+    lines[5] = ""
+    values = read("level\n" + "\n".join(lines)).signals[0].values
+    assert np.array_equal(values[0], np.where(np.arange(40) == 5, np.nan, VALUES[0]), equal_nan=True)
+
+
+def test_a_signal_named_like_an_axis_is_still_a_signal():
+    text = "x,y\n" + "".join(f"{u},{v}\n" for u, v in VALUES.T)
+    assert read(text).signals[0].names == ["x", "y"]
+
+
+PAIRS = "".join(f"{abs(int(u))},{abs(int(v)) + 10}\n" for u, v in VALUES.T)
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "cure", "shape"),
+    [
+        (PAIRS, "two columns or a decimal comma", {"separator": ","}, (2, 40)),
+        (PAIRS, "--decimal", {"decimal": ","}, (1, 40)),
+        (
+            table("\t", lambda v: f"{v:,.0f}", time=lambda t: str(int(2 * t))),
+            "decimal or thousands",
+            {"decimal": "."},
+            (2, 40),
+        ),
+        (
+            with_line(table(), 20, "9.0,ERR,1"),
+            "line 20 breaks.*ERR.*--missing",
+            {"missing": ["ERR"]},
+            (2, 40),
+        ),
+        (with_line(table(), 3, "0.5,ERR,1"), "line 3 breaks", {"missing": ["err"]}, (2, 40)),
+        (with_line(table(), 2, "0.0,(1.5),1"), "line 2 breaks", {"lines": (3, 41)}, (2, 39)),
+        (with_line(table(), 41, "19.5,1.5-,1"), "line 41 breaks", {"lines": (2, 40)}, (2, 39)),
+        (with_line(table(), 4, "soon,1.5,1"), "line 4 breaks", {"missing": ["soon"]}, (2, 40)),
+        (with_line(table(" "), 20, "9.0 1"), "line 20 breaks", {"lines": (21, 41)}, (2, 21)),
+        (table() + "\n" + table(), "line 43 breaks.*--lines", {"lines": (44, 83)}, (2, 40)),
+        (table() + "20.0,3.", "cut off", {"lines": (2, 41)}, (2, 40)),
+        (table(cell=lambda v: "1"), "no column looks like a signal", {"column": ["a"]}, (1, 40)),
+    ],
+)
+def test_ambiguity_names_its_cause_and_its_cure(text, words, cure, shape):
+    with pytest.raises(ValueError, match=words):
+        read(text)
+    assert read(text, **cure).signals[0].values.shape == shape
+
+
+def result_or_clear_error(data):
+    try:
+        document = read(data)
+    except ValueError as error:
+        trace = error.__traceback__
+        while trace.tb_next:
+            trace = trace.tb_next
+        source = trace.tb_frame.f_code.co_filename
+        assert type(error) is ValueError
+        assert "torchscad" in source
+        assert not str(error).startswith(
+            ("could not convert", "invalid literal", "max()", "not enough", "zip()")
+        )
+    else:
+        values = document.signals[0].values
+        assert written(document, values * np.nan) == data
+        assert written(document, values)
+
+
+@settings(max_examples=300)
+@given(st.binary() | st.text("0123456789.,;-e\"' \t\n\r#x", max_size=300).map(str.encode))
+def test_any_bytes(data):
+    result_or_clear_error(data)
+
+
+@settings(max_examples=400)
+@given(
+    st.sampled_from(list(VARIANTS)),
+    st.lists(
+        st.tuples(st.integers(0, 900), st.integers(0, 5), st.text('09.,;"- \t\nex#', max_size=4)), max_size=5
+    ),
+)
+def test_any_damage_to_a_table(name, edits):
+    data = VARIANTS[name] if isinstance(VARIANTS[name], bytes) else VARIANTS[name].encode()
+    for at, length, new in edits:
+        data = data[:at] + new.encode() + data[at + length :]
+    result_or_clear_error(data)
+
+
+def test_work_grows_linearly():
+    def calls(rows):
+        count, data = [0], ("t,x\n" + "".join(f"{k},{k * k % 97}.5\n" for k in range(rows))).encode()
+        sys.setprofile(lambda *_: count.__setitem__(0, count[0] + 1))
+        try:
+            read(data)
+        finally:
+            sys.setprofile(None)
+        return count[0]
+
+    assert calls(10000) < 10.5 * calls(1000)

@@ -1,0 +1,121 @@
+"""The command line: a thin shell that nothing else imports. Only `main` is public."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import __version__, noise
+from .._transform import MODES
+from . import command, demo
+from .errors import EXPECTED, explain
+
+__all__ = ["main"]
+
+
+def _integers(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(each) for each in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected integers with commas, such as 0,1, got {text!r}"
+        ) from None
+
+
+def _line_range(text: str) -> tuple[int, int]:
+    first, _, last = text.partition(":")
+    if not (first.isdecimal() and last.isdecimal() and 1 <= int(first) <= int(last)):
+        raise argparse.ArgumentTypeError(f"expected FIRST:LAST, counting from 1, such as 3:500, got {text!r}")
+    return int(first), int(last)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="torchscad", description="Wavelet denoising with smooth SCAD.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, dest="command")
+    show = commands.add_parser("demo", help="denoise an ECG and a batch of test signals", allow_abbrev=False)
+    show.set_defaults(run=demo.run)
+    work = commands.add_parser("denoise", help="denoise files", allow_abbrev=False)
+    work.set_defaults(run=command.run)
+
+    add = work.add_argument
+    add(
+        "inputs", nargs="+", type=Path, metavar="INPUT", help="text, WAV, FLAC, PNG, TIFF, .npy, .npz or .mat"
+    )
+    add(
+        "-o",
+        "--output",
+        required=True,
+        help="a file, or a folder for many; .npy gets only the denoised channels",
+    )
+    add("--report", type=Path, metavar="FILE", help="write what was done as JSON")
+    add(
+        "--float",
+        action="store_true",
+        help="write integer data as floats, so that nothing is lost to rounding",
+    )
+    for each in (show, work):
+        each.add_argument(
+            "--plot", type=Path, metavar="FILE", help="draw input, result, what was removed, and spectra"
+        )
+        each.add_argument("--device", metavar="D", help="where to compute (default: the best one present)")
+        each.add_argument("--force", action="store_true", help="overwrite existing files, but never an input")
+
+    add = work.add_argument_group("method").add_argument
+    add("--fast", action="store_true", help="one decimated transform instead of the ensemble")
+    add("--sigma", type=float, metavar="S", help="the noise level, in the file's units (default: estimated)")
+    add("--noise", choices=list(noise._NAMES), default="white", help="the kind of noise (default: white)")
+    add(
+        "--factor",
+        type=float,
+        default=1.0,
+        metavar="F",
+        help="scale the estimated noise level: more smooths more",
+    )
+    add(
+        "--wavelet",
+        action="append",
+        metavar="NAME",
+        help="once with --fast, or once for each in the ensemble",
+    )
+    add("--level", type=int, metavar="N", help="the number of levels")
+    add("--mode", choices=MODES, default="symmetric", help="how the ends are extended (default: symmetric)")
+
+    add = work.add_argument_group("reading").add_argument
+    add(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a column, channel or variable: name, or number from 1",
+    )
+    add(
+        "--axes", type=_integers, metavar="A,B", help="arrays and TIFF stacks: the axes that make up a signal"
+    )
+    add(
+        "--separator", choices=[",", ";", "|", "tab", "space"], metavar="SEP", help="text: , ; | tab or space"
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="text: the decimal mark, . or ,")
+    add("--lines", type=_line_range, metavar="FIRST:LAST", help="text: the lines that hold the data")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="text: a cell that means no value, such as ERR",
+    )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show must not end the run
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return arguments.run(arguments)
+    except EXPECTED as error:
+        print(f"torchscad: {explain(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130

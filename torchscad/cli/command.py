@@ -1,0 +1,186 @@
+"""`torchscad denoise`."""
+
+import functools
+import json
+import math
+import os
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import __version__, _checks, _options, fit, fit_ensemble, noise
+from . import formats, work
+from .document import SHORTEST, Document, Request, Signals, listed
+from .errors import EXPECTED, explain
+from .output import Outputs
+
+REPORT_FORMAT = 1
+
+
+def _method(arguments: Namespace) -> Callable[..., Any]:
+    """`fit` or `fit_ensemble` with the flags' options, which are checked before any file is read."""
+    model = replace(noise._NAMES[arguments.noise], factor=_checks.number("--factor", arguments.factor))
+    options = {"level": arguments.level, "mode": arguments.mode, "noise": model}
+    if arguments.level is not None:
+        _checks.integer("--level", arguments.level, 1)
+    if arguments.sigma is not None:
+        _checks.number("--sigma", arguments.sigma)
+        if model != noise.White():
+            other = "--factor" if arguments.noise == "white" else f"--noise {arguments.noise}"
+            raise ValueError(f"--sigma and {other} both set the noise level; drop one of the two")
+    if arguments.wavelet and arguments.fast and len(arguments.wavelet) > 1:
+        raise ValueError(f"--fast takes one --wavelet, got {listed(arguments.wavelet)}")
+    if arguments.wavelet:
+        options |= {"wavelet": arguments.wavelet[0]} if arguments.fast else {"wavelets": arguments.wavelet}
+    _options.either(not arguments.fast, options)
+    return functools.partial(fit if arguments.fast else fit_ensemble, sigma=arguments.sigma, **options)
+
+
+def _device(name: str | None) -> torch.device | None:
+    """Under torchrun, each process takes its own GPU."""
+    if name in (None, "cuda") and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
+        return torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+    return None if name is None else _checks.device(name)
+
+
+def _check_signals(signals: Signals, kind: str) -> None:
+    shape = signals.values.shape[-signals.dims :]
+    if min(shape) < SHORTEST:
+        raise ValueError(
+            f"too short: {listed(signals.names)} has shape {shape}, and needs {SHORTEST} on each axis"
+        )
+    if kind == "poisson" and (signals.values.real < 0).any():
+        raise ValueError("--noise poisson needs counts, but some values are negative; use --noise shot")
+
+
+def _as_array(document: Document, results: list[np.ndarray]) -> np.ndarray:
+    if len(results) == 1:
+        return results[0]
+    lines = [result.squeeze() for result in results]
+    if len({line.shape for line in lines}) > 1:
+        names = [name for signals in document.signals for name in signals.names]
+        raise ValueError(
+            f"{listed(names)} differ in shape, so one .npy cannot hold them; choose with --column"
+        )
+    return np.stack(lines)
+
+
+def _finite(values: np.ndarray) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values.ravel().tolist()]
+
+
+def _process(
+    source: Path,
+    target: Path,
+    picture: Path | None,
+    arguments: Namespace,
+    outputs: Outputs,
+    denoise: Callable[..., Any],
+) -> dict[str, Any]:
+    """Denoise one file, say what was done, and return its entry in the report."""
+    for path in filter(None, (target, picture)):
+        outputs.claim(path)
+    reading = {
+        name: getattr(arguments, name)
+        for name in ("column", "axes", "separator", "decimal", "lines", "missing")
+    }
+    request = Request(target.suffix.lower(), arguments.float, **reading)
+    document = formats.read(source, request)
+    for signals in document.signals:
+        _check_signals(signals, arguments.noise)
+    outcomes = [denoise(signals) for signals in document.signals]
+    results = [outcome.denoised for outcome in outcomes]
+    with outputs.writing(target) as file:
+        if request.suffix == ".npy" != source.suffix.lower():
+            np.save(file, _as_array(document, results))
+        else:
+            document.write(file, results)
+    if picture:
+        from . import plot
+
+        with outputs.writing(picture) as file:
+            plot.draw(file, plot.format_of(picture), source.name, document.signals, results)
+
+    lines, entries = [f"{source} -> {target}"], []
+    for signals, outcome in zip(document.signals, outcomes, strict=True):
+        shape = list(signals.values.shape[-signals.dims :])
+        levels = ", ".join(f"{sigma:.3g}" for sigma in outcome.sigma.ravel()[:8]) + ", ..." * (
+            outcome.sigma.size > 8
+        )
+        lines.append(
+            f"denoised {listed(signals.names)}: {' x '.join(map(str, shape))} samples, noise level {levels}"
+        )
+        advice = outcome.diagnosis and re.sub(r'noise="(\w+)"', r"--noise \1", outcome.diagnosis)
+        lines += advice.splitlines() if advice else []
+        figures = {"sigma": _finite(outcome.sigma), "risk": _finite(outcome.risk), "diagnosis": advice}
+        entries.append({"names": signals.names, "shape": shape, **figures})
+    print("\n  ".join([*lines, *document.notes]), flush=True)
+    return {"output": str(target), "signals": entries, "notes": document.notes}
+
+
+def run(arguments: Namespace) -> int:
+    denoise = functools.partial(work.denoise, fit=_method(arguments), device=_device(arguments.device))
+    inputs, output = arguments.inputs, Path(arguments.output)
+    in_folder = len(inputs) > 1 or output.is_dir() or arguments.output.endswith(("/", os.sep))
+    if (
+        in_folder
+        and not output.is_dir()
+        and (output.exists() or (output.suffix and len(inputs) > 1 and arguments.output[-1] not in "/\\"))
+    ):
+        raise ValueError(
+            f"with several inputs, -o must be a folder, such as denoised/, got {arguments.output!r}"
+        )
+    if arguments.plot:
+        from . import plot
+
+        plot.format_of(arguments.plot)
+    # Other launchers set RANK alone, with no wish to have the files shared out.
+    shared = "LOCAL_RANK" in os.environ
+    rank, world = (
+        int(os.environ.get(name, usual)) if shared else usual
+        for name, usual in (("RANK", 0), ("WORLD_SIZE", 1))
+    )
+    outputs, report = Outputs(inputs, arguments.force), arguments.report
+    if report and report.resolve() in [path.resolve() for path in (output, arguments.plot) if path]:
+        raise ValueError(f"--report {report} is another output of this run; choose another name")
+    if report:
+        report = outputs.claim(report.with_suffix(f".rank{rank}{report.suffix}") if world > 1 else report)
+
+    entries, first_with = [], {source.name: index for index, source in reversed(list(enumerate(inputs)))}
+    for index in range(rank, len(inputs), world):
+        source, picture = inputs[index], arguments.plot
+        if picture and len(inputs) > 1:
+            picture = picture.with_stem(f"{picture.stem}-{source.name}")
+        try:
+            if first_with[source.name] != index:
+                raise ValueError(
+                    f"its output would have the same name as that of {inputs[first_with[source.name]]}"
+                )
+            entry = _process(
+                source, output / source.name if in_folder else output, picture, arguments, outputs, denoise
+            )
+        except EXPECTED as error:
+            entry = {"error": explain(error)}
+            print(f"torchscad: {source}: {entry['error']}", file=sys.stderr, flush=True)
+        entries.append({"input": str(source), **entry})
+    if report:
+        settings = {
+            name: getattr(arguments, name)
+            for name in ("fast", "sigma", "noise", "factor", "wavelet", "level", "mode")
+        }
+        contents = {
+            "format_version": REPORT_FORMAT,
+            "torchscad": __version__,
+            "options": settings,
+            "files": entries,
+        }
+        with outputs.writing(report) as file:
+            file.write(json.dumps(contents, indent=2).encode() + b"\n")
+    return int(any("error" in entry for entry in entries))

@@ -1,0 +1,101 @@
+"""What every format's reader returns, and what they share."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, BinaryIO
+
+import numpy as np
+
+MOST_SAMPLES = 1 << 30
+SHORTEST = 16
+"""The fewest samples along an axis that the ensemble can work on."""
+
+
+@dataclass
+class Signals:
+    """Signals of one shape. The last `dims` axes make up a signal."""
+
+    names: list[str]
+    """One for each entry of the first axis, or one for all."""
+    values: np.ndarray
+    dims: int = 1
+    alike: bool = False
+    """Whether the axis before the signal's holds colours."""
+    rate: float | None = None
+
+
+@dataclass
+class Document:
+    signals: list[Signals]
+    write: Callable[[BinaryIO, list[np.ndarray]], None]
+    """Save the file again, with these values in place of the signals'."""
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The flags that bear on reading and writing."""
+
+    suffix: str
+    as_float: bool = False
+    column: Sequence[str] = ()
+    axes: tuple[int, ...] | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    lines: tuple[int, int] | None = None
+    missing: Sequence[str] = ()
+
+    def allow(self, kind: str, *flags: str) -> None:
+        """Refuse the flags that this kind of file would ignore."""
+        for flag in ("column", "axes", "separator", "decimal", "lines", "missing"):
+            if getattr(self, flag) and flag not in flags:
+                raise ValueError(f"--{flag} does not apply to {kind}; drop it")
+
+    def chosen(self, names: Sequence[str]) -> list[int]:
+        """The places that --column names, in the file's order."""
+        places: set[int] = set()
+        for wanted in self.column:
+            found = [k for k, name in enumerate(names) if name == wanted]
+            found = found or [
+                k for k, name in enumerate(names) if name.casefold() == wanted.strip().casefold()
+            ]
+            if not found and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+                found = [int(wanted) - 1]
+            if not found:
+                raise ValueError(
+                    f"--column {wanted!r} is not one of {listed(names)}, nor a number up to {len(names)}"
+                )
+            places.update(found)
+        return sorted(places)
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(f"{name[:60]!r}" for name in names[:20]) + (
+        f" and {len(names) - 20} more" if len(names) > 20 else ""
+    )
+
+
+def check_size(*shapes: Sequence[int]) -> None:
+    samples = sum(math.prod(map(int, shape)) for shape in shapes)
+    if samples > MOST_SAMPLES:
+        raise ValueError(
+            f"too large: {samples:,} samples, and the limit is {MOST_SAMPLES:,}; split the file, or use "
+            "torchscad.denoise_chunked from Python"
+        )
+
+
+def stored_as(values: np.ndarray, dtype: Any, notes: list[str], bits: int | None = None) -> np.ndarray:
+    """`values` in a file's type. Integers are rounded, and clipped to their range or to signed `bits`."""
+    if np.dtype(dtype).kind not in "iu":
+        return values.astype(dtype)
+    low, high = (
+        (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        if bits is None
+        else (-(1 << bits - 1), (1 << bits - 1) - 1)
+    )
+    rounded = np.rint(values.astype(float))
+    top = float(high) if float(high) <= high else np.nextafter(float(high), 0)  # 64-bit limits round up
+    if clipped := np.count_nonzero((rounded < low) | (rounded > top)):
+        notes.append(f"clipped {clipped:,} samples to the range {low} to {high}; --float avoids that")
+    return rounded.clip(low, top).astype(dtype)

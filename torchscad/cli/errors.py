@@ -1,0 +1,15 @@
+"""Failures that a user can act on, as one line each."""
+
+import torch
+
+EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, torch.OutOfMemoryError)
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, ImportError):
+        return f"{error.name or error} is not installed; in torchscad's folder, run: pip install '.[cli]'"
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return "out of memory; try --fast, or --device cpu"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return " ".join(str(error).split())

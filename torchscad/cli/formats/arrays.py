@@ -1,0 +1,151 @@
+"""NumPy and MATLAB files. Nothing is unpickled."""
+
+import shutil
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any, BinaryIO
+
+import numpy as np
+
+from ... import _checks
+from ..document import SHORTEST, Document, Request, Signals, check_size, listed, stored_as
+from ..roles import left_alone, why_not_a_signal
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    version = np.lib.format.read_magic(file)
+    read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _axes(name: str, shape: tuple[int, ...], request: Request) -> list[int]:
+    if request.axes:
+        return _checks.axes("--axes", request.axes, len(shape))
+    long = [axis for axis, size in enumerate(shape) if size >= SHORTEST]
+    if len(long) > 1 and long[-1] != len(shape) - 1:
+        raise ValueError(
+            f"{name!r} has shape {shape}, so the signal's axes are unclear; give them, as in --axes 0,1"
+        )
+    return long[-1:] or [len(shape) - 1]
+
+
+def _reason(value: Any) -> str | None:
+    """Why a variable cannot be denoised."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "iufc":
+        return "not numbers"
+    return "too short" if value.size == 0 or max(value.shape, default=0) < SHORTEST else None
+
+
+def _document(
+    variables: dict[str, Any], request: Request, save: Callable[[BinaryIO, dict[str, Any]], None]
+) -> Document:
+    names = list(variables)
+    chosen = request.chosen(names)
+    reasons = {name: _reason(value) for name, value in variables.items()}
+    for place, (name, value) in enumerate(variables.items()):
+        if chosen and place in chosen and reasons[name]:
+            raise ValueError(
+                f"--column {name!r} is {reasons[name]}; choose an array of at least {SHORTEST} numbers"
+            )
+        if chosen and place not in chosen:
+            reasons[name] = "not chosen"
+        elif not chosen and len(names) > 1 and not reasons[name] and value.size == max(value.shape):
+            reasons[name] = why_not_a_signal(name, value.ravel(), leading=False)
+    notes = left_alone(list(reasons.items()))
+    axes = {name: _axes(name, variables[name].shape, request) for name in names if not reasons[name]}
+    if not axes:
+        raise ValueError(f"nothing to denoise; {''.join(notes) or 'it has no arrays'}; choose with --column")
+    for name, own in axes.items():
+        if sum(size > 1 for size in variables[name].shape) > 1 and not request.axes:
+            notes.append(
+                f"{listed([name])} has shape {variables[name].shape}: "
+                f"each line along axis {own[0]} is a signal; --axes changes that"
+            )
+
+    def write(file: BinaryIO, results: list[np.ndarray]) -> None:
+        changed = {}
+        for (name, own), result in zip(axes.items(), results, strict=True):
+            dtype = variables[name].dtype
+            dtype = result.dtype if request.as_float and dtype.kind in "iu" else dtype
+            changed[name] = stored_as(np.moveaxis(result, range(-len(own), 0), own), dtype, notes)
+        save(file, changed)
+
+    signals = [
+        Signals([name], np.moveaxis(variables[name], own, range(-len(own), 0)), len(own))
+        for name, own in axes.items()
+    ]
+    return Document(signals, write, notes)
+
+
+def read_npy(path: Path, request: Request) -> Document:
+    request.allow(".npy files", "axes")
+    with path.open("rb") as file:
+        shape, dtype = _header(file)
+    check_size(shape)
+    array = None if dtype.hasobject else np.load(path, allow_pickle=False)
+    if reason := _reason(array):
+        raise ValueError(
+            f"the array is {reason}: it has shape {shape} and dtype {dtype}, "
+            f"and needs {SHORTEST} numbers in a row"
+        )
+    return _document({path.stem: array}, request, lambda file, changed: np.save(file, changed[path.stem]))
+
+
+def read_npz(path: Path, request: Request) -> Document:
+    request.allow(".npz files", "axes", "column")
+    with zipfile.ZipFile(path) as archive:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        headers = {
+            name: _header(archive.open(m)) for name, m in members.items() if m.filename.endswith(".npy")
+        }
+        check_size(*(shape for shape, _ in headers.values()))
+        numeric = [name for name, (_, dtype) in headers.items() if dtype.kind in "iufc"]
+        variables = dict.fromkeys(members) | {
+            name: np.lib.format.read_array(archive.open(members[name])) for name in numeric
+        }
+
+    def save(file: BinaryIO, changed: dict[str, Any]) -> None:
+        with zipfile.ZipFile(path) as source, zipfile.ZipFile(file, "w") as target:
+            for name, member in members.items():
+                entry = zipfile.ZipInfo(member.filename, member.date_time)
+                entry.compress_type = member.compress_type
+                with target.open(entry, "w", force_zip64=True) as stream:
+                    if name in changed:
+                        np.lib.format.write_array(stream, changed[name])
+                    else:  # as bytes, so that objects survive without being unpickled
+                        shutil.copyfileobj(source.open(member), stream)
+
+    return _document(variables, request, save)
+
+
+def read_mat(path: Path, request: Request) -> Document:
+    from scipy.io import matlab
+
+    request.allow(".mat files", "axes", "column")
+    with path.open("rb") as file:
+        version = matlab.matfile_version(file)[0]
+        if version == 2:
+            raise ValueError("MATLAB's v7.3 format is not supported; save it with save(..., '-v7')")
+        contents = matlab.whosmat(file)
+        check_size(*(shape for _, shape, _ in contents))
+        loaded = matlab.loadmat(file)
+    variables = {name: loaded[name] for name, _, _ in contents if name in loaded}
+    for name, _, kind in contents:
+        value = variables.get(name)
+        if kind in ("function", "opaque") or value is None or name.startswith("_"):
+            if request.suffix != ".npy":
+                raise ValueError(
+                    f"it holds a MATLAB object, {name!r}, that cannot be written back; use an .npy output"
+                )
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
+            # MATLAB stores whole numbers in the smallest type that holds them, whatever their class.
+            variables[name] = value.astype({"logical": bool, "single": np.float32}.get(kind, kind))
+
+    def save(file: BinaryIO, changed: dict[str, Any]) -> None:
+        matlab.savemat(
+            file, variables | changed, format="5" if version else "4", long_field_names=bool(version)
+        )
+
+    return _document(variables, request, save)

@@ -1,0 +1,94 @@
+"""Reading a column's numbers, and spelling new ones in its style."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from ..document import Request
+from .structure import Table
+
+_EXTRA_DIGITS = 3
+"""Rounding to the input's digits would put back part of the noise."""
+_PLAIN = str.maketrans("−dD", "-ee", "' ’\u00a0\u202f")
+_OTHER = {".": ",", ",": "."}
+_COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {
+    mark: re.compile(rf"[-+−]?\d{{1,3}}(?:\{other}\d{{3}})+(?:\{mark}\d*)?") for mark, other in _OTHER.items()
+}
+
+
+def _evident_mark(cells: list[str]) -> str | None:
+    """The decimal mark of the first cell that leaves no doubt."""
+    for cell in cells:
+        last = max(cell.rfind("."), cell.rfind(","))
+        if last >= 0 and not _COULD_BE_THOUSANDS.fullmatch(cell):
+            return cell[last] if cell.count(cell[last]) == 1 else _OTHER[cell[last]]
+    return None
+
+
+def decimal_marks(columns: dict[int, list[str]], table: Table, request: Request) -> dict[int, str]:
+    if request.decimal:
+        return dict.fromkeys(columns, request.decimal)
+    own = {k: _evident_mark(cells) for k, cells in columns.items()}
+    evident = set(own.values()) - {None}
+    marks = {}
+    for k, cells in columns.items():
+        row = next((row for row, cell in enumerate(cells) if "." in cell or "," in cell), None)
+        if mark := own[k] or (len(evident) == 1 and next(iter(evident))):
+            marks[k] = mark
+        elif row is None:
+            marks[k] = "."
+        else:  # every such cell is like 1,234
+            marks[k] = "." if "." in cells[row] else ","
+            semicolons = table.dialect.joiner == ";"
+            in_all = all(marks[k] in cell for cell in cells if cell)
+            if not ((marks[k] == "." and (in_all or not semicolons)) or (semicolons and in_all)):
+                raise ValueError(
+                    f"{table.where(row, k)}, which could be a decimal or thousands; give --decimal"
+                )
+    if "," in marks.values() and "." not in evident:  # whole numbers get the mark that the others use
+        marks = {k: mark if any("." in cell for cell in columns[k]) else "," for k, mark in marks.items()}
+    return marks
+
+
+def numbers(cells: list[str], mark: str, k: int, table: Table) -> np.ndarray:
+    """NaN stands for an empty cell."""
+    other, values = _OTHER[mark], np.empty(len(cells))
+    for row, cell in enumerate(cells):
+        if cell.count(mark) > 1 or (other in cell and not _GROUPED[mark].fullmatch(cell)):
+            raise ValueError(
+                f"{table.where(row, k)}, where the decimal mark is {mark!r}; mend it, or give --decimal"
+            )
+        values[row] = float(cell.replace(other, "").replace(mark, ".").translate(_PLAIN)) if cell else np.nan
+    return values
+
+
+def speller(cells: list[str], mark: str, separator: str) -> Callable[[str, str, float], str]:
+    """A function from a cell as written, its bare text and a new value to the new cell."""
+    mantissas = [re.split("[eEdD]", cell) for cell in cells if cell]
+    if any(len(parts) > 1 for parts in mantissas):
+        digits = max(len(re.sub(r"\D", "", parts[0]).lstrip("0")) for parts in mantissas)
+        style = f".{min(digits + _EXTRA_DIGITS, 16)}{'E' if any('E' in cell for cell in cells) else 'e'}"
+    else:
+        style = (
+            f".{max((len(parts[0].partition(mark)[2]) for parts in mantissas), default=0) + _EXTRA_DIGITS}f"
+        )
+
+    def spell(written: str, old: str, value: float) -> str:
+        new = format(value, style).replace(".", mark)
+        before, _, after = written.partition(old)
+        if mark == separator and '"' not in before:
+            new = f'"{new}"'
+        if before.endswith(" "):  # keep the decimal marks of a padded column in line
+            shift = len(new.partition(mark)[0]) - len(old.partition(mark)[0])
+            before = (
+                before + " " * -shift
+                if shift <= 0
+                else before[:-shift]
+                if before.endswith(" " * (shift + 1))
+                else before
+            )
+        return before + new + after
+
+    return spell

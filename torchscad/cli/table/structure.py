@@ -1,0 +1,202 @@
+"""Which lines are the table, which are its header, and which columns hold numbers."""
+
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from ..document import SHORTEST, Request
+from .dialect import Dialect, bare, is_number, sniff
+from .lines import Text
+
+_DASHES = {"", "-", "--", "---"}
+_MISSING = _DASHES | {"?", ".", "na", "n/a", "nan", "-nan", "null", "none", "inf", "+inf", "-inf", "infinity"}
+_MISSING |= {"-infinity", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}
+_SAMPLE = 400
+_STAMP = re.compile(r"\d[-/:.]\d|\d[- ][A-Za-z]{3}|[A-Za-z]{3}\.? \d")
+_NUMBER_LIKE = re.compile(r"[\W_]{0,3}\d")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-%°1]?|[fpnuµμmckMG]?(?:[sVAWmgNKTCF]|Hz|Pa|eV|Ohm|Ω|bar)(?:[/^*·-]\S+)?|°[CF]|dB\w*|a\.?u\.?|"
+    r"(?i:(?:milli|micro)?(?:volt|second|sec|amp|ampere|watt)s?|min|h|sequence|counts?|ppmv?|deg\w*|rpm|units?)"
+)
+
+
+@dataclass
+class Table:
+    text: Text
+    dialect: Dialect
+    missing: set[str]
+    at: list[int]
+    """The line that each row stands on."""
+    rows: list[list[str]]
+    """Cells as they are written."""
+    blank: list[bool]
+    names: list[str]
+    units: list[str]
+    numeric: list[int]
+    stamps: list[int]
+    """The columns of dates or times."""
+
+    def column(self, k: int) -> list[str]:
+        """Bare cells, with "" for a missing value."""
+        cells = (bare(row[k]) if k < len(row) else "" for row in self.rows)
+        return ["" if cell.lower() in self.missing else cell for cell in cells]
+
+    def where(self, row: int, k: int) -> str:
+        cell = bare(self.rows[row][k])
+        return f"line {self.text.number(self.at[row])} has {cell[:40]!r} in column {self.names[k][:40]!r}"
+
+
+def _filled(cells: list[str]) -> int:
+    return next((k + 1 for k in range(len(cells) - 1, -1, -1) if cells[k]), 0)
+
+
+class _Profile:
+    """What a row of data looks like, by the most usual kind of line."""
+
+    def __init__(self, sample: list[list[str]], dialect: Dialect, missing: set[str]) -> None:
+        rows = [row for row in sample if any(map(is_number, row))]
+        if not rows:
+            raise ValueError("found no columns of plain numbers; if it has some, give --separator or --lines")
+        self.fields = Counter(map(len, rows)).most_common(1)[0][0]
+        rows = [row for row in rows if len(row) == self.fields]
+        self.width = max(map(_filled, rows))
+        self.spaced, self.missing, self.numeric, self.stamps = not dialect.joiner, missing, [], []
+        for k in range(self.width):
+            cells = [row[k] for row in rows if row[k].lower() not in missing]
+            if 2 * sum(map(is_number, cells)) > len(cells):
+                self.numeric.append(k)
+            elif sum(bool(_STAMP.search(cell)) for cell in cells) > 0.8 * len(cells):
+                self.stamps.append(k)
+
+    def kind(self, cells: list[str]) -> str:
+        """One letter: d for data, b for blank or a comment, x for a row with a fault, t for other text."""
+        if not any(cells) or (cells[0].startswith(("#", "%", "//")) and cells[0].lower() not in self.missing):
+            return "b"
+        own = [cells[k] for k in self.numeric if k < len(cells)]
+        stamps = [cells[k] for k in self.stamps if k < len(cells)]
+        fits = len(cells) == self.width if self.spaced else not any(map(is_number, cells[self.fields :]))
+        numbers = all(is_number(cell) or cell.lower() in self.missing for cell in own)
+        if fits and numbers and all(cell in _DASHES or _STAMP.search(cell) for cell in stamps):
+            return "b" if _DASHES.issuperset(own + stamps) else "d"
+        # A line of metadata starts with a word, where a row has a number or a date.
+        if 0 in self.stamps:
+            starts_well = bool(_STAMP.search(cells[0])) and not cells[0].endswith(":")
+        else:
+            starts_well = bool(_NUMBER_LIKE.match(cells[0] if 0 in self.numeric else " ".join(own)))
+        return "x" if starts_well and len(cells) >= self.width else "t"
+
+
+def _block(text: Text, kinds: str, first: int) -> tuple[int, int]:
+    """The first and last line of the table. It must be the only one, and have no faulty row."""
+    runs = [match.span() for match in re.finditer(r"d(?:b*+d)*+", kinds)]
+    if not runs:
+        raise ValueError("found no rows of plain numbers; if it has some, give --separator or --lines")
+    main = max(runs, key=lambda run: kinds.count("d", *run))
+    faults = [index for index in (main[0] - 1, main[1]) if index >= 0 and kinds[index : index + 1] == "x"]
+    for before, after in itertools.pairwise(runs):
+        gap, other = kinds[before[1] : after[0]], before if after <= main else after
+        # A few rows of numbers elsewhere are metadata, unless a single line parts them from the table.
+        damaged = gap == "t" and (
+            before == main or re.search(r"[,;|\t ][-+]?\d", text.lines[first + before[1]])
+        )
+        if (damaged and main in (before, after)) or kinds.count("d", *other) >= SHORTEST // 2:
+            faults.append(before[1] + len(gap) - len(gap.lstrip("b")))
+    if faults:
+        index = first + min(faults)
+        raise ValueError(
+            f"line {text.number(index)} breaks the table: {text.lines[index][:60]!r}; name a cell that means "
+            "no value with --missing, or choose the table's lines with --lines"
+        )
+    return first + main[0], first + main[1] - 1
+
+
+def _header(text: Text, dialect: Dialect, start: int, width: int) -> tuple[list[str], list[str]]:
+    """Names and units, from the lines just above the data."""
+
+    def fitting(line: str) -> list[str] | None:
+        line = re.sub(r"^(?:#|%|//)+ *(?=[^,;|\t])", "", line)  # a header behind a comment mark
+        cells = dialect.cells(line)
+        if not dialect.joiner and len(cells) != width:
+            cells = (
+                [line.strip()] if width == 1 else [bare(cell) for cell in re.split(r"\s\s+|\t", line.strip())]
+            )
+        enough = len(cells) == width if not dialect.joiner else len(cells) >= width
+        return cells[:width] if enough and any(cells[1:width] if width > 1 else cells) else None
+
+    above = [line for line in text.lines[max(0, start - 6) : start] if line.strip("-=_+*~#|,; \t")]
+    last, before = ([fitting(line) for line in above[:-3:-1]] + [None, None])[:2]
+    if (
+        last
+        and before
+        and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in last) > width
+        and not any(map(is_number, before))
+    ):
+        last, before = before, last
+    else:
+        before = None
+    names = [" ".join(name.split()) or f"column {k + 1}" for k, name in enumerate(last or [""] * width)]
+    return names, before or [""] * width
+
+
+def _is_numbered_header(first: list[str], second: list[str]) -> bool:
+    """pandas names its columns 0, 1, 2, ..., after an empty cell if there is an index."""
+    named = first[1:] if first[0] == "" else first
+    counts = len(first) > 1 and named == [str(k) for k in range(len(named))]
+    return counts and (first[0] == "" or not all(cell.lstrip("-").isdecimal() for cell in second))
+
+
+def find(text: Text, request: Request) -> Table:
+    first, stop = 0, len(text.lines)
+    if request.lines:
+        extra = text.number(min(request.lines[0], stop)) - min(request.lines[0], stop) - 1
+        first, stop = max(0, request.lines[0] - 1 - extra), min(stop, max(0, request.lines[1] - extra))
+    filled = [line for line in text.lines[first:stop] if line.strip()]
+    if not filled:
+        raise ValueError("the lines that --lines names are empty" if request.lines else "the file is empty")
+    sample = filled[:: max(1, len(filled) // _SAMPLE) | 1]
+    dialect = sniff(sample, text.lines, request)
+    missing = _MISSING | {cell.strip().lower() for cell in request.missing}
+    profile = _Profile([dialect.cells(line) for line in sample], dialect, missing)
+
+    split = [dialect.split(line) for line in text.lines[first:stop]]
+    kinds = "".join(profile.kind([bare(cell) for cell in row]) for row in split)
+    start, end = _block(text, kinds, first)
+    if start < end and _is_numbered_header(*(dialect.cells(line) for line in text.lines[start : start + 2])):
+        start += 1
+    final = len(text.lines) - 1
+    if (
+        stop > final
+        and end >= final - 1
+        and _NUMBER_LIKE.match(text.lines[-1])
+        and len(split[-1]) < profile.width
+    ):
+        raise ValueError(
+            f"cut off: its last line, {text.lines[-1][:40]!r}, has {len(split[-1])} of {profile.width} "
+            f"cells; --lines {text.number(start)}:{text.number(final) - 1} leaves it out"
+        )
+    # A row of empty cells may be a missing sample, unless such rows just space out the others.
+    gaps = kinds.count("b", start - first, end - first) < 0.4 * (end - start)
+    at = [
+        index
+        for index in range(start, end + 1)
+        if kinds[index - first] == "d"
+        or (
+            gaps and len(row := split[index - first]) == profile.fields and _DASHES.issuperset(map(bare, row))
+        )
+    ]
+    rows = [split[index - first] for index in at]
+    wider = [_filled([bare(cell) for cell in row]) for row in rows if len(row) > profile.width]
+    width = max([profile.width, *wider])
+    if width * len(rows) > 1000 + 100 * sum(map(len, rows)):
+        raise ValueError("its rows have very different numbers of cells; choose one table with --lines")
+    names, units = _header(text, dialect, start, width)
+    blank = [kinds[index - first] == "b" for index in at]
+    table = Table(text, dialect, missing, at, rows, blank, names, units, [], profile.stamps)
+    # A column that is mostly empty may have escaped the sample.
+    table.numeric = [
+        k
+        for k in range(width)
+        if k in profile.numeric or all(not cell or is_number(cell) for cell in table.column(k))
+    ]
+    return table
