@@ -1,4 +1,7 @@
 import os
+import socket
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -33,3 +36,20 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the real recordings in ../shared/data are not distributed with the project")
     return DATA
+
+
+@pytest.fixture
+def torchrun():
+    """Run a program in several processes that meet on the loopback address."""
+
+    def run(processes, *program):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        launcher = ["-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
+        place = ["--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
+        environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+        subprocess.run(
+            [sys.executable, *launcher, *place, *program], check=True, env=environment, timeout=300
+        )
+
+    return run

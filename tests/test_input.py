@@ -240,3 +240,10 @@ def test_independent_of_batch_seed_and_modes(call, device):
     tracked = call(x.requires_grad_())
     tracked.sum().backward()
     assert_close(tracked[1:], expected[1:], atol=1e-3, rtol=0)
+
+
+def test_quantised_without_long_flat_stretches():
+    clean = 12 * torch.sin(torch.arange(1200, dtype=torch.float64) / 75)
+    x = (clean + 0.15 * double(1200)).round()
+    assert ts.estimate_sigma(x, wavelet="sym8") == pytest.approx(0.5)
+    assert mse(ts.denoise_ensemble(x), clean) < 0.2 * mse(x, clean)

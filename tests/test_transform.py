@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 import pywt
 import torch
@@ -90,14 +89,17 @@ def test_any_angles_give_an_orthonormal_wavelet(angles):
 @pytest.mark.parametrize("shape", [(4096,), (64, 64)])
 def test_band_levels_carry_to_another_wavelet(shape):
     white = double(64, *shape)
-    noise = white + 0.8 * white.roll(1, 1)
+    noise = sum(weight * white.roll(k, 1) for k, weight in enumerate([1, 6, 15, 20, 15, 6, 1]))
     source, target = (
         Transform(orthonormal_taps(w), shape, 3, "periodization", True) for w in ("sym8", "haar")
     )
     measured, true = (
         torch.stack([band.std() for band in t.forward(noise).details])[None] for t in (source, target)
     )
-    assert (carry_sigma(measured, source, target) - true).norm() < 0.5 * (measured - true).norm()
+    assert measured[0, -1] < 0.5 * true[0, -1]  # Haar leaks far more of this noise into its finest band
+    carried = carry_sigma(measured, source, target)
+    assert (carried / true).log().abs().max() < 0.5 * (measured / true).log().abs().max()
+    assert_close(carry_sigma(torch.ones_like(true), source, target), torch.ones_like(true))
 
 
 def test_tf32_is_turned_off_and_back_on():

@@ -78,7 +78,8 @@ def _backward_tile(
 def backward(
     grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, keep: bool, parameters: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    d = d.expand_as(grad)
+    if d.shape != grad.shape:  # its gradient will be summed, so must not be rounded first
+        d = widen(d).expand_as(grad)
     if kernels := _kernels.load(d):
         return kernels.rule.backward(grad, d, lam, a, keep)
     grads = torch.empty_like(d, dtype=lam.dtype), torch.zeros_like(lam), torch.zeros_like(a)

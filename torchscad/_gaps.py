@@ -17,7 +17,7 @@ def _interpolate(x: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def fill(x: Tensor, missing: Tensor) -> Tensor:
-    """Bridge gaps by straight lines: along the last axis, then along the others where whole lines are gone."""
+    """Bridge gaps by straight lines: along the last axis, then the others where whole lines are gone."""
     x, known = torch.where(missing, 0, x), ~missing
     for dim in range(x.ndim - 1, 0, -1):
         x, known = _interpolate(x.movedim(dim, -1), known.movedim(dim, -1))

@@ -44,8 +44,8 @@ class Options:
         channel_axis = _checks.axis("channel_axis", self.channel_axis, len(shape))
         if channel_axis in axes:
             raise ValueError(
-                f"channel_axis must be a batch axis, got {self.channel_axis}, which is also in axes={self.axes}; "
-                "for a (height, width, colour) image use axes=(0, 1) and channel_axis=2"
+                f"channel_axis must be a batch axis, got {self.channel_axis}, which is also in "
+                f"axes={self.axes}; for a (height, width, colour) image use axes=(0, 1) and channel_axis=2"
             )
         return Layout(shape, axes, channel_axis)
 

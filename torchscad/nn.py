@@ -164,7 +164,8 @@ class WaveletDenoiser(_Thresholds):
         self.register_parameter("turns", None)
         if _checks.flag("learn_wavelet", learn_wavelet):
             self.initial_angles = lattice.angles_of(orthonormal_taps(wavelet))
-            # Turns away from the named wavelet, so that weight decay pulls back towards it.
+            # Measured from the named wavelet, so that weight decay pulls back to it. In units of π, so
+            # that a learning rate that suits λ steps over the ripples of the loss.
             self.turns = torch.nn.Parameter(torch.empty(len(self.initial_angles), device=device, dtype=dtype))
         self.reset_parameters()
 
@@ -182,7 +183,7 @@ class WaveletDenoiser(_Thresholds):
         if self.turns is None:
             return constant(orthonormal_taps(self.settings["wavelet"]), dtype, self.raw_lam.device).clone()
         return lattice.filters_from(
-            self.turns.to(dtype) + constant(self.initial_angles, dtype, self.turns.device)
+            math.pi * self.turns.to(dtype) + constant(self.initial_angles, dtype, self.turns.device)
         )
 
     def _run(self, x: Tensor, sigma: Any, loss: bool) -> tuple[Tensor, dict[str, Tensor]]:

@@ -36,7 +36,8 @@ def _locate(chunks_ptr: tl.tensor, chunks: int) -> tuple[tl.tensor, tl.tensor, t
 @triton.jit
 def bin_kernel(
     out_ptr: tl.tensor, d_ptr: tl.tensor, d_row: int, chunks_ptr: tl.tensor, chunks: int,
-    sigma_ptr: tl.tensor, sigma_row: int, sigma_band: int, knee: float, BINS: tl.constexpr, STEP: tl.constexpr,
+    sigma_ptr: tl.tensor, sigma_row: int, sigma_band: int, knee: float,
+    BINS: tl.constexpr, STEP: tl.constexpr,
 ) -> None:  # fmt: skip
     row, band, start, stop = _locate(chunks_ptr, chunks)
     offset = knee * tl.load(sigma_ptr + row * sigma_row + band * sigma_band)

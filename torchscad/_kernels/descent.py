@@ -44,9 +44,10 @@ def _parameters(
 
 @triton.jit
 def descent_kernel(
-    lam_ptr: tl.tensor, a_ptr: tl.tensor, counts_ptr: tl.tensor, table_ptr: tl.tensor, baseline_ptr: tl.tensor,
-    z_ptr: tl.tensor, lam_min: float, lam_max: float, a_min: float, a_max: float, knee: float,
-    lam_step: float, a_step: float, log_start: float, prior: float, scale: float, longest: float, decay: float,
+    lam_ptr: tl.tensor, a_ptr: tl.tensor, counts_ptr: tl.tensor, table_ptr: tl.tensor,
+    baseline_ptr: tl.tensor, z_ptr: tl.tensor, lam_min: float, lam_max: float, a_min: float, a_max: float,
+    knee: float, lam_step: float, a_step: float, log_start: float,
+    prior: float, scale: float, longest: float, decay: float,
     STEPS: tl.constexpr, BINS: tl.constexpr, LAMS: tl.constexpr, SHAPES: tl.constexpr,
 ) -> None:  # fmt: skip
     program = tl.program_id(0).to(tl.int64)
@@ -95,8 +96,9 @@ def descent_kernel(
 
 
 def descend(
-    counts: Tensor, table: Tensor, baseline: Tensor, z: Tensor, grid: tuple[int, int], bounds: tuple[float, ...],
-    knee: float, prior: float, bandwidth: float, steps: int, longest: float, decay: float,
+    counts: Tensor, table: Tensor, baseline: Tensor, z: Tensor, grid: tuple[int, int],
+    bounds: tuple[float, ...], knee: float, prior: float, bandwidth: float,
+    steps: int, longest: float, decay: float,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     lam_min, lam_max, a_min, a_max = map(float, bounds)
     lam_step = (lam_max / (lam_max + knee) - lam_min / (lam_min + knee)) / (grid[0] - 1)

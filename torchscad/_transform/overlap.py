@@ -48,7 +48,7 @@ def _mixing(source: Transform, target: Transform, dtype: torch.dtype, device: to
 
 
 def carry_sigma(sigma: Tensor, source: Transform, target: Transform) -> Tensor:
-    """(rows, bands) levels in `source` as levels in `target`. White noise, given as (rows, 1), stays as it is."""
+    """(rows, bands) levels in `source` as levels in `target`. A (rows, 1) level stays as it is."""
     if sigma.shape[1] == 1:
         return sigma
     variance = sigma.square() @ _mixing(source, target, sigma.dtype, sigma.device)

@@ -17,6 +17,8 @@ NORMAL_MEDIAN = 0.6744897501960817
 _RAYLEIGH_MEDIAN = math.sqrt(2 * math.log(2))
 _RARE = 1 / 64
 """Up to this share of zeros is chance, and changes nothing."""
+_FLAT = 1 / 4
+"""Coarsely quantised signals repeat more than this share of their samples."""
 _LONG_RUN = 16
 """Nonzero coefficients come in longer runs than this between stretches of silence."""
 _BLOCK = 64
@@ -63,14 +65,23 @@ def _quantum(x: Tensor, missing: Tensor | None) -> Tensor:
     A clean square wave or a few clean jumps do not count.
     """
     x = x.detach().real
-    change = x.diff(dim=-1).abs()
+    change = x.diff(dim=-1).abs().flatten(1)
+    flat = (change == 0).sum(1) > _FLAT * change.shape[1]
     if missing is not None:
-        change = change * (missing[..., 1:] + missing[..., :-1] == 0)
-    change, x = change.flatten(1), x.flatten(1)
-    step = torch.where(change > 0, change, math.inf).amin(1)
-    changes, single = (change > 0).sum(1), ((change > 0) & (change < 1.1 * step[:, None])).sum(1)
-    three_levels = x.amax(1) - x.amin(1) > 1.9 * step
-    return torch.where((2 * single >= changes) & (single >= 16) & three_levels, step, 0)
+        change = change * (missing[..., 1:] + missing[..., :-1] == 0).flatten(1)
+    moves = change > 0
+    step = torch.where(moves, change, math.inf).amin(1)
+    single = (moves & (change < 1.1 * step[:, None])).sum(1)
+    three_levels = x.flatten(1).amax(1) - x.flatten(1).amin(1) > 1.9 * step
+    return torch.where(flat & (2 * single >= moves.sum(1)) & (single >= 16) & three_levels, step, 0)
+
+
+def _over(marks: np.ndarray, share: float) -> np.ndarray:
+    """The rows with more than that share of marks. Counting all at once is quick, and usually enough."""
+    limit = share * marks[0].size
+    if np.count_nonzero(marks) <= limit:
+        return np.zeros(len(marks), bool)
+    return marks.reshape(len(marks), -1).sum(1) > limit
 
 
 def rounding(scale: Tensor) -> Tensor:
@@ -87,9 +98,10 @@ def band_sigma(
     floor = floor.flatten(1)
     if usable is None and band.is_cpu and concrete(floor):
         values = band.detach().abs().flatten(1).numpy()
-        zeros, rare = values <= floor.numpy(), _RARE * values.shape[1]
+        samples = x.detach().real.numpy()
+        unusual = _over(values <= floor.numpy(), _RARE) | _over(samples[..., 1:] == samples[..., :-1], _FLAT)
         sigma = _quick_median(band, values) / median
-        if np.count_nonzero(zeros) <= rare or not len(rows := np.flatnonzero(zeros.sum(1) > rare)):
+        if not len(rows := np.flatnonzero(unusual)):
             return sigma
         odd = torch.from_numpy(rows)
         everything = torch.ones(len(odd), values.shape[1], dtype=torch.bool, device="cpu")
@@ -100,7 +112,7 @@ def band_sigma(
     many = zero.sum(1) > _RARE * usable.sum(1)
     sigma = _with_zeros(magnitude, zero & many[:, None], usable, median, parts)
     # Rounding errors come in bursts, where a signal flickers between two levels. That has σ = step/2.
-    return torch.maximum(sigma, many * _quantum(x, missing) / 2)
+    return torch.maximum(sigma, _quantum(x, missing) / 2)
 
 
 @dataclass

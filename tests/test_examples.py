@@ -1,0 +1,97 @@
+"""Every example, benchmark and block of code in the docs runs."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchscad
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_example(name, monkeypatch, picture):
+    monkeypatch.setattr(sys, "argv", [name, str(picture)])
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@pytest.mark.parametrize(
+    "name", ["tune_thresholds", "large_batch", "deblur", "ecg", "photograph", "noise_models"]
+)
+def test_example_lowers_the_error(name, monkeypatch, tmp_path, capsys):
+    names = run_example(name, monkeypatch, tmp_path / "picture.png")
+    changes = re.findall(r"([\d.]+) -> ([\d.]+)", capsys.readouterr().out)
+    assert changes
+    assert all(float(after) < float(before) for before, after in changes)
+    assert (tmp_path / "picture.png").exists() == ("figure" in names)
+
+
+def test_proximal_gradient_descent_falls_at_every_step(monkeypatch, tmp_path):
+    objective = run_example("deblur", monkeypatch, tmp_path / "picture.png")["objectives"]["smooth SCAD"]
+    assert (objective.diff(dim=0) <= 1e-10).all()
+    assert (objective[-1] < objective[0]).all()
+
+
+def test_network_learns_with_and_without_the_layer(monkeypatch, tmp_path, capsys):
+    run_example("network", monkeypatch, tmp_path)
+    accuracies = re.findall(r"accuracy ([\d.]+)", capsys.readouterr().out)
+    assert [float(each) > 0.5 for each in accuracies] == [True, True]
+
+
+def test_two_processes_learn_what_one_does(torchrun, tmp_path):
+    for count in (1, 2):
+        torchrun(count, ROOT / "examples" / "distributed.py", tmp_path / f"{count}.pt")
+    one, two = (torch.load(tmp_path / f"{count}.pt") for count in (1, 2))
+    assert one["turns"].abs() > 0.03
+    assert_close(two, one, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("name", "tables"), [("speed", 4), ("quality", 4), ("paper", 2), ("theorem", 1)])
+def test_benchmark_runs(name, tables, tmp_path):
+    extra = ["--grid", "--figures", tmp_path] if name == "paper" else []
+    command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", *extra]
+    output = subprocess.check_output(
+        command, cwd=ROOT, encoding="utf-8", env=os.environ | {"PYTHONUTF8": "1"}
+    )
+    assert output.count("###") >= tables
+    assert "nan" not in output
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_docs(page):
+    text = page.read_text(encoding="utf-8")
+    code = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.DOTALL))
+    test = doctest.DocTestParser().get_doctest(code, {}, page.name, str(page), 0)
+    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed == 0
+    assert "```python" not in text, "code in the docs goes in pycon blocks, which are run"
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_docstrings():
+    names = [each.name for each in pkgutil.iter_modules(torchscad.__path__) if each.name != "__main__"]
+    modules = [importlib.import_module(f"torchscad.{name}") for name in names]
+    results = [doctest.testmod(module, extraglobs={"torch": torch}) for module in modules]
+    assert sum(result.attempted for result in results) > 10
+    assert sum(result.failed for result in results) == 0
+
+
+def test_the_library_needs_no_extras():
+    blocked = "matplotlib scipy skimage soundfile tifffile imagecodecs triton"
+    code = f"import sys; sys.modules.update(dict.fromkeys({blocked.split()})); from torchscad.cli import main"
+    code += "; main(['demo']); main(['demo', '--plot', 'unused.png'])"
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT, check=True
+    )
+    assert all(word in result.stdout for word in ("ECG", "lam", "samples/s"))
+    assert "pip install '.[cli]'" in result.stderr
