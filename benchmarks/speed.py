@@ -1,0 +1,152 @@
+"""Time and memory, as ratios to peers in the same run."""
+
+import itertools
+import math
+from functools import partial
+
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+import torchscad as ts
+
+from . import common, peers
+
+SHAPES = [(1, 1024), (1024, 1024), (256, 16384), (4, 1 << 20), (16, 512, 512)]
+
+
+def signals(shape, device):
+    clean = ts.signals.add_noise(ts.signals.doppler(shape[-1]))[0]
+    return (clean + torch.randn(shape)).to(device)
+
+
+def on(function, x, **options):
+    return partial(function, x, axes=tuple(range(1, x.ndim)), **options)
+
+
+def label(shape):
+    return " x ".join(map(str, shape))
+
+
+def in_bursts(calls, x, rounds):
+    """Seconds per call. Short calls are timed many at a time, as a loop over signals would run them."""
+    count = max(1, 50_000 // x.numel())
+    bursts = [lambda call=call: [call() for _ in range(count)] for call in calls]
+    return common.race(bursts, x.device, rounds) / count
+
+
+def denoising(shapes, device, rounds):
+    rows = []
+    for shape in shapes:
+        x = signals(shape, device)
+        host = x.cpu().numpy()
+        others = (
+            partial(peers.bayes_shrink, host),
+            partial(peers.batched_pywavelets, host),
+            partial(peers.bare_ptwt, x),
+        )
+        ours, *theirs = in_bursts([on(ts.denoise, x), *others], x, rounds)
+        rows.append([label(shape), 1e3 * ours, *(each / ours for each in theirs)])
+    header = ["Batch", "denoise, ms", "scikit-image", "Batched PyWavelets", "Bare ptwt"]
+    common.table("denoise: a peer's time over ours", header, rows)
+
+
+def shift_invariant(shapes, device, rounds):
+    rows = []
+    for shape in shapes:
+        x = signals(shape, device)
+        calls = on(ts.denoise, x), on(ts.denoise, x, shift_invariant=True), on(ts.denoise_ensemble, x)
+        plain, invariant, ensemble, spun = in_bursts(
+            [*calls, partial(peers.cycle_spun, x.cpu().numpy())], x, rounds
+        )
+        rows.append([label(shape), spun / invariant, spun / ensemble, invariant / plain, ensemble / plain])
+    header = [
+        "Batch",
+        "cycle_spin / shift-invariant",
+        "cycle_spin / ensemble",
+        "Shift-invariant / plain",
+        "Ensemble / plain",
+    ]
+    common.table("Ratios of times, with cycle_spin over 16 shifts", header, rows)
+
+
+def saved_bytes(function, leaves):
+    storages = {}
+
+    def pack(tensor):
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        function(*leaves)
+    return sum(storages.values())
+
+
+def rule(shape, device, rounds, compiled):
+    d, grad = 3 * torch.randn(shape, device=device), torch.randn(shape, device=device)
+    leaves = [
+        t.requires_grad_() for t in (d, *(torch.full((shape[0], 1), v, device=device) for v in (1.0, 3.0)))
+    ]
+    functions = {"smooth_scad": ts.smooth_scad, "Eager formula": peers.eager_formula}
+    if compiled:
+        functions["Compiled formula"] = torch.compile(peers.eager_formula)
+    calls = [lambda f=f: torch.autograd.grad(f(*leaves), leaves, grad) for f in functions.values()]
+    *seconds, copy = common.race([*calls, d.detach().clone], device, rounds)
+    # A copy moves 2 tensors; the two passes move 5.
+    rows = [
+        [name, time / seconds[0], 2.5 * copy / time, saved_bytes(function, leaves) / d.nbytes]
+        for (name, function), time in zip(functions.items(), seconds, strict=True)
+    ]
+    header = ["", "Time over smooth_scad's", "Share of a copy's bandwidth", "Saved for backward, in inputs"]
+    common.table(f"The rule, forward and backward in d, λ and a, at {label(shape)}", header, rows)
+
+
+def peak_bytes(call, device):
+    """The most that torch holds at once during a call, beyond what it held before and still holds after."""
+    call()
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        result = call()
+        return torch.cuda.max_memory_allocated(device) - torch.cuda.memory_allocated(device)
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recorded:
+        result = call()  # noqa: F841
+    events = [event for event in recorded.profiler.kineto_results.events() if event.name() == "[memory]"]
+    held = list(itertools.accumulate(event.nbytes() for event in sorted(events, key=lambda e: e.start_ns())))
+    return max(held) - held[-1]
+
+
+def growth(shapes, device, rounds):
+    rows = []
+    for shape, axis in shapes:
+        larger = tuple(n * 10 if i == axis else n for i, n in enumerate(shape))
+        small, large = signals(shape, device), signals(larger, device)
+        seconds = common.race([on(ts.denoise, small), on(ts.denoise, large)], device, rounds)
+        memory = [peak_bytes(on(ts.denoise, x), device) / x.nbytes for x in (small, large)]
+        rows.append([f"{label(shape)} to {label(larger)}", seconds[1] / seconds[0], *memory])
+    header = ["Ten times the input", "Time grows by", "Peak memory before", "Peak memory after"]
+    common.table("Growth, and peak memory beyond input and output, in inputs", header, rows)
+
+
+def main():
+    arguments = common.parser(__doc__).parse_args()
+    device, quick = arguments.device, arguments.quick
+    print(common.machine(device))
+    shapes, rounds = ([(2, 512), (2, 64, 64)], 1) if quick else (SHAPES, 11)
+    denoising(shapes + [(4096, 4096)] * (device.type == "cuda" and not quick), device, rounds)
+    shift_invariant(
+        shapes if quick else [(1, 1024), (256, 1024), (64, 16384), (1, 1 << 20), (4, 512, 512)],
+        device,
+        math.ceil(rounds / 3),
+    )
+    rule((8, 64) if quick else (1024, 4096), device, rounds, compiled=not quick)
+    growing = [
+        ((1024, 1024), 0),
+        ((256, 16384), 0),
+        ((4, 1 << 20), 1),
+        ((1, 1 << 20), 1),
+        ((16, 512, 512), 0),
+    ]
+    growth([((2, 512), 0)] if quick else growing, device, math.ceil(rounds / 3))
+
+
+if __name__ == "__main__":
+    main()
