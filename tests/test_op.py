@@ -76,7 +76,7 @@ def test_vmap_over_any_argument():
 
 @pytest.mark.parametrize("shape", [(), (7, 1), (300,), (7, 300)])
 def test_tiles_equal_the_formula(shape, monkeypatch):
-    monkeypatch.setattr(_fused, "TILE", 128)
+    monkeypatch.setattr(_fused, "PIECE", 128)
     leaves = [
         t.requires_grad_()
         for t in (3 * double(7, 300), torch.rand(shape).double() + 0.3, double(()) ** 2 + 2)

@@ -19,6 +19,7 @@ def both_paths(wavelet):
 
 def check_against_pywavelets(wavelet, shape, mode, device="cpu"):
     x, axes = double(2, *shape), range(1, len(shape) + 1)
+    x -= x.mean(tuple(axes), keepdim=True)
     level = pywt.dwtn_max_level(shape, wavelet)
     assert max_level(min(shape), pywt.Wavelet(wavelet).dec_len, False) == level
     low, *levels = pywt.wavedecn(x.numpy(), wavelet, mode, level, axes)
@@ -46,7 +47,7 @@ def test_any_length(wavelet, n, mode):
 
 
 def test_long_signals_go_in_pieces(monkeypatch):
-    monkeypatch.setattr(blocks, "TILE", 256)
+    monkeypatch.setattr(blocks, "PIECE", 256)
     check_against_pywavelets("sym4", (3001,), "symmetric")
     check_against_pywavelets("db2", (150, 140), "periodization")
 

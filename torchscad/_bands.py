@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._runtime import cached, eager_cpu
 
-_SMALL = 1 << 14
+_SMALL = 1 << 15
 
 
 @dataclass

@@ -170,6 +170,5 @@ def estimate_sigma(x: Any, *, wavelet: Any = "sym4", axes: Axes = -1) -> Any:
         return _like(x, options.run(signals, None, report=True)[1]["sigma"])
     transform, rows = replace(transform, level=1), layout.to_rows(signals)
     with full_precision(rows.device):
-        rows = rows - rows.mean(tuple(range(1, rows.ndim)), keepdim=True)
         sigma = Evidence(transform, rows, transform.forward(rows)).sigma(-1)
     return _like(x, layout.unflatten_batch(sigma))

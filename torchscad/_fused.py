@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import _formulas, _kernels
 from ._checks import widen
-from ._runtime import TILE, boxes, concrete, nested_forward_mode, part, tracing
+from ._runtime import PIECE, boxes, concrete, nested_forward_mode, part, tracing
 from .rules import SmoothSCAD
 
 _RULE = SmoothSCAD()
@@ -43,10 +43,10 @@ def _forward(d: Tensor, lam: Tensor, a: Tensor, keep: bool) -> Tensor:
     d = torch.broadcast_tensors(d, lam, a)[0]
     if kernels := _kernels.load(d):
         return kernels.rule.forward(d, lam, a, keep)
-    if not d.is_cpu or d.numel() <= TILE:
+    if not d.is_cpu or d.numel() < 2 * PIECE:
         return _forward_tile(d, lam, a, keep).to(d.dtype)
     out = torch.empty_like(d, dtype=lam.dtype)
-    for box in boxes(d.shape, TILE):
+    for box in boxes(d.shape, PIECE):
         _forward_tile(d[box], part(lam, box), part(a, box), keep, out[box])
     return out.to(d.dtype)
 
@@ -83,7 +83,7 @@ def backward(
     if kernels := _kernels.load(d):
         return kernels.rule.backward(grad, d, lam, a, keep)
     grads = torch.empty_like(d, dtype=lam.dtype), torch.zeros_like(lam), torch.zeros_like(a)
-    for box in boxes(d.shape, TILE if d.is_cpu else d.numel()):
+    for box in boxes(d.shape, PIECE if d.is_cpu else d.numel()):
         tile = grad[box], d[box], part(lam, box), part(a, box)
         for total, share in zip(
             grads[1:], _backward_tile(*tile, keep, grads[0][box], parameters), strict=False

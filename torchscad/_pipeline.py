@@ -9,7 +9,7 @@ from torch import Tensor
 from . import _channels, _checks, _gaps
 from ._blend import Ensemble
 from ._layout import Layout
-from ._runtime import TILE, concrete, eager_cpu, full_precision, large_empty
+from ._runtime import TILE, concrete, eager_cpu, full_precision, keep_freed_memory, large_empty
 from ._shrink import Given, Report, Shrinker
 from .noise import NoiseModel
 
@@ -26,8 +26,10 @@ class Pipeline:
         layout = self.layout
         rows = layout.to_rows(x)
         with full_precision(x.device):
-            tile = TILE // 4 if self.method.transform.stationary else TILE
+            tile = TILE // 8 if self.method.transform.stationary else TILE
             step = max(1, tile // (layout.size * layout.channels)) * layout.channels
+            if eager_cpu(x):
+                keep_freed_memory()
             if eager_cpu(x) and layout.rows > step:
                 denoised, figures = self._tiles(rows, given, report, step)
             else:
@@ -54,18 +56,16 @@ class Pipeline:
             missing = ~x.isfinite()
             x, gaps = _gaps.fill(x, missing), missing.to(_checks.real_dtype(x.dtype))
         stable, restore = self.noise._stabilise(x, self.method.transform, gaps)
-        # A large offset would leak into the details.
-        offset = stable.mean(tuple(range(1, x.ndim)), keepdim=True)
         given = replace(
             given,
             sigma=None if given.sigma is None else _channels.rotate_sigma(given.sigma, channels),
-            clean=None if given.clean is None else _channels.rotate(given.clean - offset, channels),
+            clean=None if given.clean is None else _channels.rotate(given.clean, channels),
             missing=None if gaps is None else _channels.pool(gaps, channels) * channels,
         )
         # Where nothing records gradients, skipping autograd's bookkeeping saves a fifth of each small call.
-        untracked = not report and self.method.is_fixed and concrete(offset, *given.tensors())
+        untracked = not report and self.method.is_fixed and concrete(stable, *given.tensors())
         with torch.inference_mode() if untracked else nullcontext():
-            removed, figures = self.method(_channels.rotate(stable - offset, channels), given, report)
+            removed, figures = self.method(_channels.rotate(stable, channels), given, report)
         denoised = restore(stable - _channels.rotate(removed, channels, back=True)).to(rows.dtype)
         if report:
             figures["risk"] = _channels.pool(figures["risk"], channels) * self.noise._risk_unit(x)

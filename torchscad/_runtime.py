@@ -15,8 +15,10 @@ from torch.autograd import forward_ad
 Ts = TypeVarTuple("Ts")
 T = TypeVar("T")
 
-TILE = 1 << 20
-"""Elements that the CPU works on at a time, so that temporaries stay in the cache."""
+TILE = 1 << 21
+"""Samples that go through the whole pipeline together on the CPU."""
+PIECE = 1 << 19
+"""Elements that one stage works on at a time, so that its temporaries stay in the cache."""
 
 _TRACERS = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
 
@@ -122,6 +124,15 @@ def full_precision(device: torch.device) -> Iterator[None]:
         finally:
             for backend, precision in saved:
                 backend.fp32_precision = precision
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system unless it has seen a block this large come and go.
+
+    Each tile would then fault all its pages in again, which costs a tenth of the time.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def large_empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:

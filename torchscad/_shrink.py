@@ -112,11 +112,13 @@ class Shrinker:
         return problem
 
     def __call__(self, x: Tensor, given: Given, report: bool) -> tuple[Tensor, Report]:
-        """What to take off the centred signals `x`. Rebuilding only that leaves untouched signals exact."""
+        """What to take off the signals `x`. Rebuilding only that leaves untouched signals exact."""
         bands, evidence = self.analyse(x, given)
         lam, a = given.lam, given.a
         if lam is None or report:
             sigma = self.sigma(evidence, given)
+        if not report:
+            bands.local = evidence.bands.local = None
         if lam is None and given.ratio is None:
             ratio, chosen = self.selector._select(self.problem(evidence.bands, sigma, given))
             lam, a = ratio * sigma, chosen if a is None else a

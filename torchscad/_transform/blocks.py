@@ -1,9 +1,11 @@
 """ptwt's operator for one block, applied as a matrix product: several times faster on the CPU."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .._runtime import TILE, cached
+from .._runtime import PIECE, boxes, cached, concrete
 from .direct import Direct
 from .filters import Taps
 
@@ -22,28 +24,37 @@ def _matrices(taps: Taps, step: int, block: int, dtype: torch.dtype) -> tuple[Te
     return low.to(dtype).contiguous(), high.to(dtype).contiguous(), back.to(dtype).contiguous()
 
 
+def _multiply(views: list[Tensor], matrices: list[Tensor], outs: list[Any]) -> list[Tensor]:
+    """(..., columns, window) views times each matrix, as (..., outputs, columns)."""
+    columns = views[0].shape[-2]
+    if columns >= _WIDE:
+        windows = torch.cat([view.mT for view in views], -2)
+        # Expanding keeps matmul from folding the batch into the columns, which would copy again.
+        lefts = (matrix.T.expand(*windows.shape[:-2], -1, -1) for matrix in matrices)
+        return [torch.matmul(left, windows, out=out) for left, out in zip(lefts, outs, strict=True)]
+    windows = torch.cat(views, -1)
+    if outs[0] is None:
+        return [(windows @ matrix).mT for matrix in matrices]
+    for matrix, out in zip(matrices, outs, strict=True):
+        if columns == 1:
+            torch.mm(windows.flatten(0, -2), matrix, out=out.view(-1, matrix.shape[1]))
+        else:
+            out.copy_((windows @ matrix).mT)
+    return outs
+
+
 def _products(inputs: list[Tensor], matrices: list[Tensor], dim: int, hop: int) -> list[Tensor]:
     """Each matrix times the inputs' overlapping windows, which start every `hop` samples along `dim`."""
-    shape = inputs[0].shape
-    window = len(matrices[0]) // len(inputs)
-    count = (shape[dim] - window) // hop + 1
-    span = max(1, TILE * shape[dim] // shape.numel() // hop)
-    if count > 2 * span:  # the windows of one long signal would not fit the cache
-        cuts = [
-            (start * hop, (min(span, count - start) - 1) * hop + window) for start in range(0, count, span)
-        ]
-        pieces = [_products([x.narrow(dim, *cut) for x in inputs], matrices, dim, hop) for cut in cuts]
-        return [torch.cat(each, dim) for each in zip(*pieces, strict=True)]
-    if dim == len(shape) - 1:
-        windows = torch.cat([x.unfold(dim, window, hop) for x in inputs], -1)
-        return [(windows @ matrix).flatten(dim) for matrix in matrices]
-    if shape[dim + 1 :].numel() < _WIDE:
-        windows = torch.cat([x.flatten(dim + 1).unfold(dim, window, hop) for x in inputs], -1)
-        results = [(windows @ matrix).mT for matrix in matrices]
-    else:
-        windows = torch.cat([x.flatten(dim + 1).unfold(dim, window, hop).mT for x in inputs], -2)
-        windows = windows.flatten(0, -3)
-        results = [torch.bmm(matrix.T.expand(len(windows), -1, -1), windows) for matrix in matrices]
+    shape, window = inputs[0].shape, len(matrices[0]) // len(inputs)
+    columns = shape[dim + 1 :].numel()
+    views = [x.reshape(-1, shape[dim], columns).unfold(1, window, hop) for x in inputs]
+    if shape.numel() * len(inputs) < 2 * PIECE or not concrete(*inputs):
+        results = _multiply(views, matrices, [None] * len(matrices))
+    else:  # the windows are copies, so a piece at a time keeps them in the cache
+        blocks = views[0].shape[:2]
+        results = [inputs[0].new_empty(*blocks, matrix.shape[1], columns) for matrix in matrices]
+        for box in boxes(blocks, max(1, PIECE // (hop * columns * len(inputs)))):
+            _multiply([view[box] for view in views], matrices, [result[box] for result in results])
     return [result.reshape(*shape[:dim], -1, *shape[dim + 1 :]) for result in results]
 
 

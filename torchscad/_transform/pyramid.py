@@ -110,9 +110,12 @@ class Transform:
             return _tail(Transform(self.filters, (n,), self.level - j, self.mode), low.dtype)
         return None
 
-    def forward(self, x: Tensor) -> Bands:
-        """The detail bands. The approximation is dropped, since nothing is ever removed from it."""
-        low = _stack_parts(x)
+    def forward(self, x: Tensor, *, centre: bool = True) -> Bands:
+        """The detail bands of `x` less its mean, which would leak into them.
+
+        The approximation is dropped, since nothing is ever removed from it.
+        """
+        low = _stack_parts(x - x.mean(tuple(range(1, x.ndim)), keepdim=True) if centre else x)
         for dim, margin in enumerate(self._margins(), 1):
             low = one_level.extend(low, dim, margin, margin, self.mode)
         low, details = self._split(low, 0)
@@ -135,7 +138,7 @@ class Transform:
 
     def share_of(self, mask: Tensor) -> list[Tensor]:
         """For each observed coefficient, about how much of its variance comes from the marked samples."""
-        return self.observed(replace(self, filters=squared(self.filters)).forward(mask)).details
+        return self.observed(replace(self, filters=squared(self.filters)).forward(mask, centre=False)).details
 
     def inverse(self, details: list[Tensor]) -> Tensor:
         """The signals that have these details and no approximation. Empties the list, to free its memory."""

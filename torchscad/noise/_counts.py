@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._transform import Transform
-from ._estimate import NORMAL_MEDIAN, Evidence, masked_median, rounding
+from ._estimate import MEDIANS, Evidence, masked_median, rounding
 from ._gaussian import NoiseModel, Restore
 
 _GROUPS = 16
@@ -53,7 +53,7 @@ def _variance_by_height(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The finest coefficients in groups of like local mean: each group's mean, variance and size."""
     transform = replace(transform, level=1, mode="symmetric")
-    evidence = Evidence(transform, x, transform.observed(transform.forward(x)), missing)
+    evidence = Evidence(transform, x, transform.observed(transform.forward(x, centre=False)), missing)
     assert evidence.bands.local is not None
     local, magnitude = evidence.bands.local.flatten(1), evidence.bands.details[-1].abs().flatten(1)
     usable = magnitude > rounding(local)
@@ -66,7 +66,7 @@ def _variance_by_height(
         return values[:, values.shape[1] % groups :].unflatten(1, (groups, -1))
 
     usable = grouped(usable.gather(1, order))
-    sigma = masked_median(grouped(magnitude.gather(1, order)), usable) / NORMAL_MEDIAN
+    sigma = masked_median(grouped(magnitude.gather(1, order)), usable) / MEDIANS[1]
     return masked_median(grouped(height), usable), sigma.square(), usable.sum(2).to(x.dtype)
 
 

@@ -13,10 +13,10 @@ from .._formulas import root
 from .._runtime import concrete
 from .._transform import Transform
 
-NORMAL_MEDIAN = 0.6744897501960817
-_RAYLEIGH_MEDIAN = math.sqrt(2 * math.log(2))
+MEDIANS = {1: 0.6744897501960817, 2: math.sqrt(2 * math.log(2))}
+"""The median magnitude of unit noise that has one part, or a real and an imaginary one."""
 _RARE = 1 / 64
-"""Up to this share of zeros is chance, and changes nothing."""
+"""Up to this share of zeros or of repeated samples is chance, and changes nothing."""
 _FLAT = 1 / 4
 """Coarsely quantised signals repeat more than this share of their samples."""
 _LONG_RUN = 16
@@ -44,10 +44,10 @@ def _quick_median(band: Tensor, magnitude: np.ndarray) -> Tensor:
     return tracked.gather(1, torch.from_numpy(index)).sum(1) / 2
 
 
-def _with_zeros(magnitude: Tensor, zero: Tensor, usable: Tensor, median: float, parts: int) -> Tensor:
+def _with_zeros(magnitude: Tensor, zero: Tensor, usable: Tensor, parts: int) -> Tensor:
     """Leave out silence. Zeros scattered between isolated steps spoil any median: there, take the RMS."""
     live, silent = usable & ~zero, usable & zero
-    sigma = masked_median(magnitude, live) / median
+    sigma = masked_median(magnitude, live) / MEDIANS[parts]
 
     edges = (live[:, 1:] & silent[:, :-1]).sum(1) + (live[:, :-1] & silent[:, 1:]).sum(1)
     scattered = 2 * live.sum(1) < _LONG_RUN * edges
@@ -59,29 +59,23 @@ def _with_zeros(magnitude: Tensor, zero: Tensor, usable: Tensor, median: float, 
     return torch.where(scattered, unit * root(total / (parts * kept.sum(1).clamp_min(1))), sigma)
 
 
-def _quantum(x: Tensor, missing: Tensor | None) -> Tensor:
-    """The step of coarsely quantised signals: most of their changes are one step. Otherwise 0.
+def _quantum(x: Tensor, change: Tensor) -> Tensor:
+    """The step of quantised signals, most of whose changes are one step. Otherwise 0.
 
     A clean square wave or a few clean jumps do not count.
     """
-    x = x.detach().real
-    change = x.diff(dim=-1).abs().flatten(1)
-    flat = (change == 0).sum(1) > _FLAT * change.shape[1]
-    if missing is not None:
-        change = change * (missing[..., 1:] + missing[..., :-1] == 0).flatten(1)
     moves = change > 0
     step = torch.where(moves, change, math.inf).amin(1)
     single = (moves & (change < 1.1 * step[:, None])).sum(1)
-    three_levels = x.flatten(1).amax(1) - x.flatten(1).amin(1) > 1.9 * step
-    return torch.where(flat & (2 * single >= moves.sum(1)) & (single >= 16) & three_levels, step, 0)
+    three_levels = x.amax(1) - x.amin(1) > 1.9 * step
+    return torch.where((2 * single >= moves.sum(1)) & (single >= 16) & three_levels, step, 0)
 
 
-def _over(marks: np.ndarray, share: float) -> np.ndarray:
-    """The rows with more than that share of marks. Counting all at once is quick, and usually enough."""
-    limit = share * marks[0].size
-    if np.count_nonzero(marks) <= limit:
-        return np.zeros(len(marks), bool)
-    return marks.reshape(len(marks), -1).sum(1) > limit
+def _shares(marks: np.ndarray) -> np.ndarray:
+    """Each row's share of marks, or zeros if all are rare. One count of all is usually enough."""
+    if np.count_nonzero(marks) <= _RARE * marks[0].size:
+        return np.zeros(len(marks))
+    return marks.reshape(len(marks), -1).mean(1)
 
 
 def rounding(scale: Tensor) -> Tensor:
@@ -90,29 +84,26 @@ def rounding(scale: Tensor) -> Tensor:
     return magnitude.mul_(max(4 * torch.finfo(magnitude.dtype).eps, 1e-10))
 
 
-def band_sigma(
-    band: Tensor, floor: Tensor, x: Tensor, usable: Tensor | None, missing: Tensor | None
+def _careful_sigma(
+    band: Tensor, floor: Tensor, x: Tensor, usable: Tensor | None = None, missing: Tensor | None = None
 ) -> Tensor:
     """σ for each row of a band of the signals `x`. Coefficients up to `floor` count as zeros."""
-    median, parts = (_RAYLEIGH_MEDIAN, 2) if band.is_complex() else (NORMAL_MEDIAN, 1)
-    floor = floor.flatten(1)
-    if usable is None and band.is_cpu and concrete(floor):
-        values = band.detach().abs().flatten(1).numpy()
-        samples = x.detach().real.numpy()
-        unusual = _over(values <= floor.numpy(), _RARE) | _over(samples[..., 1:] == samples[..., :-1], _FLAT)
-        sigma = _quick_median(band, values) / median
-        if not len(rows := np.flatnonzero(unusual)):
-            return sigma
-        odd = torch.from_numpy(rows)
-        everything = torch.ones(len(odd), values.shape[1], dtype=torch.bool, device="cpu")
-        return sigma.index_put((odd,), band_sigma(band[odd], floor[odd], x[odd], everything, None))
-    magnitude = band.abs().flatten(1)
+    magnitude, change = band.abs().flatten(1), x.detach().diff(dim=-1).abs()
     usable = torch.ones_like(magnitude, dtype=torch.bool) if usable is None else usable
+    repeats = (change == 0).flatten(1).sum(1) / change.shape[1:].numel()
     zero = usable & (magnitude <= floor)
-    many = zero.sum(1) > _RARE * usable.sum(1)
-    sigma = _with_zeros(magnitude, zero & many[:, None], usable, median, parts)
+    many = (repeats > _RARE) & (zero.sum(1) > _RARE * usable.sum(1))
+    sigma = _with_zeros(magnitude, zero & many[:, None], usable, _parts(band))
+    if missing is not None:
+        change = change * (missing[..., 1:] + missing[..., :-1] == 0)
     # Rounding errors come in bursts, where a signal flickers between two levels. That has σ = step/2.
-    return torch.maximum(sigma, _quantum(x, missing) / 2)
+    return torch.maximum(
+        sigma, (repeats > _FLAT) * _quantum(x.detach().real.flatten(1), change.flatten(1)) / 2
+    )
+
+
+def _parts(band: Tensor) -> int:
+    return 2 if band.is_complex() else 1
 
 
 @dataclass
@@ -126,24 +117,44 @@ class Evidence:
     """1 at the samples that were filled in."""
     sample: Tensor | None = None
     """Noise alone, if the user has it."""
-    _shares: list[Tensor] | None = None
+    _gaps: list[Tensor] | None = None
+    _repeats: np.ndarray | None = None
 
     def usable(self, index: int) -> Tensor | None:
         """The coefficients of a band that gaps barely touch, or all of them if too few are left."""
         if self.missing is None:
             return None
-        if self._shares is None:
-            self._shares = self.transform.share_of(self.missing)
-        clear = self._shares[index].flatten(1) < 0.05
+        if self._gaps is None:
+            self._gaps = self.transform.share_of(self.missing)
+        clear = self._gaps[index].flatten(1) < 0.05
         return clear | (clear.sum(1, keepdim=True) < 8)
+
+    def _floor(self, index: int) -> Tensor:
+        assert self.bands.local is not None
+        floor = rounding(self.bands.local).flatten(1)
+        if -index <= self.bands.per_level:
+            return floor
+        return floor.amax(1, keepdim=True) / math.sqrt(
+            self.transform.shares[index]
+        )  # no local height lines up
 
     def sigma(self, index: int) -> Tensor:
         """The noise level that one band shows, counting from the end: -1 is the finest."""
-        assert self.bands.local is not None
-        floor = rounding(self.bands.local)
-        if -index > self.bands.per_level:  # no local height lines up with this band
-            floor = floor.flatten(1).amax(1, keepdim=True) / math.sqrt(self.transform.shares[index])
-        return band_sigma(self.bands.details[index], floor, self.x, self.usable(index), self.missing)
+        band = self.bands.details[index]
+        if self.missing is not None or not band.is_cpu or not concrete(band.detach()):
+            return _careful_sigma(band, self._floor(index), self.x, self.usable(index), self.missing)
+        # On the CPU it costs nothing to look, and to take care only with the rows that need it.
+        if self._repeats is None:
+            samples = self.x.numpy(force=True)
+            self._repeats = _shares(samples[..., 1:] == samples[..., :-1])
+        magnitude, odd = band.detach().abs().flatten(1).numpy(), self._repeats > _RARE
+        if odd.any():
+            odd &= (self._repeats > _FLAT) | (_shares(magnitude <= self._floor(index).numpy()) > _RARE)
+        sigma = _quick_median(band, magnitude) / MEDIANS[_parts(band)]
+        if not odd.any():
+            return sigma
+        rows = torch.from_numpy(np.flatnonzero(odd))
+        return sigma.index_put((rows,), _careful_sigma(band[rows], self._floor(index)[rows], self.x[rows]))
 
     def by_level(self, levels: int) -> Tensor:
         """That of the finest levels, from coarse to fine. In 2-D and 3-D, that of the diagonal bands."""

@@ -125,7 +125,7 @@ class Measured(NoiseModel):
             raise ValueError(f"sample must be at least {max(length, 16)} long on each axis, got {shape}")
         # Every shift of the sample counts, which steadies the estimate.
         own = replace(transform, shape=shape, level=level, mode="symmetric", stationary=True)
-        bands = own.observed(own.forward(sample - sample.mean(tuple(range(1, sample.ndim)), keepdim=True)))
+        bands = own.observed(own.forward(sample))
         norms = torch.stack([torch.linalg.vector_norm(band.flatten(1), dim=1) for band in bands.details], 1)
         sigma = norms / (own.size * (2 if sample.is_complex() else 1)) ** 0.5
         return torch.cat([sigma[:, : own.per_level]] * (transform.level - level) + [sigma], 1)

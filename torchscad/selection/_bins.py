@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import _formulas, _kernels
 from .._bands import Bands
-from .._runtime import TILE, cached, constant, eager_cpu
+from .._runtime import PIECE, cached, constant, eager_cpu
 from ..rules import Rule
 
 BINS = 64
@@ -21,6 +21,11 @@ def centres(is_complex: bool, dtype: torch.dtype, device: torch.device) -> Tenso
     return torch.complex(z, torch.zeros_like(z)) if is_complex else z
 
 
+def count_below(z: float) -> int:
+    """How many of the last bins it takes to reach `z`."""
+    return 1 + int((BINS - 1) * z / (z + KNEE))
+
+
 def _pieces(values: Tensor) -> list[Tensor]:
     """(rows, lanes, n) views that cover `values`. A thread bins a whole lane, so long rows get several."""
     rows, n = values.shape[0], values.shape[1:].numel()
@@ -29,7 +34,7 @@ def _pieces(values: Tensor) -> list[Tensor]:
         return [values]
     whole = values[:, 0, : n - n % _LANE].unflatten(1, (-1, _LANE))
     return [
-        *whole.split(max(2, TILE // 4 // _LANE // rows), 1),
+        *whole.split(max(2, PIECE // _LANE // rows), 1),
         *([values[..., -(n % _LANE) :]] if n % _LANE else []),
     ]
 

@@ -70,7 +70,9 @@ def smooth_scad_terms(lam: Tensor, a: Tensor, bandwidth: float) -> Tensor:
     scale = math.sqrt(0.5) / bandwidth
     above = z - lam
     angle = (above * (math.pi / (span * lam))).clamp_(0, math.pi)
-    step = above.mul_(scale).erf_().sub_((z + lam).mul_(scale).erf_()).add_(1)
+    step = above.mul_(scale).erf_()
+    near = _bins.count_below(6 * bandwidth)  # further out, the step's mirror image has no effect
+    step[..., -near:] += (z[-near:] + lam).mul_(scale).erfc_()
     h = angle.cos().add_(1).mul_(lam / 2)
     torch.minimum(h, z, out=h)
     return step.addcmul_(h, h).addcmul_(angle.sin_(), math.pi / span)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._runtime import cached
+from .._runtime import cached, concrete
 
 REACH = 2
 """The polynomial passes through the grid points up to this far from its centre, on each axis."""
@@ -56,10 +56,12 @@ def derivatives(patch: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def descend(loss: Tensor, shape: tuple[int, int], steps: int) -> tuple[Tensor, Tensor]:
     """For rows of `loss` on a flattened grid: the least value, and (axis, start or end, rows) places."""
-    least, best = loss.min(1, keepdim=True)
+    by_numpy = loss.is_cpu and concrete(loss)  # its argmin is vectorised
+    best = torch.from_numpy(loss.numpy().argmin(1)) if by_numpy else loss.argmin(1)
+    least = loss.gather(1, best[:, None])
     points, patches = _window(shape, loss.dtype, loss.device)
-    start, centre = points.index_select(0, best[:, 0]).T.contiguous().chunk(2)
-    patch = (loss.gather(1, patches.index_select(0, best[:, 0])) - least).T.contiguous()
+    start, centre = points.index_select(0, best).T.contiguous().chunk(2)
+    patch = (loss.gather(1, patches.index_select(0, best)) - least).T.contiguous()
     patch = patch.unflatten(0, (_WIDTH, _WIDTH))
     x = start - centre
     for step in range(steps):
