@@ -164,9 +164,14 @@ def test_no_host_read_and_no_loop_over_signals(function, options):
     assert few.devices == many.devices == {"meta"}
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_vmap():
     _, x = noisy(200)
     assert_close(torch.vmap(ts.denoise)(x), ts.denoise(x))
+    sigmas = torch.tensor([0.5, 1, 2, 3]).double()
+    assert_close(torch.vmap(lambda s: ts.denoise(x[0], s))(sigmas), ts.denoise(x[0].expand(4, -1), sigmas))
+    each = torch.vmap(torch.func.grad(lambda x: ts.denoise(x).square().sum()))(x)
+    assert_close(each, torch.func.grad(lambda x: ts.denoise(x).square().sum())(x))
     assert_close(torch.vmap(ts.denoise_ensemble)(x), ts.denoise_ensemble(x))
 
 

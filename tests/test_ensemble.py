@@ -44,6 +44,9 @@ def test_weights_follow_the_signal():
 def test_weights_are_safe_in_float32():
     x = noisy(1 << 17, draws=1)[1]
     assert_close(ts.fit_ensemble(x.float()).weights, ts.fit_ensemble(x).weights.float(), atol=0.01, rtol=0)
+    assert_close(
+        ts.fit_ensemble(1e30 * x.float()).weights, ts.fit_ensemble(x.float()).weights, atol=0.01, rtol=0
+    )
     twins = ts.fit_ensemble(x.float(), wavelets=("db2", "db2")).weights
     assert_close(twins, torch.full((1, 2), 0.5), atol=0.01, rtol=0)
 

@@ -39,9 +39,8 @@ def simplex_minimum(quadratic: Tensor, linear: Tensor) -> Tensor:
     return w.gather(1, value.argmin(1)[:, None, None].expand(-1, 1, w.shape[2])).squeeze(1)
 
 
-def _weights(removed: list[Tensor], stein: Tensor, sigma: Tensor) -> Tensor:
+def _weights(removed: list[Tensor], stein: Tensor, unit: Tensor) -> Tensor:
     """Works on the differences between the results, since float32 loses them in the results' own products."""
-    unit = torch.where(sigma > 0, sigma, 1).detach()[:, None]
     stack = torch.stack([each.detach().flatten(1) for each in removed], 1) / unit[..., None]
     stack = torch.view_as_real(stack).flatten(2) if stack.is_complex() else stack
     mean = stack.mean(1, keepdim=True)
@@ -49,7 +48,7 @@ def _weights(removed: list[Tensor], stein: Tensor, sigma: Tensor) -> Tensor:
     gram = torch.stack([torch.stack([(u * v).sum(1) for v in spread], 1) for u in spread], 1)
     linear = torch.stack([(u * mean[:, 0]).sum(1) for u in spread], 1)
     ridge = _RIDGE * torch.eye(len(removed), dtype=unit.dtype, device=unit.device)
-    return simplex_minimum(gram + ridge, linear - stack.shape[2] * (stein.detach() / unit.square()))
+    return simplex_minimum(gram + ridge, linear - stack.shape[2] * stein)
 
 
 @dataclass(frozen=True)
@@ -77,6 +76,7 @@ class Ensemble:
             if index == order[0]:
                 sigma = measured = member.sigma(evidence, given)
                 figures["sigma"] = overall_sigma(member.transform, sigma)
+                unit = torch.where(figures["sigma"] > 0, figures["sigma"], 1).detach()[:, None]
                 if report:
                     figures["level_sigma"] = evidence.by_level(member.transform.level).detach()
             else:
@@ -85,17 +85,19 @@ class Ensemble:
             ratio, a = member.selector._select(problem)
             z, counts = _bins.centres(problem.is_complex, a.dtype, a.device), problem.counts()
             slopes = _formulas.divergence(member.rule, z, ratio[..., None], a[..., None], SELECTOR.bandwidth)
-            stein = covariance(member.transform, sigma, (slopes * counts).sum(2) / counts.sum(2))
+            stein = covariance(
+                member.transform, sigma.detach() / unit, (slopes * counts).sum(2) / counts.sum(2)
+            )
             details = remove(member.rule, bands, ratio * sigma, a)
             del bands, evidence, problem
             results[index] = member.transform.inverse(details), stein
 
         each = [results[index][0] for index in range(len(order))]
         stein = torch.stack([results[index][1] for index in range(len(order))], 1)
-        weights = _weights(each, stein, figures["sigma"])
+        weights = _weights(each, stein, unit)
         columns = weights[(..., *[None] * (x.ndim - 1))].unbind(1)
         removed = torch.stack([w * part for w, part in zip(columns, each, strict=True)]).sum(0)
         if not report:
             return removed, {}
-        blended = risk(removed, figures["sigma"], (weights * stein).sum(1)).detach()
+        blended = risk(removed, figures["sigma"], (weights * stein * unit.square()).sum(1)).detach()
         return removed, figures | {"weights": weights, "risk": blended}

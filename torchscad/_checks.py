@@ -72,9 +72,13 @@ def axis(name: str, value: Any, ndim: int) -> int:
     return index % ndim
 
 
+def one_or_more(value: Any) -> Sequence[Any]:
+    return value if isinstance(value, tuple | list | range) else [value]
+
+
 def axes(name: str, value: Any, ndim: int) -> list[int]:
     """One axis, or several different ones."""
-    indices = [axis(name, each, ndim) for each in (value if isinstance(value, tuple | list) else [value])]
+    indices = [axis(name, each, ndim) for each in one_or_more(value)]
     if not indices or len(set(indices)) < len(indices):
         raise ValueError(f"{name} must name one or more different axes, got {value!r}")
     return indices

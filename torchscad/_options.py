@@ -183,9 +183,7 @@ def single(
     rule = rules._resolve(rule)
     selector = _checks.named("select", select, Selector, selection._NAMES)
     noise = _checks.named("noise", noise, NoiseModel, noise_models._NAMES)
-    listed = tuple(
-        _checks.integer("axes", each) for each in (axes if isinstance(axes, tuple | list) else [axes])
-    )
+    listed = tuple(_checks.integer("axes", each) for each in _checks.one_or_more(axes))
     if not 1 <= len(listed) <= 3:
         raise ValueError(f"axes must name one, two or three axes, got {axes!r}")
     if _checks.is_number(a):

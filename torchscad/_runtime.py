@@ -59,8 +59,8 @@ def concrete(*tensors: Tensor) -> bool:
 
 
 def eager_cpu(x: Tensor) -> bool:
-    """Whether tiles and block products pay off for `x`."""
-    return x.is_cpu and not tracing()
+    """Whether tiles and block products pay off for `x`. Under `vmap`, their backward pass would loop."""
+    return x.is_cpu and not tracing() and not torch._C._are_functorch_transforms_active()
 
 
 def cached(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:

@@ -24,25 +24,23 @@ KERNELS = [
     (bands.remove_kernel, "fp32", {"CHUNK": 1024}),
     (descent.descent_kernel, "fp32", {"STEPS": 3, "BINS": 64, "LAMS": 16, "SHAPES": 8}),
 ]
+# At a launch, Triton turns every integer that equals 1 into a constant.
+KERNELS += [
+    (kernel, dtype, constants | {name: 1 for name, kind in kernel.fn.__annotations__.items() if kind is int})
+    for kernel, dtype, constants in KERNELS
+    if dtype == "fp32" and kernel is not descent.descent_kernel
+]
 
 
 def spills(kernel, dtype, constants, target):
     def kind(name):
+        if name in ("chunks_ptr", "before_ptr"):
+            return "*i64"
         if name.endswith("_ptr"):
-            return (
-                "*i64"
-                if name in ("chunks_ptr", "before_ptr")
-                else f"*{dtype}"
-                if name in ("d_ptr", "out_ptr", "grad_ptr")
-                else "*fp32"
-            )
-        return (
-            "constexpr"
-            if name in constants
-            else "fp32"
-            if kernel.fn.__annotations__.get(name) is float
-            else "i64"
-        )
+            return f"*{dtype}" if name in ("d_ptr", "out_ptr", "grad_ptr") else "*fp32"
+        if name in constants:
+            return "constexpr"
+        return "fp32" if kernel.fn.__annotations__[name] is float else "i64"
 
     source = triton.compiler.ASTSource(kernel, {name: kind(name) for name in kernel.arg_names}, constants)
     built = triton.compile(source, target=GPUTarget(*TARGETS[target])).asm

@@ -12,4 +12,4 @@ def test_compiles_without_spills(target, tmp_path, pytestconfig):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "tests.kernels.build", target]
     output = subprocess.check_output(command, env=environment, cwd=pytestconfig.rootpath)
-    assert json.loads(output) == [0] * 10
+    assert json.loads(output) == [0] * 15

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 
-from .._runtime import capturing, concrete
+from .._runtime import capturing, concrete, full_precision
 
 DEVICES = ("cuda",)
 _DTYPES = (torch.float32, torch.float16, torch.bfloat16)
@@ -42,7 +42,8 @@ def load(*tensors: Tensor) -> SimpleNamespace | None:
 def _probe(kernels: SimpleNamespace | None, device: torch.device) -> Tensor:
     _trial.kernels = kernels
     try:
-        return torch.cat([probe(device).flatten() for probe in probes])
+        with full_precision(device):
+            return torch.cat([probe(device).flatten() for probe in probes])
     finally:
         del _trial.kernels
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import _formulas, _kernels
 from .._bands import Bands
-from .._runtime import PIECE, cached, constant, eager_cpu
+from .._runtime import PIECE, cached, concrete, constant, eager_cpu
 from ..rules import Rule
 
 BINS = 64
@@ -41,7 +41,8 @@ def _pieces(values: Tensor) -> list[Tensor]:
 
 def _bin(values: Tensor, knee: Tensor, band: Tensor | int, slots: int) -> Tensor:
     """For each bin, how many coefficients lie from it to the next, and the share that the next gets."""
-    place = values.abs().add_(knee).reciprocal_().mul_(knee * (BINS - 1)).nan_to_num_(0, 0, 0)
+    shifted = values.abs().add_(knee) if concrete(knee) else values.abs() + knee  # vmap may batch only σ
+    place = shifted.reciprocal_().mul_(knee * (BINS - 1)).nan_to_num_(0, 0, 0)
     index = place.long()
     if isinstance(band, Tensor):
         index.add_(band, alpha=BINS)
