@@ -163,6 +163,12 @@ def test_shapes_by_alignment_and_schedule():
     assert_close(scheduled.lam, ts.fit(x, level=4, a=scheduled.a).lam)
 
 
+def test_average_goes_low_only_on_dense_bands():
+    options = {"sigma": 1.0, "select": "average", "a": 2.0, "level": 1}
+    assert ts.fit(double(50, 1024), **options).lam.min() > 2
+    assert ts.fit(3 * double(50, 1024), **options).lam.max() < 1.2
+
+
 def test_bounds_hold():
     result = ts.fit(noisy()[1], 1.0, select=selection.SUREDescent(lam_min=1, lam_max=2, a_min=2, a_max=4))
     assert 1 <= result.lam.min() < result.lam.max() <= 2

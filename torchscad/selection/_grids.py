@@ -120,16 +120,19 @@ class Oracle(Selector):
 class SUREAverage(Selector):
     """In each band, the mean of `lams` with weights softmax(-SURE / temperature). `select="average"`.
 
-    It varies less than SURE's minimiser, and is what the ensemble uses, with a = 2.
+    It varies less than SURE's minimiser, and is what the ensemble uses, with a = 2. SURE is least reliable
+    for small thresholds, so those below 1.5σ must win by `caution`·σ², as they do on dense bands.
     """
 
-    lams: Sequence[float] = (1.5, 1.75, 2.0, 2.25, 2.5, 2.75, 3.0, 3.25, 3.5, 3.75, 4.0)
+    lams: Sequence[float] = tuple(k / 4 for k in range(2, 17))
     temperature: float = 4.0
+    caution: float = 16.0
     bandwidth: float = 0.2
 
     def __post_init__(self) -> None:
         for lam in _checks.sequence("lams", self.lams):
             _checks.number("lams", lam)
+        _checks.number("caution", self.caution)
         _checks.number("temperature", self.temperature, above=True)
         _checks.number("bandwidth", self.bandwidth, above=True)
 
@@ -142,4 +145,5 @@ class SUREAverage(Selector):
         shape = a[..., None] if isinstance(problem.a, Tensor) else a[0, 0]
         terms = _bins.terms(problem.rule, lams, shape, self.bandwidth, problem.is_complex)
         loss = (counts[..., None, :] @ (terms - terms[..., -1:, :]).mT).squeeze(-2)
+        loss = torch.where(lams < 1.5, loss + self.caution, loss)
         return torch.softmax(-loss / self.temperature, -1) @ lams, a
