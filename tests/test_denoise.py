@@ -134,7 +134,7 @@ def test_axes_and_sigma_line_up():
 def test_tiles_change_nothing(requires_grad, monkeypatch):
     x, sigma = double(3, 7, 200).requires_grad_(requires_grad), torch.rand(7).double() + 0.5
     whole = ts.fit(x, sigma, channel_axis=0)
-    monkeypatch.setattr(_pipeline, "TILE", 1300)
+    monkeypatch.setattr(_pipeline, "TILE", 8 * 1300)
     tiled = ts.fit(x, sigma, channel_axis=0)
     assert_close((tiled.denoised, tiled.lam, tiled.risk), (whole.denoised, whole.lam, whole.risk))
     assert tiled.denoised.requires_grad == requires_grad

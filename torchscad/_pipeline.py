@@ -26,7 +26,7 @@ class Pipeline:
         layout = self.layout
         rows = layout.to_rows(x)
         with full_precision(x.device):
-            tile = TILE // 8 if self.method.transform.stationary else TILE
+            tile = TILE // max(4, x.element_size()) // (16 if self.method.transform.stationary else 1)
             step = max(1, tile // (layout.size * layout.channels)) * layout.channels
             if eager_cpu(x):
                 keep_freed_memory()
@@ -47,6 +47,7 @@ class Pipeline:
                 out[cut] = denoised
             else:
                 pieces.append(denoised)
+            del denoised  # before the next tile takes its memory
         figures = {name: torch.cat([each[name] for each in reports]) for name in reports[0]}
         return torch.cat(pieces) if out is None else out, figures
 

@@ -15,8 +15,8 @@ from torch.autograd import forward_ad
 Ts = TypeVarTuple("Ts")
 T = TypeVar("T")
 
-TILE = 1 << 21
-"""Samples that go through the whole pipeline together on the CPU."""
+TILE = 1 << 24
+"""Bytes of signals that go through the whole pipeline together on the CPU."""
 PIECE = 1 << 19
 """Elements that one stage works on at a time, so that its temporaries stay in the cache."""
 

@@ -82,24 +82,26 @@ class Transform:
     def _split(self, low: Tensor, j: int) -> tuple[Tensor, list[Tensor]]:
         parts = [low]
         for dim in range(1, low.ndim):
-            if self.stationary:
-                pairs = [one_level.split_stationary(part, dim, self.filters, 1 << j) for part in parts]
-            else:
-                pairs = [one_level.split(part, dim, self.filters, self.mode) for part in parts]
-            parts = [half for pair in pairs for half in pair]
+            for _ in range(len(parts)):  # popping frees each part once it is used
+                if self.stationary:
+                    parts += one_level.split_stationary(parts.pop(0), dim, self.filters, 1 << j)
+                else:
+                    parts += one_level.split(parts.pop(0), dim, self.filters, self.mode)
         return parts[0], reorder(parts[1:])
 
-    def _merge(self, low: Tensor, details: list[Tensor], j: int, shape: Sequence[int]) -> Tensor:
-        parts = [low, *reorder(details)]
-        for dim in range(low.ndim - 1, 0, -1):
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            if self.stationary:
-                parts = [one_level.merge_stationary(*pair, dim, self.filters, 1 << j) for pair in pairs]
-            else:
-                parts = [
-                    one_level.merge(*pair, dim, self.filters, self.mode, shape[dim - 1]) for pair in pairs
-                ]
-        return parts[0]
+    def _merge(self, parts: list[Tensor], j: int, shape: Sequence[int]) -> Tensor:
+        """From an approximation and its details. Empties the list."""
+        parts[1:] = reorder(parts[1:])
+        for dim in range(len(shape), 0, -1):
+            for _ in range(len(parts) // 2):
+                if self.stationary:
+                    merged = one_level.merge_stationary(parts.pop(0), parts.pop(0), dim, self.filters, 1 << j)
+                else:
+                    merged = one_level.merge(
+                        parts.pop(0), parts.pop(0), dim, self.filters, self.mode, shape[dim - 1]
+                    )
+                parts.append(merged)
+        return parts.pop()
 
     def _tail(self, low: Tensor, j: int) -> "_Tail | None":
         """All levels after the first j as one matrix, if `low` is so short that calls cost more than sums."""
@@ -150,8 +152,9 @@ class Transform:
                 low, top = torch.cat([details.pop(0) for _ in tail.sizes], 1) @ tail.synthesis, j
                 break
         for j in range(top - 1, -1, -1):
-            level = [details.pop(0) for _ in range(self.per_level)]
-            low = self._merge(low, level, j, details[0].shape[1:] if details else self.shape)
+            parts = [low, *(details.pop(0) for _ in range(self.per_level))]
+            del low
+            low = self._merge(parts, j, details[0].shape[1:] if details else self.shape)
         return _join_parts(self._crop(low), like)
 
 
@@ -173,7 +176,7 @@ def _tail(transform: Transform, dtype: torch.dtype) -> _Tail:
     units = torch.eye(sum(sizes), dtype=torch.float64, device="cpu").split(sizes, 1)
     low = torch.zeros_like(units[0])
     for band, n in zip(units, [*sizes[1:], transform.size], strict=True):
-        low = transform._merge(low, [band], 0, (n,))
+        low = transform._merge([low, band], 0, (n,))
     return _Tail(torch.cat(details, 1).to(dtype), low.to(dtype).contiguous(), sizes)
 
 
