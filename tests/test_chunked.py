@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 import torchscad as ts
-from torchscad import _options
+from torchscad import _call
 
 from .support import double
 
@@ -34,10 +34,8 @@ def test_ensemble_and_empty_batch():
 def test_memory_map_goes_through_in_chunks(tmp_path, capsys, monkeypatch):
     np.save(tmp_path / "x.npy", (100 * double(50, 128)).numpy().astype(np.int16))
     x = np.load(tmp_path / "x.npy", mmap_mode="r")
-    expected, sizes, run = ts.denoise(x), [], _options.Options.run
-    monkeypatch.setattr(
-        _options.Options, "run", lambda s, x, *a, **k: sizes.append(x.numel()) or run(s, x, *a, **k)
-    )
+    expected, sizes, run = ts.denoise(x), [], _call.run
+    monkeypatch.setattr(_call, "run", lambda s, x, *a, **k: sizes.append(x.numel()) or run(s, x, *a, **k))
     out = np.lib.format.open_memmap(tmp_path / "out.npy", "w+", np.float32, x.shape)
     assert ts.denoise_chunked(x, out=out, chunk_size=1000, progress=True) is out
     assert np.allclose(out, expected, atol=0.1)

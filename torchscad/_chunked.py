@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks, _options
+from . import _call, _checks, _options
 from ._layout import Layout
 from ._progress import with_progress
 from ._runtime import best_device, boxes, part
@@ -115,6 +115,8 @@ def denoise_chunked(
         if isinstance(noise, Measured) and sample.ndim > len(layout.axes):
             noise = replace(noise, sample=part(sample, box))
         here = replace(settings, lam=share("lam", lam, box), a=share("a", a, box), noise=noise)
-        result = here.run(_checks.array("x", x[box]).to(device), share("sigma", sigma, box), report=False)[0]
+        result = _call.run(
+            here, _checks.array("x", x[box]).to(device), share("sigma", sigma, box), report=False
+        )[0]
         out[box] = result if isinstance(out, Tensor) else _checks.widen(result).numpy(force=True)
     return out

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from . import _checks, _options
+from . import _call, _checks, _options
 from ._fit import EnsembleFit, Fit
 from ._runtime import full_precision
 from .noise import NoiseModel
@@ -81,7 +81,7 @@ def denoise(
         wavelet=wavelet, level=level, axes=axes, mode=mode, rule=rule, select=select, lam=lam, a=a,
         shift_invariant=shift_invariant, noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
     )  # fmt: skip
-    return _like(x, options.run(_checks.array("x", x), sigma, report=False)[0])
+    return _like(x, _call.run(options, _checks.array("x", x), sigma, report=False)[0])
 
 
 def fit(
@@ -106,7 +106,7 @@ def fit(
         wavelet=wavelet, level=level, axes=axes, mode=mode, rule=rule, select=select, lam=lam, a=a,
         shift_invariant=shift_invariant, noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
     )  # fmt: skip
-    return Fit(**_fields(x, options, *options.run(_checks.array("x", x), sigma, report=True)))
+    return Fit(**_fields(x, options, *_call.run(options, _checks.array("x", x), sigma, report=True)))
 
 
 def denoise_ensemble(
@@ -130,7 +130,7 @@ def denoise_ensemble(
         wavelets=wavelets, level=level, axes=axes, mode=mode,
         noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
     )  # fmt: skip
-    return _like(x, options.run(_checks.array("x", x), sigma, report=False)[0])
+    return _like(x, _call.run(options, _checks.array("x", x), sigma, report=False)[0])
 
 
 def fit_ensemble(
@@ -150,7 +150,7 @@ def fit_ensemble(
         wavelets=wavelets, level=level, axes=axes, mode=mode,
         noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
     )  # fmt: skip
-    return EnsembleFit(**_fields(x, options, *options.run(_checks.array("x", x), sigma, report=True)))
+    return EnsembleFit(**_fields(x, options, *_call.run(options, _checks.array("x", x), sigma, report=True)))
 
 
 def estimate_sigma(x: Any, *, wavelet: Any = "sym4", axes: Axes = -1) -> Any:
@@ -167,7 +167,7 @@ def estimate_sigma(x: Any, *, wavelet: Any = "sym4", axes: Axes = -1) -> Any:
     layout = options.layout(tuple(signals.shape))
     transform = options.transforms(layout)[0]
     if transform.level == 0 or layout.rows == 0:
-        return _like(x, options.run(signals, None, report=True)[1]["sigma"])
+        return _like(x, _call.run(options, signals, None, report=True)[1]["sigma"])
     transform, rows = replace(transform, level=1), layout.to_rows(signals)
     with full_precision(rows.device):
         sigma = Evidence(transform, rows, transform.forward(rows)).sigma(-1)

@@ -1,18 +1,11 @@
-"""The arguments of the functions on signals, checked once and turned into a pipeline."""
+"""The arguments of the functions on signals, checked once."""
 
-import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from . import _blend, _channels, _checks, rules, selection
+from . import _blend, _checks, rules, selection
 from . import noise as noise_models
 from ._layout import Layout
-from ._pipeline import Pipeline
-from ._shrink import Given, Report, Shrinker
 from ._transform import MODES, Filters, Transform, default_level, max_level, orthonormal_taps
 from .noise import NoiseModel
 from .rules import Rule
@@ -64,102 +57,8 @@ class Options:
             for filters, level in zip(self.filters, levels, strict=True)
         ]
 
-    def run(
-        self, x: Tensor, sigma: Any, *, report: bool, ratio: Tensor | None = None, loss: bool = False
-    ) -> tuple[Tensor, Report]:
-        """Denoise a floating tensor. `ratio` is λ/σ, for the layers."""
-        layout = self.layout(tuple(x.shape))
-        transforms = self.transforms(layout)
-        self._check_input(x, sigma)
-        given = self._given(x, sigma, ratio, layout, transforms[0])
-        if transforms[0].level == 0 and self.level is None:
-            n = min(layout.shape)
-            warnings.warn(
-                f"axis {layout.axes[layout.shape.index(n)]} has length {n}, too short for one level of the "
-                "wavelet, so nothing is denoised; if it holds colours or channels, leave it out of axes",
-                stacklevel=3,
-            )
-        if transforms[0].level == 0 or layout.rows == 0:
-            return x.clone(), self._blank_report(x, given, layout, transforms[0]) if report else {}
-        a = float(self.a) if _checks.is_number(self.a) else None
-        members = [Shrinker(each, self.rule, self.selector, self.noise, a, loss) for each in transforms]
-        method = _blend.Ensemble(members) if self.ensemble else members[0]
-        return Pipeline(layout, method, self.noise, self.nan_policy == "omit")(x, given, report)
 
-    def _check_input(self, x: Tensor, sigma: Any) -> None:
-        noise = self.noise
-        if sigma is not None and (type(noise) is not noise_models.White or noise.factor != 1):
-            raise ValueError(
-                f"sigma was given, but noise={_describe(noise)} sets the level itself; drop sigma, or use "
-                "noise='white' with no factor"
-            )
-        if noise._signal_dependent and x.is_complex():
-            raise TypeError(
-                f"noise={_describe(noise)} needs real x, got complex values; use a Gaussian model"
-            )
-        if self.nan_policy == "raise" and not x.is_meta and not x.isfinite().all():
-            raise ValueError(
-                "x holds NaN or infinity, and nan_policy='raise'; 'omit' treats those as missing"
-            )
-
-    def _given(
-        self, x: Tensor, sigma: Any, ratio: Tensor | None, layout: Layout, transform: Transform
-    ) -> Given:
-        bands = len(transform.shares)
-
-        def per_band(name: str, value: Any, low: float = 0.0, above: bool = False) -> Tensor | None:
-            if value is None:
-                return None
-            return layout.per_band(name, _checks.parameter(name, value, x, low, above=above), bands)
-
-        def beside(name: str, value: Any) -> Tensor | None:
-            if value is None:
-                return None
-            signals = _checks.array(name, value)
-            if signals.is_complex() != x.is_complex():
-                raise TypeError(f"{name} must be complex exactly if x is, got {signals.dtype} for {x.dtype}")
-            dtype = torch.promote_types(x.dtype, torch.float32)
-            return layout.flatten_batch(layout.beside(name, signals.to(x.device, dtype)))
-
-        clean, sample = beside("clean", self.selector._clean()), beside("sample", self.noise._sample())
-        if clean is not None and tuple(clean.shape[1:]) != layout.shape:
-            raise ValueError(f"clean must have signals of shape {layout.shape}, got {tuple(clean.shape[1:])}")
-        # A sample that all channels share stands for like noise in each, which rotation leaves as it is.
-        if sample is not None and layout.channels > 1 and self._sample_has_channels(layout):
-            sample = _channels.rotate(sample, layout.channels)
-        a = self.rule.usual_a if self.a is None and self.lam is not None else self.a
-        return Given(
-            sigma=None if sigma is None else layout.per_signal("sigma", _checks.parameter("sigma", sigma, x)),
-            lam=per_band("lam", self.lam),
-            ratio=per_band("lam", ratio),
-            a=per_band("a", a, self.rule.min_a, above=True),
-            clean=clean,
-            sample=sample,
-        )
-
-    def _sample_has_channels(self, layout: Layout) -> bool:
-        shape = _checks.array("sample", self.noise._sample()).shape
-        assert layout.channel_axis is not None
-        index = layout.channel_axis - (len(layout.full) - len(shape))
-        return len(shape) > len(layout.axes) and index >= 0 and shape[index] > 1
-
-    def _blank_report(self, x: Tensor, given: Given, layout: Layout, transform: Transform) -> Report:
-        """The figures where there is no signal, or no band: σ is then known only if it was given."""
-
-        def unknown(*tail: int) -> Tensor:
-            return torch.full(
-                (*layout.batch, *tail), math.nan, dtype=_checks.real_dtype(x.dtype), device=x.device
-            )
-
-        sigma = unknown() if given.sigma is None else layout.unflatten_batch(given.sigma)
-        figures = {"sigma": sigma, "risk": sigma.square() * (2 if x.is_complex() else 1)}
-        figures["level_sigma"] = unknown(transform.level)
-        if self.ensemble:
-            return figures | {"weights": unknown(len(self.filters)).fill_(1 / len(self.filters))}
-        return figures | {name: unknown(len(transform.shares)) for name in ("band_sigma", "lam", "a")}
-
-
-def _describe(noise: NoiseModel) -> str:
+def describe(noise: NoiseModel) -> str:
     name = type(noise).__name__
     return f"{name.lower()!r}" if noise is noise_models._NAMES.get(name.lower()) else f"{noise!r}"
 
@@ -197,7 +96,7 @@ def single(
             f"lam was given, so select={select!r} would have nothing to choose; drop one of the two"
         )
     if noise._signal_dependent and selector._clean() is not None:
-        raise ValueError(f"select=Oracle(...) needs Gaussian noise, got noise={_describe(noise)}")
+        raise ValueError(f"select=Oracle(...) needs Gaussian noise, got noise={describe(noise)}")
     return Options(
         filters=(orthonormal_taps(wavelet),),
         ensemble=False,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from . import _checks, _op, _options, rules
+from . import _call, _checks, _op, _options, rules
 from ._layout import Layout
 from ._runtime import constant
 from ._transform import lattice, orthonormal_taps
@@ -198,7 +198,7 @@ class WaveletDenoiser(_Thresholds):
         lam, a = (self._along_channels(values, x, trailing) for values in (self.lam, self.a))
         filters = options.filters if self.turns is None else (self._filters(_checks.real_dtype(x.dtype)),)
         options = replace(options, filters=filters, rule=rules._resolve(self.rule), a=a)
-        return options.run(x, _per_item(sigma, layout), report=loss, ratio=lam, loss=loss)
+        return _call.run(options, x, _per_item(sigma, layout), report=loss, ratio=lam, loss=loss)
 
     def forward(self, x: Tensor, sigma: Any = None) -> Tensor:
         """Denoise `x`. `sigma` is `None` to estimate it, a number, or one value for each item."""
@@ -248,7 +248,7 @@ class AdaptiveDenoiser(torch.nn.Module):
     def forward(self, x: Tensor, sigma: Any = None) -> Tensor:
         x, options = _checks.floating("x", x), _options.either(self.ensemble, self.options)
         sigma = _per_item(self.sigma if sigma is None else sigma, options.layout(tuple(x.shape)))
-        return options.run(x, sigma, report=False)[0]
+        return _call.run(options, x, sigma, report=False)[0]
 
     def extra_repr(self) -> str:
         own = {"ensemble": self.ensemble or None, "sigma": self.sigma}

@@ -64,7 +64,7 @@ def _commas_are_decimal(sample: Sequence[str], lines: Sequence[str]) -> bool:
     """Whether lines such as `3,25` are one number. Every comma in `sample` stands between digits."""
     first = lines.index(sample[0])
     header = next(
-        (line for line in lines[first::-1] if re.search(r"[^\W\d_]{1}", line) and line not in sample), None
+        (line for line in lines[first::-1] if re.search(r"[^\W\d_]", line) and line not in sample), None
     )
     pairs = [pair for line in sample for pair in re.findall(r"(-?\d+),(\d+)", line)[:1]]
     if any(re.match(r"0\d", after) or before == "-0" for before, after in pairs):
