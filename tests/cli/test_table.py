@@ -42,6 +42,9 @@ VARIANTS = {
     "no final newline": table().rstrip(),
     "preamble and footer": 'Run 7, bench 2\n"Rate",100,200\n\n' + table() + "\nEnd of data\nChecksum,12\n",
     "long preamble": "".join(f"setting {k}: {k}\n" for k in range(30)) + table(),
+    "preamble longer than the table": "".join(f"key {k},{k * k % 7}\n" for k in range(200)) + table(";"),
+    "count and total": "40\n\n" + table(header=None) + "\n,1.5,2.5\n",
+    "unknown units": table().replace("b\n", "b\ntick,lux,furlong\n", 1),
     "units": table().replace("b\n", "b\ns,mV,mV\n", 1),
     "dashes for units": table().replace("b\n", "b\n-,-,-\n", 1),
     "trailing separators": table(end=",\r\n"),
@@ -83,7 +86,7 @@ def test_one_table_saved_in_many_ways(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["units", "aligned", "preamble and footer", "byte-order mark", "double spaced"]
+    "name", ["units", "unknown units", "aligned", "preamble and footer", "byte-order mark", "double spaced"]
 )
 def test_names(name):
     assert np.array_equal(read(VARIANTS[name], column=["b"]).signals[0].values, VALUES[1:])

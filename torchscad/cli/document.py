@@ -52,7 +52,7 @@ class Request:
             if getattr(self, flag) and flag not in flags:
                 raise ValueError(f"--{flag} does not apply to {kind}; drop it")
 
-    def chosen(self, names: Sequence[str]) -> list[int]:
+    def chosen(self, names: Sequence[str], aliases: Sequence[str] = ()) -> list[int]:
         """The places that --column names, in the file's order."""
         places: set[int] = set()
         for wanted in self.column:
@@ -60,6 +60,7 @@ class Request:
             found = found or [
                 k for k, name in enumerate(names) if name.casefold() == wanted.strip().casefold()
             ]
+            found = found or [k for k, alias in enumerate(aliases) if alias == wanted]
             if not found and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
                 found = [int(wanted) - 1]
             if not found:

@@ -24,7 +24,11 @@ def read(path: Path, request: Request) -> Document:
 def parse(data: bytes, request: Request) -> Document:
     text = lines.decode(data)
     table = structure.find(text, request)
-    chosen = request.chosen(table.names)
+    if (count := table.blank.count(False)) < SHORTEST:
+        raise ValueError(
+            f"the table has {count} rows, and needs {SHORTEST}; signals must run down the columns"
+        )
+    chosen = request.chosen(table.names, table.units)
     for k in chosen:
         if k not in table.numeric:
             raise ValueError(f"--column {table.names[k]!r} does not hold numbers; choose another")
@@ -53,10 +57,6 @@ def parse(data: bytes, request: Request) -> Document:
         if len(values) == len(table.names) == len(signals)
         else ~np.array(table.blank)
     )
-    if keep.sum() < SHORTEST:
-        raise ValueError(
-            f"the table has {keep.sum()} rows, and needs {SHORTEST}; signals must run down the columns"
-        )
     notes.insert(0, f"data on lines {text.number(table.at[0])} to {text.number(table.at[-1])}")
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:

@@ -69,6 +69,9 @@ class _Profile:
             elif sum(bool(_STAMP.search(cell)) for cell in cells) > 0.8 * len(cells):
                 self.stamps.append(k)
 
+    def is_partial(self, row: list[str]) -> bool:
+        return len(row) < self.width or not bare(row[0])
+
     def kind(self, cells: list[str]) -> str:
         """One letter: d for data, b for blank or a comment, x for a row with a fault, t for other text."""
         if not any(cells) or (cells[0].startswith(("#", "%", "//")) and cells[0].lower() not in self.missing):
@@ -112,7 +115,7 @@ def _block(text: Text, kinds: str, first: int) -> tuple[int, int]:
 
 
 def _header(text: Text, dialect: Dialect, start: int, width: int) -> tuple[list[str], list[str]]:
-    """Names and units, from the lines just above the data."""
+    """Names, and the other line of the header, which mostly holds units."""
 
     def fitting(line: str) -> list[str] | None:
         line = re.sub(r"^(?:#|%|//)+ *(?=[^,;|\t])", "", line)  # a header behind a comment mark
@@ -133,8 +136,6 @@ def _header(text: Text, dialect: Dialect, start: int, width: int) -> tuple[list[
         and not any(map(is_number, before))
     ):
         last, before = before, last
-    else:
-        before = None
     names = [" ".join(name.split()) or f"column {k + 1}" for k, name in enumerate(last or [""] * width)]
     return names, before or [""] * width
 
@@ -154,6 +155,9 @@ def find(text: Text, request: Request) -> Table:
     filled = [line for line in text.lines[first:stop] if line.strip()]
     if not filled:
         raise ValueError("the lines that --lines names are empty" if request.lines else "the file is empty")
+    # A preamble may be longer than the table, but its lines start with words.
+    likely = [line for line in filled if _NUMBER_LIKE.match(line.lstrip())]
+    filled = likely if len(likely) >= SHORTEST else filled
     sample = filled[:: max(1, len(filled) // _SAMPLE) | 1]
     dialect = sniff(sample, text.lines, request)
     missing = _MISSING | {cell.strip().lower() for cell in request.missing}
@@ -162,6 +166,11 @@ def find(text: Text, request: Request) -> Table:
     split = [dialect.split(line) for line in text.lines[first:stop]]
     kinds = "".join(profile.kind([bare(cell) for cell in row]) for row in split)
     start, end = _block(text, kinds, first)
+    # A lone row with empty cells, set off by a blank line, is a count or a total.
+    if kinds[start - first : end - first].startswith("db") and profile.is_partial(split[start - first]):
+        start = first + kinds.index("d", start - first + 1)
+    if kinds[start - first : end - first].endswith("b") and profile.is_partial(split[end - first]):
+        end = first + kinds.rindex("d", 0, end - first)
     if start < end and _is_numbered_header(*(dialect.cells(line) for line in text.lines[start : start + 2])):
         start += 1
     final = len(text.lines) - 1
@@ -193,10 +202,11 @@ def find(text: Text, request: Request) -> Table:
     names, units = _header(text, dialect, start, width)
     blank = [kinds[index - first] == "b" for index in at]
     table = Table(text, dialect, missing, at, rows, blank, names, units, [], profile.stamps)
+    sampled = set(profile.numeric)
     # A column that is mostly empty may have escaped the sample.
     table.numeric = [
         k
         for k in range(width)
-        if k in profile.numeric or all(not cell or is_number(cell) for cell in table.column(k))
+        if k in sampled or all(not cell or is_number(cell) for cell in table.column(k))
     ]
     return table
