@@ -76,7 +76,7 @@ class Ensemble:
             if index == order[0]:
                 sigma = measured = member.sigma(evidence, given)
                 figures["sigma"] = overall_sigma(member.transform, sigma)
-                unit = torch.where(figures["sigma"] > 0, figures["sigma"], 1).detach()[:, None]
+                unit = _formulas.divisor(figures["sigma"]).detach()[:, None]
                 if report:
                     figures["level_sigma"] = evidence.by_level(member.transform.level).detach()
             else:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _blend, _channels, _checks
+from . import _blend, _channels, _checks, _formulas
 from . import noise as noise_models
 from ._layout import Layout
 from ._options import Options, describe
@@ -104,7 +104,7 @@ def _blank_report(options: Options, x: Tensor, given: Given, layout: Layout, tra
         )
 
     sigma = unknown() if given.sigma is None else layout.unflatten_batch(given.sigma)
-    figures = {"sigma": sigma, "risk": sigma.square() * (2 if x.is_complex() else 1)}
+    figures = {"sigma": sigma, "risk": sigma.square() * _formulas.parts(x)}
     figures["level_sigma"] = unknown(transform.level)
     if options.ensemble:
         return figures | {"weights": unknown(len(options.filters)).fill_(1 / len(options.filters))}

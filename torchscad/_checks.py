@@ -140,6 +140,11 @@ def array(name: str, x: Any) -> Tensor:
     return floating(name, torch.from_numpy(values))
 
 
+def scalar_or_array(name: str, value: Any) -> Any:
+    """`None` and numbers as they are, and anything else as a tensor."""
+    return value if value is None or is_number(value) else array(name, value)
+
+
 def parameter(name: str, value: Any, like: Tensor, low: float = 0.0, *, above: bool = False) -> Tensor:
     """A number or tensor as a real tensor beside `like`. Bad entries become NaN: reading them would stall."""
     dtype = real_dtype(like.dtype)

@@ -98,14 +98,14 @@ def denoise_chunked(
     bands = len(settings.transforms(layout)[0].shares)
 
     def share(name: str, value: Any, box: Box) -> Any:
-        if value is None or _checks.is_number(value):
+        if not isinstance(value, Tensor):
             return value
         whole = layout.over_batch(name, value) if name == "sigma" else layout.over_bands(name, value, bands)
         return whole[tuple(box[axis] for axis in layout.batch_axes)]
 
     # Whole-batch values are converted once, not for every chunk.
     sigma, lam, a = (
-        value if value is None or _checks.is_number(value) else _checks.array(name, value)
+        _checks.scalar_or_array(name, value)
         for name, value in (("sigma", sigma), ("lam", settings.lam), ("a", settings.a))
     )
     noise = settings.noise

@@ -156,7 +156,7 @@ def fit_ensemble(
 def estimate_sigma(x: Any, *, wavelet: Any = "sym4", axes: Axes = -1) -> Any:
     """The level of white noise in each signal: the median of |d| in the finest band, over 0.6745.
 
-    Padding and digital silence are left out, and coarsely quantised data is judged by its RMS instead.
+    Padding and digital silence are left out. For coarsely quantised data it is at least half a step.
     For complex signals it is the level in each part. It is too high where the finest band holds signal.
 
     >>> estimate_sigma(torch.randn(8, 1000)).shape

@@ -18,15 +18,30 @@ def poison(*parameters: Tensor) -> Tensor:
     return torch.where(total.isnan(), total, 0)
 
 
+def divisor(x: Tensor) -> Tensor:
+    """x, or 1 where it is not positive, so that dividing by it is safe to differentiate."""
+    return torch.where(x > 0, x, 1)
+
+
+def parts(x: Tensor) -> int:
+    """How many real numbers, each with noise σ, make up one value."""
+    return 2 if x.is_complex() else 1
+
+
+def signal_mean(rows: Tensor) -> Tensor:
+    """The mean of each row's signal, in a shape that broadcasts against it."""
+    return rows.mean(tuple(range(1, rows.ndim)), keepdim=True)
+
+
 def phase(d: Tensor, r: Tensor) -> Tensor:
     """d / |d|, and 0 at 0."""
-    return d / torch.where(r > 0, r, 1) if d.is_complex() else d.sign()
+    return d / divisor(r) if d.is_complex() else d.sign()
 
 
 def survivors(rule: Rule, r: Tensor, lam: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Which coefficients pass λ, and an r and λ at which any generator is safe to differentiate."""
     alive = (r > lam if rule.continuous else r >= lam) | (lam == 0)
-    safe = torch.where(lam > 0, lam, 1)
+    safe = divisor(lam)
     return alive, torch.where((r > safe) & (r < math.inf), r, torch.where(r > safe, _FAR * safe, safe)), safe
 
 
@@ -78,6 +93,5 @@ def sure_terms(
     rule: Rule, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor | float, width: Tensor | float | None = None
 ) -> Tensor:
     """Each coefficient's share of SURE: the paper's F."""
-    parts = 2 if d.is_complex() else 1
     slope = divergence(rule, d, lam, a, width)
-    return power(removed(rule, d, lam, a)) + parts * sigma**2 * (2 * slope - 1)
+    return power(removed(rule, d, lam, a)) + parts(d) * sigma**2 * (2 * slope - 1)

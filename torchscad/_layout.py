@@ -30,6 +30,11 @@ class Layout:
         return tuple(self.full[axis] for axis in self.axes)
 
     @property
+    def reduced(self) -> tuple[int, ...]:
+        """The input's shape with ones at the signal's axes."""
+        return tuple(1 if axis in self.axes else size for axis, size in enumerate(self.full))
+
+    @property
     def rows(self) -> int:
         return math.prod(self.batch)
 
@@ -71,10 +76,9 @@ class Layout:
         if value.ndim == len(self.full) and all(value.shape[axis] == 1 for axis in self.axes):
             value = value.squeeze(self.axes)
         if not fits(value.shape, self.batch):
-            ones = tuple(1 if axis in self.axes else size for axis, size in enumerate(self.full))
             raise ValueError(
                 f"{name} must be a number, or have a shape that broadcasts to the batch shape {self.batch} "
-                f"or to {ones}, got shape {given}"
+                f"or to {self.reduced}, got shape {given}"
             )
         return value.expand(self.batch)
 

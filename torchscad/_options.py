@@ -90,7 +90,7 @@ def single(
     if _checks.is_number(lam):
         _checks.number("lam", lam)
     if lam is None:
-        selector._check(rule, a if a is None or _checks.is_number(a) else _checks.array("a", a))
+        selector._check(rule, _checks.scalar_or_array("a", a))
     elif selector is not selection._NAMES["sure"]:
         raise ValueError(
             f"lam was given, so select={select!r} would have nothing to choose; drop one of the two"

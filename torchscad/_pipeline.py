@@ -1,4 +1,4 @@
-"""The stages around the shrinkage: gaps, variance, channels and offset, on one tile of rows at a time."""
+"""The stages around the shrinkage: gaps, variance and channels, on one tile of rows at a time."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace

@@ -16,7 +16,7 @@ BANDWIDTH = 0.1
 
 def width(sigma: Tensor, bandwidth: float) -> Tensor:
     """What jumps are smoothed over. With σ = 0 they have no weight, and any width will do."""
-    return bandwidth * torch.where(sigma > 0, sigma, 1)
+    return bandwidth * _formulas.divisor(sigma)
 
 
 def borrow_gradient(compute: Callable[[bool], Tensor], *inputs: Tensor) -> Tensor:

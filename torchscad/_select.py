@@ -8,6 +8,7 @@ from torch import Tensor
 from . import _checks, rules
 from ._bands import Bands
 from ._checks import Value
+from ._formulas import divisor
 from ._layout import Layout
 from ._runtime import full_precision
 from .rules import Rule
@@ -62,7 +63,7 @@ def select_thresholds(
     top: Value = problem.universal
     if lam_max is not None:
         bound = column("lam_max", lam_max)
-        top = (bound / torch.where(unit > 0, unit, 1)).detach().clamp_max(1e4)
+        top = (bound / divisor(unit)).detach().clamp_max(1e4)
         if _checks.is_number(lam_max) and _checks.is_number(sigma):
             top = min(float(lam_max) / (float(sigma) or 1), 1e4)
     if layout.rows == 0:
@@ -71,5 +72,4 @@ def select_thresholds(
         with full_precision(d.device):
             ratio, shape = selector._select_below(problem, top)
         lam = ratio * unit if lam_max is None else torch.minimum(ratio * unit, bound.detach())
-    kept = [1 if axis in layout.axes else size for axis, size in enumerate(d.shape)]
-    return lam.reshape(kept), (shape if given is None else given).reshape(kept)
+    return lam.reshape(layout.reduced), (shape if given is None else given).reshape(layout.reduced)

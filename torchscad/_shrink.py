@@ -69,8 +69,8 @@ def covariance(transform: Transform, sigma: Tensor, slopes: Tensor) -> Tensor:
 
 def risk(removed: Tensor, sigma: Tensor, covariance: Tensor) -> Tensor:
     """SURE per sample, in the signal domain."""
-    parts = 2 if removed.is_complex() else 1
-    return _formulas.power(removed).flatten(1).mean(1) + parts * (sigma.square() - 2 * covariance)
+    noise = _formulas.parts(removed) * (sigma.square() - 2 * covariance)
+    return _formulas.power(removed).flatten(1).mean(1) + noise
 
 
 @dataclass(frozen=True)

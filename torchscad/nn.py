@@ -27,10 +27,8 @@ def _unsoftplus(value: float) -> float:
 
 def _per_item(sigma: Any, layout: Layout) -> Any:
     """In a module a σ of shape (B,) goes with the first axis, though broadcasting would pick the last."""
-    if sigma is None or _checks.is_number(sigma):
-        return sigma
-    sigma = _checks.array("sigma", sigma)
-    if sigma.ndim != 1:
+    sigma = _checks.scalar_or_array("sigma", sigma)
+    if not isinstance(sigma, Tensor) or sigma.ndim != 1:
         return sigma
     items = layout.batch[0] if layout.batch else 1
     if not _checks.fits(sigma.shape, (items,)):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._bands import Bands
+from .._formulas import signal_mean
 from .._runtime import cached, eager_cpu
 from . import level as one_level
 from .filters import Filters, squared
@@ -108,7 +109,7 @@ class Transform:
         if self.stationary or low.ndim > 2 or isinstance(self.filters, Tensor) or not eager_cpu(low):
             return None
         rows, n = low.shape
-        if j < self.level and (n <= _SHORT or rows * n * n <= 8 * _SHORT**2):
+        if n <= _SHORT or rows * n * n <= 8 * _SHORT**2:
             return _tail(Transform(self.filters, (n,), self.level - j, self.mode), low.dtype)
         return None
 
@@ -117,7 +118,7 @@ class Transform:
 
         The approximation is dropped, since nothing is ever removed from it.
         """
-        low = _stack_parts(x - x.mean(tuple(range(1, x.ndim)), keepdim=True) if centre else x)
+        low = _stack_parts(x - signal_mean(x) if centre else x)
         for dim, margin in enumerate(self._margins(), 1):
             low = one_level.extend(low, dim, margin, margin, self.mode)
         low, details = self._split(low, 0)

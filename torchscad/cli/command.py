@@ -17,7 +17,7 @@ import torch
 
 from .. import __version__, _checks, _options, fit, fit_ensemble, noise
 from . import formats, work
-from .document import SHORTEST, Document, Request, Signals, listed
+from .document import READING_FLAGS, SHORTEST, Document, Request, Signals, listed
 from .errors import EXPECTED, explain
 from .output import Outputs
 
@@ -87,10 +87,7 @@ def _process(
     """Denoise one file, say what was done, and return its entry in the report."""
     for path in filter(None, (target, picture)):
         outputs.claim(path)
-    reading = {
-        name: getattr(arguments, name)
-        for name in ("column", "axes", "separator", "decimal", "lines", "missing")
-    }
+    reading = {name: getattr(arguments, name) for name in READING_FLAGS}
     request = Request(target.suffix.lower(), arguments.float, **reading)
     document = formats.read(source, request)
     for signals in document.signals:

@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+READING_FLAGS = ("column", "axes", "separator", "decimal", "lines", "missing")
 MOST_SAMPLES = 1 << 30
 SHORTEST = 16
 """The fewest samples along an axis that the ensemble can work on."""
@@ -48,7 +49,7 @@ class Request:
 
     def allow(self, kind: str, *flags: str) -> None:
         """Refuse the flags that this kind of file would ignore."""
-        for flag in ("column", "axes", "separator", "decimal", "lines", "missing"):
+        for flag in READING_FLAGS:
             if getattr(self, flag) and flag not in flags:
                 raise ValueError(f"--{flag} does not apply to {kind}; drop it")
 

@@ -1,5 +1,6 @@
 """Pictures of the input, the result, what was removed, and the spectrum before and after."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -78,7 +79,7 @@ def _printable(text: str) -> str:
 
 def draw(file: BinaryIO, kind: str, title: str, signals: list[Signals], results: list[np.ndarray]) -> None:
     every = (row for each, result in zip(signals, results, strict=True) for row in _rows(each, result))
-    rows = [row for row, _ in zip(every, range(_MOST_ROWS + 1), strict=False)]
+    rows = list(itertools.islice(every, _MOST_ROWS + 1))
     title += f" (the first {_MOST_ROWS} signals)" if len(rows) > _MOST_ROWS else ""
     rows = rows[:_MOST_ROWS]
     figure = Figure((15, 0.5 + (2.6 if signals[0].dims == 1 else 3.6) * len(rows)), layout="constrained")

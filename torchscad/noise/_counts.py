@@ -8,15 +8,12 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._formulas import divisor, signal_mean
 from .._transform import Transform
 from ._estimate import MEDIANS, Evidence, masked_median, rounding
 from ._gaussian import NoiseModel, Restore
 
 _GROUPS = 16
-
-
-def _mean(x: Tensor) -> Tensor:
-    return x.mean(tuple(range(1, x.ndim)), keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -35,13 +32,12 @@ class Poisson(NoiseModel):
             root = math.sqrt(1.5)
             y = y.clamp_min(root)
             rate = (y**2 / 4 + root / (4 * y) - 11 / (8 * y**2) + 5 * root / (8 * y**3) - 1 / 8).clamp_min(0)
-            mean = _mean(rate)
-            return rate * (_mean(x) / torch.where(mean > 0, mean, 1))
+            return rate * (signal_mean(x) / divisor(signal_mean(rate)))
 
         return 2 * (torch.where(x >= 0, x, math.nan) + 3 / 8).sqrt(), restore
 
     def _risk_unit(self, x: Tensor) -> Tensor:
-        return _mean(x).flatten()
+        return signal_mean(x).flatten()
 
     def _levels(self, evidence: Evidence) -> Tensor:
         finest = evidence.bands.details[-1]
@@ -72,7 +68,7 @@ def _variance_by_height(
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
     """top / bottom, or 0 unless bottom is positive."""
-    return torch.where(bottom > 0, top, 0) / torch.where(bottom > 0, bottom, 1)
+    return torch.where(bottom > 0, top, 0) / divisor(bottom)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,10 +121,9 @@ class Shot(NoiseModel):
         return slope, level - slope * pivot, least / 2
 
     def _stabilise(self, x: Tensor, transform: Transform, missing: Tensor | None) -> tuple[Tensor, Restore]:
-        mean = _mean(x)
+        mean = signal_mean(x)
         centred = x - mean
-        unit = _mean(centred.detach().abs())
-        unit = torch.where(unit > 0, unit, 1)
+        unit = divisor(signal_mean(centred.detach().abs()))
         centred = centred / unit
         line = self._line(centred, mean.flatten(1), unit.flatten(1), transform, missing)
         slope, variance, least = (value.view_as(mean) for value in line)
@@ -146,6 +141,6 @@ class Shot(NoiseModel):
             under = _ratio((2 + bend * y - 2 * knee).clamp_max(0), bend)
             y = y - under
             back = y + bend * y.square() / 4 + under * knee
-            return (back - _mean(back)) * unit + mean  # keeping the mean undoes the square root's bias
+            return (back - signal_mean(back)) * unit + mean  # keeping the mean undoes the square root's bias
 
         return stable * unit, restore

@@ -1,15 +1,15 @@
 """The noise level of a band, from its median, with care for silence and coarse quantisation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import _formulas
 from .._bands import Bands
-from .._formulas import root
 from .._runtime import concrete
 from .._transform import Transform
 
@@ -53,10 +53,10 @@ def _with_zeros(magnitude: Tensor, zero: Tensor, usable: Tensor, parts: int) -> 
     scattered = 2 * live.sum(1) < _LONG_RUN * edges
     blocks = pad(live, (0, -live.shape[1] % _BLOCK)).unflatten(1, (-1, _BLOCK))
     active = blocks.any(2, keepdim=True).expand_as(blocks).flatten(1)[:, : live.shape[1]]
-    unit = torch.where(sigma > 0, sigma, 1).detach()
+    unit = _formulas.divisor(sigma).detach()
     kept = active & usable & (magnitude < 4 * unit[:, None])
     total = torch.where(kept, magnitude / unit[:, None], 0).square().sum(1)
-    return torch.where(scattered, unit * root(total / (parts * kept.sum(1).clamp_min(1))), sigma)
+    return torch.where(scattered, unit * _formulas.root(total / (parts * kept.sum(1).clamp_min(1))), sigma)
 
 
 def _quantum(x: Tensor, change: Tensor) -> Tensor:
@@ -84,26 +84,25 @@ def rounding(scale: Tensor) -> Tensor:
     return magnitude.mul_(max(4 * torch.finfo(magnitude.dtype).eps, 1e-10))
 
 
-def _careful_sigma(
-    band: Tensor, floor: Tensor, x: Tensor, usable: Tensor | None = None, missing: Tensor | None = None
-) -> Tensor:
-    """σ for each row of a band of the signals `x`. Coefficients up to `floor` count as zeros."""
-    magnitude, change = band.abs().flatten(1), x.detach().diff(dim=-1).abs()
-    usable = torch.ones_like(magnitude, dtype=torch.bool) if usable is None else usable
+def _flatness(x: Tensor, missing: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Each signal's share of repeated samples, and the least σ that its quantisation implies."""
+    change = x.detach().diff(dim=-1).abs()
     repeats = (change == 0).flatten(1).sum(1) / change.shape[1:].numel()
-    zero = usable & (magnitude <= floor)
-    many = (repeats > _RARE) & (zero.sum(1) > _RARE * usable.sum(1))
-    sigma = _with_zeros(magnitude, zero & many[:, None], usable, _parts(band))
     if missing is not None:
         change = change * (missing[..., 1:] + missing[..., :-1] == 0)
     # Rounding errors come in bursts, where a signal flickers between two levels. That has σ = step/2.
-    return torch.maximum(
-        sigma, (repeats > _FLAT) * _quantum(x.detach().real.flatten(1), change.flatten(1)) / 2
-    )
+    return repeats, (repeats > _FLAT) * _quantum(x.detach().real.flatten(1), change.flatten(1)) / 2
 
 
-def _parts(band: Tensor) -> int:
-    return 2 if band.is_complex() else 1
+def _careful_sigma(
+    band: Tensor, floor: Tensor, flatness: tuple[Tensor, Tensor], usable: Tensor | None = None
+) -> Tensor:
+    """σ for each row of a band. Coefficients up to `floor` count as zeros."""
+    magnitude, (repeats, least) = band.abs().flatten(1), flatness
+    usable = torch.ones_like(magnitude, dtype=torch.bool) if usable is None else usable
+    zero = usable & (magnitude <= floor)
+    many = (repeats > _RARE) & (zero.sum(1) > _RARE * usable.sum(1))
+    return torch.maximum(_with_zeros(magnitude, zero & many[:, None], usable, _formulas.parts(band)), least)
 
 
 @dataclass
@@ -119,6 +118,8 @@ class Evidence:
     """Noise alone, if the user has it."""
     _gaps: list[Tensor] | None = None
     _repeats: np.ndarray | None = None
+    _flat: tuple[Tensor, Tensor] | None = None
+    _sigmas: dict[int, Tensor] = field(default_factory=dict)
 
     def usable(self, index: int) -> Tensor | None:
         """The coefficients of a band that gaps barely touch, or all of them if too few are left."""
@@ -134,15 +135,21 @@ class Evidence:
         floor = rounding(self.bands.local).flatten(1)
         if -index <= self.bands.per_level:
             return floor
-        return floor.amax(1, keepdim=True) / math.sqrt(
-            self.transform.shares[index]
-        )  # no local height lines up
+        # No local height lines up with a coarser band.
+        return floor.amax(1, keepdim=True) / math.sqrt(self.transform.shares[index])
 
     def sigma(self, index: int) -> Tensor:
         """The noise level that one band shows, counting from the end: -1 is the finest."""
+        if index not in self._sigmas:  # the noise model and the report ask for the same bands
+            self._sigmas[index] = self._measure(index)
+        return self._sigmas[index]
+
+    def _measure(self, index: int) -> Tensor:
         band = self.bands.details[index]
         if self.missing is not None or not band.is_cpu or not concrete(band.detach()):
-            return _careful_sigma(band, self._floor(index), self.x, self.usable(index), self.missing)
+            if self._flat is None:
+                self._flat = _flatness(self.x, self.missing)
+            return _careful_sigma(band, self._floor(index), self._flat, self.usable(index))
         # On the CPU it costs nothing to look, and to take care only with the rows that need it.
         if self._repeats is None:
             samples = self.x.numpy(force=True)
@@ -150,11 +157,12 @@ class Evidence:
         magnitude, odd = band.detach().abs().flatten(1).numpy(), self._repeats > _RARE
         if odd.any():
             odd &= (self._repeats > _FLAT) | (_shares(magnitude <= self._floor(index).numpy()) > _RARE)
-        sigma = _quick_median(band, magnitude) / MEDIANS[_parts(band)]
+        sigma = _quick_median(band, magnitude) / MEDIANS[_formulas.parts(band)]
         if not odd.any():
             return sigma
         rows = torch.from_numpy(np.flatnonzero(odd))
-        return sigma.index_put((rows,), _careful_sigma(band[rows], self._floor(index)[rows], self.x[rows]))
+        careful = _careful_sigma(band[rows], self._floor(index)[rows], _flatness(self.x[rows]))
+        return sigma.index_put((rows,), careful)
 
     def by_level(self, levels: int) -> Tensor:
         """That of the finest levels, from coarse to fine. In 2-D and 3-D, that of the diagonal bands."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._formulas import divisor, parts
 from .._transform import Transform, max_level
 from ._estimate import Evidence
 
@@ -93,7 +94,7 @@ class Colored(NoiseModel):
                 continue
             sigma = torch.stack([evidence.sigma(index) for index in range(last - width + 1, last + 1)], 1)
             if depth > 1:
-                before = levels[-1] / torch.where(levels[-2] > 0, levels[-2], 1)
+                before = levels[-1] / divisor(levels[-2])
                 sigma = torch.minimum(sigma, levels[-1] * before * self.growth)
             levels.append(sigma)
         return torch.cat(levels[::-1], 1)
@@ -127,5 +128,5 @@ class Measured(NoiseModel):
         own = replace(transform, shape=shape, level=level, mode="symmetric", stationary=True)
         bands = own.observed(own.forward(sample))
         norms = torch.stack([torch.linalg.vector_norm(band.flatten(1), dim=1) for band in bands.details], 1)
-        sigma = norms / (own.size * (2 if sample.is_complex() else 1)) ** 0.5
+        sigma = norms / (own.size * parts(sample)) ** 0.5
         return torch.cat([sigma[:, : own.per_level]] * (transform.level - level) + [sigma], 1)

@@ -22,7 +22,7 @@ def _search(
     problem: Problem, score: Score, lams: Sequence[float], shapes: Sequence[Tensor], by_level: bool
 ) -> tuple[Tensor, Tensor]:
     """The first pair with the least score, in each band or over all of them."""
-    bands, sigma = problem.bands, _unit(problem)
+    bands, sigma = problem.bands, _formulas.divisor(problem.sigma)
     scaled = [band.detach() / unit for band, unit in zip(bands.details, bands.columns(sigma), strict=True)]
     weights = constant(bands.weights, sigma.dtype, sigma.device)
     if not by_level:
@@ -40,10 +40,6 @@ def _search(
             least, best_lam = torch.where(better, total, least), torch.where(better, lam, best_lam)
             best_a = torch.where(better, a, best_a)
     return best_lam, best_a
-
-
-def _unit(problem: Problem) -> Tensor:
-    return torch.where(problem.sigma > 0, problem.sigma, 1)
 
 
 def _steps(start: float, stop: float, points: int) -> list[float]:
@@ -106,7 +102,7 @@ class Oracle(Selector):
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
         assert problem.clean is not None
-        units = problem.bands.columns(_unit(problem))
+        units = problem.bands.columns(_formulas.divisor(problem.sigma))
         truth = [band.detach() / unit for band, unit in zip(problem.clean.details, units, strict=True)]
 
         def score(k: int, z: Tensor, lam: Tensor, a: Tensor) -> Tensor:

@@ -38,9 +38,8 @@ def _window(shape: tuple[int, int], dtype: torch.dtype, device: torch.device) ->
     centres = torch.stack([points[i].clamp(REACH, shape[i] - 1 - REACH) for i in range(2)])
     near = torch.arange(-REACH, REACH + 1, device=device)
     offsets = (near[:, None] * shape[1] + near).flatten()
-    return torch.cat([points, centres]).T.to(dtype).contiguous(), (centres[0] * shape[1] + centres[1])[
-        :, None
-    ] + offsets
+    patches = (centres[0] * shape[1] + centres[1])[:, None] + offsets
+    return torch.cat([points, centres]).T.to(dtype).contiguous(), patches
 
 
 def derivatives(patch: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -32,10 +32,9 @@ def parse(data: bytes, request: Request) -> Document:
     for k in chosen:
         if k not in table.numeric:
             raise ValueError(f"--column {table.names[k]!r} does not hold numbers; choose another")
-    texts = {k: table.column(k) for k in table.numeric if k in chosen or not chosen}
-    marks = cells.decimal_marks(
-        {k: table.column(k) for k in table.numeric} if chosen else texts, table, request
-    )
+    columns = {k: table.column(k) for k in table.numeric}
+    marks = cells.decimal_marks(columns, table, request)
+    texts = {k: columns[k] for k in chosen} or columns
     values = {k: cells.numbers(column, marks[k], k, table) for k, column in texts.items()}
 
     reasons: dict[int, str | None] = dict.fromkeys(

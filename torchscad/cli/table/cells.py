@@ -82,13 +82,10 @@ def speller(cells: list[str], mark: str, separator: str) -> Callable[[str, str, 
             new = f'"{new}"'
         if before.endswith(" "):  # keep the decimal marks of a padded column in line
             shift = len(new.partition(mark)[0]) - len(old.partition(mark)[0])
-            before = (
-                before + " " * -shift
-                if shift <= 0
-                else before[:-shift]
-                if before.endswith(" " * (shift + 1))
-                else before
-            )
+            if shift <= 0:
+                before += " " * -shift
+            elif before.endswith(" " * (shift + 1)):
+                before = before[:-shift]
         return before + new + after
 
     return spell
