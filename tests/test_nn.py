@@ -199,7 +199,7 @@ def test_copies(make):
 
 @pytest.mark.parametrize("name", ["activation", "wavelet", "learned"])
 def test_stored_state_opens(name):
-    stored = torch.load(Path(__file__).parent / "fixtures" / "state_dicts_v1.pt")[name]
+    stored = torch.load(Path(__file__).parent / "fixtures" / "v1" / "state_dicts.pt")[name]
     layer = LAYERS[name]()
     layer.load_state_dict(stored["state"])
     assert_close((layer.lam, layer.a), (stored["lam"], stored["a"]))
