@@ -26,6 +26,18 @@ def device(request):
     return torch.device(request.param)
 
 
+@pytest.fixture
+def using(monkeypatch):
+    """Call a function with one back end."""
+
+    def call(name, function, *arguments, **options):
+        with monkeypatch.context() as patch:
+            patch.setenv("TORCHSCAD_BACKEND", name)
+            return function(*arguments, **options)
+
+    return call
+
+
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)

@@ -55,3 +55,20 @@ class Operations(TorchDispatchMode):
         tensors = [t for t in tree_leaves((args, kwargs, result)) if isinstance(t, torch.Tensor)]
         self.devices |= {t.device.type for t in tensors if t.ndim}
         return result
+
+
+class Launches(TorchDispatchMode):
+    """Counts Triton's kernels, and the torch operations that compute. The kernels are not run."""
+
+    def __init__(self, monkeypatch):
+        from triton.runtime.jit import KernelInterface
+
+        super().__init__()
+        self.calls = []
+        record = lambda kernel, _: lambda *_, **__: self.calls.append(kernel.fn.__name__)  # noqa: E731
+        monkeypatch.setattr(KernelInterface, "__getitem__", record)
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if not func.is_view and not any(word in func.__name__ for word in ("empty", "_unsafe_view")):
+            self.calls.append(func.__name__)
+        return func(*args, **(kwargs or {}))

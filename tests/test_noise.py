@@ -8,8 +8,8 @@ from benchmarks import cases
 from benchmarks.common import geometric_mean
 from torchscad import noise
 
+from .api.test_input import call  # noqa: F401
 from .support import double, mse, noisy, smooth_field
-from .test_input import call  # noqa: F401
 
 # ruff: noqa: F811
 

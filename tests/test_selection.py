@@ -8,9 +8,10 @@ from torch.testing import assert_close
 import torchscad as ts
 from benchmarks import cases
 from torchscad import selection
-from torchscad._bands import Bands
+from torchscad._backends.torch import TorchBackend, descend, surface
+from torchscad._method import scan
+from torchscad._method.types import Bands, Places
 from torchscad.rules import SmoothSCAD
-from torchscad.selection import _bins, _descent, _surface
 
 from .support import double, mse, noisy
 
@@ -25,6 +26,10 @@ def details(x, wavelet="sym4"):
 def paper_bands(draws):
     for name, (_, wavelet) in cases.PAPER.items():
         yield from details(cases.paper_signal(name, draws=draws)[1], wavelet)
+
+
+def binned(d):
+    return TorchBackend().count(Bands.of(d, [d.shape[1]]), d.new_ones(len(d), 1), Places())
 
 
 def prior(a):
@@ -49,9 +54,9 @@ def test_descent_reaches_the_minimum_of_a_dense_grid():
 
 def test_descent_never_ends_above_its_start():
     for d in paper_bands(draws=50):
-        counts = _bins.histogram(Bands([d], (1.0,)), d.new_ones(len(d), 1))
+        counts = binned(d)
         start, end = (
-            (counts * _bins.terms(SmoothSCAD(), lam, a, 0.3, False)).sum((1, 2)) + prior(a)
+            (counts * scan.terms(SmoothSCAD(), lam, a, 0.3, 1)).sum((1, 2)) + prior(a)
             for lam, a in (ts.select_thresholds(d, 1.0, lam_max=UNIVERSAL, steps=steps) for steps in (0, 3))
         )
         assert (end <= start + 1e-9).all()
@@ -59,7 +64,7 @@ def test_descent_never_ends_above_its_start():
 
 def test_written_out_gradient_against_autograd_through_sure_loss():
     d = torch.cat([double(3000), 3 * double(1000)])
-    box = _descent.Box(1e-3, UNIVERSAL, 1.5, 40.0, 1.0)
+    box = scan.Search(SmoothSCAD(), 1e-3, UNIVERSAL, 1.5, 40.0, 0.3, 4.0, 3, 1)
 
     def loss(place):
         return objective(d, box.lam(place[0])[..., None], box.a(place[1])[..., None])
@@ -68,21 +73,21 @@ def test_written_out_gradient_against_autograd_through_sure_loss():
     patch = loss(torch.cartesian_prod(near, near).T + centre).view(5, 5, 1)
     x = torch.tensor([[-0.7, 0.2, 0.9], [0.4, -0.6, 0.1]], dtype=torch.float64, requires_grad=True)
     expected = torch.autograd.grad(loss(x + centre).sum(), x)[0]
-    assert (_surface.derivatives(patch, x)[0] - expected).norm() < 0.05 * expected.norm()
+    assert (surface.derivatives(patch, x)[0] - expected).norm() < 0.05 * expected.norm()
 
 
 def test_written_out_loss_is_the_general_one():
     lam, a = 4 * torch.rand(30).double() + 1e-3, 10 * torch.rand(30).double() + 1.1
-    assert_close(_descent.smooth_scad_terms(lam, a, 0.3), _bins.terms(SmoothSCAD(), lam, a, 0.3, False))
+    assert_close(descend.smooth_scad_terms(lam, a, 0.3), scan.terms(SmoothSCAD(), lam, a, 0.3, 1))
 
 
 @pytest.mark.parametrize("n", [500, 70001])
 def test_bins_keep_the_count_and_the_loss(n):
     d = 2 * double(2, n)
-    counts = _bins.histogram(Bands([d], (1.0,)), d.new_ones(2, 1))[:, 0]
+    counts = binned(d)[:, 0]
     assert_close(counts.sum(1), d.new_full((2,), n))
-    binned = counts @ _bins.terms(SmoothSCAD(), d.new_tensor(1.5), d.new_tensor(3.0), 0.3, False)
-    assert_close(binned, ts.sure_loss(d, 1.5, bandwidth=0.3), rtol=0.01, atol=0)
+    loss = counts @ scan.terms(SmoothSCAD(), d.new_tensor(1.5), d.new_tensor(3.0), 0.3, 1)
+    assert_close(loss, ts.sure_loss(d, 1.5, bandwidth=0.3), rtol=0.01, atol=0)
 
 
 def test_select_thresholds(device):

@@ -10,9 +10,11 @@ import math
 import torch
 from torch import Tensor
 
-from . import _checks, _formulas, _op
-from ._checks import Value
-from ._penalty import area, in_units_of_lam, narrow
+from ._api import checks
+from ._api.checks import Value
+from ._api.coefficients import checked
+from ._api.penalty import area, in_units_of_lam, narrow
+from ._method import formulas
 from .rules import SmoothSCAD
 
 __all__ = ["generator", "log_posterior", "log_prior", "paper_penalty", "posterior_mode"]
@@ -22,10 +24,10 @@ _RULE = SmoothSCAD()
 
 def generator(d: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
     """The odd function h: ±λ up to λ, then a raised cosine that reaches 0 at aλ."""
-    d, lam, a = _op.checked(_RULE, d, lam, a)
-    wide = _checks.widen(d)
+    d, lam, a = checked(_RULE, d, lam, a)
+    wide = checks.widen(d)
     r = wide.abs()
-    return (_formulas.phase(wide, r) * _RULE.generator(r, lam, a) + _formulas.poison(lam, a, r)).to(d.dtype)
+    return (formulas.phase(wide, r) * _RULE.generator(r, lam, a) + formulas.poison(lam, a, r)).to(d.dtype)
 
 
 def _phi(t: Tensor, a: Tensor) -> Tensor:
@@ -35,7 +37,7 @@ def _phi(t: Tensor, a: Tensor) -> Tensor:
 
 def paper_penalty(theta: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
     """Φ(|θ|), the integral of h from 0. It is level at (a + 1)λ²/2 from aλ on."""
-    theta, lam, a = _op.checked(_RULE, theta, lam, a, "theta")
+    theta, lam, a = checked(_RULE, theta, lam, a, "theta")
     inside, t = in_units_of_lam(theta, lam, a)
     return narrow(lam.square() * torch.where(inside, _phi(t, a), (a + 1) / 2), theta)
 
@@ -43,17 +45,17 @@ def paper_penalty(theta: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
 def log_prior(theta: Tensor, lam: Value, a: Value = 3.0, sigma: Value = 1.0) -> Tensor:
     """-Φ(|θ|)/σ². The tails are flat, so the prior cannot be normalised."""
     penalty = paper_penalty(theta, lam, a)
-    sigma = _checks.parameter("sigma", sigma, penalty, above=True)
-    _checks.broadcast(theta=penalty, sigma=sigma)
+    sigma = checks.parameter("sigma", sigma, penalty, above=True)
+    checks.broadcast(theta=penalty, sigma=sigma)
     return (-penalty / sigma.square()).to(penalty.dtype)
 
 
 def log_posterior(theta: Tensor, d: Tensor, lam: Value, a: Value = 3.0, sigma: Value = 1.0) -> Tensor:
     """-|d - θ|²/(2σ²) - Φ(|θ|)/σ², without its normalising constant."""
-    prior, d = log_prior(theta, lam, a, sigma), _checks.floating("d", d)
-    _checks.broadcast(theta=prior, d=d)
-    misfit = _formulas.power(d - theta)
-    return prior - (misfit / (2 * _checks.parameter("sigma", sigma, d, above=True).square())).to(misfit.dtype)
+    prior, d = log_prior(theta, lam, a, sigma), checks.floating("d", d)
+    checks.broadcast(theta=prior, d=d)
+    misfit = formulas.power(d - theta)
+    return prior - (misfit / (2 * checks.parameter("sigma", sigma, d, above=True).square())).to(misfit.dtype)
 
 
 def _mode(t: Tensor, a: Tensor) -> Tensor:
@@ -73,12 +75,12 @@ def _mode(t: Tensor, a: Tensor) -> Tensor:
 
 def posterior_mode(d: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
     """The θ that maximises `log_posterior`, whatever σ is. For a < 1 + π/2 it jumps as d grows."""
-    d, lam, a = _op.checked(_RULE, d, lam, a)
-    wide = _checks.widen(d)
+    d, lam, a = checked(_RULE, d, lam, a)
+    wide = checks.widen(d)
     inside, t = in_units_of_lam(wide, lam, a + 2)
     mode, one = _mode(t.detach(), a.detach()), torch.ones_like(t)
     for _ in range(2):  # Newton steps at the root carry its first three derivatives
         slope = (1 + _RULE.slope(mode, one, a)).clamp_min(1e-4)
         mode = mode - (mode + _RULE.generator(mode, one, a) - t) / slope
-    shrunk = _formulas.phase(wide, wide.abs()) * lam * torch.where(t <= 1, 0, mode)
-    return (torch.where(inside, shrunk, wide) + _formulas.poison(lam, a)).to(d.dtype)
+    shrunk = formulas.phase(wide, wide.abs()) * lam * torch.where(t <= 1, 0, mode)
+    return (torch.where(inside, shrunk, wide) + formulas.poison(lam, a)).to(d.dtype)

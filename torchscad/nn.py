@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from . import _call, _checks, _op, _options, rules
-from ._layout import Layout
-from ._runtime import constant
-from ._transform import lattice, orthonormal_taps
+from . import rules
+from ._api import call, checks, options
+from ._api.coefficients import threshold
+from ._api.layout import Layout
+from ._api.planning import layout_of
+from ._backends.constants import constant
+from ._method import lattice
+from ._method.filters import orthonormal_taps
+from ._method.types import Estimate
 from .rules import Rule
 
 __all__ = ["AdaptiveDenoiser", "SmoothSCAD", "WaveletDenoiser"]
@@ -25,21 +29,18 @@ def _unsoftplus(value: float) -> float:
     return value + math.log(-math.expm1(-value))
 
 
-def _per_item(sigma: Any, layout: Layout) -> Any:
-    """In a module a σ of shape (B,) goes with the first axis, though broadcasting would pick the last."""
-    sigma = _checks.scalar_or_array("sigma", sigma)
-    if not isinstance(sigma, Tensor) or sigma.ndim != 1:
-        return sigma
+def _per_item(name: str, value: Any, layout: Layout) -> Any:
+    """In a module a value of shape (B,) goes with the first axis, though broadcasting would pick the last."""
+    if value is not None:
+        value = checks.integers(name, value) if name == "lengths" else checks.scalar_or_array(name, value)
+    if not isinstance(value, Tensor) or value.ndim != 1 or layout.varies_by_sample(value.shape):
+        return value
     items = layout.batch[0] if layout.batch else 1
-    if not _checks.fits(sigma.shape, (items,)):
+    if not checks.fits(value.shape, (items,)):
         raise ValueError(
-            f"sigma must have one value for each of the {items} items, got shape {tuple(sigma.shape)}"
+            f"{name} must have one value for each of the {items} items, got shape {tuple(value.shape)}"
         )
-    return (
-        sigma.reshape(*sigma.shape[: len(layout.batch)], *[1] * (len(layout.batch) - 1))
-        if layout.batch
-        else sigma[0]
-    )
+    return value[(..., *[None] * (len(layout.batch) - 1))] if layout.batch else value[0]
 
 
 class _Thresholds(torch.nn.Module):
@@ -51,19 +52,19 @@ class _Thresholds(torch.nn.Module):
         super().__init__()
         self.rule, self.num_channels = rule, shape[0]
         definition = rules._resolve(rule)
-        self.initial_lam = _checks.number("lam", lam, above=True)
+        self.initial_lam = checks.number("lam", lam, above=True)
         a = definition.usual_a if a is None else a
-        self.initial_a = _checks.number("a", a, definition.min_a + _MARGIN, above=True)
+        self.initial_a = checks.number("a", a, definition.min_a + _MARGIN, above=True)
         self.raw_lam = torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
         self.raw_a = torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
 
     @property
     def lam(self) -> Tensor:
-        return softplus(_checks.widen(self.raw_lam))
+        return softplus(checks.widen(self.raw_lam))
 
     @property
     def a(self) -> Tensor:
-        return softplus(_checks.widen(self.raw_a)) + (rules._resolve(self.rule).min_a + _MARGIN)
+        return softplus(checks.widen(self.raw_a)) + (rules._resolve(self.rule).min_a + _MARGIN)
 
     def reset_parameters(self) -> None:
         torch.nn.init.constant_(self.raw_lam, _unsoftplus(self.initial_lam))
@@ -102,13 +103,13 @@ class SmoothSCAD(_Thresholds):
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__((_checks.integer("num_channels", num_channels, 1),), lam, a, rule, device, dtype)
+        super().__init__((checks.integer("num_channels", num_channels, 1),), lam, a, rule, device, dtype)
         self.reset_parameters()
 
     def forward(self, x: Tensor) -> Tensor:
-        x = _checks.floating("x", x)
+        x = checks.floating("x", x)
         lam, a = (self._along_channels(values, x, x.ndim - 2) for values in (self.lam, self.a))
-        return _op.threshold(x, lam, a, rule=self.rule)
+        return threshold(x, lam, a, rule=self.rule)
 
     def extra_repr(self) -> str:
         return f"num_channels={self.num_channels}, rule={self.rule!r}"
@@ -144,7 +145,7 @@ class WaveletDenoiser(_Thresholds):
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        level = _checks.integer("level", level, 1)
+        level = checks.integer("level", level, 1)
         settings = {
             "level": level,
             "wavelet": wavelet,
@@ -152,15 +153,15 @@ class WaveletDenoiser(_Thresholds):
             "mode": mode,
             "shift_invariant": shift_invariant,
         }
-        bands = level * (2 ** len(_options.single(**settings).axes) - 1)
+        bands = level * (2 ** len(options.single(**settings).recipe.axes or [-1]) - 1)
         super().__init__(
-            (_checks.integer("num_channels", num_channels, 1), bands), lam, a, rule, device, dtype
+            (checks.integer("num_channels", num_channels, 1), bands), lam, a, rule, device, dtype
         )
         self.settings = settings
         self.initial_angles: tuple[float, ...] = ()
         self.turns: Tensor | None
         self.register_parameter("turns", None)
-        if _checks.flag("learn_wavelet", learn_wavelet):
+        if checks.flag("learn_wavelet", learn_wavelet):
             self.initial_angles = lattice.angles_of(orthonormal_taps(wavelet))
             # Measured from the named wavelet, so that weight decay pulls back to it. In units of π, so
             # that a learning rate that suits λ steps over the ripples of the loss.
@@ -175,7 +176,7 @@ class WaveletDenoiser(_Thresholds):
     @property
     def filters(self) -> Tensor:
         """The low-pass and high-pass decomposition filters as two rows, in PyWavelets' convention."""
-        return self._filters(_checks.real_dtype(self.raw_lam.dtype))
+        return self._filters(checks.real_dtype(self.raw_lam.dtype))
 
     def _filters(self, dtype: torch.dtype) -> Tensor:
         if self.turns is None:
@@ -184,32 +185,40 @@ class WaveletDenoiser(_Thresholds):
             math.pi * self.turns.to(dtype) + constant(self.initial_angles, dtype, self.turns.device)
         )
 
-    def _run(self, x: Tensor, sigma: Any, loss: bool) -> tuple[Tensor, dict[str, Tensor]]:
-        x = _checks.floating("x", x)
-        options = _options.single(**self.settings)
-        layout = options.layout(tuple(x.shape))
-        if self.num_channels > 1 and 1 in layout.axes:
+    def _run(self, x: Tensor, sigma: Any, lengths: Any, purpose: str) -> tuple[Estimate, Layout]:
+        x = checks.floating("x", x)
+        axes = checks.axes("axes", self.settings["axes"], x.ndim)
+        layout = Layout(tuple(x.shape), tuple(axes))
+        if self.num_channels > 1 and 1 in axes:
             raise ValueError(
-                f"x must have its channels on axis 1, outside axes={options.axes}, got shape {layout.full}"
+                f"x must have its channels on axis 1, outside axes={self.settings['axes']}, got shape {layout.full}"
             )
-        trailing = sum(axis > 1 for axis in layout.batch_axes)
-        lam, a = (self._along_channels(values, x, trailing) for values in (self.lam, self.a))
-        filters = options.filters if self.turns is None else (self._filters(_checks.real_dtype(x.dtype)),)
-        options = replace(options, filters=filters, rule=rules._resolve(self.rule), a=a)
-        return _call.run(options, x, _per_item(sigma, layout), report=loss, ratio=lam, loss=loss)
+        trailing = sum([axis > 1 for axis in layout.batch_axes])
+        lam, a = self._along_channels(self.lam, x, trailing), self._along_channels(self.a, x, trailing)
+        filters = None if self.turns is None else self._filters(checks.real_dtype(x.dtype))
+        chosen = options.single(**self.settings, rule=self.rule, learned=(filters, lam, a))
+        sigma, lengths = _per_item("sigma", sigma, layout), _per_item("lengths", lengths, layout)
+        return call.run(chosen, x, sigma, lengths, purpose)[0], layout
 
-    def forward(self, x: Tensor, sigma: Any = None) -> Tensor:
-        """Denoise `x`. `sigma` is `None` to estimate it, a number, or one value for each item."""
-        return self._run(x, sigma, loss=False)[0]
+    def forward(self, x: Tensor, sigma: Any = None, lengths: Any = None) -> Tensor:
+        """Denoise `x`. `sigma` is `None` to estimate it, a number, or one value for each item or sample.
 
-    def sure_loss(self, x: Tensor, sigma: Any = None) -> Tensor:
+        `lengths` gives each item's samples, if `x` is padded at the end.
+        """
+        estimate, layout = self._run(x, sigma, lengths, "denoise")
+        assert estimate.denoised is not None
+        return layout.from_rows(estimate.denoised)
+
+    def sure_loss(self, x: Tensor, sigma: Any = None, lengths: Any = None) -> Tensor:
         """An estimate of each signal's mean squared error per sample, from the noisy `x` alone.
 
         It trains this layer and nothing before it: weights upstream would lower it by shrinking `x`.
         For the same reason σ is detached.
         """
         rules._require_sure(rules._resolve(self.rule))
-        return self._run(x, sigma, loss=True)[1]["risk"]
+        estimate, layout = self._run(x, sigma, lengths, "loss")
+        assert estimate.risk is not None
+        return layout.unflatten_batch(estimate.risk)
 
     def extra_repr(self) -> str:
         own = {"num_channels": self.num_channels, "learn_wavelet": self.turns is not None, "rule": self.rule}
@@ -219,7 +228,7 @@ class WaveletDenoiser(_Thresholds):
 class AdaptiveDenoiser(torch.nn.Module):
     """`denoise` as a layer, or `denoise_ensemble` with `ensemble=True`. It has no parameters.
 
-    `options` are those of that function. A `sigma` among them is the default for `forward`.
+    `settings` are the keywords of that function. A `sigma` among them is the default for `forward`.
 
     >>> AdaptiveDenoiser(axes=(-2, -1))(torch.randn(2, 3, 64, 64)).shape
     torch.Size([2, 3, 64, 64])
@@ -232,21 +241,24 @@ class AdaptiveDenoiser(torch.nn.Module):
         sigma: Any = None,
         device: Any = None,
         dtype: Any = None,
-        **options: Any,
+        **settings: Any,
     ) -> None:
         super().__init__()
-        _options.either(ensemble, options)
-        if _checks.is_number(sigma):
-            _checks.number("sigma", sigma)
-        self.ensemble, self.sigma, self.options = ensemble, sigma, options
+        options.either(ensemble, settings)
+        if checks.is_number(sigma):
+            checks.number("sigma", sigma)
+        self.ensemble, self.sigma, self.options = ensemble, sigma, settings
 
     def reset_parameters(self) -> None:
         """There are none. Like `device` and `dtype`, this lets a model treat all its layers alike."""
 
-    def forward(self, x: Tensor, sigma: Any = None) -> Tensor:
-        x, options = _checks.floating("x", x), _options.either(self.ensemble, self.options)
-        sigma = _per_item(self.sigma if sigma is None else sigma, options.layout(tuple(x.shape)))
-        return _call.run(options, x, sigma, report=False)[0]
+    def forward(self, x: Tensor, sigma: Any = None, lengths: Any = None) -> Tensor:
+        x, chosen = checks.floating("x", x), options.either(self.ensemble, {"axes": -1, **self.options})
+        layout = layout_of(chosen.recipe, tuple(x.shape))
+        sigma = _per_item("sigma", self.sigma if sigma is None else sigma, layout)
+        denoised = call.run(chosen, x, sigma, _per_item("lengths", lengths, layout))[0].denoised
+        assert denoised is not None
+        return layout.from_rows(denoised)
 
     def extra_repr(self) -> str:
         own = {"ensemble": self.ensemble or None, "sigma": self.sigma}

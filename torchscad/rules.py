@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _checks
+from ._api import checks
+from ._backends import modes
 
 __all__ = ["SCAD", "Firm", "Hard", "Rule", "SmoothSCAD", "Soft"]
 
@@ -32,15 +33,28 @@ class Rule:
     continuous: bool = True
     """Whether h(λ) = λ and h has no jumps. SURE needs that."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A slope or jumps that were written out for another generator are not inherited."""
+        super().__init_subclass__(**options)
+
+        def depth(name: str) -> int:
+            return next(index for index, base in enumerate(cls.__mro__) if name in vars(base))
+
+        for name in ("slope", "jumps"):
+            if depth(name) > depth("generator"):
+                setattr(cls, name, getattr(Rule, name))
+
     def generator(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         """h at the magnitudes r ≥ λ > 0, elementwise. Scaling r and λ together must scale h alike."""
         raise NotImplementedError(f"{type(self).__name__} must define generator(self, r, lam, a)")
 
     def slope(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         """∂h/∂r, taken from the left at a knot. By autograd, unless a subclass writes it out."""
-        r = torch.broadcast_tensors(r, lam, a)[0].contiguous()
-        # Adding 0·r keeps a generator that ignores r differentiable.
-        return torch.func.grad(lambda u: (self.generator(u, lam, a) + 0 * u).sum())(r)
+        with modes.outside_inference():
+            r, lam, a = r.clone(), lam.clone(), a.clone()
+            r = torch.broadcast_tensors(r, lam, a)[0].contiguous()
+            # Adding 0·r keeps a generator that ignores r differentiable.
+            return torch.func.grad(lambda u: (self.generator(u, lam, a) + 0 * u).sum())(r)
 
     def knots(self, a: Tensor) -> Sequence[Tensor | float]:
         """The multiples of λ above 1 where the slope of h jumps. SURE's gradient is wrong without them."""
@@ -93,6 +107,9 @@ class SCAD(Rule):
     def slope(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         return ((r > 2 * lam) & (r <= a * lam)) / (2 - a)
 
+    def knots(self, a: Tensor) -> Sequence[Tensor | float]:
+        return 2.0, a
+
     def jumps(self, a: Tensor) -> list[tuple[Tensor | float, Tensor | float]]:
         return [(1.0, 1.0), (2.0, 1 / (a - 2)), (a, 1 / (2 - a))]
 
@@ -105,6 +122,9 @@ class Firm(Rule):
 
     def slope(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         return (r <= a * lam) / (1 - a)
+
+    def knots(self, a: Tensor) -> Sequence[Tensor | float]:
+        return (a,)
 
     def jumps(self, a: Tensor) -> list[tuple[Tensor | float, Tensor | float]]:
         return [(1.0, a / (a - 1)), (a, 1 / (1 - a))]
@@ -142,7 +162,7 @@ _NAMES: dict[str, Rule] = {
 
 
 def _resolve(rule: Any) -> Rule:
-    return _checks.named("rule", rule, Rule, _NAMES)
+    return checks.named("rule", rule, Rule, _NAMES)
 
 
 def _is_builtin(rule: Rule) -> bool:
@@ -150,9 +170,36 @@ def _is_builtin(rule: Rule) -> bool:
     return type(rule).__module__ == __name__
 
 
+def _has_a_jump(rule: Rule) -> bool:
+    """Whether h misses λ at λ, or still changes within an interval that is too narrow for any slope."""
+    with modes.apart():
+        lam, a = torch.tensor([1.0, rule.usual_a], dtype=torch.float64, device="cpu")
+        edges = torch.linspace(1, 4 * rule.usual_a, 64, dtype=torch.float64, device="cpu")
+        fractions = torch.linspace(0, 1, 65, dtype=torch.float64, device="cpu")
+        start, width = edges[:-1, None], edges[1] - edges[0]
+        if (rule.generator(lam, lam, a) - lam).abs() > 1e-4:
+            return True
+        for _ in range(4):  # each interval closes in on its largest change
+            r = start + width * fractions
+            change, where = (rule.generator(r, lam, a) + 0 * r).diff().abs().max(1, keepdim=True)
+            start, width = r.gather(1, where), width / 64
+        return bool(change.max() > 1e-3)
+
+
+def _has_sure(rule: Rule) -> bool:
+    if not rule.continuous or _is_builtin(rule) or not modes.can_keep_tensors():
+        return rule.continuous
+    try:
+        return not _has_a_jump(rule)
+    except NotImplementedError:
+        raise
+    except RuntimeError:  # it holds tensors on another device, so its own word must do
+        return True
+
+
 def _require_sure(rule: Rule, advice: str = "use a continuous rule, such as 'smooth_scad'") -> None:
-    if not rule.continuous:
+    if not _has_sure(rule):
         raise ValueError(
-            f"rule={type(rule).__name__.lower()!r} is discontinuous, so Stein's identity fails "
-            f"and it has no SURE; {advice}"
+            f"rule={type(rule).__name__.lower()!r} is discontinuous, so Stein's identity fails and it has "
+            f"no SURE (its generator must equal λ at r = λ, and have no jumps); {advice}"
         )

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _checks
+from ._api import checks
 
 __all__ = ["add_noise", "blocks", "bumps", "doppler", "heavisine", "paper_bumps"]
 
@@ -15,7 +15,7 @@ _HEIGHTS = (4, 5, 3, 4, 5, 4.2, 2.1, 4.3, 3.1, 5.1, 4.2)
 
 
 def _time(n: int) -> Tensor:
-    return torch.linspace(0, 1, _checks.integer("n", n, 1), dtype=torch.float64, device="cpu")
+    return torch.linspace(0, 1, checks.integer("n", n, 1), dtype=torch.float64, device="cpu")
 
 
 def _placed(signal: Tensor, dtype: torch.dtype | None, device: Any) -> Tensor:
@@ -71,10 +71,10 @@ def add_noise(
     >>> noisy.shape
     torch.Size([100, 1024])
     """
-    signal = _checks.floating("signal", signal)
-    scale = math.sqrt(_checks.number("snr", snr, above=True))
+    signal = checks.floating("signal", signal)
+    scale = math.sqrt(checks.number("snr", snr, above=True))
     clean = signal * (scale / signal.std(-1, correction=0, keepdim=True))
-    shape = clean.shape if draws is None else (_checks.integer("draws", draws, 0), *clean.shape)
+    shape = clean.shape if draws is None else (checks.integer("draws", draws, 0), *clean.shape)
     source = clean.device if generator is None else generator.device
     return clean, clean + torch.randn(shape, generator=generator, dtype=clean.dtype, device=source).to(
         clean.device

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__, noise
-from .._transform import MODES
+from .._method.transform import MODES
 from . import command, demo
 from .errors import EXPECTED, explain
 

@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import __version__, _checks, _options, fit, fit_ensemble, noise
+from .. import __version__, fit, fit_ensemble, noise
+from .._api import checks
+from .._api.options import either
 from . import formats, work
 from .document import READING_FLAGS, SHORTEST, Document, Request, Signals, listed
 from .errors import EXPECTED, explain
@@ -26,12 +28,12 @@ REPORT_FORMAT = 1
 
 def _method(arguments: Namespace) -> Callable[..., Any]:
     """`fit` or `fit_ensemble` with the flags' options, which are checked before any file is read."""
-    model = replace(noise._NAMES[arguments.noise], factor=_checks.number("--factor", arguments.factor))
+    model = replace(noise._NAMES[arguments.noise], factor=checks.number("--factor", arguments.factor))
     options = {"level": arguments.level, "mode": arguments.mode, "noise": model}
     if arguments.level is not None:
-        _checks.integer("--level", arguments.level, 1)
+        checks.integer("--level", arguments.level, 1)
     if arguments.sigma is not None:
-        _checks.number("--sigma", arguments.sigma)
+        checks.number("--sigma", arguments.sigma)
         if model != noise.White():
             other = "--factor" if arguments.noise == "white" else f"--noise {arguments.noise}"
             raise ValueError(f"--sigma and {other} both set the noise level; drop one of the two")
@@ -39,7 +41,7 @@ def _method(arguments: Namespace) -> Callable[..., Any]:
         raise ValueError(f"--fast takes one --wavelet, got {listed(arguments.wavelet)}")
     if arguments.wavelet:
         options |= {"wavelet": arguments.wavelet[0]} if arguments.fast else {"wavelets": arguments.wavelet}
-    _options.either(not arguments.fast, options)
+    either(not arguments.fast, options)
     return functools.partial(fit if arguments.fast else fit_ensemble, sigma=arguments.sigma, **options)
 
 
@@ -47,7 +49,7 @@ def _device(name: str | None) -> torch.device | None:
     """Under torchrun, each process takes its own GPU."""
     if name in (None, "cuda") and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
         return torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
-    return None if name is None else _checks.device(name)
+    return None if name is None else checks.device(name)
 
 
 def _check_signals(signals: Signals, kind: str) -> None:

@@ -7,8 +7,9 @@ import pywt
 import torch
 from torch import Tensor
 
-from .. import _checks, denoise, denoise_ensemble, fit, signals
-from .._runtime import best_device
+from .. import denoise, denoise_ensemble, fit, signals
+from .._api import checks
+from .._backends.devices import best_device
 from .document import Signals
 from .output import Outputs
 
@@ -21,7 +22,7 @@ def _errors(name: str, clean: Tensor, noisy: Tensor) -> str:
 
 
 def run(arguments: Namespace) -> int:
-    device = best_device() if arguments.device is None else _checks.device(arguments.device)
+    device = best_device() if arguments.device is None else checks.device(arguments.device)
     outputs = Outputs([], arguments.force)
     if arguments.plot:
         from . import plot

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _checks
-from .._chunked import chunks
-from .._layout import Layout
-from .._progress import with_progress
-from .._runtime import best_device
+from .._api import checks
+from .._api.chunked import chunks
+from .._api.layout import Layout
+from .._api.progress import with_progress
+from .._backends.devices import best_device
 from .document import Signals
 
 PIECE = 1 << 22
@@ -53,13 +53,13 @@ def denoise(signals: Signals, fit: Callable[..., Any], device: torch.device | No
     values, dims = signals.values, signals.dims
     rank = values.ndim - dims
     layout = Layout(values.shape, tuple(range(rank, values.ndim)), rank - 1 if signals.alike else None)
-    dtype = _checks.widen(_checks.array("x", values[(slice(0),) * values.ndim])).dtype
+    dtype = checks.widen(checks.array("x", values[(slice(0),) * values.ndim])).dtype
     out = torch.empty(values.shape, dtype=dtype).numpy()
     outcome = Outcome(out, np.zeros(layout.batch), np.zeros(layout.batch), None)
     todo = list(itertools.product(chunks(layout, PIECE // 4), _pieces(layout.shape)))
     for box, (outer, inner, within) in with_progress(todo, "denoising") if len(todo) > 1 else todo:
         batch = box[:rank]
-        x = _checks.array("x", values[(*batch, *outer)]).to(device or best_device(dtype), dtype)
+        x = checks.array("x", values[(*batch, *outer)]).to(device or best_device(dtype), dtype)
         policy = "propagate" if x.isfinite().all() else "omit"
         result = fit(x, axes=layout.axes, channel_axis=layout.channel_axis, nan_policy=policy)
         out[(*batch, *inner)] = result.denoised[(..., *within)].numpy(force=True)

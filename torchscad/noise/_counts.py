@@ -1,19 +1,19 @@
-"""Models of noise that grows with the signal. A square root evens it out."""
+"""Models of noise that grows with the signal."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._formulas import divisor, signal_mean
-from .._transform import Transform
-from ._estimate import MEDIANS, Evidence, masked_median, rounding
-from ._gaussian import NoiseModel, Restore
-
-_GROUPS = 16
+from .._api import checks
+from .._backends.interface import Backend
+from .._method.formulas import clipped, column, divisor, root, weighted_mean
+from .._method.noise_level import Evidence
+from .._method.types import Maps
+from . import _gain
+from ._gaussian import Found, NoiseModel, Restore
 
 
 @dataclass(frozen=True)
@@ -26,49 +26,37 @@ class Poisson(NoiseModel):
 
     _signal_dependent: ClassVar[bool] = True
 
-    def _stabilise(self, x: Tensor, transform: Transform, missing: Tensor | None) -> tuple[Tensor, Restore]:
+    def _stabilise(self, x: Tensor, weight: Tensor | None) -> tuple[Tensor, Restore]:
+        x = _summable(x)
+
         def restore(y: Tensor) -> Tensor:
             # The closed-form unbiased inverse of Mäkitalo and Foi (2011).
-            root = math.sqrt(1.5)
-            y = y.clamp_min(root)
-            rate = (y**2 / 4 + root / (4 * y) - 11 / (8 * y**2) + 5 * root / (8 * y**3) - 1 / 8).clamp_min(0)
-            return rate * (signal_mean(x) / divisor(signal_mean(rate)))
+            least = math.sqrt(1.5)
+            y = y.clamp_min(least)
+            rate = (y**2 / 4 + least / (4 * y) - 11 / (8 * y**2) + 5 * least / (8 * y**3) - 1 / 8).clamp_min(
+                0
+            )
+            return rate * column(weighted_mean(x, weight) / divisor(weighted_mean(rate, weight)), x)
 
         return 2 * (torch.where(x >= 0, x, math.nan) + 3 / 8).sqrt(), restore
 
-    def _risk_unit(self, x: Tensor) -> Tensor:
-        return signal_mean(x).flatten()
+    def _levels(self, evidence: Evidence) -> Found:
+        finest = evidence.bands.stored[-1]
+        return finest.new_ones(finest.shape[0], 1), None
 
-    def _levels(self, evidence: Evidence) -> Tensor:
-        finest = evidence.bands.details[-1]
-        return finest.new_ones(finest.shape[0], 1)
+    def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
+        return _gain.blur(_summable(x), backend)
 
+    def _in_input_units(self, risk: Tensor, x: Tensor, weight: Tensor | None) -> Tensor:
+        return risk * weighted_mean(_summable(x), weight)
 
-def _variance_by_height(
-    x: Tensor, transform: Transform, missing: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The finest coefficients in groups of like local mean: each group's mean, variance and size."""
-    transform = replace(transform, level=1, mode="symmetric")
-    evidence = Evidence(transform, x, transform.observed(transform.forward(x, centre=False)), missing)
-    assert evidence.bands.local is not None
-    local, magnitude = evidence.bands.local.flatten(1), evidence.bands.details[-1].abs().flatten(1)
-    usable = magnitude > rounding(local)
-    clear = evidence.usable(-1)
-    usable = usable if clear is None else usable & clear
-    height, order = (local / math.sqrt(2) ** len(transform.shape)).sort(dim=1, stable=True)
-    groups = max(1, min(_GROUPS, height.shape[1] // 16))
-
-    def grouped(values: Tensor) -> Tensor:
-        return values[:, values.shape[1] % groups :].unflatten(1, (groups, -1))
-
-    usable = grouped(usable.gather(1, order))
-    sigma = masked_median(grouped(magnitude.gather(1, order)), usable) / MEDIANS[1]
-    return masked_median(grouped(height), usable), sigma.square(), usable.sum(2).to(x.dtype)
+    def _sigma_map(self, level: Tensor, denoised: Tensor) -> Tensor:
+        return level * root(checks.widen(denoised).nan_to_num(0, 0, 0).clamp_min(0))
 
 
-def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    """top / bottom, or 0 unless bottom is positive."""
-    return torch.where(bottom > 0, top, 0) / divisor(bottom)
+def _summable(x: Tensor) -> Tensor:
+    x = checks.widen(x)
+    return clipped(x, torch.finfo(x.dtype).max / (4 * x.shape[1:].numel()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,59 +76,11 @@ class Shot(NoiseModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.gain is not None:
-            _checks.number("gain", self.gain, above=True)
+            checks.number("gain", self.gain, above=True)
         if self.offset is not None:
-            _checks.number("offset", self.offset, -math.inf)
-        if _checks.number("read_noise", self.read_noise) and self.offset is None:
+            checks.number("offset", self.offset, -math.inf)
+        if checks.number("read_noise", self.read_noise) and self.offset is None:
             raise ValueError(f"read_noise={self.read_noise} needs offset too; give both, or neither")
 
-    def _line(
-        self, x: Tensor, mean: Tensor, unit: Tensor, transform: Transform, missing: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """For x = (signal - mean) / unit: the variance's slope, value at 0 and least credible value."""
-        height, variance, count = _variance_by_height(x, transform, missing)
-        least = torch.where(count > 0, variance, variance.amax(1, keepdim=True)).amin(1, keepdim=True)
-        fitted = variance
-        for _ in range(3):  # a variance's own error is proportional to it
-            weight = count * _ratio(least, torch.maximum(fitted, least)).square()
-            weight = _ratio(weight, weight.sum(1, keepdim=True))
-            if self.offset is None:
-                pivot, level = (
-                    (weight * height).sum(1, keepdim=True),
-                    (weight * variance).sum(1, keepdim=True),
-                )
-            else:
-                pivot, level = (self.offset - mean) / unit, (self.read_noise / unit).square()
-            if self.gain is None:
-                moment = weight * (height - pivot)
-                top, bottom = (moment * (variance - level)), (moment * (height - pivot))
-                slope = _ratio(top.sum(1, keepdim=True), bottom.sum(1, keepdim=True)).clamp_min(0)
-            else:
-                slope = self.gain / unit
-            fitted = level + slope * (height - pivot)
-        return slope, level - slope * pivot, least / 2
-
-    def _stabilise(self, x: Tensor, transform: Transform, missing: Tensor | None) -> tuple[Tensor, Restore]:
-        mean = signal_mean(x)
-        centred = x - mean
-        unit = divisor(signal_mean(centred.detach().abs()))
-        centred = centred / unit
-        line = self._line(centred, mean.flatten(1), unit.flatten(1), transform, missing)
-        slope, variance, least = (value.view_as(mean) for value in line)
-        # The generalised Anscombe transform, scaled to slope 1 at the mean: with no gain it is the identity.
-        # Below `knee`, where the line's variance is not credible, it goes on straight.
-        bend = _ratio(slope, variance + 3 / 8 * slope.square())
-        lowest = _ratio(least, variance).clamp(1e-6, 1)
-        root = (1 + bend * centred).clamp_min(lowest).sqrt()
-        knee = lowest.sqrt()
-        below = _ratio((1 + bend * centred - lowest).clamp_max(0), bend)
-        stable = 2 * (centred - below) / (1 + root) + below / knee
-
-        def restore(y: Tensor) -> Tensor:
-            y = y / unit
-            under = _ratio((2 + bend * y - 2 * knee).clamp_max(0), bend)
-            y = y - under
-            back = y + bend * y.square() / 4 + under * knee
-            return (back - signal_mean(back)) * unit + mean  # keeping the mean undoes the square root's bias
-
-        return stable * unit, restore
+    def _local_level(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
+        return None, None

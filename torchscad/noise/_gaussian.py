@@ -1,18 +1,21 @@
 """Models of Gaussian noise whose level does not depend on the signal."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._formulas import divisor, parts
-from .._transform import Transform, max_level
-from ._estimate import Evidence
+from .._api import checks
+from .._backends.interface import Backend
+from .._method.formulas import divisor, parts
+from .._method.noise_level import Evidence
+from .._method.transform import Transform, max_level
+from .._method.types import Maps
 
 Restore = Callable[[Tensor], Tensor]
+Found = tuple[Tensor, Tensor | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,23 +26,40 @@ class NoiseModel:
     _signal_dependent: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        _checks.number("factor", self.factor)
+        checks.number("factor", self.factor)
 
     def _sample(self) -> Any:
         """Noise alone, for a model that has it."""
         return None
 
-    def _stabilise(self, x: Tensor, transform: Transform, missing: Tensor | None) -> tuple[Tensor, Restore]:
-        """Signals whose noise is the same at every height, and the way back once they are denoised."""
+    def _check(self, shape: tuple[int, ...]) -> None:
+        """Refuse signals of a shape that this model cannot work with."""
+
+    def _stabilise(self, x: Tensor, weight: Tensor | None) -> tuple[Tensor, Restore]:
+        """Signals whose noise is Gaussian, and the way back once they are denoised."""
         return x, _unchanged
 
-    def _risk_unit(self, x: Tensor) -> Tensor | float:
-        """A squared error of 1 in the stabilised signals, in the units of `x`."""
-        return 1.0
+    def _local_level(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
+        """The noise level at each sample, up to a factor, if it varies; and what was found on the way."""
+        return None, None
 
-    def _levels(self, evidence: Evidence) -> Tensor:
-        """σ as (rows, bands), or (rows, 1) if it is the same in all."""
-        return evidence.sigma(-1)[:, None]
+    def _levels(self, evidence: Evidence) -> Found:
+        """σ as (rows, bands), or (rows, 1) if it is the same in all; and what was found on the way."""
+        return evidence.finest(), None
+
+    def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
+        """What an error at each stabilised sample counts for in the input's units, up to a factor."""
+        return None
+
+    def _in_input_units(self, risk: Tensor, x: Tensor, weight: Tensor | None) -> Tensor:
+        return risk
+
+    def _sigma_map(self, level: Tensor, denoised: Tensor) -> Tensor:
+        """The level of the stabilised samples, in the input's units."""
+        return level
+
+    def _findings(self, *_: Any) -> Tensor | None:
+        return None
 
 
 def _unchanged(x: Tensor) -> Tensor:
@@ -62,10 +82,10 @@ class Oversampled(NoiseModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.integer("levels", self.levels, 1)
+        checks.integer("levels", self.levels, 1)
 
-    def _levels(self, evidence: Evidence) -> Tensor:
-        return evidence.by_level(self.levels).amax(1, keepdim=True)
+    def _levels(self, evidence: Evidence) -> Found:
+        return evidence.by_level(self.levels).amax(1, keepdim=True), None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,23 +101,22 @@ class Colored(NoiseModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.number("growth", self.growth, 1)
-        _checks.integer("min_size", self.min_size, 1)
+        checks.number("growth", self.growth, 1)
+        checks.integer("min_size", self.min_size, 1)
 
-    def _levels(self, evidence: Evidence) -> Tensor:
-        transform, width = evidence.transform, evidence.bands.per_level
+    def _levels(self, evidence: Evidence) -> Found:
+        transform, width = evidence.transform, evidence.transform.per_level
+        count = len(transform.shares)
+        large = max(width, sum([transform.size * share >= self.min_size for share in transform.shares]))
         levels: list[Tensor] = []
-        for depth in range(transform.level):
-            last = -1 - depth * width
-            if levels and transform.size * transform.shares[last] < self.min_size:
-                levels.append(levels[-1])
-                continue
-            sigma = torch.stack([evidence.sigma(index) for index in range(last - width + 1, last + 1)], 1)
+        for depth, sigma in enumerate(
+            evidence.sigma(tuple(range(count - large, count))).split(width, 1)[::-1]
+        ):
             if depth > 1:
                 before = levels[-1] / divisor(levels[-2])
                 sigma = torch.minimum(sigma, levels[-1] * before * self.growth)
             levels.append(sigma)
-        return torch.cat(levels[::-1], 1)
+        return torch.cat(levels[-1:] * (transform.level - len(levels)) + levels[::-1], 1), None
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,12 +131,12 @@ class Measured(NoiseModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.array("sample", self.sample)
+        checks.array("sample", self.sample)
 
     def _sample(self) -> Any:
         return self.sample
 
-    def _levels(self, evidence: Evidence) -> Tensor:
+    def _levels(self, evidence: Evidence) -> Found:
         sample, transform = evidence.sample, evidence.transform
         assert sample is not None
         shape, length = tuple(sample.shape[1:]), len(transform.filters[0])
@@ -125,8 +144,8 @@ class Measured(NoiseModel):
         if level == 0:
             raise ValueError(f"sample must be at least {max(length, 16)} long on each axis, got {shape}")
         # Every shift of the sample counts, which steadies the estimate.
-        own = replace(transform, shape=shape, level=level, mode="symmetric", stationary=True)
-        bands = own.observed(own.forward(sample))
-        norms = torch.stack([torch.linalg.vector_norm(band.flatten(1), dim=1) for band in bands.details], 1)
+        own = Transform(transform.filters, tuple([int(n) for n in shape]), level, "symmetric", True)
+        bands = evidence.backend.analyse(own, sample).observed
+        norms = torch.stack([torch.linalg.vector_norm(band.flatten(1), dim=1) for band in bands], 1)
         sigma = norms / (own.size * parts(sample)) ** 0.5
-        return torch.cat([sigma[:, : own.per_level]] * (transform.level - level) + [sigma], 1)
+        return torch.cat([sigma[:, : own.per_level]] * (transform.level - level) + [sigma], 1), None

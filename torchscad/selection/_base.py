@@ -1,30 +1,44 @@
 """What a selector is given, and what it gives back."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from .._bands import Bands
-from .._checks import Value
+from .._api.checks import Value
+from .._backends.constants import constant
+from .._backends.interface import Backend
+from .._method.types import Bands, Given, Places, Plan, Sharing
 from ..rules import Rule
-from . import _bins
 
 
-@dataclass
-class Problem:
+class Problem(NamedTuple):
     bands: Bands
     sigma: Tensor
-    """The noise level, detached: (rows, bands)."""
+    """(rows, bands)."""
+    places: Places
     size: int
     """The number of samples in a signal."""
     rule: Rule
+    backend: Backend
+    sharing: Sharing
+    clean: Bands | None = None
     a: Value | None = None
     """The shape, if it is given."""
-    clean: Bands | None = None
-    binned: Tensor | None = None
+
+    @staticmethod
+    def of(
+        plan: Plan, bands: Bands, sigma: Tensor, places: Places, given: Given, backend: Backend
+    ) -> "Problem":
+        if not plan.through_selection:
+            bands, places = bands.detach(), Places(places.gain and places.gain.detach(), places.weight)
+        sigma = plan.held(sigma).expand(-1, len(bands.grid.shapes))
+        clean = None if given.clean is None else backend.analyse(plan.transform, given.clean.detach())
+        a = plan.held(given.a) if plan.a is None and given.a is not None else plan.a
+        return Problem(bands, sigma, places, plan.transform.size, plan.rule, backend, plan.sharing, clean, a)
+
+    def with_shape(self, a: Value) -> "Problem":
+        return Problem(*self[:-1], a)  # type: ignore[call-arg]
 
     @property
     def universal(self) -> float:
@@ -34,20 +48,17 @@ class Problem:
     def fixed_a(self) -> Tensor:
         return self.spread(self.rule.usual_a if self.a is None else self.a)
 
-    @property
-    def is_complex(self) -> bool:
-        return self.bands.details[0].is_complex()
-
     def spread(self, value: Value) -> Tensor:
         """`value` for every row and band."""
-        return (
-            value.expand_as(self.sigma) if isinstance(value, Tensor) else torch.full_like(self.sigma, value)
-        )
+        if not isinstance(value, Tensor):
+            value = constant((float(value),), self.sigma.dtype, self.sigma.device)
+        return value.expand_as(self.sigma)
+
+    def own_counts(self) -> Tensor:
+        return self.backend.count(self.bands, self.sigma, self.places)
 
     def counts(self) -> Tensor:
-        if self.binned is None:
-            self.binned = _bins.histogram(self.bands, self.sigma)
-        return self.binned
+        return self.sharing.pool(self.own_counts())
 
 
 class Selector:

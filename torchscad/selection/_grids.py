@@ -7,34 +7,53 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, _formulas, _op, rules
-from .._checks import Value
-from .._runtime import constant
+from .. import rules
+from .._api import checks
+from .._api.checks import Value
+from .._backends.constants import cached, constant
+from .._backends.precision import matmul
+from .._method import formulas, scan
+from .._method.types import Bands
 from ..rules import Rule
-from . import _bins
 from ._base import Problem, Selector
 
 Score = Callable[[int, Tensor, Tensor, Tensor], Tensor]
 """The error of each coefficient in units of σ², from the band's index, its d/σ, λ/σ and a."""
 
 
+def _in_noise_units(bands: Bands, problem: Problem) -> list[Tensor]:
+    units, gain = formulas.divisor(problem.sigma).detach().unbind(1), problem.places.gain
+    scaled = [
+        band.detach().flatten(1) / unit[:, None] for band, unit in zip(bands.observed, units, strict=True)
+    ]
+    if gain is None:
+        return scaled
+    return [z * own.detach().flatten(1).rsqrt() for z, own in zip(scaled, gain.observed, strict=True)]
+
+
 def _search(
     problem: Problem, score: Score, lams: Sequence[float], shapes: Sequence[Tensor], by_level: bool
 ) -> tuple[Tensor, Tensor]:
     """The first pair with the least score, in each band or over all of them."""
-    bands, sigma = problem.bands, _formulas.divisor(problem.sigma)
-    scaled = [band.detach() / unit for band, unit in zip(bands.details, bands.columns(sigma), strict=True)]
-    weights = constant(bands.weights, sigma.dtype, sigma.device)
+    scaled, sigma = _in_noise_units(problem.bands, problem), formulas.divisor(problem.sigma)
+    weights = constant(problem.bands.grid.weights, sigma.dtype, sigma.device)
+    maps = [each.observed for each in problem.places if each is not None]
+
+    def summed(k: int, lam: Tensor, a: Tensor) -> Tensor:
+        scores = score(k, scaled[k], lam, a[:, k, None])
+        for each in maps:
+            scores = scores * each[k].flatten(1)
+        return scores.sum(1)
+
     if not by_level:
         weights = weights * (sigma / sigma[:, -1:]).square()
     least, best_lam, best_a = problem.spread(torch.inf), problem.spread(lams[0]), shapes[0]
     for a in shapes:
         for value in lams:
             lam = sigma.new_full((), value)
-            each = enumerate(zip(scaled, bands.columns(a), strict=True))
-            total = weights * torch.stack(
-                [score(k, z, lam, shape).flatten(1).sum(1) for k, (z, shape) in each], 1
-            )
+            total = weights * torch.stack([summed(k, lam, a) for k in range(len(scaled))], 1)
+            if problem.sharing.axes:  # a spoiled row must not reach the others
+                total = problem.sharing.pool(total.nan_to_num(0.0))
             total = total if by_level else total.sum(1, keepdim=True)
             better = total < least
             least, best_lam = torch.where(better, total, least), torch.where(better, lam, best_lam)
@@ -60,11 +79,14 @@ class GridSURE(Selector):
     points: int = 50
 
     def __post_init__(self) -> None:
-        _checks.flag("by_level", self.by_level)
-        _checks.integer("points", self.points, 2)
+        checks.flag("by_level", self.by_level)
+        checks.integer("points", self.points, 2)
         if self.shapes is not None:
-            for shape in _checks.sequence("shapes", self.shapes):
-                _checks.number("shapes", shape, 1, above=True)
+            for shape in checks.sequence("shapes", self.shapes):
+                checks.number("shapes", shape, 1, above=True)
+
+    def __hash__(self) -> int:
+        return hash((self.by_level, tuple(self.shapes or ()), self.points))
 
     def _check(self, rule: Rule, a: Value | None) -> None:
         rules._require_sure(rule)
@@ -75,7 +97,7 @@ class GridSURE(Selector):
         shapes = [problem.fixed_a] if self.shapes is None else [problem.spread(a) for a in self.shapes]
 
         def score(_: int, z: Tensor, lam: Tensor, a: Tensor) -> Tensor:
-            return _formulas.sure_terms(problem.rule, z, lam, a, 1.0)
+            return formulas.sure_terms(problem.rule, z, lam, a, 1.0, None, formulas.parts(z))
 
         return _search(problem, score, _steps(0, problem.universal, self.points), shapes, self.by_level)
 
@@ -93,20 +115,19 @@ class Oracle(Selector):
     points: int = field(default=25, kw_only=True)
 
     def __post_init__(self) -> None:
-        _checks.array("clean", self.clean)
-        _checks.flag("by_level", self.by_level)
-        _checks.integer("points", self.points, 2)
+        checks.array("clean", self.clean)
+        checks.flag("by_level", self.by_level)
+        checks.integer("points", self.points, 2)
 
     def _clean(self) -> Any:
         return self.clean
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
         assert problem.clean is not None
-        units = problem.bands.columns(_formulas.divisor(problem.sigma))
-        truth = [band.detach() / unit for band, unit in zip(problem.clean.details, units, strict=True)]
+        truth = _in_noise_units(problem.clean, problem)
 
         def score(k: int, z: Tensor, lam: Tensor, a: Tensor) -> Tensor:
-            return _formulas.power(_op.apply(problem.rule, z, lam, a, keep=True) - truth[k])
+            return formulas.power(problem.backend.shrink(problem.rule, z, lam, a) - truth[k])
 
         lams = _steps(0.1 * problem.universal, problem.universal, self.points)
         return _search(problem, score, lams, [problem.fixed_a], self.by_level)
@@ -126,20 +147,54 @@ class SUREAverage(Selector):
     bandwidth: float = 0.2
 
     def __post_init__(self) -> None:
-        for lam in _checks.sequence("lams", self.lams):
-            _checks.number("lams", lam)
-        _checks.number("caution", self.caution)
-        _checks.number("temperature", self.temperature, above=True)
-        _checks.number("bandwidth", self.bandwidth, above=True)
+        for lam in checks.sequence("lams", self.lams):
+            checks.number("lams", lam)
+        checks.number("caution", self.caution)
+        checks.number("temperature", self.temperature, above=True)
+        checks.number("bandwidth", self.bandwidth, above=True)
+
+    def __hash__(self) -> int:
+        return hash((tuple(self.lams), self.temperature, self.caution, self.bandwidth))
 
     def _check(self, rule: Rule, a: Value | None) -> None:
         rules._require_sure(rule)
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        counts, a = problem.counts(), problem.fixed_a
-        lams = constant(tuple(self.lams), counts.dtype, counts.device)
-        shape = a[..., None] if isinstance(problem.a, Tensor) else a[0, 0]
-        terms = _bins.terms(problem.rule, lams, shape, self.bandwidth, problem.is_complex)
-        loss = (counts[..., None, :] @ (terms - terms[..., -1:, :]).mT).squeeze(-2)
-        loss = torch.where(lams < 1.5, loss + self.caution, loss)
-        return torch.softmax(-loss / self.temperature, -1) @ lams, a
+        return self._average(problem, problem.counts())
+
+    def _average(self, problem: Problem, counts: Tensor) -> tuple[Tensor, Tensor]:
+        rule, a, parts = problem.rule, problem.fixed_a, problem.bands.parts
+        settings = tuple(self.lams), self.bandwidth, self.temperature, self.caution, parts
+        if isinstance(problem.a, Tensor):
+            lams, gains, start = _scores(rule, a[..., None], *settings, a.dtype, a.device)
+            scores = (counts[..., None] * gains).sum(-2)
+        else:
+            build = _cached_scores if rules._is_builtin(rule) else _scores
+            shape = float(rule.usual_a if problem.a is None else problem.a)
+            lams, gains, start = build(rule, shape, *settings, a.dtype, a.device)
+            scores = matmul(counts, gains)
+        return (torch.softmax(scores + start, -1) * lams).sum(-1), a
+
+
+def _scores(
+    rule: Rule,
+    a: Value,
+    thresholds: tuple[float, ...],
+    bandwidth: float,
+    temperature: float,
+    caution: float,
+    parts: int,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The thresholds; what a coefficient in each bin adds to the logit of each; and where those start."""
+    lams = constant(tuple([float(lam) for lam in thresholds]), dtype, device)
+    terms = scan.terms(rule, lams, a if isinstance(a, Tensor) else torch.full_like(lams, a), bandwidth, parts)
+    return (
+        lams,
+        (terms[..., -1:, :] - terms).mT / temperature,
+        (lams < 1.5).to(dtype) * (-caution / temperature),
+    )
+
+
+_cached_scores = cached(_scores)

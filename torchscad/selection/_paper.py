@@ -1,14 +1,14 @@
 """The paper's closed-form thresholds, and its adjustments to another selector's choice."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._checks import Value
+from .._api import checks
+from .._api.checks import Value
 from ..rules import Rule
 from ._base import Problem, Selector
 
@@ -27,7 +27,7 @@ class Heuristic(Selector):
 
     def _check(self, rule: Rule, a: Value | None) -> None:
         if not isinstance(a, Tensor):
-            _checks.number("with select='heuristic', a", rule.usual_a if a is None else a, 2, above=True)
+            checks.number("with select='heuristic', a", rule.usual_a if a is None else a, 2, above=True)
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
         a = problem.fixed_a
@@ -41,7 +41,7 @@ class OracleScale(Selector):
     gamma: float = 1.0
 
     def __post_init__(self) -> None:
-        _checks.number("gamma", self.gamma, above=True)
+        checks.number("gamma", self.gamma, above=True)
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
         return problem.spread(problem.universal * math.sqrt(self.gamma / (self.gamma + 0.5))), problem.fixed_a
@@ -54,10 +54,10 @@ class Sparse(Selector):
     nonzero: float
 
     def __post_init__(self) -> None:
-        _checks.number("nonzero", self.nonzero, 1)
+        checks.number("nonzero", self.nonzero, 1)
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        _checks.number("nonzero", self.nonzero, 1, problem.size)
+        checks.number("nonzero", self.nonzero, 1, problem.size)
         return problem.spread(math.sqrt(2 * math.log(problem.size / self.nonzero))), problem.fixed_a
 
 
@@ -89,7 +89,7 @@ class Floor(_Adjusted):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.number("c", self.c)
+        checks.number("c", self.c)
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
         lam, a = self.selector._select(problem)
@@ -106,14 +106,14 @@ class Aligned(_Adjusted):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.number("a_max", self.a_max, _checks.number("a_min", self.a_min, 1, above=True))
+        checks.number("a_max", self.a_max, checks.number("a_min", self.a_min, 1, above=True))
 
     def _check(self, rule: Rule, a: Value | None) -> None:
         self._check_shapes(rule, a, self.a_min)
         self.selector._check(rule, rule.usual_a)
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        lam, _ = self.selector._select(replace(problem, a=problem.rule.usual_a))
+        lam, _ = self.selector._select(problem.with_shape(problem.rule.usual_a))
         return lam, (problem.universal / lam).clamp(self.a_min, self.a_max)
 
 
@@ -127,17 +127,17 @@ class Scheduled(_Adjusted):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.number("fine", self.fine, 1, above=True)
-        _checks.number("coarse", self.coarse, 1, above=True)
+        checks.number("fine", self.fine, 1, above=True)
+        checks.number("coarse", self.coarse, 1, above=True)
 
     def _check(self, rule: Rule, a: Value | None) -> None:
         self._check_shapes(rule, a, min(self.fine, self.coarse))
         self.selector._check(rule, min(self.fine, self.coarse))
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        bands, sigma = problem.bands, problem.sigma
+        width, sigma = problem.bands.grid.per_level, problem.sigma
         by_level = torch.linspace(
-            self.fine, self.coarse, bands.levels, dtype=sigma.dtype, device=sigma.device
+            self.fine, self.coarse, sigma.shape[1] // width, dtype=sigma.dtype, device=sigma.device
         )
-        a = by_level.flip(0)[:, None].expand(-1, bands.per_level).flatten()
-        return self.selector._select(replace(problem, a=a))
+        a = by_level.flip(0)[:, None].expand(-1, width).flatten()
+        return self.selector._select(problem.with_shape(a))

@@ -8,7 +8,7 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 
-from ... import _checks
+from ..._api import checks
 from ..document import SHORTEST, Document, Request, Signals, check_size, listed, stored_as
 from ..roles import left_alone, why_not_a_signal
 
@@ -22,7 +22,7 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 
 def _axes(name: str, shape: tuple[int, ...], request: Request) -> list[int]:
     if request.axes:
-        return _checks.axes("--axes", request.axes, len(shape))
+        return checks.axes("--axes", request.axes, len(shape))
     long = [axis for axis, size in enumerate(shape) if size >= SHORTEST]
     if len(long) > 1 and long[-1] != len(shape) - 1:
         raise ValueError(

@@ -12,7 +12,7 @@ import imagecodecs
 import numpy as np
 import tifffile
 
-from ... import _checks
+from ..._api import checks
 from ..document import Document, Request, Signals, check_size, stored_as
 
 _PNG_KEPT = (
@@ -150,7 +150,7 @@ def read_tiff(path: Path, request: Request) -> Document:
                 page = series.keyframe
                 if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
                     raise ValueError("its pixels are indices into a palette; convert it to RGB or grey first")
-                axes = _checks.axes(
+                axes = checks.axes(
                     "--axes", request.axes or [series.axes.index(c) for c in "YX"], series.ndim
                 )
                 colour_axis = series.axes.index("S") if "S" in series.axes else None

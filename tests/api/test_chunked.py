@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchscad as ts
+from torchscad._api import call
+
+from ..support import double
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"axes": 0},
+        {"channel_axis": 1},
+        {"sigma": torch.linspace(0.5, 2, 5), "a": torch.linspace(2, 4, 40)[:, None, None]},
+        {"lam": torch.linspace(0.5, 2, 15).view(5, 3)},
+        {"noise": ts.noise.Measured(torch.linspace(-1, 1, 40 * 99).view(40, 1, 99).mul(1e4).sin())},
+    ],
+)
+def test_equal_to_one_call(options, device):
+    x = double(40, 5, 64)
+    assert_close(ts.denoise_chunked(x, chunk_size=900, device=device, **options), ts.denoise(x, **options))
+
+
+def test_ensemble_and_empty_batch():
+    x = double(3, 100)
+    assert_close(ts.denoise_chunked(x, chunk_size=1, ensemble=True), ts.denoise_ensemble(x))
+    assert ts.denoise_chunked(x[:0]).shape == (0, 100)
+
+
+def test_memory_map_goes_through_in_chunks(tmp_path, capsys, monkeypatch):
+    np.save(tmp_path / "x.npy", (100 * double(50, 128)).numpy().astype(np.int16))
+    x = np.load(tmp_path / "x.npy", mmap_mode="r")
+    expected, sizes, run = ts.denoise(x), [], call.run
+    monkeypatch.setattr(call, "run", lambda s, x, *a, **k: sizes.append(x.numel()) or run(s, x, *a, **k))
+    out = np.lib.format.open_memmap(tmp_path / "out.npy", "w+", np.float32, x.shape)
+    assert ts.denoise_chunked(x, out=out, chunk_size=1000, progress=True) is out
+    assert np.allclose(out, expected, atol=0.1)
+    assert max(sizes) <= 1000
+    assert "100%" in capsys.readouterr().err
+
+
+def test_a_million_short_signals(device):
+    x = torch.randn(1_000_000, 16)
+    assert_close(ts.denoise_chunked(x, device=device)[-3:], ts.denoise(x[-3:]), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (lambda x: {"out": x}, "share memory"),
+        (lambda x: {"out": x.numpy()}, "share memory"),
+        (lambda x: {"out": torch.empty(3)}, "out must have the shape"),
+        (lambda x: {"out": np.empty((2, 64), int)}, "out must have a float dtype"),
+        (lambda x: {"device": "abacus"}, "device must"),
+        (lambda x: {"chunk_size": 0}, "chunk_size"),
+    ],
+)
+def test_refusals(options, words):
+    x = double(2, 64)
+    with pytest.raises((ValueError, TypeError), match=words):
+        ts.denoise_chunked(x, **options(x))

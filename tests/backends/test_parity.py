@@ -1,0 +1,254 @@
+"""Every operation of every compiled back end against the plain one, in values and gradients."""
+
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchscad as ts
+from torchscad._backends.interface import Backend
+from torchscad._backends.torch import TorchBackend
+from torchscad._method.filters import orthonormal_taps
+from torchscad._method.scan import Search
+from torchscad._method.transform import Transform, default_level
+from torchscad._method.types import Bands, Places, Shrinkage
+
+from ..support import MODES
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:(invalid value|divide by zero|overflow|All-NaN):RuntimeWarning"
+)
+RULE = ts.rules.SmoothSCAD()
+NAN, INF = math.nan, math.inf
+
+
+def transform_of(shape, wavelet="db2", mode="symmetric", stationary=False, level=None):
+    taps = orthonormal_taps(wavelet)
+    return Transform(taps, shape, level or default_level(shape, len(taps[0]), stationary), mode, stationary)
+
+
+def placed(backend, transform, x, maps):
+    """A gain and a weight, each blurred by the back end itself."""
+    if not maps:
+        return Places()
+    ramp = torch.linspace(0.3, 2, x.shape[-1], device=x.device).expand(x.shape)
+    return Places(*(backend.analyse(transform.blurring, each) for each in (ramp, (ramp < 1.6).float())))
+
+
+def by_band(transform, x, low):
+    count = len(transform.shares)
+    return low + torch.rand(len(x), count, device=x.device)
+
+
+def analyse(backend, leaf, shape, dtype=torch.float32, **settings):
+    x = leaf((3 + torch.randn(2, *shape)).to(dtype))
+    return backend.analyse(transform_of(shape, **settings), x).packed
+
+
+def remove(backend, leaf, shape, maps=False, subtract=True, dtype=torch.float32, **settings):
+    transform, x = transform_of(shape, **settings), leaf((2 * torch.randn(2, *shape)).to(dtype))
+    lam, a = (leaf(by_band(transform, x, low)) for low in (0.5, 2))
+    gain = backend.analyse(transform.blurring, leaf(0.5 + torch.rand(x.shape))) if maps else None
+    return backend.remove(
+        backend.analyse(transform, x), Shrinkage(RULE, lam, a, gain), x if subtract else None
+    )
+
+
+def awkward(kind, shape):
+    x, steps = torch.randn(2, *shape), torch.arange(shape[-1])
+    if kind == "padded":
+        x[0, ..., shape[-1] // 8 :] = 0
+    if kind == "quantised":
+        x = (0.15 * x + 4 * torch.sin(steps / 60)).round()
+    if kind == "steps":
+        x = x[..., : shape[-1] // 9 + 1].repeat_interleave(9, -1)[..., : shape[-1]]
+    if kind == "tone":
+        x[0] += 9 * (-1) ** sum(torch.meshgrid(*map(torch.arange, shape), indexing="ij"))
+    if kind == "spoiled":
+        x[0, ..., 5] = INF
+    return x
+
+
+def measure(backend, leaf, shape, kind="plain", maps=False, every=False, **settings):
+    transform, x = transform_of(shape, **settings), awkward(kind, shape)
+    # Among equal coefficients, any may carry the median's gradient.
+    x = leaf(x, kind in ("plain", "padded", "tone", "steps"))
+    which = tuple(range(len(transform.shares)))[-3 if every else -1 :]
+    return backend.measure(
+        backend.analyse(transform, x), which, placed(backend, transform, x, maps), not every
+    )
+
+
+def median(backend, leaf, n, masked):
+    values = leaf(torch.rand(2, 3, n).mul(50).round() / 7, False)
+    mask = leaf(torch.rand(2, 3, n) < torch.tensor([[0], [0.3], [1]]), False)
+    return backend.median(values, mask if masked else None)
+
+
+def count(backend, leaf, shape, maps=False, **settings):
+    transform, x = transform_of(shape, **settings), leaf(2 * torch.randn(4, *shape), False)
+    x[3, ..., 2] = NAN
+    sigma = x.new_tensor([[1], [0], [2], [NAN]]).expand(4, len(transform.shares))
+    return backend.count(backend.analyse(transform, x), sigma, placed(backend, transform, x, maps))
+
+
+def descend(backend, leaf, bounds=(1e-3, 3.7, 1.5, 40.0), steps=3):
+    d = leaf(torch.randn(9, 900) * torch.where(torch.rand(9, 900) < torch.rand(9, 1), 4, 1), False)
+    counts = TorchBackend().count(Bands.of(d, [20, 80, 800]), d.new_ones(9, 3), Places())
+    lam, a = backend.descend(counts, Search(RULE, *bounds, 0.3, 4.0, steps, 1))
+    return torch.stack([lam, a.log()]) / 20  # the loss is flat at its minimum, so rounding moves that
+
+
+def cut(backend, leaf, maps):
+    d, sizes = leaf(3 * torch.randn(2, 5200)), [1000, 4200]
+    gain = Bands.of(leaf(0.5 + torch.rand(2, 5200)), sizes) if maps else None
+    return backend.cut(
+        Bands.of(d, sizes), Shrinkage(RULE, leaf(torch.rand(2, 2)), leaf(2 + torch.rand(2, 2)), gain)
+    )
+
+
+def slopes(backend, leaf, shape, smooth=True, maps=False, parts=1, **settings):
+    transform, x = transform_of(shape, **settings), leaf(2 * torch.randn(2, *shape), smooth)
+    lam, a, width = (leaf(by_band(transform, x, low), smooth) for low in (0.5, 2, 0.1))
+    bands, (gain, weight) = backend.analyse(transform, x), placed(backend, transform, x, maps)
+    bands = bands._replace(grid=bands.grid._replace(parts=parts))
+    return backend.slopes(bands, Shrinkage(RULE, lam, a, gain), weight, width if smooth else None)
+
+
+def blend(backend, leaf, members, n):
+    removed = leaf(torch.randn(3, 1, n) + torch.rand(3, members, 1) * torch.randn(3, members, n), False)
+    return backend.blend(
+        7 * removed, leaf(n / 8 * torch.randn(3, members), False), removed.new_full((3, 1), 7)
+    )
+
+
+def coefficients(leaf, shape, dtype):
+    d = leaf((3 * torch.randn(422, 5, 3)).to(dtype)).permute(2, 1, 0)[..., ::2]
+    return d, leaf(torch.rand(shape) + 0.5), leaf(torch.tensor(2.5))
+
+
+def shrink(backend, leaf, shape=(), dtype=torch.float32, edges=False):
+    if not edges:
+        return backend.shrink(RULE, *coefficients(leaf, shape, dtype))
+    d = torch.tensor([[0, 1, -1, 2, 3, 1e30, INF, -INF]] * 5)
+    d[4, 0] = NAN
+    lam, a = torch.tensor([[1, 0, NAN, 1, 1], [3, 3, 3, NAN, 3]])[..., None]
+    return backend.shrink(RULE, leaf(d), leaf(lam), leaf(a))
+
+
+def sure(backend, leaf, shape=(), dims=(2,), bandwidth=0.1, dtype=torch.float32):
+    tracked = leaf if bandwidth else lambda value: leaf(value, False)
+    sigma = tracked(torch.tensor([0.9, 0.0, 1.2]).view(3, 1, 1))
+    return backend.sure(RULE, *coefficients(tracked, shape, dtype), sigma, list(dims), bandwidth) / 100
+
+
+LINE, IMAGE, VOLUME, HALVES = (
+    {"shape": (77,)},
+    {"shape": (13, 18)},
+    {"shape": (7, 8, 9)},
+    (torch.half, torch.bfloat16),
+)
+SHIFTED = {"stationary": True}
+TRANSFORMS = [
+    *(LINE | {"mode": mode, "wavelet": "db3"} for mode in MODES),
+    *({"shape": (45,), "mode": mode} | SHIFTED for mode in MODES),
+    *(IMAGE | {"mode": mode} for mode in MODES),
+    {"shape": (64,), "mode": "periodization", "wavelet": "sym4"},
+    {"shape": (70,), "wavelet": "sym8", "level": 4, "mode": "periodic"} | SHIFTED,
+    {"shape": (33,), "wavelet": "haar"},
+    {"shape": (9, 8), "level": 2, "mode": "reflect"} | SHIFTED,
+    VOLUME | {"wavelet": "haar"},
+    {"shape": (4, 5, 4), "wavelet": "haar", "mode": "periodic"} | SHIFTED,
+    *(LINE | {"dtype": dtype} for dtype in HALVES),
+]
+LONG = {"shape": (40000,), "wavelet": "haar", "level": 3}
+CASES = {
+    analyse: TRANSFORMS,
+    remove: [
+        *TRANSFORMS,
+        LINE | {"subtract": False},
+        LINE | {"maps": True},
+        IMAGE | {"maps": True} | SHIFTED,
+    ],
+    measure: [
+        *({"shape": (600,), "kind": kind} for kind in ("plain", "padded", "quantised", "tone", "spoiled")),
+        *(
+            {"shape": (600,), "kind": kind, "wavelet": "haar", "every": True}
+            for kind in ("steps", "quantised")
+        ),
+        *({"shape": (36, 33), "kind": kind, "level": 2} | SHIFTED for kind in ("padded", "tone")),
+        {"shape": (600,), "kind": "tone", "maps": True},
+        {"shape": (24, 21), "maps": True, "every": True},
+        LONG | {"kind": "padded", "level": 1},
+    ],
+    median: [{"n": n, "masked": masked} for n in (1, 6, 301) for masked in (False, True)],
+    count: [
+        LINE,
+        {"shape": (8400,), "level": 1},
+        LINE | {"maps": True} | SHIFTED,
+        IMAGE | {"maps": True} | SHIFTED,
+    ],
+    descend: [{}, {"steps": 0}, {"bounds": (1.0, 2.0, 2.5, 2.5)}],
+    cut: [{"maps": False}, {"maps": True}],
+    slopes: [
+        LINE,
+        LINE | {"smooth": False},
+        LINE | {"smooth": False, "parts": 2},
+        IMAGE | {"maps": True} | SHIFTED,
+    ],
+    blend: [{"members": 1, "n": 50}, {"members": 3, "n": 4200}, {"members": 5, "n": 300}],
+    shrink: [
+        *({"shape": shape} for shape in [(), (3, 1, 1), (5, 1), (211,), (2, 1, 1, 1)]),
+        *({"shape": (5, 1), "dtype": dtype} for dtype in HALVES),
+        {"edges": True},
+    ],
+    sure: [{}, {"bandwidth": 0}, {"shape": (5, 1), "dims": (0, 2)}, {"dims": (1,)}, {"dtype": torch.half}],
+}
+
+
+def outcome(case, backend, device, differentiate, options):
+    torch.manual_seed(1)
+    leaves = []
+
+    def leaf(value, tracked=True):
+        value = value.to(device)
+        if tracked and differentiate:
+            leaves.append(value.requires_grad_())
+        return value
+
+    value = case(backend, leaf, **options)
+    weights = torch.linspace(-1, 2, value.numel(), device=device).view(value.shape).to(value.dtype)
+    return [value, *(torch.autograd.grad(value, leaves, weights) if leaves else ())]
+
+
+def test_every_operation_has_cases():
+    helpers = {"name", "tile", "may_hold"}
+    assert {case.__name__ for case in CASES} == {name for name in vars(Backend) if name[0] != "_"} - helpers
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [(case, options) for case, each in CASES.items() for options in each],
+    ids=lambda value: getattr(value, "__name__", None) or "-".join(map(str, value.values())),
+)
+def test_parity(compiled, case, options):
+    backend, device = compiled
+    # Triton's forward passes are the same with and without gradients, apart from that of `measure`.
+    for differentiate in [False] if backend.name != "triton" else [True, False][: 1 + (case is measure)]:
+        ours, theirs = (
+            outcome(case, each, device, differentiate, options) for each in (backend, TorchBackend())
+        )
+        tolerance = max(2e-4, 4 * torch.finfo(options.get("dtype", torch.float32)).eps)
+        assert_close(ours, theirs, atol=tolerance, rtol=tolerance, equal_nan=True)
+
+
+@pytest.mark.parametrize("stationary", [False, True])
+def test_levels_that_are_too_long_for_one_program(gpu, monkeypatch, stationary):
+    from torchscad._backends.triton import BACKEND, transform
+
+    monkeypatch.setattr(transform, "SHORT", 40)
+    monkeypatch.setattr(transform, "SHORT_STATIONARY", 40)
+    options = {"shape": (131,), "stationary": stationary}
+    ours, theirs = (outcome(remove, each, gpu, True, options) for each in (BACKEND, TorchBackend()))
+    assert_close(ours, theirs, atol=2e-4, rtol=2e-4)

@@ -1,0 +1,253 @@
+"""Whole calls on the Triton back end: on a GPU if there is one, and otherwise in the interpreter."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchscad as ts
+from torchscad._backends import trial
+
+from ..support import Launches, noisy
+
+pytestmark = pytest.mark.filterwarnings("ignore:(invalid value|divide by zero|overflow):RuntimeWarning")
+
+
+@pytest.fixture(autouse=True)
+def kernels(gpu, monkeypatch):
+    monkeypatch.setenv("TORCHSCAD_BACKEND", "triton")
+
+
+def signals(gpu, n=150):
+    return noisy(n, draws=2, dtype=torch.float32)[1].to(gpu)
+
+
+def test_a_recording_is_denoised_alike(gpu, using, data):
+    x = torch.from_numpy(np.load(data / "signals" / "ecg_mitbih_100.npy")[:, :1500]).to(gpu)
+    assert ts.backend_for(x) == "triton"
+    assert_close(ts.denoise(x), using("torch", ts.denoise, x), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (ts.fit, {"a": 2.5, "mode": "zero", "channel_axis": 0}),
+        (ts.fit, {"select": "level_sure", "noise": "colored"}),
+        (ts.fit, {"nan_policy": "omit", "lengths": [150, 90], "share": 0}),
+        (ts.fit, {"sigma": torch.linspace(0.5, 2, 150)[None], "level": 2}),
+        (ts.fit, {"noise": "auto", "level": 2}),
+        (ts.fit_ensemble, {"wavelets": ("haar", "db2"), "windows": (32,), "level": 2}),
+    ],
+)
+def test_whole_call(gpu, using, function, options):
+    x = signals(gpu)
+    x[0, 40:60] = torch.nan if "nan_policy" in options else x[0, 40:60]
+    x.requires_grad_()
+
+    def outcome():
+        fit = function(x, **options)
+        return (
+            fit.denoised,
+            fit.sigma,
+            fit.risk,
+            torch.autograd.grad(fit.denoised.nan_to_num().square().sum() / 20, x),
+        )
+
+    assert_close(outcome(), using("torch", outcome), atol=5e-3, rtol=1e-3, equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
+def test_nan_and_the_largest_values(gpu, dtype):
+    x = torch.randn(3, 100, device=gpu).sign().to(dtype) * torch.finfo(dtype).max
+    x[1, 7], x[2, 90] = torch.nan, torch.inf
+    for result in ts.denoise(x, level=1), ts.denoise(x, level=1, lam=1e4):
+        assert result[0].isfinite().all()
+        assert result[1:].isnan().all()
+
+
+def test_second_order_forward_mode_and_batched_gradients(gpu, using):
+    layer, x = ts.nn.WaveletDenoiser(2, wavelet="db2", device=gpu), signals(gpu, 40).requires_grad_()
+
+    def outcome():
+        loss = (
+            layer(x).square().sum()
+            + layer.sure_loss(x).sum()
+            + ts.sure_loss(ts.smooth_scad(x, 0.5), 1.0).sum()
+        )
+        first = torch.autograd.grad(loss, x, create_graph=True)[0]
+        second = torch.autograd.grad(first.square().sum(), [x, *layer.parameters()])
+        several = torch.autograd.grad(
+            layer(x), x, torch.stack([x, x.flip(1)]).detach(), is_grads_batched=True
+        )
+        return second, several, torch.func.jvp(layer, (x,), (x.flip(1),))
+
+    assert_close(outcome(), using("torch", outcome), atol=1e-2, rtol=1e-3)
+
+
+def test_the_input_may_change_before_the_backward_pass(gpu):
+    leaf = signals(gpu, 40).requires_grad_()
+    x = leaf * 1
+    expected = torch.autograd.grad((leaf + ts.denoise(leaf)).sum(), leaf)
+    x += ts.denoise(x)
+    assert_close(torch.autograd.grad(x.sum(), leaf), expected)
+
+
+def backward_of(method):
+    def step(x):
+        layer = step.layer = getattr(step, "layer", None) or ts.nn.WaveletDenoiser(7, device=x.device)
+        torch.autograd.grad(getattr(layer, method)(x.requires_grad_()).sum(), [x, *layer.parameters()])
+
+    return step
+
+
+@pytest.mark.parametrize(
+    ("call", "shape", "most"),
+    [
+        (ts.denoise, (1024,), 10),
+        (ts.denoise, (1 << 20,), 28),
+        (lambda x: ts.denoise(x, axes=(1, 2)), (512, 512), 36),
+        (lambda x: ts.denoise(x, shift_invariant=True), (1024,), 25),
+        (backward_of("forward"), (1, 1024), 35),
+        (backward_of("sure_loss"), (1, 1024), 50),
+        (lambda x: ts.denoise_ensemble(x, windows=()), (1024,), 120),
+    ],
+)
+def test_launches(gpu, monkeypatch, call, shape, most):
+    assert launches(gpu, monkeypatch, call, shape) <= most
+
+
+def launches(gpu, monkeypatch, call, shape):
+    x, seen = torch.randn(2, *shape, device=gpu), Launches(monkeypatch)
+    call(x)
+    seen.calls.clear()
+    with seen:
+        call(x)
+    print(len(seen.calls), *seen.calls)
+    assert any(name.endswith("_kernel") for name in seen.calls)
+    return len(seen.calls)
+
+
+def test_the_trial_reaches_every_kernel(gpu, monkeypatch):
+    from torchscad._backends import triton as package
+
+    modules = [
+        each for each in vars(package).values() if getattr(each, "__package__", "") == package.__name__
+    ]
+    seen = Launches(monkeypatch)
+    trial.exercise(package.BACKEND, str(gpu))
+    assert set(seen.calls) == {
+        name for module in modules for name in vars(module) if name.endswith("_kernel")
+    }
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"), [(lambda *a: a[2] + 1, "differ"), (lambda *_: 1 / 0, "failed to build")]
+)
+def test_faulty_kernels_fall_back_with_one_warning(gpu, using, monkeypatch, fault, words):
+    d = torch.randn(50, device=gpu)
+    monkeypatch.setattr(trial, "verdicts", {})
+    monkeypatch.setattr(type(trial.load("triton")), "median", lambda _, values: fault(0, 0, values[:, 0]))
+    with pytest.warns(RuntimeWarning, match=words) as caught:
+        results = [ts.smooth_scad(d, 0.5) for _ in range(2)]
+    assert sum("torchscad" in str(each.message) for each in caught) == 1
+    assert_close(results, [using("torch", ts.smooth_scad, d, 0.5)] * 2)
+    assert words in str(ts.backend_for(d))
+
+
+def test_running_out_of_memory_reaches_the_user(gpu, monkeypatch):
+    def fault(*_):
+        raise torch.OutOfMemoryError
+
+    monkeypatch.setattr(trial, "verdicts", {})
+    monkeypatch.setattr(type(trial.load("triton")), "analyse", fault)
+    with pytest.raises(torch.OutOfMemoryError):
+        ts.smooth_scad(torch.randn(50, device=gpu), 0.5)
+
+
+def test_the_scan_for_cards_without_tf32(gpu, monkeypatch):
+    from torchscad._backends.triton import descend
+
+    d = signals(gpu)
+    expected = ts.select_thresholds(d, 1.0)
+    monkeypatch.setattr(descend, "has_tf32", lambda _: False)
+    assert_close(ts.select_thresholds(d, 1.0), expected, atol=1e-2, rtol=0)
+
+
+def test_results_repeat(gpu):
+    x = torch.randn(1, 8300, device=gpu)
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert torch.equal(ts.denoise(x, level=1), ts.denoise(x, level=1))
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.skipif(
+    not hasattr(torch.compiler, "is_exporting"), reason="torch 2.6 cannot tell compiling from export"
+)
+@pytest.mark.parametrize("compiler", ["aot_eager", "inductor"])
+def test_compile_keeps_the_kernels_and_export_does_not(gpu, monkeypatch, compiler):
+    torch.compiler.reset()
+    monkeypatch.setattr(trial, "verdicts", {})  # so that the compiled call is the first
+    layers = torch.nn.Sequential(ts.nn.WaveletDenoiser(2), ts.nn.SmoothSCAD(), ts.nn.AdaptiveDenoiser()).to(
+        gpu
+    )
+    x = signals(gpu, 60).requires_grad_()
+
+    def outcome(function):
+        with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+            out = function(x)
+        kept = sum(event.name == "torchscad::kernels" for event in profile.events())
+        return kept, (out, torch.autograd.grad(out.square().sum(), [x, *layers.parameters()]))
+
+    kept, compiled = outcome(torch.compile(layers, fullgraph=True, backend=compiler))
+    assert kept >= 9
+    assert_close(compiled, outcome(layers)[1], atol=1e-3, rtol=1e-3)
+    strict = compiler == "inductor"
+    assert "torchscad" not in torch.export.export(layers[:2], (x.detach(),), strict=strict).graph_module.code
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="CUDA graphs need a GPU")
+@pytest.mark.parametrize("function", [ts.denoise, ts.denoise_ensemble])
+def test_cuda_graph(gpu, function):
+    x, graph = torch.randn(8, 1000, device=gpu), torch.cuda.CUDAGraph()
+    function(x)
+    with torch.cuda.graph(graph):
+        out = function(x)
+    x.normal_()
+    graph.replay()
+    assert_close(out, function(x))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="the interpreter would take hours")
+def test_more_than_2_to_the_31_elements(gpu):
+    d = torch.full((2**31 + 5,), 2.0, dtype=torch.bfloat16, device=gpu)
+    assert ts.smooth_scad(d, 1.0)[[0, -1]].tolist() == [1.5, 1.5]
+
+
+INSTRUCTIONS = {  # those of the kernels that were timed on an H100, at the same shapes
+    "short": {"split_rows": 456, "sigma": 664, "bin": 344, "descend": 7720, "merge_rows": 752},
+    "long": {"split": 424, "split_rows": 424, "sigma": 1376, "total": 184, "merge": 536, "merge_rows": 672},
+    "images": {"split": 544, "cut": 264, "merge": 400},
+    "shifted": {"split": 640, "split_rows": 640, "merge": 632, "merge_rows": 632},
+}
+
+
+@pytest.mark.parametrize("card", ["80", "90"])
+def test_real_calls_compile_for_a_card(card, pytestconfig):
+    command = [sys.executable, "-m", "tests.backends.dry_run", card]
+    environment = os.environ | {"TRITON_INTERPRET": "0"}
+    report = json.loads(subprocess.check_output(command, env=environment, cwd=pytestconfig.rootpath))
+    for call, builds in report.items():
+        assert builds
+        for kernel, spilled, instructions, _ in builds:
+            name = kernel.removesuffix("_kernel")
+            assert spilled <= (184 if name == "descend" else 0), (call, name)
+            assert instructions <= 1.5 * INSTRUCTIONS.get(call, {}).get(name, instructions), (call, name)
+    first = {build[3] for build in report["short"]}
+    assert len({build[3] for build in report["lengths"]} - first) <= 2

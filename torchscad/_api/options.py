@@ -1,0 +1,146 @@
+"""The arguments of the functions on signals, checked once."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .. import noise as noise_models
+from .. import rules, selection
+from .._method import members
+from .._method.filters import Filters, orthonormal_taps
+from .._method.transform import MODES
+from ..noise import NoiseModel
+from ..rules import Rule
+from ..selection import Selector
+from . import checks
+
+WAVELETS = ("haar", "db2", "sym8")
+_MOST_WAVELETS = 8
+_SHARED = ("level", "axes", "mode", "noise", "channel_axis", "nan_policy", "share", "through_selection")
+
+
+class Recipe(NamedTuple):
+    """The options that hold for every signal alike."""
+
+    filters: tuple[Filters, ...]
+    ensemble: bool
+    windows: tuple[int, ...] | None
+    """`None` stands for the usual ones, where they fit."""
+    rule: Rule
+    selector: Selector
+    a: float | None
+    stationary: bool
+    level: int | None
+    axes: tuple[int, ...] | None
+    mode: str
+    noise: NoiseModel
+    channel_axis: int | None
+    nan_policy: str
+    share: tuple[int, ...]
+    through_selection: bool
+
+
+class Options(NamedTuple):
+    recipe: Recipe
+    lam: Any = None
+    a: Any = None
+    ratio: Tensor | None = None
+    """λ/σ, for the layers."""
+
+
+def describe(noise: NoiseModel) -> str:
+    name = type(noise).__name__.lower()
+    return f"{name!r}" if noise == noise_models._NAMES.get(name) else f"{noise!r}"
+
+
+def _integers(name: str, value: Any) -> tuple[int, ...]:
+    return tuple([checks.integer(name, each) for each in checks.one_or_more(value)])
+
+
+def _shared(
+    level: Any = None,
+    axes: Any = None,
+    mode: Any = "symmetric",
+    noise: Any = "white",
+    channel_axis: Any = None,
+    nan_policy: Any = "propagate",
+    share: Any = None,
+    through_selection: Any = False,
+) -> tuple[Any, ...]:
+    """The last fields of a `Recipe`."""
+    listed = None if axes is None else _integers("axes", axes)
+    if listed is not None and not 1 <= len(listed) <= 3:
+        raise ValueError(f"axes must name one, two or three axes, got {axes!r}")
+    return (
+        None if level is None else checks.integer("level", level, 0),
+        listed,
+        checks.choice("mode", mode, MODES),
+        checks.named("noise", noise, NoiseModel, noise_models._NAMES),
+        None if channel_axis is None else checks.integer("channel_axis", channel_axis),
+        checks.choice("nan_policy", nan_policy, ("propagate", "omit", "raise")),
+        () if share is None else _integers("share", share),
+        checks.flag("through_selection", through_selection),
+    )
+
+
+def single(
+    *,
+    wavelet: Any = "sym4",
+    rule: Any = "smooth_scad",
+    select: Any = "sure",
+    lam: Any = None,
+    a: Any = None,
+    shift_invariant: Any = False,
+    learned: tuple[Tensor | None, Tensor, Tensor] | None = None,
+    **shared: Any,
+) -> Options:
+    """The options of `denoise`, as far as they can be checked without the input.
+
+    `learned` holds a layer's filters, λ/σ and a.
+    """
+    for name in shared:
+        if name not in _SHARED:
+            raise TypeError(f"there is no option {name!r}: see denoise for those that there are")
+    rule = rules._resolve(rule)
+    selector = checks.named("select", select, Selector, selection._NAMES)
+    shape = checks.number("a", a, rule.min_a, above=True) if checks.is_number(a) else None
+    if checks.is_number(lam):
+        checks.number("lam", lam)
+    if lam is None and learned is None:
+        selector._check(rule, checks.scalar_or_array("a", a))
+    elif selector is not selection._NAMES["sure"] and selector != selection._NAMES["sure"]:
+        raise ValueError(
+            f"lam was given, so select={select!r} would have nothing to choose; drop one of the two"
+        )
+    filters = orthonormal_taps(wavelet) if learned is None or learned[0] is None else learned[0]
+    stationary = checks.flag("shift_invariant", shift_invariant)
+    recipe = Recipe((filters,), False, (), rule, selector, shape, stationary, *_shared(**shared))
+    if recipe.noise._signal_dependent and selector._clean() is not None:
+        raise ValueError(f"select=Oracle(...) needs Gaussian noise, got noise={describe(recipe.noise)}")
+    if recipe.share and lam is not None:
+        raise ValueError(f"lam was given, so share={recipe.share} has nothing to choose; drop one of the two")
+    return Options(recipe, lam, a) if learned is None else Options(recipe, None, learned[2], learned[1])
+
+
+def ensemble(*, wavelets: Any = None, windows: Any = None, **shared: Any) -> Options:
+    """The options of `denoise_ensemble`."""
+    for name in shared:
+        if name not in _SHARED:
+            raise TypeError(
+                f"the ensemble has no option {name!r}: see denoise_ensemble for those that it has"
+            )
+    if windows is not None:
+        windows = checks.windows(windows)
+    elif wavelets is not None:
+        windows = ()
+    wavelets = WAVELETS if wavelets is None else wavelets
+    if len(checks.sequence("wavelets", wavelets)) > _MOST_WAVELETS:
+        raise ValueError(f"wavelets must have at most {_MOST_WAVELETS} entries, got {len(wavelets)}")
+    filters, rule = tuple([orthonormal_taps(each) for each in wavelets]), rules._NAMES["smooth_scad"]
+    return Options(
+        Recipe(filters, True, windows, rule, members.SELECTOR, members.SHAPE, True, *_shared(**shared))
+    )
+
+
+def either(use_ensemble: Any, options: dict[str, Any]) -> Options:
+    return ensemble(**options) if checks.flag("ensemble", use_ensemble) else single(**options)

@@ -1,0 +1,1 @@
+"""What runs the method: one interface, the back ends behind it, and the choice among them."""

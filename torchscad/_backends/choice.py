@@ -1,0 +1,82 @@
+"""Which back end does a call: the fastest that can."""
+
+import os
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..rules import Rule, SmoothSCAD
+from . import modes, trial
+from .interface import Backend
+from .torch import TorchBackend
+
+NAMES = ("torch", "triton")
+_TORCH = TorchBackend()
+_TRITON_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
+
+
+class Needs(NamedTuple):
+    """What a call asks for, beyond its tensors."""
+
+    rule: Rule
+    learned_filters: bool = False
+    through_selection: bool = False
+    coefficients: int = 0
+    """How many one signal has."""
+
+
+class Choice(NamedTuple):
+    backend: Backend
+    reason: str = ""
+    """Why it is not a faster one."""
+
+
+@modes.constant_result
+def _wanted() -> str:
+    if os.environ.get("TORCHSCAD_KERNELS") == "0":
+        return "torch"
+    return os.environ.get("TORCHSCAD_BACKEND", "")
+
+
+@modes.constant_result
+def _interpreting() -> bool:
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+def _against_kernels(needs: Needs, x: Tensor) -> str:
+    if type(needs.rule) is not SmoothSCAD:
+        return "the kernels serve the smooth SCAD rule alone"
+    if needs.learned_filters:
+        return "the kernels have no gradient in the filters"
+    if needs.through_selection:
+        return "the kernels have no gradient through the selection"
+    if needs.coefficients >= 1 << 31:
+        return "the kernels take up to 2³¹ coefficients of one signal"
+    return "the input is empty" if x.numel() == 0 else ""
+
+
+def _against_triton(x: Tensor, others: tuple[Tensor | None, ...]) -> str:
+    if x.device.type not in trial.DEVICES and not (x.is_cpu and _interpreting()):
+        return "Triton needs a CUDA or ROCm device, or TRITON_INTERPRET=1"
+    if x.dtype not in _TRITON_DTYPES:
+        return f"the Triton kernels take float32 and half types, not {x.dtype}"
+    if modes.compiling():
+        if modes.exporting() or modes.transformed():
+            return "an exported or transformed graph gets plain operations"
+    elif not modes.reverse_only(x, *others):
+        return "tracing, forward mode, torch.func and tensor subclasses get plain operations"
+    return trial.objection("triton", str(x.device))
+
+
+def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
+    wanted = _wanted()
+    if wanted and wanted not in NAMES:
+        raise ValueError(f"TORCHSCAD_BACKEND must be unset or one of {', '.join(NAMES)}, got {wanted!r}")
+    if wanted == "torch":
+        return Choice(_TORCH, "the environment asks for it")
+    name = wanted or ("triton" if x.device.type in trial.DEVICES else "torch")
+    if name == "torch":
+        return Choice(_TORCH)
+    reason = _against_kernels(needs, x) or _against_triton(x, others)
+    return Choice(_TORCH, reason) if reason else Choice(trial.load(name))

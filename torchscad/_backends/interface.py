@@ -1,0 +1,66 @@
+"""What a back end does. `torch/` is the reference, and every other one is tested against it."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from .._method.scan import Search
+from .._method.transform import Transform
+from .._method.types import Bands, Places, Shrinkage
+from ..rules import Rule
+
+
+class Backend(Protocol):
+    """Signals are (rows, *shape), and values by band are (rows, bands), from coarse to fine.
+
+    No operation changes its arguments. Gradients follow all of them, unless the inputs are detached.
+    """
+
+    name: str
+
+    def tile(self, transform: Transform, x: Tensor) -> int:
+        """How many rows should go through the method together."""
+
+    def may_hold(self, mask: Tensor) -> bool:
+        """False only if nothing is marked, and looking costs nothing. It lets a caller skip idle work."""
+
+    def analyse(self, transform: Transform, x: Tensor) -> Bands:
+        """The detail coefficients. NaN or infinity makes all those of its row NaN."""
+
+    def measure(self, bands: Bands, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
+        """The noise level that each of these bands shows, from its median.
+
+        With `tones`, `which` is the finest band alone, and a coarser level's figure replaces one that
+        a tone has raised.
+        """
+
+    def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The median of the marked values along the last axis, or 0 if there are none. They are ≥ 0."""
+
+    def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
+        """(rows, bands, bins): how many coefficients have each size, in units of σ."""
+
+    def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
+        """The λ/σ and a with the least smoothed SURE: a scan, and then gradient steps."""
+
+    def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
+        """What the rule takes off each coefficient, with the bands side by side."""
+
+    def remove(self, bands: Bands, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
+        """The inverse transform of `cut`; or, given a `source`, what that leaves of it, in its dtype."""
+
+    def slopes(
+        self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
+    ) -> Tensor:
+        """Each band's weighted mean of ∂ρ/∂d, with its jumps smoothed over `width` if there is one."""
+
+    def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
+        """The weights with the least SURE for (rows, members, samples). `stein` is in units of `unit`²."""
+
+    def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        """ρ(d), for tensors that broadcast."""
+
+    def sure(
+        self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor, dims: list[int], bandwidth: float
+    ) -> Tensor:
+        """SURE, summed over `dims`. A `bandwidth` of 0 leaves its jumps as they are."""

@@ -1,0 +1,153 @@
+"""What torch is doing around a call. All our uses of its private names are here.
+
+Where one of them is missing, the answer is the one that rules out every shortcut.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _private(path: str) -> Any:
+    return functools.reduce(lambda owner, name: getattr(owner, name, None), path.split("."), torch)
+
+
+_mode_count = _private("_C._len_torch_dispatch_stack")
+_mode = _private("_C._get_dispatch_mode")
+_tracers = _private("_C._TorchDispatchModeKey.FAKE"), _private("_C._TorchDispatchModeKey.PROXY")
+_transforms_active = _private("_C._are_functorch_transforms_active")
+_transform_stack = _private("_C._functorch.get_interpreter_stack")
+_forward_transform = _private("_C._functorch.TransformType.Jvp")
+_is_batched = _private("_C._functorch.is_legacy_batchedtensor")
+_without_transforms = _private("_C._DisableFuncTorch")
+_SEES_TRACERS = all(each is not None for each in (_mode_count, _mode, *_tracers))
+
+
+def constant_result(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, less importing the compiler, which takes seconds.
+
+    If torch ignores the mark, it traces the function or breaks the graph there.
+    """
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def compiling() -> bool:
+    """Whether `torch.compile` or a strict `torch.export` is reading this code."""
+    return torch.compiler.is_dynamo_compiling()
+
+
+@constant_result
+def exporting() -> bool:
+    """Within `compiling`: whether the graph may leave Python, and so must hold plain operations."""
+    return getattr(torch.compiler, "is_exporting", lambda: True)()
+
+
+def tracing() -> bool:
+    """Whether the call is being recorded as a graph."""
+    if compiling() or torch.jit.is_tracing() or not _SEES_TRACERS:
+        return True
+    return _mode_count() > 0 and any(_mode(key) is not None for key in _tracers)
+
+
+def transformed() -> bool:
+    """Whether `vmap`, `grad` or another transform of `torch.func` is running."""
+    return _transforms_active is None or _transforms_active()
+
+
+def capturing() -> bool:
+    """Whether a CUDA graph is being captured."""
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def nested_forward_mode() -> bool:
+    """Whether one forward-mode transform runs inside another."""
+    if _transform_stack is None or _forward_transform is None:
+        return True
+    return sum(layer.key() == _forward_transform for layer in _transform_stack() or ()) > 1
+
+
+def reverse_only(*tensors: Tensor | None) -> bool:
+    """Whether these are plain memory, which at most ordinary backward passes will follow."""
+    if tracing() or transformed() or _is_batched is None:
+        return False
+    duals = getattr(forward_ad, "_current_level", 0) >= 0
+    for tensor in tensors:
+        if tensor is None:
+            continue
+        if type(tensor) not in (Tensor, torch.nn.Parameter) or _is_batched(tensor):
+            return False
+        if duals and forward_ad.unpack_dual(tensor).tangent is not None:
+            return False
+    return True
+
+
+def recorded(*tensors: Tensor | None) -> bool:
+    """Whether autograd records what is done with these."""
+    return torch.is_grad_enabled() and any(each is not None and each.requires_grad for each in tensors)
+
+
+def concrete(*tensors: Tensor | None) -> bool:
+    """Whether nothing differentiates, batches or traces these, so that NumPy or `out=` may stand in."""
+    return reverse_only(*tensors) and not recorded(*tensors)
+
+
+def eager_cpu(x: Tensor) -> bool:
+    """Whether tiles and block products pay off for `x`. Under `vmap`, their backward pass would loop."""
+    return x.is_cpu and not tracing() and not transformed()
+
+
+def free_to_read(x: Tensor) -> bool:
+    """Whether Python can look at the values without waiting for a device or spoiling a graph."""
+    return x.is_cpu and reverse_only(x)
+
+
+def can_keep_tensors() -> bool:
+    """Whether a tensor that is built `apart` can serve later calls."""
+    return not tracing() and _without_transforms is not None
+
+
+def _plain() -> contextlib.ExitStack:
+    stack = contextlib.ExitStack()
+    stack.enter_context(torch.inference_mode(False))
+    stack.enter_context(torch.no_grad())
+    return stack
+
+
+def apart() -> contextlib.ExitStack:
+    """Leave the caller's modes, which would otherwise stick to what is built here."""
+    stack = _plain()
+    if _without_transforms is not None:
+        stack.enter_context(_without_transforms())
+    return stack
+
+
+def outside_inference() -> contextlib.AbstractContextManager[Any]:
+    """Older releases of `torch.func.grad` give zeros under `inference_mode`."""
+    if compiling() or not torch.is_inference_mode_enabled():
+        return contextlib.nullcontext()
+    return _plain()
+
+
+def must_stay_dynamic(size: Any) -> bool:
+    """Whether `torch.export` was told that this size must be free to change. If unknown, no."""
+    if compiling() or not isinstance(size, torch.SymInt):
+        return False
+    try:
+        for tracked in size.node.shape_env.tracked_fakes:
+            constraints = getattr(tracked.symbolic_context, "constraint_sizes", None) or ()
+            for axis, constraint in enumerate(constraints):
+                own = tracked.fake.shape[axis]
+                is_same = isinstance(own, torch.SymInt) and own.node.expr in size.node.expr.free_symbols
+                if is_same and constraint is not None and not constraint.warn_only:
+                    return True
+    except (AttributeError, TypeError):
+        pass
+    return False

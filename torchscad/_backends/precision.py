@@ -1,0 +1,41 @@
+"""Float32 accuracy, without a change to any of torch's flags.
+
+Products and convolutions may run in TF32 or bfloat16, whose two or three digits are coarser than most
+noise. Float64 is never reduced, so it stands in wherever that could happen.
+"""
+
+import contextlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import modes
+
+
+def _reduced_on_cpu(operation: str) -> bool:
+    flags = getattr(torch.backends.mkldnn, operation, None)
+    if hasattr(flags, "fp32_precision"):
+        return flags.fp32_precision not in ("ieee", "none")  # type: ignore[union-attr]
+    return operation == "matmul" and torch.get_float32_matmul_precision() != "highest"
+
+
+def exact(x: Tensor, operation: str = "matmul") -> Tensor:
+    """`x` in a type in which this operation, "matmul" or "conv", loses no digits."""
+    if x.is_cpu:
+        safe = modes.compiling() or not _reduced_on_cpu(operation)  # flags cannot be traced
+    else:
+        safe = x.device.type == "mps"
+    return x if safe else x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    return (exact(left) @ exact(right)).to(left.dtype)
+
+
+def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Unlike the precision flags, autocast belongs to one thread, and nests."""
+    kind = x.device.type
+    if kind == "meta" or not (modes.compiling() or torch.is_autocast_enabled(kind)):
+        return contextlib.nullcontext()
+    return torch.autocast(kind, enabled=False)

@@ -1,0 +1,82 @@
+"""A transform as a list of steps along one axis each, for the compiled back ends.
+
+A row's details lie side by side, from coarse to fine. Its approximations take turns in a row of workspace.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+
+from .._method.filters import Taps
+from .._method.transform import Transform
+from .constants import cached
+from .torch.direct import Direct
+
+_AXES = {1: (0,), 2: (0, 1), 3: (2, 1, 0)}
+"""Each split doubles a level's blocks. In this order they come out as ptwt has them."""
+
+
+class Step(NamedTuple):
+    """(outer, n, inner) samples give a low-pass and a high-pass half of (outer, m, inner)."""
+
+    outer: int
+    n: int
+    m: int
+    inner: int
+    gap: int
+
+    @property
+    def half(self) -> int:
+        return self.outer * self.m * self.inner
+
+    @property
+    def whole(self) -> int:
+        return self.outer * self.n * self.inner
+
+
+class Level(NamedTuple):
+    steps: tuple[Step, ...]
+    size: int
+    """Of one band."""
+    smooth_at: int
+    details_at: int
+
+    @property
+    def high_at(self) -> int:
+        """Where the last step's high-pass half lies. Its low-pass half is the approximation, and details."""
+        return self.details_at + self.steps[-1].half - self.size
+
+
+class Route(NamedTuple):
+    levels: tuple[Level, ...]
+    """From fine to coarse."""
+    width: int
+    work: int
+    """The finest approximation comes first in the workspace, and is never overwritten."""
+
+
+@cached
+def route(transform: Transform) -> Route:
+    grid, shape, levels = transform.grid, list(transform.shape), []
+    starts = [0, *itertools.accumulate(grid.sizes)]
+    slots = [0, *itertools.accumulate(grid.sizes[:: -grid.per_level][:3])]
+    for j in range(transform.level):
+        first, steps = (transform.level - 1 - j) * grid.per_level, []
+        for done, axis in enumerate(_AXES[len(shape)]):
+            outer, inner = 2**done * math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+            steps.append(
+                Step(outer, shape[axis], grid.shapes[first][axis], inner, 2**j if transform.stationary else 1)
+            )
+            shape[axis] = steps[-1].m
+        levels.append(Level(tuple(steps), math.prod(shape), slots[j and 1 + (j - 1) % 2], starts[first]))
+    return Route(tuple(levels), starts[-1], slots[-1])
+
+
+@cached
+def operator(taps: Taps, scale: float, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    """(2, length): the weights that ptwt gives a coefficient's samples, from its transform of impulses."""
+    direct = Direct(torch.tensor(taps, dtype=torch.float64, device="cpu"))
+    low, high = direct.analyse(torch.eye(direct.length, dtype=torch.float64, device="cpu"), 1, 2)
+    return (scale * torch.cat([low, high], 1).T).to(device, dtype).contiguous()

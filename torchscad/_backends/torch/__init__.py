@@ -1,0 +1,74 @@
+"""The back end in ptwt and plain torch: the reference for the others, and the one that does everything."""
+
+import sys
+
+import torch
+from torch import Tensor
+
+from ..._api.checks import widen
+from ..._method import formulas
+from ..._method.scan import Search
+from ..._method.transform import Transform
+from ..._method.types import Bands, Places, Shrinkage
+from ...rules import Rule
+from .. import modes
+from . import apply, blend, count, descend, measure, pyramid
+from . import rule as elementwise
+
+TILE = 1 << 24
+"""Bytes of signals that go through the method together on the CPU."""
+
+
+class TorchBackend:
+    """See `interface.Backend`. The others inherit from this what they do not do themselves."""
+
+    name = "torch"
+
+    def tile(self, transform: Transform, x: Tensor) -> int:
+        if not modes.eager_cpu(x):
+            return sys.maxsize
+        return TILE // max(4, x.element_size()) // (16 if transform.stationary else 1) // transform.size
+
+    def may_hold(self, mask: Tensor) -> bool:
+        return not modes.free_to_read(mask) or bool(mask.any())
+
+    def analyse(self, transform: Transform, x: Tensor) -> Bands:
+        return pyramid.analyse(transform, x)
+
+    def measure(self, bands: Bands, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
+        return measure.measure(bands, which, places, tones)
+
+    def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
+        return measure.median(values, mask)
+
+    def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
+        return count.count(bands, sigma, places)
+
+    def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
+        return descend.descend(counts, search)
+
+    def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
+        band = apply.cutter(bands, shrinkage)
+        return torch.cat([band(k).flatten(1) for k in range(len(bands.grid.shapes))], 1)
+
+    def remove(self, bands: Bands, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
+        removed = pyramid.synthesise(bands, apply.cutter(bands, shrinkage))
+        return removed if source is None else formulas.less(source, removed)
+
+    def slopes(
+        self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
+    ) -> Tensor:
+        return apply.slopes(bands, shrinkage, weight, width)
+
+    def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
+        return blend.blend(removed, stein, unit)
+
+    def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        return elementwise.shrink(rule, d, lam, a, True)
+
+    def sure(
+        self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor, dims: list[int], bandwidth: float
+    ) -> Tensor:
+        # With σ = 0 the jumps have no weight, and any width will do.
+        width = bandwidth * formulas.divisor(sigma) if bandwidth else None
+        return formulas.sure_terms(rule, widen(d), lam, a, sigma, width, formulas.parts(d)).sum(dims)

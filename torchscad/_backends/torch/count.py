@@ -1,0 +1,65 @@
+"""Binning coefficients by their size in units of σ."""
+
+import torch
+from torch import Tensor
+
+from ..._method.formulas import divisor
+from ..._method.scan import BINS, KNEE
+from ..._method.types import Bands, Places
+from ..constants import constant
+from ..modes import concrete, eager_cpu
+from ..pieces import PIECE
+from .groups import Group, grouped
+
+_LANE = 1 << 14
+
+
+def _pieces(values: Tensor) -> list[Tensor]:
+    """(rows, lanes, n) views that cover `values`. A thread bins a whole lane, so long rows get several."""
+    rows, n = values.shape[0], values.shape[1:].numel()
+    values = values.reshape(rows, 1, n)
+    if not eager_cpu(values) or n < 4 * _LANE:
+        return [values]
+    whole = values[:, 0, : n - n % _LANE].unflatten(1, (-1, _LANE))
+    rest = [values[..., -(n % _LANE) :]] if n % _LANE else []
+    return [*whole.split(max(2, PIECE // _LANE // rows), 1), *rest]
+
+
+def _bin(values: Tensor, knee: Tensor, gain: Tensor | None, weight: Tensor | None, group: Group) -> Tensor:
+    """For each bin, how many coefficients lie from it to the next, and the share that the next gets."""
+    if gain is not None:
+        knee, weight = knee * gain.sqrt(), gain if weight is None else weight * gain
+    if concrete(values, knee):
+        place = values.abs().add_(knee).reciprocal_().mul_(knee * (BINS - 1)).nan_to_num_(0, 0, 0)
+        index, spill = place.long(), place.frac_()
+    else:
+        place = (knee / divisor(values.abs() + knee) * (BINS - 1)).nan_to_num(0, 0, 0).clamp_max(BINS - 1)
+        index = place.long()
+        spill = place - index
+    if group.numbers is not None:
+        index.add_(group.numbers, alpha=BINS)
+    empty = spill.new_zeros(*spill.shape[:2], (group.stop - group.first) * BINS)
+    if weight is None:
+        shares = spill.new_ones(()).expand_as(index), spill
+    else:
+        weight = weight.nan_to_num(0.0)  # a spoiled row must not reach those that it shares with
+        shares = weight, weight * spill
+    return torch.stack([empty.scatter_add(2, index, share) for share in shares]).sum(2)
+
+
+def count(bands: Bands, sigma: Tensor, places: Places) -> Tensor:
+    """Two bins share each coefficient, by linear weights."""
+    observed, knee, totals = bands.observed, KNEE * sigma, []
+    maps = [None if each is None else each.observed for each in places]
+    for group in grouped(observed):
+        values = group.take(observed)
+        own = group.pick(knee, values).flatten(1)[:, None]
+        cut = _pieces if group.numbers is None else lambda each: [each[:, None]]
+        pieces = cut(values)
+        gains, weights = ([None] * len(pieces) if each is None else cut(group.take(each)) for each in maps)
+        binned = [_bin(d, own, g, w, group) for d, g, w in zip(pieces, gains, weights, strict=True)]
+        totals.append(sum(binned[1:], binned[0]))
+    whole, spill = torch.cat(totals, 2).unflatten(2, (-1, BINS)).unbind()
+    counts = whole - spill + torch.nn.functional.pad(spill[..., :-1], (1, 0))
+    weights = bands.grid.weights
+    return counts if weights[0] == 1 else counts * constant(weights, sigma.dtype, sigma.device)[:, None]

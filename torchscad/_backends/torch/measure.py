@@ -1,0 +1,200 @@
+"""The noise level of a band, from its median, with care for silence, coarse quantisation and tones."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._api.checks import widen
+from ..._method import formulas, sampling
+from ..._method.sampling import BLOCK, FLAT, MEDIANS, MOST, RARE, WITNESSES, thin
+from ..._method.types import Bands, Places
+from ..constants import cached
+from ..modes import concrete, free_to_read
+
+
+def median(values: Tensor, mask: Tensor | None = None) -> Tensor:
+    n = values.shape[-1]
+    if mask is not None:
+        values = torch.where(mask, values, math.inf)
+    if free_to_read(values) and concrete(values):  # NumPy sorts many times faster than torch
+        ordered = torch.from_numpy(np.sort(values.numpy(force=True)))
+    elif free_to_read(values):
+        ordered = values.gather(-1, torch.from_numpy(np.argsort(values.numpy(force=True))))
+    else:
+        ordered = values.sort(-1).values  # CUDA's median is not deterministic
+    if mask is None:
+        return ordered[..., (n - 1) // 2] / 2 + ordered[..., n // 2] / 2
+    count = mask.sum(-1, keepdim=True)
+    middle = ordered.gather(-1, torch.cat([(count - 1).clamp_min(0) // 2, count // 2], -1))
+    return torch.where(count > 0, middle / 2, 0).sum(-1)
+
+
+def _median_of_live(magnitude: Tensor, live: Tensor) -> Tensor:
+    """The sample is spread over the live coefficients, so that no amount of padding thins it."""
+    n = magnitude.shape[1]
+    if n <= MOST:
+        return median(magnitude, live)
+    running, index = live.cumsum(1), torch.arange(n, device=live.device)
+    by_rank = pad(running, (0, 1)).scatter(1, torch.where(live, running, 0), index.expand_as(running))
+    total, slots = running[:, -1:], index[:MOST]
+    ranks = torch.where(total > MOST, sampling.ranks(slots, total, MOST), slots)
+    return median(magnitude.gather(1, by_rank.gather(1, ranks + 1).clamp_max(n - 1)), slots < total)
+
+
+def _with_zeros(magnitude: Tensor, silent: Tensor, usable: Tensor, parts: int) -> Tensor:
+    """Leave out silence. Zeros scattered between isolated steps spoil any median: there, take the RMS."""
+    live = usable & ~silent
+    sigma = _median_of_live(magnitude, live) / MEDIANS[parts]
+
+    edges = (live[:, 1:] & silent[:, :-1]).sum(1) + (live[:, :-1] & silent[:, 1:]).sum(1)
+    scattered = 2 * live.sum(1) < sampling.LONG_RUN * edges
+    blocks = pad(live, (0, -live.shape[1] % BLOCK)).unflatten(1, (-1, BLOCK))
+    active = blocks.any(2, keepdim=True).expand_as(blocks).flatten(1)[:, : live.shape[1]]
+    unit = formulas.divisor(sigma).detach()
+    kept = active & usable & (magnitude < 4 * unit[:, None])
+    total = torch.where(kept, magnitude / unit[:, None], 0).square().sum(1)
+    return torch.where(scattered, unit * formulas.root(total / (parts * kept.sum(1).clamp_min(1))), sigma)
+
+
+@cached
+def pair_starts(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """Where the sampled pairs of neighbours along the last axis start, in a flattened signal."""
+    pairs = sampling.positions(math.prod(shape[:-1]) * (shape[-1] - 1), MOST, device)
+    return pairs + pairs // (shape[-1] - 1)
+
+
+def _repeats(x: Tensor) -> Tensor:
+    """Each signal's share of samples that equal the one before."""
+    starts, flat = pair_starts(tuple([int(n) for n in x.shape[1:]]), x.device), x.detach().flatten(1)
+    if x.shape[1:].numel() <= MOST:
+        same = (x[..., 1:] == x[..., :-1]).flatten(1)
+    else:
+        same = flat.index_select(1, starts) == flat.index_select(1, starts + 1)
+    return _share(same)
+
+
+def _share(marks: Tensor) -> Tensor:
+    if free_to_read(marks):  # torch would first copy them to int64
+        return torch.from_numpy(np.count_nonzero(marks.numpy(), axis=1) / marks.shape[1])
+    return marks.sum(1) / marks.shape[1]
+
+
+def _quantum(x: Tensor) -> Tensor:
+    """The step of quantised signals, most of whose changes are one step. Otherwise 0.
+
+    A clean square wave or a few clean jumps do not count. NaN stands for a missing sample.
+    """
+    x = widen(x.detach())
+    change, values = (x[..., 1:] - x[..., :-1]).abs().flatten(1), (x.real if x.is_complex() else x).flatten(1)
+    moves = change > 0
+    step = torch.where(moves, change, math.inf).amin(1)
+    single = (moves & (change < 1.1 * step[:, None])).sum(1)
+    three_levels = values.nan_to_num(-math.inf).amax(1) - values.nan_to_num(math.inf).amin(1) > 1.9 * step
+    return torch.where((2 * single >= moves.sum(1)) & (single >= 16) & three_levels, step, 0)
+
+
+def _floor(bands: Bands, band: int) -> Tensor:
+    """Up to this, a coefficient is only what rounding leaks from a flat stretch."""
+    assert bands.local is not None
+    height = bands.crop(bands.local.reshape(-1, *bands.grid.shapes[-1])).abs().flatten(1)
+    floor, grid = height * sampling.rounding(height.dtype), bands.grid
+    depth = (len(grid.shapes) - 1 - band) // grid.per_level
+    if depth == 0:
+        return floor
+    # No local height lines up with a coarser band.
+    return floor.amax(1, keepdim=True) * math.sqrt(grid.per_level + 1) ** (depth + 1)
+
+
+def _observed(bands: Bands, band: int) -> Tensor:
+    return bands.crop(bands.details[band]).flatten(1)
+
+
+def _in_mean_units(magnitude: Tensor, places: Places, band: int, most: int | None = None) -> Tensor:
+    if places.gain is None:
+        return magnitude
+    gain = _observed(places.gain, band)
+    return magnitude * (gain if most is None else thin(gain, most)).rsqrt()
+
+
+def _clear(magnitude: Tensor, places: Places, band: int) -> Tensor:
+    """The coefficients that gaps barely touch."""
+    if places.weight is None:
+        return torch.ones_like(magnitude, dtype=torch.bool)
+    return _observed(places.weight, band) > sampling.CLEAR
+
+
+def _without_tones(sigma: Tensor, bands: Bands, places: Places) -> Tensor:
+    """White noise shows alike in all bands, so one that shows far less than the finest has the truth."""
+    least = sigma
+    for band in sampling.witnesses(bands.grid):
+        magnitude = _observed(bands, band).abs()
+        live, magnitude = thin(_clear(magnitude, places, band), WITNESSES), thin(magnitude, WITNESSES)
+        # Beside silence, a coarse band is full of the faint tails of its filters.
+        sounding = (live & (magnitude <= _floor(bands, band))).sum(1) <= RARE * live.sum(1)
+        magnitude = _in_mean_units(magnitude, places, band, WITNESSES)
+        own, count = median(magnitude, live) / MEDIANS[bands.parts], live.sum(1) * bands.grid.weights[band]
+        limit = (sampling.DOUBT * count.clamp_min(1).rsqrt()).exp().clamp_min(sampling.TONE)
+        speaks = sounding & (count >= sampling.FEWEST_WITNESSES) & (own * limit < sigma) & (own < least)
+        least = torch.where(speaks, own, least)
+    return least
+
+
+def careful(bands: Bands, which: tuple[int, ...], places: Places, tones: bool) -> Tensor:
+    """The definition. It serves any row, with no look at the values."""
+    assert bands.signals is not None
+    repeats = _repeats(bands.signals)
+    # Rounding errors come in bursts, where a signal flickers between two levels. That has σ = step/2.
+    least = (repeats > FLAT) * _quantum(bands.signals) / 2
+    levels = []
+    for band in which:
+        magnitude = _observed(bands, band).abs()
+        usable = _clear(magnitude, places, band)
+        usable = usable | (usable.sum(1, keepdim=True) < sampling.FEW)
+        zero = usable & (magnitude <= _floor(bands, band))
+        silent = zero & ((repeats > RARE) & (zero.sum(1) > RARE * usable.sum(1)))[:, None]
+        sigma = _with_zeros(_in_mean_units(magnitude, places, band), silent, usable, bands.parts)
+        levels.append(torch.maximum(_without_tones(sigma, bands, places) if tones else sigma, least))
+    return torch.stack(levels, 1)
+
+
+def _rows_of(bands: Bands | None, rows: Tensor) -> Bands | None:
+    if bands is None:
+        return None
+    signals, local = (None if each is None else each[rows] for each in (bands.signals, bands.local))
+    return bands._replace(stored=tuple(each[rows] for each in bands.stored), signals=signals, local=local)
+
+
+def mended(
+    sigma: Tensor, odd: Tensor, bands: Bands, which: tuple[int, ...], places: Places, tones: bool
+) -> Tensor:
+    """Plain medians, with the `careful` figure in the rows for which that may differ."""
+    if not odd.any():
+        return sigma
+    if odd.all():
+        return careful(bands, which, places, tones)
+    rows = odd.nonzero()[:, 0]
+    own = _rows_of(bands, rows)
+    assert own is not None
+    return sigma.index_put((rows,), careful(own, which, Places(*(_rows_of(p, rows) for p in places)), tones))
+
+
+def measure(bands: Bands, which: tuple[int, ...], places: Places, tones: bool) -> Tensor:
+    assert bands.signals is not None
+    if places.weight is not None or not free_to_read(bands.stored[0]):
+        return careful(bands, which, places, tones)
+
+    def sample(band: int, most: int) -> Tensor:
+        return _in_mean_units(thin(_observed(bands, band), most).abs(), places, band, most)
+
+    # On the CPU it costs nothing to look, and to take care only with the rows that need it.
+    middles = torch.stack([median(sample(band, MOST)) for band in which], 1)
+    repeats = _repeats(bands.signals)
+    odd = repeats > FLAT
+    for band in which if (repeats > RARE).any() else ():
+        odd |= (repeats > RARE) & (_share(_observed(bands, band).abs() <= _floor(bands, band)) > RARE)
+    for band in sampling.witnesses(bands.grid) if tones else ():
+        odd |= _share(sample(band, WITNESSES) < middles / sampling.tone_limit(bands.grid, band)) >= 0.5
+    return mended(middles / MEDIANS[bands.parts], odd, bands, which, places, tones)

@@ -1,0 +1,201 @@
+"""The rule and its mean slope over all bands, forward and backward."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..._method.transform import Grid
+from . import formulas
+from .chunks import chunks, locate, place, totals
+from .launching import Block, Int, Ptr, by_band, dense, empty, kernel, launch, strided
+from .ops import Settings, operation
+
+_BLOCK = tl.constexpr(1024)
+_SLOPE_BLOCK = 256
+
+
+@triton.jit
+def _local(lam: Block, a: Block, gains: Ptr, at: Block, inside: Block) -> tuple[Block, Block, Block, Block]:
+    """The threshold at these places, its rate and poison, and its factor over the band's."""
+    factor = 1.0
+    if gains is not None:
+        factor = tl.sqrt(tl.load(gains + at, inside, 1.0))
+    lam, rate, poison = formulas.prepared(lam * factor, a)
+    return lam, rate, poison, factor
+
+
+@kernel
+def cut_kernel(
+    out: Ptr, d: Ptr, gains: Ptr, lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
+    table: Ptr, number: Int, width: Int,
+) -> None:  # fmt: skip
+    row, band, first, begin, stop = locate(table, number)
+    lam, a = by_band(lams, lam_row, lam_band, row, band), by_band(shapes, a_row, a_band, row, band)
+    for start in range(begin, stop, _BLOCK):
+        index = start + tl.arange(0, _BLOCK)
+        at, inside = row * width + first + index, index < stop
+        own, rate, poison, _ = _local(lam, a, gains, at, inside)
+        tl.store(out + at, formulas.cut(tl.load(d + at, inside, 0.0), own, rate, poison), inside)
+
+
+@kernel
+def cut_backward_kernel(
+    out: Ptr, sums: Ptr, in_gains: Ptr, grads: Ptr, d: Ptr, gains: Ptr,
+    lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
+    table: Ptr, number: Int, width: Int, SIGN: tl.constexpr,
+) -> None:  # fmt: skip
+    row, band, first, begin, stop = locate(table, number)
+    lam, a = by_band(lams, lam_row, lam_band, row, band), by_band(shapes, a_row, a_band, row, band)
+    lam_total, a_total = tl.zeros((_BLOCK,), tl.float32), tl.zeros((_BLOCK,), tl.float32)
+    for start in range(begin, stop, _BLOCK):
+        index = start + tl.arange(0, _BLOCK)
+        at, inside = row * width + first + index, index < stop
+        own, rate, poison, factor = _local(lam, a, gains, at, inside)
+        in_d, in_lam, in_a = formulas.cut_partials(tl.load(d + at, inside, 0.0), own, a, rate, poison)
+        grad = SIGN * tl.load(grads + at, inside, 0.0)
+        tl.store(out + at, grad * in_d, inside)
+        if in_gains is not None:
+            tl.store(in_gains + at, grad * in_lam * lam / (2 * factor), inside)
+        lam_total, a_total = lam_total + grad * in_lam * factor, a_total + grad * in_a
+    sums += 2 * tl.program_id(0).to(tl.int64)
+    tl.store(sums, tl.sum(lam_total))
+    tl.store(sums + 1, tl.sum(a_total))
+
+
+@triton.jit
+def _weighted(gains: Ptr, weights: Ptr, at: Block, inside: Block) -> tuple[Block, Block]:
+    """The factor that takes these coefficients to the mean noise level, and their weights."""
+    factor, weight = tl.full(at.shape, 1.0, tl.float32), tl.where(inside, 1.0, 0.0)
+    if gains is not None:
+        gain = tl.load(gains + at, inside, 1.0)
+        factor, weight = 1 / tl.sqrt(gain), weight * gain
+    if weights is not None:
+        weight *= tl.load(weights + at, inside, 0.0)
+    return factor, weight
+
+
+@kernel
+def slope_kernel(
+    sums: Ptr, d: Ptr, d_row: Int, gains: Ptr, weights: Ptr,
+    lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
+    spreads: Ptr, spread_row: Int, spread_band: Int,
+    table: Ptr, number: Int, width: Int, lines: Int, columns: Int, all_lines: Int, all_columns: Int,
+    CROP: tl.constexpr, SMOOTH: tl.constexpr, PARTS: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    row, band, first, begin, stop = locate(table, number)
+    a, spread = (
+        by_band(shapes, a_row, a_band, row, band),
+        by_band(spreads, spread_row, spread_band, row, band),
+    )
+    lam, rate, poison = formulas.prepared(by_band(lams, lam_row, lam_band, row, band), a)
+    total, mass = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
+    for start in range(begin, stop, BLOCK):
+        index = start + tl.arange(0, BLOCK)
+        at, inside = first + place(index, lines, columns, all_lines, all_columns, CROP), index < stop
+        factor, weight = _weighted(gains, weights, row * width + at, inside)
+        r = tl.abs(tl.load(d + row * d_row + at, inside, 0.0)) * factor
+        slope = formulas.slope(r, lam, a, rate, spread, SMOOTH)
+        if PARTS == 2:  # across the radius, the slope is ρ(r)/r
+            across = 1 - lam * formulas.fall(formulas.progress(r, lam, rate)) / r
+            slope = (slope + tl.where(lam == 0, 1.0, tl.where(r > lam, across, 0.0))) / 2
+        total, mass = total + weight * slope, mass + weight
+    sums += 2 * tl.program_id(0).to(tl.int64)
+    tl.store(sums, tl.sum(total) + poison)
+    tl.store(sums + 1, tl.maximum(tl.sum(mass), 1e-30))
+
+
+@kernel
+def slope_backward_kernel(
+    out: Ptr, sums: Ptr, grads: Ptr, grad_row: Int, grad_band: Int, d: Ptr, gains: Ptr, weights: Ptr,
+    lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
+    spreads: Ptr, spread_row: Int, spread_band: Int,
+    table: Ptr, number: Int, width: Int, lines: Int, columns: Int, all_lines: Int, all_columns: Int,
+    CROP: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    row, band, first, begin, stop = locate(table, number)
+    a, spread = (
+        by_band(shapes, a_row, a_band, row, band),
+        by_band(spreads, spread_row, spread_band, row, band),
+    )
+    lam, rate, poison = formulas.prepared(by_band(lams, lam_row, lam_band, row, band), a)
+    grad = by_band(grads, grad_row, grad_band, row, band) + poison
+    lam_total, a_total = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
+    spread_total = tl.zeros((BLOCK,), tl.float32)
+    for start in range(begin, stop, BLOCK):
+        index = start + tl.arange(0, BLOCK)
+        at, inside = (
+            row * width + first + place(index, lines, columns, all_lines, all_columns, CROP),
+            index < stop,
+        )
+        factor, weight = _weighted(gains, weights, at, inside)
+        own = tl.load(d + at, inside, 0.0) * factor
+        in_d, in_lam, in_a, in_spread = formulas.slope_partials(own, lam, a, rate, spread)
+        tl.store(out + at, grad * weight * in_d * factor, inside)
+        lam_total, a_total = lam_total + weight * in_lam, a_total + weight * in_a
+        spread_total += weight * in_spread
+    sums += 4 * tl.program_id(0).to(tl.int64)
+    tl.store(sums, grad * tl.sum(lam_total))
+    tl.store(sums + 1, grad * tl.sum(a_total))
+    tl.store(sums + 2, grad * tl.sum(spread_total))
+    tl.store(sums + 3, 0.0)
+
+
+@operation
+def cut(settings: Settings, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> list[Tensor]:
+    out, pieces = empty(d, *d.shape), chunks(Grid(*settings), False, d.device)
+    parameters = *dense(d, gain), *strided(lam), *strided(a)
+    launch(cut_kernel, d.shape[0] * pieces.number, out, *parameters, *pieces.arguments[:3])
+    return [out]
+
+
+@operation
+def cut_backward(
+    settings: Settings, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None
+) -> list[Tensor]:
+    """The gradient in d; those in λ and a, side by side; and that in the gain, if it is wanted."""
+    grid, sign, in_gain = settings
+    rows, pieces = d.shape[0], chunks(Grid(*grid), False, d.device)
+    out, sums = empty(d, *d.shape), empty(d, rows, pieces.number, 2)
+    gains = [empty(d, *d.shape)] if in_gain else []
+    launch(
+        cut_backward_kernel, rows * pieces.number, out, sums, gains[0] if gains else None, *dense(grad, d, gain),
+        *strided(lam), *strided(a), *pieces.arguments[:3], SIGN=sign,
+    )  # fmt: skip
+    return [out, totals(sums, pieces), *gains]
+
+
+@operation
+def slopes(
+    settings: Settings, d: Tensor, lam: Tensor, a: Tensor, width: Tensor | None, gain: Tensor | None,
+    weight: Tensor | None,
+) -> list[Tensor]:  # fmt: skip
+    """The means; and the sums of slopes and weights that they come from."""
+    grid = Grid(*settings)
+    rows, pieces = d.shape[0], chunks(grid, True, d.device)
+    sums, d = empty(d, rows, pieces.number, 2), d if d.stride(1) == 1 else d.contiguous()
+    block = 64 if max(grid.sizes) <= 64 else _SLOPE_BLOCK
+    launch(
+        slope_kernel, rows * pieces.number, sums, d, d.stride(0), *dense(gain, weight), *strided(lam), *strided(a),
+        *strided(lam if width is None else width), *pieces.arguments,
+        CROP=pieces.crop, SMOOTH=width is not None, PARTS=grid.parts, BLOCK=block, num_warps=block // 64,
+    )  # fmt: skip
+    sums = totals(sums, pieces)
+    return [sums[..., 0] / sums[..., 1], sums]
+
+
+@operation
+def slopes_backward(
+    settings: Settings, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor, gain: Tensor | None,
+    weight: Tensor | None,
+) -> list[Tensor]:  # fmt: skip
+    grid = Grid(*settings)
+    rows, pieces = d.shape[0], chunks(grid, True, d.device)
+    out, sums = (
+        d.new_zeros(d.shape) if any(grid.margins) else empty(d, *d.shape),
+        empty(d, rows, pieces.number, 4),
+    )
+    launch(
+        slope_backward_kernel, rows * pieces.number, out, sums, *strided(grad), *dense(d, gain, weight),
+        *strided(lam), *strided(a), *strided(width), *pieces.arguments, CROP=pieces.crop, BLOCK=_SLOPE_BLOCK,
+    )  # fmt: skip
+    return [out, totals(sums, pieces)]

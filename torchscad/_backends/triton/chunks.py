@@ -1,0 +1,98 @@
+"""All bands in one launch: each program takes a chunk of one band of one row."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..._method.transform import Grid
+from ..constants import cached
+from .launching import Block, Int, Ptr, empty, kernel, launch
+
+CHUNK = 4096
+
+
+class Chunks(NamedTuple):
+    table: Tensor
+    """For each chunk: its band, the place of that band's first coefficient, and its range within the band."""
+    before: Tensor
+    """How many chunks come before each band."""
+    number: int
+    bands: int
+    width: int
+    box: tuple[int, int, int, int]
+    """The last two observed lengths, and the stored ones."""
+    crop: bool
+    """Whether margins break up the coefficients that count."""
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        return self.table, self.number, self.width, *self.box
+
+
+def corner(grid: Grid, band: int) -> int:
+    """The place in a row of a band's first observed coefficient."""
+    shape = grid.shapes[band]
+    return sum(grid.sizes[:band]) + sum(m * math.prod(shape[k + 1 :]) for k, m in enumerate(grid.margins))
+
+
+@cached
+def chunks(grid: Grid, observed: bool, device: torch.device) -> Chunks:
+    grid = grid if observed else grid._replace(margins=(0,) * len(grid.margins))
+    by_band = []
+    for band in range(len(grid.shapes)):
+        size, first = math.prod(grid.observed(band)), corner(grid, band)
+        by_band.append([(band, first, start, min(start + CHUNK, size)) for start in range(0, size, CHUNK)])
+    table, before = list(itertools.chain(*by_band)), [0, *itertools.accumulate(map(len, by_band))]
+    box = (*(1, *grid.observed(0))[-2:], *(1, *grid.shapes[0])[-2:])
+    tensors = (torch.tensor(each, dtype=torch.int32, device=device) for each in (table, before))
+    crop = len(grid.margins) > 1 and any(grid.margins)
+    return Chunks(*tensors, len(table), len(by_band), sum(grid.sizes), box, crop)  # type: ignore[call-arg,arg-type]
+
+
+@triton.jit
+def locate(table: Ptr, number: Int) -> tuple[Int, Int, Int, Int, Int]:
+    """This program's row, and its entry in the table."""
+    entry = table + 4 * (tl.program_id(0) % number)
+    row = (tl.program_id(0) // number).to(tl.int64)
+    return row, tl.load(entry), tl.load(entry + 1), tl.load(entry + 2), tl.load(entry + 3)
+
+
+@triton.jit
+def place(
+    index: Block, lines: Int, columns: Int, all_lines: Int, all_columns: Int, CROP: tl.constexpr
+) -> Block:
+    """How far an observed coefficient lies from its band's first."""
+    if CROP:
+        line = index // columns
+        index = (line // lines * all_lines + line % lines) * all_columns + index % columns
+    return index
+
+
+@kernel
+def total_kernel(out: Ptr, parts: Ptr, number: Int, before: Ptr, bands: Int, WIDTH: tl.constexpr) -> None:
+    """Each chunk's sums have a slot of their own: atomic additions would not repeat from run to run."""
+    row, band, columns = (
+        (tl.program_id(0) // bands).to(tl.int64),
+        tl.program_id(0) % bands,
+        tl.arange(0, WIDTH),
+    )
+    stop, total = tl.load(before + band + 1), tl.zeros((16, WIDTH), tl.float32)
+    for start in range(tl.load(before + band), stop, 16):
+        chunk = start + tl.arange(0, 16)[:, None]
+        total += tl.load(parts + (row * number + chunk) * WIDTH + columns[None, :], chunk < stop, 0.0)
+    tl.store(out + tl.program_id(0).to(tl.int64) * WIDTH + columns, tl.sum(total, 0))
+
+
+def totals(parts: Tensor, of: Chunks) -> Tensor:
+    """(rows, chunks, width) sums as (rows, bands, width)."""
+    if of.number == of.bands:
+        return parts
+    rows, _, width = parts.shape
+    out = empty(parts, rows, of.bands, width)
+    launch(total_kernel, rows * of.bands, out, parts, of.number, of.before, of.bands, WIDTH=width)
+    return out

@@ -1,0 +1,92 @@
+"""Smooth SCAD in registers. `rate` is 1 / ((a - 1)λ), so that a division serves many coefficients."""
+
+import math
+
+import triton
+import triton.language as tl
+
+from .launching import Block
+
+PI = tl.constexpr(math.pi)
+_ROOT_HALF = tl.constexpr(math.sqrt(0.5))
+_BELL = tl.constexpr(1 / math.sqrt(math.pi))
+
+
+@triton.jit
+def sin_pi(t: Block) -> Block:
+    """sin(πt) for |t| ≤ 1/2, by its series. The library's sine keeps a table in memory for large angles."""
+    x = t * PI
+    q = x * x
+    return x + x * q * (-1 / 6 + q * (1 / 120 + q * (-1 / 5040 + q * (1 / 362880 - q * (1 / 39916800)))))
+
+
+@triton.jit
+def prepared(lam: Block, a: Block) -> tuple[Block, Block, Block]:
+    """λ, the rate, and 0; or NaN for all three where a parameter is NaN, which comparisons would lose."""
+    poison = tl.where(lam + a == lam + a, 0.0, lam + a)
+    return lam + poison, tl.minimum(1 / ((a - 1) * lam), 3e38) + poison, poison
+
+
+@triton.jit
+def progress(r: Block, lam: Block, rate: Block) -> Block:
+    return tl.clamp((r - lam) * rate, 0.0, 1.0)
+
+
+@triton.jit
+def fall(s: Block) -> Block:
+    """cos²(πs/2), in a form that is exactly 0 at the end."""
+    root = sin_pi(0.5 - 0.5 * s)
+    return root * root
+
+
+@triton.jit
+def bend(s: Block, a: Block) -> Block:
+    """k: what the transition adds to the slope."""
+    return sin_pi(tl.minimum(s, 1 - s)) * (PI / 2 / (a - 1))
+
+
+@triton.jit
+def cut(d: Block, lam: Block, rate: Block, poison: Block) -> Block:
+    """d - ρ(d)."""
+    h = lam * fall(progress(tl.abs(d), lam, rate))
+    return tl.where(tl.abs(d) > lam, tl.where(d < 0, -h, h), d + poison)
+
+
+@triton.jit
+def cut_partials(d: Block, lam: Block, a: Block, rate: Block, poison: Block) -> tuple[Block, Block, Block]:
+    """The derivatives of `cut` in d, λ and a."""
+    r, spoiled = tl.abs(d), tl.where(d == d, poison, d)
+    s = tl.where(r > lam, progress(r, lam, rate), 0.0)
+    k = bend(s, a)
+    sign = tl.where(r > lam, tl.where(d < 0, -1.0, 1.0), spoiled)
+    in_d = tl.where(r > tl.where(lam == 0, -1.0, lam), -k, 1.0) + spoiled
+    return in_d, sign * (fall(s) + k * (1 + (a - 1) * s)), sign * k * lam * s
+
+
+@triton.jit
+def slope(r: Block, lam: Block, a: Block, rate: Block, width: Block, SMOOTH: tl.constexpr) -> Block:
+    """∂ρ/∂d. If `SMOOTH`, its jump at λ is spread over `width`."""
+    k = tl.where(r > lam, bend(progress(r, lam, rate), a), 0.0)
+    if SMOOTH:
+        scale = _ROOT_HALF / width
+        step = 1 + 0.5 * (tl.erf((r - lam) * scale) - tl.erf((r + lam) * scale))
+    else:
+        step = tl.where(r > tl.where(lam == 0, -1.0, lam), 1.0, 0.0)
+    return k + step
+
+
+@triton.jit
+def slope_partials(
+    d: Block, lam: Block, a: Block, rate: Block, width: Block
+) -> tuple[Block, Block, Block, Block]:
+    """The derivatives of the smoothed `slope` in d, λ, a and the width."""
+    r, scale = tl.where(tl.abs(d) > 1e18, 1e18, tl.abs(d)), _ROOT_HALF / width
+    s = progress(r, lam, rate)
+    inside = (r > lam) & (s < 1)
+    in_s = tl.where(inside, sin_pi(0.5 - s) * (PI * PI / 2 / (a - 1)), 0.0)
+    near, far = (r - lam) * scale, (r + lam) * scale
+    at_near, at_far = tl.exp(-near * near) * _BELL, tl.exp(-far * far) * _BELL
+    in_r = in_s * rate + scale * (at_near - at_far)
+    in_lam = -in_s * rate * (1 + (a - 1) * s) - scale * (at_near + at_far)
+    in_a = -(in_s * s + tl.where(inside, bend(s, a), 0.0)) / (a - 1)
+    return tl.where(d < 0, -in_r, in_r), in_lam, in_a, (far * at_far - near * at_near) / width

@@ -1,0 +1,58 @@
+"""Medians by bisection on the bits, with all values in registers."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .launching import Block, Float, Int, Ptr, dense, empty, kernel, launch
+from .ops import Settings, operation
+
+ABSENT = tl.constexpr(0x7FFFFFFF)
+
+
+def tile_for(count: int) -> dict[str, int]:
+    """Few sizes, since each is a build of its own."""
+    block = next(size for size in (64, 1024, 4096, 16384) if size >= count)
+    return {"BLOCK": block, "num_warps": max(1, block // 2048)}
+
+
+@triton.jit
+def as_bits(magnitude: Block, present: Block) -> Block:
+    """Integers in the order of the magnitudes."""
+    return tl.where(present, magnitude.to(tl.int32, bitcast=True) & ABSENT, ABSENT)
+
+
+@triton.jit
+def middle(bits: Block, count: Int) -> tuple[Int, Int]:
+    """The bits of the two middle values, which are one value if `count` is odd."""
+    rank, low, bit = (count - 1) // 2, 0, 1 << 30
+    while bit > 0:
+        below = tl.sum((bits < low + bit).to(tl.int32))
+        low = tl.where(below <= rank, low + bit, low)
+        bit = tl.where(below == rank, 0, bit >> 1)
+    low = tl.min(tl.where(bits >= low, bits, ABSENT))
+    is_both = tl.sum((bits <= low).to(tl.int32)) > count // 2
+    return low, tl.where(is_both, low, tl.min(tl.where(bits > low, bits, ABSENT)))
+
+
+@triton.jit
+def mean_of(low: Int, high: Int) -> Float:
+    return 0.5 * low.to(tl.float32, bitcast=True) + 0.5 * high.to(tl.float32, bitcast=True)
+
+
+@kernel
+def median_kernel(out: Ptr, values: Ptr, marks: Ptr, n: Int, BLOCK: tl.constexpr) -> None:
+    row, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
+    present = index < n
+    if marks is not None:
+        present = tl.load(marks + row * n + index, present, 0) != 0
+    count = tl.sum(present.to(tl.int32))
+    low, high = middle(as_bits(tl.load(values + row * n + index, present, 0.0), present), count)
+    tl.store(out + row, tl.where(count > 0, mean_of(low, high), 0.0))
+
+
+@operation
+def median(_: Settings, values: Tensor, mask: Tensor | None) -> list[Tensor]:
+    out, n = empty(values, *values.shape[:-1]), int(values.shape[-1])
+    launch(median_kernel, out.numel(), out, *dense(values, mask), n, **tile_for(n))
+    return [out]

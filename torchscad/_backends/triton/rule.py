@@ -1,0 +1,188 @@
+"""The rule and its SURE on any tensor, folded into a matrix that has one λ, a and σ to a row."""
+
+import math
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from . import formulas
+from .launching import Block, Float, Int, Ptr, ceil_div, empty, launch
+from .ops import Settings, operation
+
+_TILE = 2048
+
+
+@triton.jit
+def _tile(
+    rows: Int, columns: Int, across: Int, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> tuple[Block, Int, Block]:
+    """This program's rows, its first column, and which of its entries exist. Only the corner is 64-bit."""
+    row = (tl.program_id(0) // across).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
+    first = (tl.program_id(0) % across).to(tl.int64) * COLUMNS
+    return row, first, (row < rows) & (first + tl.arange(0, COLUMNS)[None, :] < columns)
+
+
+@triton.jit
+def _entries(
+    matrix: Ptr, row: Block, first: Int, row_stride: Int, stride: Int, COLUMNS: tl.constexpr
+) -> Block:
+    return matrix + (row * row_stride + first * stride) + tl.arange(0, COLUMNS)[None, :].to(tl.int64) * stride
+
+
+@triton.jit
+def _store_sum(
+    sums: Ptr, row: Block, rows: Int, across: Int, values: Block, inside: Block, number: Int
+) -> None:
+    """Each tile's sums get a slot of their own: atomic additions would not repeat from run to run."""
+    slot = sums + (number * rows + row) * across + tl.program_id(0) % across
+    tl.store(slot, tl.sum(tl.where(inside, values, 0.0), 1)[:, None], row < rows)
+
+
+@triton.jit
+def shrink_kernel(
+    out: Ptr, d: Ptr, d_row: Int, d_column: Int, lams: Ptr, lam_row: Int, shapes: Ptr, a_row: Int,
+    rows: Int, columns: Int, across: Int, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    row, first, inside = _tile(rows, columns, across, ROWS, COLUMNS)
+    a = tl.load(shapes + row * a_row, row < rows, 3.0)
+    lam, rate, poison = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
+    value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
+    tl.store(
+        _entries(out, row, first, columns, 1, COLUMNS), value - formulas.cut(value, lam, rate, poison), inside
+    )
+
+
+@triton.jit
+def shrink_backward_kernel(
+    out: Ptr, sums: Ptr, grads: Ptr, grad_row: Int, grad_column: Int,
+    d: Ptr, d_row: Int, d_column: Int, lams: Ptr, lam_row: Int, shapes: Ptr, a_row: Int,
+    rows: Int, columns: Int, across: Int, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    row, first, inside = _tile(rows, columns, across, ROWS, COLUMNS)
+    a = tl.load(shapes + row * a_row, row < rows, 3.0)
+    lam, rate, poison = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
+    value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
+    grad = tl.load(_entries(grads, row, first, grad_row, grad_column, COLUMNS), inside, 0.0).to(tl.float32)
+    in_d, in_lam, in_a = formulas.cut_partials(value, lam, a, rate, poison)
+    tl.store(_entries(out, row, first, columns, 1, COLUMNS), grad * (1 - in_d), inside)
+    if sums is not None:
+        _store_sum(sums, row, rows, across, -grad * in_lam, inside, 0)
+        _store_sum(sums, row, rows, across, -grad * in_a, inside, 1)
+
+
+@triton.jit
+def sure_kernel(
+    sums: Ptr, sigmas: Ptr, sigma_row: Int, bandwidth: Float,
+    d: Ptr, d_row: Int, d_column: Int, lams: Ptr, lam_row: Int, shapes: Ptr, a_row: Int,
+    rows: Int, columns: Int, across: Int, ROWS: tl.constexpr, COLUMNS: tl.constexpr, SMOOTH: tl.constexpr,
+) -> None:  # fmt: skip
+    row, first, inside = _tile(rows, columns, across, ROWS, COLUMNS)
+    a, sigma = (
+        tl.load(shapes + row * a_row, row < rows, 3.0),
+        tl.load(sigmas + row * sigma_row, row < rows, 1.0),
+    )
+    lam, rate, poison = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
+    value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
+    cut, width = formulas.cut(value, lam, rate, poison), bandwidth * tl.where(sigma > 0, sigma, 1.0)
+    slope = formulas.slope(tl.abs(value), lam, a, rate, width, SMOOTH)
+    _store_sum(sums, row, rows, across, cut * cut + sigma * sigma * (2 * slope - 1), inside, 0)
+
+
+@triton.jit
+def sure_backward_kernel(
+    sums: Ptr, out: Ptr, grads: Ptr, grad_row: Int, sigmas: Ptr, sigma_row: Int, bandwidth: Float,
+    d: Ptr, d_row: Int, d_column: Int, lams: Ptr, lam_row: Int, shapes: Ptr, a_row: Int,
+    rows: Int, columns: Int, across: Int, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    row, first, inside = _tile(rows, columns, across, ROWS, COLUMNS)
+    a, sigma = (
+        tl.load(shapes + row * a_row, row < rows, 3.0),
+        tl.load(sigmas + row * sigma_row, row < rows, 1.0),
+    )
+    lam, rate, poison = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
+    value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
+    grad, width = (
+        tl.load(grads + row * grad_row, row < rows, 0.0),
+        bandwidth * tl.where(sigma > 0, sigma, 1.0),
+    )
+    by_cut, by_slope = 2 * grad * formulas.cut(value, lam, rate, poison), 2 * grad * sigma * sigma
+    cut_d, cut_lam, cut_a = formulas.cut_partials(value, lam, a, rate, poison)
+    slope_d, slope_lam, slope_a, slope_width = formulas.slope_partials(value, lam, a, rate, width)
+    if out is not None:
+        tl.store(_entries(out, row, first, columns, 1, COLUMNS), by_cut * cut_d + by_slope * slope_d, inside)
+    _store_sum(sums, row, rows, across, by_cut * cut_lam + by_slope * slope_lam, inside, 0)
+    _store_sum(sums, row, rows, across, by_cut * cut_a + by_slope * slope_a, inside, 1)
+    in_sigma = 2 * grad * sigma * (2 * formulas.slope(tl.abs(value), lam, a, rate, width, True) - 1)
+    _store_sum(sums, row, rows, across, in_sigma + by_slope * slope_width * bandwidth, inside, 2)
+
+
+class _Matrix:
+    """`d`, which has the full shape, folded before the axis `fold`."""
+
+    def __init__(self, fold: int, d: Tensor, lam: Tensor, a: Tensor, tile: int = _TILE) -> None:
+        self.lead = (*d.shape[:fold], *[1] * (d.ndim - fold))
+        self.shape = rows, columns = math.prod(self.lead), math.prod(d.shape[fold:])
+        width = next((size for size in (1, 8, 32, 128, 512) if size >= columns), tile)
+        self.tile = {"ROWS": max(1, min(tile // width, 512)), "COLUMNS": width}
+        self.across = ceil_div(columns, width)
+        self.programs = ceil_div(rows, self.tile["ROWS"]) * self.across
+        self.arguments = *self.entries(d), *self.by_row(lam), *self.by_row(a), rows, columns, self.across
+
+    def entries(self, values: Tensor) -> tuple[Any, ...]:
+        values = values.reshape(self.shape)
+        return values, values.stride(0) if self.shape[0] > 1 else 0, values.stride(1)
+
+    def by_row(self, values: Tensor) -> tuple[Tensor, int]:
+        values = values.expand(self.lead).reshape(self.shape[0])
+        return values, values.stride(0)
+
+    def sums(self, count: int, like: Tensor) -> Tensor:
+        return empty(like, count, *self.lead, self.across)
+
+
+@operation
+def shrink(settings: Settings, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
+    matrix, out = _Matrix(settings[0], d, lam, a), d.new_empty(d.shape)
+    launch(shrink_kernel, matrix.programs, out, *matrix.arguments, **matrix.tile)
+    return [out]
+
+
+@operation
+def shrink_backward(settings: Settings, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
+    fold, in_parameters = settings
+    matrix, out = _Matrix(fold, d, lam, a), d.new_empty(d.shape)
+    sums = matrix.sums(2, d) if in_parameters else None
+    launch(
+        shrink_backward_kernel,
+        matrix.programs,
+        out,
+        sums,
+        *matrix.entries(grad),
+        *matrix.arguments,
+        **matrix.tile,
+    )
+    return [out] if sums is None else [out, sums.sum(-1)]
+
+
+@operation
+def sure(settings: Settings, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor) -> list[Tensor]:
+    """The sum over each row of the matrix."""
+    fold, bandwidth, _ = settings
+    matrix = _Matrix(fold, d, lam, a, _TILE // 2)
+    sums, noise = matrix.sums(1, d), (*matrix.by_row(sigma), bandwidth or 1.0)
+    launch(sure_kernel, matrix.programs, sums, *noise, *matrix.arguments, SMOOTH=bandwidth > 0, **matrix.tile)
+    return [sums[0].sum(-1)]
+
+
+@operation
+def sure_backward(
+    settings: Settings, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
+) -> list[Tensor]:
+    fold, bandwidth, in_d = settings
+    matrix = _Matrix(fold, d, lam, a, _TILE // 2)
+    out, sums = d.new_empty(d.shape) if in_d else None, matrix.sums(3, d)
+    scalars = *matrix.by_row(grad), *matrix.by_row(sigma), bandwidth
+    launch(sure_backward_kernel, matrix.programs, sums, out, *scalars, *matrix.arguments, **matrix.tile)
+    return [sums.sum(-1)] if out is None else [sums.sum(-1), out]

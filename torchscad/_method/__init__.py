@@ -1,0 +1,1 @@
+"""The method, free of devices and modes. Start with `shrink.py`."""

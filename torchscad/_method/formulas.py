@@ -1,0 +1,136 @@
+"""Any rule in plain torch: the reference for the fused code, and what `torch.compile` traces."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._api.checks import widen
+from ..rules import Rule
+
+_FAR = 1e18
+"""A magnitude beyond every rule's transition, whose square float32 still holds."""
+
+
+def poison(*parameters: Tensor) -> Tensor:
+    """0, or NaN where a parameter is NaN. `torch.where` would lose that."""
+    total = sum(parameters[1:], parameters[0]).detach()
+    return torch.where(total.isnan(), total, 0)
+
+
+def divisor(x: Tensor) -> Tensor:
+    """x, or 1 where it is not positive, so that dividing by it is safe to differentiate."""
+    return torch.where(x > 0, x, 1)
+
+
+def parts(x: Tensor) -> int:
+    """How many real numbers, each with noise σ, make up one value."""
+    return 2 if x.is_complex() else 1
+
+
+def signal_mean(rows: Tensor) -> Tensor:
+    """The mean of each row's signal, in a shape that broadcasts against it."""
+    return rows.mean(tuple(range(1, rows.ndim)), keepdim=True)
+
+
+def weighted_mean(rows: Tensor, weight: Tensor | None) -> Tensor:
+    """One number for each row."""
+    if weight is None:
+        return rows.flatten(1).mean(1)
+    return (rows * weight).flatten(1).sum(1) / divisor(weight.flatten(1).sum(1))
+
+
+def column(values: Tensor, like: Tensor) -> Tensor:
+    """One value for each row, in a shape that broadcasts against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def clipped(x: Tensor, limit: float) -> Tensor:
+    """Finite values held within ±limit, in each part. Others become NaN."""
+    if x.is_complex():
+        return torch.complex(clipped(x.real, limit), clipped(x.imag, limit))
+    return x.clamp(-limit, limit) + 0 * x.detach()
+
+
+def narrowed(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """`x` in the input's type, where rounding must not take it to infinity."""
+    limit = torch.finfo(dtype).max
+    if x.is_complex():
+        return torch.complex(x.real.clamp(-limit, limit), x.imag.clamp(-limit, limit)).to(dtype)
+    return x.clamp(-limit, limit).to(dtype)
+
+
+def less(x: Tensor, removed: Tensor) -> Tensor:
+    return narrowed(x - removed, x.dtype)
+
+
+def phase(d: Tensor, r: Tensor) -> Tensor:
+    """d / |d|, and 0 at 0."""
+    return d / divisor(r) if d.is_complex() else d.sign()
+
+
+def survivors(rule: Rule, r: Tensor, lam: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Which coefficients pass λ, and an r and λ at which any generator is safe to differentiate."""
+    alive = (r > lam if rule.continuous else r >= lam) | (lam == 0)
+    safe = divisor(lam)
+    return alive, torch.where((r > safe) & (r < math.inf), r, torch.where(r > safe, _FAR * safe, safe)), safe
+
+
+def removed(rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+    """d - ρ(d)."""
+    r = d.abs()
+    alive, inside, safe = survivors(rule, r, lam)
+    one = torch.ones_like(a)
+    # Near λ = 0, h is λ times its value far out: 0, but with the right slope in λ.
+    h = torch.where(lam > 0, rule.generator(inside, safe, a), lam * rule.generator(_FAR * one, one, a))
+    return torch.where(alive, phase(d, r) * h, d) + poison(lam, a)
+
+
+def shrink(rule: Rule, d: Tensor, lam: Tensor, a: Tensor, keep: bool) -> Tensor:
+    """ρ(d) if `keep`, else d - ρ(d), in the dtype of d."""
+    wide = widen(d)
+    cut = removed(rule, wide, lam, a)
+    return (wide - cut if keep else cut).to(d.dtype)
+
+
+def divergence(
+    rule: Rule, d: Tensor, lam: Tensor, a: Tensor, width: Tensor | float | None = None, parts: int = 1
+) -> Tensor:
+    """∂ρ/∂d, or its mean over both `parts` of a complex d. A `width` smooths every jump over it."""
+    r = d.abs()
+    alive, inside, safe = survivors(rule, r, lam)
+    slope = alive * (1 - (lam > 0) * rule.slope(inside, safe, a))
+    if width is not None:
+        scale = math.sqrt(0.5) / width
+        finite = r.clamp_max(_FAR)
+        for place, size in rule.jumps(a):
+            at = place * lam
+            step = 1 + (torch.erf((finite - at) * scale) - torch.erf((finite + at) * scale)) / 2
+            slope = slope + size * (step - ((r > at) | (lam == 0)).to(step.dtype))
+    if parts == 2:  # across the radius, the slope is ρ(r)/r
+        slope = (slope + alive * (1 - (lam > 0) * rule.generator(inside, safe, a) / inside)) / 2
+    return slope + poison(lam, a)
+
+
+def power(x: Tensor) -> Tensor:
+    """|x|², differentiable to any order at 0."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def root(x: Tensor) -> Tensor:
+    """√x, with a gradient of 0 at 0."""
+    return torch.where(x == 0, 1, x).sqrt() * (x != 0)
+
+
+def sure_terms(
+    rule: Rule,
+    d: Tensor,
+    lam: Tensor,
+    a: Tensor,
+    sigma: Tensor | float,
+    width: Tensor | float | None = None,
+    parts: int = 1,
+) -> Tensor:
+    """Each coefficient's share of SURE: the paper's F."""
+    slope = divergence(rule, d, lam, a, width, parts)
+    return power(removed(rule, d, lam, a)) + parts * sigma**2 * (2 * slope - 1)

@@ -1,0 +1,91 @@
+"""Missing samples and padding."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d
+
+from .._api.checks import real_dtype
+from .._backends.constants import cached
+from .formulas import column, divisor, weighted_mean
+from .types import Bridges
+
+_LONG = 8
+"""A gap is long from this many samples on, if it is also four times the mean spacing."""
+_SILENT = 17
+"""This many equal samples in a row are padding or digital silence."""
+
+
+def _interpolate(x: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Fill along the last axis, holding the ends level. Also gives the span of each bridge."""
+    n = x.shape[-1]
+    index = torch.arange(n, device=x.device)
+    left = torch.where(known, index, -1).cummax(-1).values
+    right = n - 1 - torch.where(known.flip(-1), index, -1).cummax(-1).values.flip(-1)
+    span = right - left
+    left, right = torch.where(left < 0, right, left), torch.where(right == n, left, right)
+    start, end = (x.gather(-1, side.clamp(0, n - 1).expand(x.shape)) for side in (left, right))
+    # In halves, so that the difference cannot overflow.
+    rise = (end / 2 - start / 2) * ((index - left).to(real_dtype(x.dtype)) / (right - left).clamp_min(1))
+    return start + rise + rise, span
+
+
+def fill(x: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
+    """Bridge gaps by straight lines: along the last axis, then the others where whole lines are gone."""
+    x, known, spans = torch.where(missing, 0, x), ~missing, []
+    for dim in range(-1, -missing.ndim, -1):
+        x, span = _interpolate(x.movedim(dim, -1), known.movedim(dim, -1))
+        x, known = x.movedim(-1, dim), (span <= x.shape[-1]).movedim(-1, dim)
+        spans.append(span)
+    return x, spans[0]
+
+
+@cached
+def _made_up_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Unit white noise from a hash, so that the user's seed does not move."""
+    state = torch.arange(math.prod(shape), device=device)
+    for multiplier in (1103515245, 1664525, 22695477):
+        state = (state * multiplier + 12345) % (1 << 31)
+        state = state ^ (state // (1 << 15))
+    radius = (-2 * (((state // (1 << 15)).to(dtype) + 0.5) / (1 << 16)).log()).sqrt()
+    return (radius * torch.cos((state % (1 << 15)).to(dtype) * (2 * math.pi / (1 << 15)))).view(shape)
+
+
+def bridge(
+    x: Tensor, missing: Tensor, weight: Tensor | None, channels: int
+) -> tuple[Tensor, Tensor, Bridges]:
+    """The bridged signals; their weight, which is 0 in long gaps; and what the bridges do to white noise."""
+    dtype, shape = real_dtype(x.dtype), tuple([int(n) for n in x.shape[1:]])
+    whole = _made_up_noise((channels, *shape), dtype, x.device).repeat(
+        x.shape[0] // channels, *[1] * len(shape)
+    )
+    bridged, span = fill(whole, missing)
+    known = (~missing).to(dtype)
+    longest = (4 / divisor(weighted_mean(known, weight))).clamp_min(_LONG)
+    short = ((span <= column(longest, x)) & (span <= shape[-1])).to(dtype)
+    weight = short if weight is None else short * weight
+    # In a coarse band, a known sample counts for all the samples that are nearest to it.
+    coarse = (1 + weighted_mean(span.to(dtype), weight) + 1 / divisor(weighted_mean(known, weight))) / 2
+    return fill(x, missing)[0], weight, Bridges(missing, whole, bridged, coarse)
+
+
+def mirrored(x: Tensor, lengths: Tensor) -> Tensor:
+    """Each row's first samples, reflected back and forth over its padding."""
+    period = 2 * lengths.clamp_min(1)[:, None]
+    index = torch.arange(x.shape[1], device=x.device) % period
+    return torch.where(lengths[:, None] > 0, x.gather(1, torch.minimum(index, period - 1 - index)), 0)
+
+
+def silence(x: Tensor) -> Tensor:
+    """The samples in long runs of one value along the last axis."""
+    if x.shape[-1] < _SILENT:
+        return torch.zeros_like(x, dtype=torch.bool)
+    moves = (x[..., 1:] != x[..., :-1]).to(torch.float32).reshape(-1, 1, x.shape[-1] - 1)
+    starts = 1 - max_pool1d(moves, _SILENT - 1, 1)
+    return max_pool1d(torch.nn.functional.pad(starts, (_SILENT - 1,) * 2), _SILENT, 1).view(x.shape) > 0
+
+
+def unless_empty(weight: Tensor) -> Tensor:
+    """A row of which nothing would count has all of it count."""
+    return torch.where(column(weight.flatten(1).amax(1) > 0, weight), weight, 1)

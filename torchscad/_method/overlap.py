@@ -1,0 +1,59 @@
+"""Noise levels carried from one wavelet's bands to another's, through the frequencies that they share."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from .._backends.constants import cached
+from .._backends.precision import exact, matmul
+from .filters import Filters, as_tensor
+from .formulas import divisor, root
+from .transform import Transform, reorder
+
+_POINTS = 2048
+
+
+def _responses(filters: Filters, level: int, frequencies: Tensor) -> Tensor:
+    """The squared gains of each level's low-pass and high-pass cascade, from coarse to fine."""
+    taps = as_tensor(filters, frequencies)
+    places = torch.arange(taps.shape[1], dtype=taps.dtype, device=taps.device)[:, None]
+    levels, before = [], torch.ones_like(frequencies)
+    for j in range(level):
+        angles = places * (frequencies * 2**j % (2 * math.pi))
+        levels.append(before * ((taps @ angles.cos()).square() + (taps @ angles.sin()).square()) / 2)
+        before = levels[-1][0]
+    return torch.stack(levels[::-1])
+
+
+@cached
+def _mixing(source: Transform, target: Transform, dtype: torch.dtype, device: torch.device) -> Tensor:
+    depth = max(source.level, target.level) + 5
+    frequencies = exact(math.pi * 2 ** torch.linspace(-depth, 0, _POINTS, dtype=dtype, device=device))
+    ours, theirs = (_responses(each.filters, each.level, frequencies) for each in (source, target))
+    shared = torch.einsum("iuf,jvf->uvij", ours * frequencies, theirs)  # the spacing grows with the frequency
+    smooth, *details = itertools.product((0, 1), repeat=len(source.shape))
+    kinds = reorder(details)
+
+    def overlap(own: tuple[int, ...]) -> Tensor:
+        along = [
+            torch.stack([shared[u, v] for u, v in zip(own, kind, strict=True)]).prod(0) for kind in kinds
+        ]
+        return torch.stack(along, 2).flatten(1)
+
+    matrix = torch.stack([overlap(kind) for kind in kinds], 1).flatten(0, 1)
+    # The approximation is taken to be as noisy as the coarsest band.
+    matrix = torch.cat([matrix[:1] + overlap(smooth)[:1], matrix[1:]])
+    return (matrix / matrix.sum(0)).to(dtype)
+
+
+def mixed(sigma: Tensor, mixing: Tensor) -> Tensor:
+    """The levels whose variances are these weighted means of the variances of `sigma`."""
+    unit = divisor(sigma.detach().amax(1, keepdim=True))  # squares would overflow long before σ does
+    return unit * root(matmul((sigma / unit).square(), mixing))
+
+
+def carry_sigma(sigma: Tensor, source: Transform, target: Transform) -> Tensor:
+    """(rows, bands) levels in `source` as levels in `target`. A (rows, 1) level stays as it is."""
+    return sigma if sigma.shape[1] == 1 else mixed(sigma, _mixing(source, target, sigma.dtype, sigma.device))

@@ -1,0 +1,71 @@
+"""SURE for a whole result, per sample and in the signal domain."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import rules
+from .._backends import modes
+from .._backends.constants import constant
+from .._backends.interface import Backend
+from . import formulas, noise_level
+from .transform import Transform
+from .types import Bands, Estimate, Maps, Places, Plan, Shrinkage
+
+BANDWIDTH = 0.1
+
+
+def borrow_gradient(compute: Callable[[bool], Tensor], *inputs: Tensor) -> Tensor:
+    """The value of `compute(smooth=False)`, with the gradient of `compute(smooth=True)`."""
+    with torch.no_grad():
+        exact = compute(False).detach()
+    if modes.concrete(*inputs):
+        return exact
+    smooth = compute(True)
+    return exact + (smooth - smooth.detach())
+
+
+def scored(transform: Transform, places: Places, maps: Maps, backend: Backend) -> Bands | None:
+    """What each coefficient counts for in the risk."""
+    return places.weight if maps.scored is None else noise_level.blurred(transform, maps.scored, backend)
+
+
+def covariance(shares: tuple[float, ...], sigma: Tensor, slopes: Tensor) -> Tensor:
+    """By band, the mean product of the noise and what is removed, from the mean of ∂ρ/∂d."""
+    return constant(shares, sigma.dtype, sigma.device) * sigma.square() * (1 - slopes)
+
+
+def stein_term(
+    plan: Plan,
+    bands: Bands,
+    shrinkage: Shrinkage,
+    sigma: Tensor,
+    places: Places,
+    maps: Maps,
+    backend: Backend,
+) -> Tensor:
+    """As in `sure`, its gradient is always that of the smoothed slope."""
+    if not rules._has_sure(plan.rule):
+        return torch.full_like(shrinkage.lam, torch.nan)
+    weight = scored(plan.transform, places, maps, backend)
+
+    def slopes(smooth: bool) -> Tensor:
+        # With σ = 0 the jumps have no weight, and any width will do.
+        width = (BANDWIDTH * formulas.divisor(sigma)).expand_as(shrinkage.lam) if smooth else None
+        return backend.slopes(bands, shrinkage, weight, width)
+
+    inputs = bands.stored[0], shrinkage.lam, shrinkage.a
+    mean = slopes(True) if plan.purpose == "loss" else borrow_gradient(slopes, *inputs)
+    return covariance(plan.transform.shares, sigma, mean)
+
+
+def per_sample(plan: Plan, estimate: Estimate, maps: Maps) -> Tensor:
+    assert estimate.noise is not None and estimate.removed is not None and estimate.stein is not None
+    weight = maps.weight if maps.scored is None else maps.scored
+    sigma = noise_level.overall(plan.transform, estimate.noise.sigma)
+    noise = torch.sub(sigma.square(), estimate.stein.sum(1), alpha=2)
+    if maps.gain is not None:
+        noise = noise * formulas.weighted_mean(maps.gain, weight)
+    removed = formulas.weighted_mean(formulas.power(estimate.removed), weight)
+    return torch.add(removed, noise, alpha=formulas.parts(estimate.removed))

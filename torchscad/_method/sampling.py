@@ -1,0 +1,81 @@
+"""Which coefficients the estimate of σ looks at, and its constants. All back ends share them."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._backends.constants import cached
+from .transform import Grid
+
+MEDIANS = {1: 0.6744897501960817, 2: math.sqrt(2 * math.log(2))}
+"""The median magnitude of unit noise that has one part, or a real and an imaginary one."""
+ERROR = 1.17
+"""The relative error of such a median of n values is this, over √n."""
+MOST = 1 << 14
+"""The most values that a median looks at."""
+RUN = 16
+"""They come in runs of this many, which memory serves faster than single values."""
+
+RARE = 1 / 64
+"""Up to this share of zeros or of repeated samples is chance, and changes nothing."""
+FLAT = 1 / 4
+"""Coarsely quantised signals repeat more than this share of their samples."""
+LONG_RUN = 16
+"""Nonzero coefficients come in longer runs than this between stretches of silence."""
+BLOCK = 64
+"""Between isolated steps, a block of this many coefficients is silent only if all of them are."""
+CLEAR, FEW = 0.95, 8
+"""Coefficients with more weight than the first are used, unless there are fewer than the second."""
+
+WITNESSES = 1 << 12
+"""The most values that are looked at in each coarser band, to tell a tone from noise."""
+FEWEST_WITNESSES = 64
+TONE, DOUBT = 1.5, 8.6
+"""The finest band holds a tone if it shows max(TONE, exp(DOUBT/√n)) times the noise of n coarser values."""
+
+
+def ranks(slots: Tensor, total: Any, most: int) -> Tensor:
+    """Which of `total` values, if that is above `most`, fills each slot.
+
+    Each run lies at an irregular place within its own even share, so no period can line up with them.
+    """
+    runs = most // RUN
+    run, hop = slots // RUN, total // runs
+    jitter = (run * run * 389 + run * 633) // 7 % 1024
+    return run * hop + run * (total % runs) // runs + jitter * (hop - RUN + 1) // 1024 + slots % RUN
+
+
+@cached
+def positions(total: int, most: int, device: torch.device) -> Tensor:
+    slots = torch.arange(min(total, most), device=device)
+    return slots if total <= most else ranks(slots, total, most)
+
+
+def thin(values: Tensor, most: int = MOST) -> Tensor:
+    """At most `most` of each row's values."""
+    values = values.flatten(1)
+    n = int(values.shape[1])
+    return values if n <= most else values.index_select(1, positions(n, most, values.device))
+
+
+def witnesses(grid: Grid) -> list[int]:
+    """The diagonal bands of levels 2 to 4, where they are long enough to speak against the finest."""
+    finest = len(grid.shapes) - 1
+    bands = [finest - depth * grid.per_level for depth in (1, 2, 3)]
+    return [band for band in bands if band >= 0 and independent(grid, band) >= FEWEST_WITNESSES]
+
+
+def independent(grid: Grid, band: int) -> float:
+    """How many independent values a witness is worth, if none of it is silent or missing."""
+    return min(math.prod(grid.observed(band)), WITNESSES) * grid.weights[band]
+
+
+def tone_limit(grid: Grid, band: int) -> float:
+    return max(TONE, math.exp(DOUBT / math.sqrt(independent(grid, band))))
+
+
+def rounding(dtype: torch.dtype) -> float:
+    """What a flat stretch leaks into the details, over its height. Some filters have only 11 digits."""
+    return max(4 * torch.finfo(dtype).eps, 1e-10)

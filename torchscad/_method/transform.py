@@ -1,0 +1,135 @@
+"""A wavelet transform's settings, and the shapes that follow from them. The back ends compute it."""
+
+import math
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._backends.constants import cached
+from .filters import Filters, squared
+
+T = TypeVar("T")
+MODES = ("symmetric", "reflect", "periodic", "periodization", "constant", "zero")
+
+
+def _log2(n: int) -> int:
+    """⌊log2 n⌋, or 0 below 2, in a form that can be traced."""
+    exponent = 0
+    while n >= 2 << exponent:
+        exponent += 1
+    return exponent
+
+
+def max_level(n: int, length: int, stationary: bool) -> int:
+    """The most levels that fit n samples: PyWavelets' `dwt_max_level` for the decimated transform."""
+    if stationary:
+        return _log2(4 * n // max(length, 4)) if n >= length else 0
+    return _log2(n // (length - 1))
+
+
+def default_level(shape: tuple[int, ...], length: int, stationary: bool) -> int:
+    most = max_level(min(shape), length, stationary)
+    if not stationary:
+        return most
+    depth = _log2(min(shape))
+    # Every stationary level costs as much as the first, and leaves 2^-dim of the noise to the next.
+    return min(most, max(1, depth - 3 if len(shape) == 1 else min(depth - 2, 6 - len(shape))))
+
+
+def reorder(bands: list[T]) -> list[T]:
+    """Between the order of splitting and ptwt's, which in 2-D is horizontal, vertical, diagonal."""
+    return [bands[1], bands[0], bands[2]] if len(bands) == 3 else bands
+
+
+def halved(n: int, length: int, mode: str) -> int:
+    """How many coefficients one decimated level makes of n samples."""
+    return (n + 1) // 2 if mode == "periodization" else (n + length - 1) // 2
+
+
+class Grid(NamedTuple):
+    """The shapes of a signal's bands, from coarse to fine."""
+
+    shapes: tuple[tuple[int, ...], ...]
+    weights: tuple[float, ...]
+    """What a coefficient counts for in the signal's error: below 1 in a redundant transform."""
+    margins: tuple[int, ...] = (0,)
+    """The coefficients at both ends of each axis that belong to the extension, and not to the signal."""
+    per_level: int = 1
+    parts: int = 1
+    """2 if the values are the moduli of complex coefficients."""
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes]
+
+    def observed(self, band: int) -> tuple[int, ...]:
+        """A band's shape without its margins."""
+        return tuple([n - 2 * margin for n, margin in zip(self.shapes[band], self.margins, strict=True)])
+
+
+class Transform(NamedTuple):
+    filters: Filters
+    shape: tuple[int, ...]
+    level: int
+    mode: str
+    stationary: bool = False
+    centred: bool = True
+    """Whether an offset is taken off each signal first, since it would leak into the details."""
+
+    @property
+    def length(self) -> int:
+        return len(self.filters[0])
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def per_level(self) -> int:
+        return 2 ** len(self.shape) - 1
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        """The part of a signal's degrees of freedom that each band stands for."""
+        return _shares(self.level, len(self.shape))
+
+    @property
+    def grid(self) -> Grid:
+        return _grid(self.length, self.shape, self.level, self.mode, self.stationary)
+
+    @property
+    def needs_mean(self) -> bool:
+        """Whether the details depend on the offset. It is then the mean; otherwise any near value will do."""
+        if not self.centred or self.mode == "zero":
+            return self.centred
+        return not isinstance(self.filters, Tensor) and abs(sum(self.filters[1])) > 1e-9
+
+    @property
+    def blurring(self) -> "Transform":
+        """The transform that gives each coefficient a map's mean over its support."""
+        mode = "symmetric" if self.mode == "zero" else self.mode
+        return Transform(squared(self.filters), self.shape, self.level, mode, self.stationary, False)
+
+    def limit(self, dtype: torch.dtype) -> float:
+        """Samples are clipped to this for the analysis, so that no coefficient or threshold overflows."""
+        return torch.finfo(dtype).max / (16 * math.sqrt(self.size * 2 ** len(self.shape)))
+
+
+def _shares(level: int, dims: int) -> tuple[float, ...]:
+    return tuple([2.0 ** (-j * dims) for j in range(level, 0, -1) for _ in range(2**dims - 1)])
+
+
+@cached
+def _grid(length: int, shape: tuple[int, ...], level: int, mode: str, stationary: bool) -> Grid:
+    per_level = 2 ** len(shape) - 1
+    # The margins keep the stationary transform's wrap-around away from the ends.
+    wraps = not stationary or mode in ("periodic", "periodization")
+    margins = tuple([0 if wraps else min(n // 2, 2 << level) for n in shape])
+    current = tuple([n + 2 * margin for n, margin in zip(shape, margins, strict=True)])
+    shapes: list[tuple[int, ...]] = []
+    for _ in range(level):
+        current = current if stationary else tuple([halved(n, length, mode) for n in current])
+        shapes = [current] * per_level + shapes
+    weights = _shares(level, len(shape)) if stationary else (1.0,) * len(shapes)
+    return Grid(tuple(shapes), weights, margins, per_level)
