@@ -1,6 +1,7 @@
 """Clean signals with seeded noise, for the benchmarks and the tests."""
 
 import csv
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -112,3 +113,81 @@ def complex_signal(name, n=1024, draws=50):
     rng = np.random.default_rng(5)
     clean = paper_signal(name, n, draws=1)[0].numpy() * np.exp(1j * (0.7 + 2 * np.linspace(0, 1, n)))
     return Case(name, clean, clean + rng.normal(size=(draws, n)) + 1j * rng.normal(size=(draws, n)))
+
+
+def _filtered(taps, poles=(1,)):
+    from scipy.signal import lfilter
+
+    return lambda white, _: lfilter(taps, poles, np.concatenate([white[:, ::-1], white], 1))[
+        :, white.shape[1] :
+    ]
+
+
+def _butterworth(order, cutoff):
+    from scipy.signal import butter
+
+    return _filtered(*butter(order, cutoff))
+
+
+def _along(profile):
+    return lambda white, _: white * profile(np.linspace(0, 1, white.shape[1]))
+
+
+def made_up_noises():
+    """By kind: functions from white noise and the clean signal to noise of any level."""
+    return {
+        "white": [lambda white, _: white],
+        "filtered": [
+            _butterworth(4, 0.25),
+            _butterworth(2, 0.4),
+            _butterworth(8, 0.15),
+            _filtered(np.ones(4)),
+        ],
+        "AR(1)": [_filtered([1], [1, -0.5]), _filtered([1], [1, -0.7]), _filtered([1], [1, -0.85])],
+        "varying": [
+            _along(lambda t: 0.2 + 1.8 * t),
+            _along(lambda t: np.where(t < 0.6, 1, 4)),
+            _along(lambda t: 1 + 4 * np.exp(-(((t - 0.4) / 0.15) ** 2))),
+        ],
+        "shot": [lambda white, clean: white * np.sqrt(0.02 + (clean - clean.min()) / np.ptp(clean))],
+    }
+
+
+def piecewise_smooth(n=2048):
+    names = ("Blocks", "Bumps", "HeaviSine", "Doppler", "Piece-Regular", "Piece-Polynomial")
+    return {name: pywt.data.demo_signal(name, n) for name in names}
+
+
+def stretches(folder, speech, n=4096):
+    """The middle of each recording that is mostly signal: the speech, or the others."""
+    found = {}
+    for path in sorted((folder / "signals").glob("*.npy")):
+        if path.stem not in ("noise_electrode_motion", "ppg_biosppy") and ("speech" in path.stem) == speech:
+            x = np.atleast_2d(np.load(path))[0].astype(float)
+            found[path.stem] = x[max(0, len(x) - n) // 2 :][:n]
+    return found
+
+
+def with_noise(cleans, noises, draws=4):
+    """Each signal under each noise, at 6 and 14 dB."""
+    rng = np.random.default_rng(6)
+    for (name, clean), (number, make), decibels in itertools.product(
+        cleans.items(), enumerate(noises), (6, 14)
+    ):
+        noise = make(rng.normal(size=(draws, len(clean))), clean)
+        yield Case(
+            f"{name}, {decibels} dB, noise {number + 1}",
+            clean,
+            clean + noise / noise.std() * clean.std() * 10 ** (-decibels / 20),
+        )
+
+
+def oscillating(n=4096):
+    """Chirps and decaying tones."""
+    t = np.arange(n) / n
+    found = {name: pywt.data.demo_signal(name, n) for name in ("LinChirp", "TwoChirp", "QuadChirp", "Chirps")}
+    modes = (0.031, 1.0, 3), (0.083, 0.7, 6), (0.17, 0.5, 4), (0.29, 0.6, 9)
+    found["Decay"] = sum(size * np.exp(-rate * t) * np.cos(2 * np.pi * f * n * t) for f, size, rate in modes)
+    since = np.arange(n) % 700
+    found["Knocks"] = np.exp(-since / 120) * (np.sin(0.7 * since) + 0.6 * np.sin(1.9 * since))
+    return found

@@ -43,7 +43,9 @@ def test_layers_and_their_states(name):
 def test_fits():
     for fit, fields, printed in unpickled("fits.pickle"):
         assert_close({name: getattr(fit, name) for name in fields}, fields, atol=0, rtol=0)
-        assert str(fit).splitlines()[0] == printed.splitlines()[0]
+        assert str(fit).startswith(printed.splitlines()[0])
+        assert fit.sigma_map.shape == fit.denoised.shape
+        assert (fit.sigma_map[:, 5] == fit.sigma).all()
         assert fit.diagnosis() is None
 
 

@@ -3,6 +3,7 @@
 from . import bayes, nn, noise, rules, selection, signals
 from ._api.chunked import denoise_chunked
 from ._api.coefficients import select_thresholds, smooth_scad, sure, sure_loss, threshold
+from ._api.error_band import error_band
 from ._api.penalty import penalty
 from ._api.results import EnsembleFit, Fit
 from ._api.signals import backend_for, denoise, denoise_ensemble, estimate_sigma, fit, fit_ensemble
@@ -17,6 +18,7 @@ __all__ = [
     "denoise",
     "denoise_chunked",
     "denoise_ensemble",
+    "error_band",
     "estimate_sigma",
     "fit",
     "fit_ensemble",

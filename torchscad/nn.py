@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -13,10 +14,13 @@ from ._api import call, checks, options
 from ._api.coefficients import threshold
 from ._api.layout import Layout
 from ._api.planning import layout_of
+from ._api.results import Fit
 from ._backends.constants import constant
+from ._backends.devices import has_values
 from ._method import lattice
-from ._method.filters import orthonormal_taps
+from ._method.filters import name_of, orthonormal_taps
 from ._method.types import Estimate
+from .noise import NoiseModel
 from .rules import Rule
 
 __all__ = ["AdaptiveDenoiser", "SmoothSCAD", "WaveletDenoiser"]
@@ -25,8 +29,31 @@ _MARGIN = 1e-4
 """Keeps a clear of its limit, which rounding would otherwise reach."""
 
 
-def _unsoftplus(value: float) -> float:
-    return value + math.log(-math.expm1(-value))
+def _unsoftplus(values: Tensor) -> Tensor:
+    values = values.clamp_min(1e-6)
+    return values + torch.log(-torch.expm1(-values))
+
+
+def _starting(name: str, value: Any, shape: tuple[int, ...], low: float) -> Any:
+    """A number, or nested lists that broadcast to (channels,) or (channels, bands)."""
+    if not isinstance(value, Tensor | np.ndarray | list | tuple):
+        return checks.number(name, value, low, above=True)
+    values = checks.array(name, value).detach()
+    if values.ndim == 1 and len(shape) == 2 and len(values) == shape[0] > 1:
+        if shape[0] == shape[1]:
+            raise ValueError(
+                f"{name} has {len(values)} values, for as many channels as bands; give it the shape "
+                f"({shape[0]}, 1) for channels, or (1, {shape[1]}) for bands"
+            )
+        values = values[:, None]
+    if not checks.fits(values.shape, shape):
+        each = "channel or band" if len(shape) == 2 else "channel"
+        raise ValueError(
+            f"{name} must be a number, or have a value for each {each} of {shape}, got shape {tuple(values.shape)}"
+        )
+    for number in values.flatten().tolist():
+        checks.number(name, number, low, above=True)
+    return values.tolist()
 
 
 def _per_item(name: str, value: Any, layout: Layout) -> Any:
@@ -47,14 +74,14 @@ class _Thresholds(torch.nn.Module):
     """A learned λ and a, stored through softplus so that no optimiser step can take them out of range."""
 
     def __init__(
-        self, shape: tuple[int, ...], lam: float, a: float | None, rule: str | Rule, device: Any, dtype: Any
+        self, shape: tuple[int, ...], lam: Any, a: Any, rule: str | Rule, device: Any, dtype: Any
     ) -> None:
         super().__init__()
         self.rule, self.num_channels = rule, shape[0]
         definition = rules._resolve(rule)
-        self.initial_lam = checks.number("lam", lam, above=True)
+        self.initial_lam = _starting("lam", lam, shape, 0.0)
         a = definition.usual_a if a is None else a
-        self.initial_a = checks.number("a", a, definition.min_a + _MARGIN, above=True)
+        self.initial_a = _starting("a", a, shape, definition.min_a + _MARGIN)
         self.raw_lam = torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
         self.raw_a = torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
 
@@ -67,15 +94,25 @@ class _Thresholds(torch.nn.Module):
         return softplus(checks.widen(self.raw_a)) + (rules._resolve(self.rule).min_a + _MARGIN)
 
     def reset_parameters(self) -> None:
-        torch.nn.init.constant_(self.raw_lam, _unsoftplus(self.initial_lam))
-        torch.nn.init.constant_(
-            self.raw_a, _unsoftplus(self.initial_a - rules._resolve(self.rule).min_a - _MARGIN)
-        )
+        starts = self.initial_lam, self.initial_a
+        self._assign(*(torch.tensor(values, dtype=torch.float64, device="cpu") for values in starts))
+
+    @torch.no_grad()
+    def _assign(self, lam: Tensor, a: Tensor) -> None:
+        excess = a.double() - rules._resolve(self.rule).min_a - _MARGIN
+        for parameter, values in ((self.raw_lam, lam.double()), (self.raw_a, excess)):
+            parameter.copy_(_unsoftplus(values).to(parameter.dtype))
+
+    def _parameters_for(self, x: Tensor, trailing: int) -> tuple[Tensor, Tensor]:
+        lam, a = self.lam, self.a
+        if type(rules._resolve(self.rule)) is not rules.SmoothSCAD:
+            lam = lam + 0 * a  # a rule may ignore a, and DistributedDataParallel wants every gradient
+        return self._along_channels(lam, x, trailing), self._along_channels(a, x, trailing)
 
     def _along_channels(self, values: Tensor, x: Tensor, trailing: int) -> Tensor:
         """(channels, ...) values with `trailing` ones after the channels."""
         if self.num_channels == 1:
-            return values[0]
+            return values.squeeze(0)
         if x.ndim < 2 or x.shape[1] != self.num_channels:
             raise ValueError(
                 f"x must have num_channels={self.num_channels} on axis 1, got shape {tuple(x.shape)}"
@@ -86,7 +123,7 @@ class _Thresholds(torch.nn.Module):
 class SmoothSCAD(_Thresholds):
     """`smooth_scad` as an activation, with a learned λ and a for each channel on axis 1, as in PReLU.
 
-    `lam` and `a` are the starting values; `a=None` is the rule's usual one, 3 for smooth SCAD. The
+    `lam` and `a` are the starting values, for all channels or for each; `a=None` is the rule's usual one, 3 for smooth SCAD. The
     attributes of the same names are the current values, of shape (num_channels,).
 
     >>> SmoothSCAD(4)(torch.randn(8, 4, 100)).shape
@@ -96,8 +133,8 @@ class SmoothSCAD(_Thresholds):
     def __init__(
         self,
         num_channels: int = 1,
-        lam: float = 1.0,
-        a: float | None = None,
+        lam: Any = 1.0,
+        a: Any = None,
         *,
         rule: str | Rule = "smooth_scad",
         device: Any = None,
@@ -108,8 +145,7 @@ class SmoothSCAD(_Thresholds):
 
     def forward(self, x: Tensor) -> Tensor:
         x = checks.floating("x", x)
-        lam, a = (self._along_channels(values, x, x.ndim - 2) for values in (self.lam, self.a))
-        return threshold(x, lam, a, rule=self.rule)
+        return threshold(x, *self._parameters_for(x, x.ndim - 2), rule=self.rule)
 
     def extra_repr(self) -> str:
         return f"num_channels={self.num_channels}, rule={self.rule!r}"
@@ -118,9 +154,10 @@ class SmoothSCAD(_Thresholds):
 class WaveletDenoiser(_Thresholds):
     """Wavelet shrinkage with a learned λ and a for each channel and band.
 
-    `.lam` is in units of σ. It and `.a` have the shape (num_channels, bands), from coarse to fine.
-    With more than one channel, channels are on axis 1. `lam` and `a` are the starting values, and the
-    other arguments are those of `denoise`.
+    `.lam` is in units of σ, where `Fit.lam` is in the signal's. It and `.a` have the shape
+    (num_channels, bands), from coarse to fine. With more than one channel, channels are on axis 1. `lam`
+    and `a` are the starting values: a number, or one for each channel, each band or both. The other
+    arguments are those of `denoise`.
 
     With `learn_wavelet=True` the filters train too. They start at `wavelet` and stay orthonormal, with
     one vanishing moment. A filter of 2k taps has k - 1 free angles, so Haar has none.
@@ -140,8 +177,10 @@ class WaveletDenoiser(_Thresholds):
         learn_wavelet: bool = False,
         shift_invariant: bool = False,
         rule: str | Rule = "smooth_scad",
-        lam: float = 2.0,
-        a: float | None = None,
+        noise: str | NoiseModel = "white",
+        nan_policy: str = "propagate",
+        lam: Any = 2.0,
+        a: Any = None,
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -153,6 +192,8 @@ class WaveletDenoiser(_Thresholds):
             "mode": mode,
             "shift_invariant": shift_invariant,
         }
+        settings |= {} if noise == "white" else {"noise": noise}
+        settings |= {} if nan_policy == "propagate" else {"nan_policy": nan_policy}
         bands = level * (2 ** len(options.single(**settings).recipe.axes or [-1]) - 1)
         super().__init__(
             (checks.integer("num_channels", num_channels, 1), bands), lam, a, rule, device, dtype
@@ -172,6 +213,52 @@ class WaveletDenoiser(_Thresholds):
         super().reset_parameters()
         if self.turns is not None:
             torch.nn.init.zeros_(self.turns)
+
+    def init_from(self, fit: Fit) -> Self:
+        """Set λ/σ and a from a `Fit` that was made with this layer's options: the median over its batch.
+
+        With several channels, each gets the median of its own signals if the fit has them on axis 1.
+        """
+        if not isinstance(fit, Fit):
+            raise TypeError(f"fit must be a Fit, as torchscad.fit returns, got {type(fit).__name__}")
+        lam, a, sigma = (
+            checks.array("fit", each).detach().cpu() for each in (fit.lam, fit.a, fit.band_sigma)
+        )
+        channels, bands = self.raw_lam.shape
+        if lam.shape[-1] != bands:
+            raise ValueError(
+                f"fit must have this layer's {bands} bands, got {lam.shape[-1]}; make it with "
+                f"level={self.settings['level']} and axes={self.settings['axes']}"
+            )
+        both = torch.stack([lam / sigma, a], -1).nan_to_num(math.nan, math.nan)
+        by_channel = channels > 1 and lam.ndim > 2 and lam.shape[1] == channels
+        both = both.movedim(1, 0).flatten(1, -3) if by_channel else both.reshape(1, -1, bands, 2)
+        if not both.isfinite().any(1).all():
+            raise ValueError("fit must have a signal with a noise level above 0, to give λ/σ; it has none")
+        self._assign(*torch.from_numpy(np.nanmedian(both.numpy(), 1)).unbind(-1))
+        return self
+
+    def get_extra_state(self) -> Tensor:
+        """The number of axes and the wavelet's low-pass filter, without which the parameters mean nothing."""
+        own = [len(checks.one_or_more(self.settings["axes"])), *orthonormal_taps(self.settings["wavelet"])[0]]
+        return torch.tensor(own, dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """It is only compared, before anything is loaded."""
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        own = self.get_extra_state()
+        stored = state.setdefault(prefix + "_extra_state", own)  # format 1 had none
+        stored = stored.to("cpu", own.dtype) if has_values(stored) else own
+        # Loose enough for a checkpoint that was cast to a half type.
+        if stored.shape == own.shape and torch.allclose(stored, own, atol=5e-3, rtol=0):
+            super()._load_from_state_dict(state, prefix, *rest)
+            return
+        theirs, ours = (f"{name_of(each[1:].tolist())} in {each[0]:.0f}-D" for each in (stored, own))
+        rest[-1].append(
+            f"the checkpoint of {prefix.rstrip('.') or 'WaveletDenoiser'} is for the wavelet {theirs}, but the "
+            f"layer has {ours}; build the layer with the same wavelet and axes"
+        )
 
     @property
     def filters(self) -> Tensor:
@@ -194,7 +281,7 @@ class WaveletDenoiser(_Thresholds):
                 f"x must have its channels on axis 1, outside axes={self.settings['axes']}, got shape {layout.full}"
             )
         trailing = sum([axis > 1 for axis in layout.batch_axes])
-        lam, a = self._along_channels(self.lam, x, trailing), self._along_channels(self.a, x, trailing)
+        lam, a = self._parameters_for(x, trailing)
         filters = None if self.turns is None else self._filters(checks.real_dtype(x.dtype))
         chosen = options.single(**self.settings, rule=self.rule, learned=(filters, lam, a))
         sigma, lengths = _per_item("sigma", sigma, layout), _per_item("lengths", lengths, layout)
@@ -222,7 +309,8 @@ class WaveletDenoiser(_Thresholds):
 
     def extra_repr(self) -> str:
         own = {"num_channels": self.num_channels, "learn_wavelet": self.turns is not None, "rule": self.rule}
-        return ", ".join(f"{name}={value!r}" for name, value in (self.settings | own).items())
+        listed = ", ".join(f"{name}={value!r}" for name, value in (self.settings | own).items())
+        return f"{listed}, lam in units of sigma"
 
 
 class AdaptiveDenoiser(torch.nn.Module):

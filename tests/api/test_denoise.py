@@ -107,7 +107,11 @@ def test_shift_invariance_helps_with_clean_ends(name, n):
 
 @pytest.mark.parametrize("shape", [(301,), (32, 37)])
 @pytest.mark.parametrize(
-    "function", [ts.denoise_ensemble, lambda x, **k: ts.denoise(x, shift_invariant=True, **k)]
+    "function",
+    [
+        lambda x, **k: ts.denoise_ensemble(x, windows=(), **k),
+        lambda x, **k: ts.denoise(x, shift_invariant=True, **k),
+    ],
 )
 def test_shifted_input_gives_shifted_output(shape, function):
     x, options = (

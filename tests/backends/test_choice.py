@@ -32,7 +32,7 @@ def test_the_environment_decides(gpu, using, monkeypatch):
     x = torch.zeros(2, 99, device=gpu)
     assert [using(name, ts.backend_for, x) for name in ("triton", "torch")] == ["triton", "torch"]
     assert str(using("triton", ts.backend_for, x)) == "triton"
-    with pytest.raises(ValueError, match="TORCHSCAD_BACKEND must be.*'cuda'"):
+    with pytest.raises(ValueError, match=r"TORCHSCAD_BACKEND must be.*'cuda'"):
         using("cuda", ts.denoise, x)
     monkeypatch.setenv("TORCHSCAD_KERNELS", "0")
     assert using("triton", ts.backend_for, x) == "torch"

@@ -28,7 +28,7 @@ def test_weights_against_scipy():
 
 def test_is_the_weighted_mean_of_its_members(device):
     x = noisy()[1].to(device)
-    result = ts.fit_ensemble(x, 1.0)
+    result = ts.fit_ensemble(x, 1.0, windows=())
     options = {"shift_invariant": True, "select": "average", "a": 2.0}
     members = torch.stack([ts.denoise(x, 1.0, wavelet=w, **options) for w in ("haar", "db2", "sym8")], 2)
     assert_close(result.denoised, (members * result.weights[:, None]).sum(2))

@@ -103,6 +103,8 @@ def device(value: Any) -> torch.device:
 
 def widen(x: Tensor) -> Tensor:
     """Half types are computed in float32."""
+    if x.dtype in (torch.float32, torch.float64):
+        return x
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 

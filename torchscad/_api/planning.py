@@ -11,7 +11,7 @@ from . import checks
 from .layout import Layout
 from .options import Recipe
 
-_WINDOWS = ()
+_WINDOWS = (64, 512)
 
 
 def layout_of(recipe: Recipe, shape: tuple[int, ...]) -> Layout:

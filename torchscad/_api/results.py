@@ -8,9 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .._backends.devices import has_values
-
-_NOT_WHITE = 1.7
-"""The second finest level shows this many times the finest's noise, when the noise is not white."""
+from ..noise import _diagnosis
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,26 +31,20 @@ class _Result:
             vars(self)["window_weights"] = state["weights"][..., :0]
 
     def diagnosis(self) -> str | None:
-        """A warning if the levels' own estimates say that the noise is not white. Reads from the device."""
-        levels = _rows(self.level_sigma)
-        if self._noise not in ("White", "Poisson", "Shot") or levels.shape[1] < 2:
-            return None
-        # On a short signal the ratio must also lie four standard errors above 1.
-        chance = 4 * math.sqrt(1.36 * (2**self._dims + 4**self._dims) / self._size)
-        count = int((levels[:, -2] > max(_NOT_WHITE, math.exp(chance)) * levels[:, -1]).sum())
-        if not count:
-            return None
-        where = f" in {count} of {len(levels)} signals" if len(levels) > 1 else ""
-        return (
-            f"The noise is not white{where}: level 2 shows much more of it than level 1. Too little is then "
-            'removed, and risk is unreliable.\nTry noise="oversampled" or noise="colored".'
-        )
+        """With `noise="auto"`, what was found. Otherwise what contradicts the model. Reads from the device."""
+        findings = None if self._findings is None else _rows(self._findings)
+        if self._noise == "Auto":
+            return None if findings is None else _diagnosis.of_auto(findings)
+        return _diagnosis.against(self._noise, findings, _rows(self.level_sigma), self._size, self._dims)
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"own noise": _rows(self.level_sigma)}
 
     def _extra(self) -> list[str]:
         return []
+
+    def _note(self) -> str:
+        return ""
 
     def __repr__(self) -> str:
         title = f"{type(self).__name__} of shape {tuple(self.denoised.shape)}"
@@ -65,6 +57,7 @@ class _Result:
         lines = [
             f"{title}: sigma {sigma:.4g}, risk {risk:.4g}" + (f" (medians of {count})" if count > 1 else "")
         ]
+        lines[0] += self._note()
         columns = {name: _typical(values) for name, values in self._columns().items()}
         lines += [*self._extra(), "level" + "".join(f"{name:>12}" for name in columns)]
         for index, row in enumerate(zip(*columns.values(), strict=True)):
@@ -95,7 +88,7 @@ def _typical(rows: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(_Result):
-    """The result of `fit`. Printing it shows a table by level, and says if the noise is not white.
+    """The result of `fit`. Printing it shows a table by level, and its `diagnosis()`.
 
     Attributes:
         denoised: What `denoise` returns.
@@ -114,9 +107,12 @@ class Fit(_Result):
 
     def _columns(self) -> dict[str, np.ndarray]:
         levels = self.level_sigma.shape[-1]
-        bands = {"sigma used": self.band_sigma, "lam (in x)": self.lam, "a": self.a}
+        bands = {"sigma used": self.band_sigma, "lam": self.lam, "a": self.a}
         means = {name: _rows(v).reshape(-1, levels, 2**self._dims - 1).mean(2) for name, v in bands.items()}
         return super()._columns() | means
+
+    def _note(self) -> str:
+        return ", with lam in the signal's units"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

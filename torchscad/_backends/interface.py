@@ -37,6 +37,9 @@ class Backend(Protocol):
     def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
         """The median of the marked values along the last axis, or 0 if there are none. They are ≥ 0."""
 
+    def order(self, values: Tensor) -> Tensor:
+        """The indices that sort the last axis."""
+
     def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
         """(rows, bands, bins): how many coefficients have each size, in units of σ."""
 

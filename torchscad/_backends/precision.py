@@ -22,11 +22,11 @@ def _reduced_on_cpu(operation: str) -> bool:
 
 def exact(x: Tensor, operation: str = "matmul") -> Tensor:
     """`x` in a type in which this operation, "matmul" or "conv", loses no digits."""
-    if x.is_cpu:
-        safe = modes.compiling() or not _reduced_on_cpu(operation)  # flags cannot be traced
-    else:
-        safe = x.device.type == "mps"
-    return x if safe else x.to(torch.promote_types(x.dtype, torch.float64))
+    if x.is_cpu and (modes.compiling() or not _reduced_on_cpu(operation)):  # flags cannot be traced
+        return x
+    if x.device.type == "mps":  # it has neither float64 nor TF32
+        return x
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:

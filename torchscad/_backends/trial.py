@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Tensor
 
-from .._method.scan import Search
 from .._method.filters import orthonormal_taps
+from .._method.scan import Search
 from .._method.transform import Transform
 from .._method.types import Places, Shrinkage
 from ..rules import SmoothSCAD
@@ -57,6 +57,8 @@ def exercise(backend: Backend, device: str) -> list[Tensor]:
     long = bands.of(d.detach(), [100, 4100])
     counts = backend.count(long, d.new_ones(1, 2), Places())
     results += [counts / 10, *backend.descend(counts, Search(rule, 1e-3, 4.0, 1.5, 40.0, 0.3, 4.0, 3, 1))]
+    with torch.no_grad():
+        results.append(backend.measure(bands, (0, 1), Places()))
     results.append(backend.median(d.detach().abs().view(3, -1)[:, :50]))
     results.append(backend.blend(d.detach().view(1, 3, -1), d.new_zeros(1, 3), d.new_ones(1, 1)))
     lam, a = (torch.full((1, 1), value, device=device, requires_grad=True) for value in (1.1, 2.5))

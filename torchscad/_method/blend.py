@@ -11,8 +11,10 @@ RIDGE = 4.0
 """Pulls the weights towards equal ones, in units of σ²."""
 
 
-def blend(plan: Plan, results: list[Estimate], unit: Tensor, maps: Maps, backend: Backend) -> Estimate:
-    """The members' Stein terms are in units of `unit`²: two for each, to choose by and to report."""
+def blend(
+    plan: Plan, results: list[Estimate], handicaps: Tensor, unit: Tensor, maps: Maps, backend: Backend
+) -> Estimate:
+    """The members' Stein terms are in units of `unit`², as are the `handicaps` that they must win by."""
     removed = torch.stack([each.removed for each in results if each.removed is not None], 1)
     stein = torch.stack([each.stein.sum(2) for each in results if each.stein is not None], 2)
     flat = plan.held(removed.flatten(2))
@@ -21,7 +23,7 @@ def blend(plan: Plan, results: list[Estimate], unit: Tensor, maps: Maps, backend
         flat, samples = flat * maps.weight.flatten(1)[:, None].sqrt(), maps.weight.flatten(1).sum(1, True)
     if flat.is_complex():
         flat, samples = torch.view_as_real(flat).flatten(2), 2 * samples
-    weights = backend.blend(flat, stein[:, 0] * samples, divisor(unit))
+    weights = backend.blend(flat, stein[:, 0] * samples - handicaps / 2, divisor(unit))
     blended = (removed * weights[(..., *[None] * (removed.ndim - 2))]).sum(1)
     if plan.purpose == "denoise":
         return Estimate(removed=blended)

@@ -55,6 +55,15 @@ def orthonormal_taps(wavelet: Any) -> Taps:
     return taps
 
 
+def name_of(low: list[float]) -> str:
+    """The name of the wavelet with this low-pass filter, for a message."""
+    for name in (each for family in ("haar", "db", "sym", "coif") for each in pywt.wavelist(family)):
+        taps = pywt.Wavelet(name).dec_lo
+        if len(taps) == len(low) and np.allclose(taps, low, atol=5e-3, rtol=0):
+            return repr(name)
+    return f"with {len(low)} taps of its own"
+
+
 def as_tensor(filters: Filters, like: Tensor) -> Tensor:
     if isinstance(filters, Tensor):
         return filters.to(like.dtype)

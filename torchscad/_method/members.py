@@ -32,6 +32,10 @@ class Setting(NamedTuple):
 
 
 class Member(Protocol):
+    @property
+    def handicap(self) -> float:
+        """In units of σ²: how far its SURE flatters it, beyond what a wavelet's does."""
+
     def analyse(self, x: Tensor, maps: Maps, backend: Backend) -> Any:
         """The coefficients, in whatever form `shrink` takes."""
 
@@ -63,6 +67,7 @@ def choose(
 
 class Wavelet(NamedTuple):
     transform: Transform
+    handicap: float = 0.0
 
     def analyse(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Bands, Places]:
         return backend.analyse(self.transform, x), noise_level.places(self.transform, maps, backend)

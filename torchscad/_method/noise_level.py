@@ -1,5 +1,6 @@
 """From the coefficients and the maps to σ by band and place."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -85,7 +86,16 @@ def places(transform: Transform, maps: Maps, backend: Backend) -> Places:
     return Places(blurred(transform, maps.gain, backend), blurred(transform, maps.weight, backend))
 
 
-def measure(plan: Plan, bands: Bands, at: Places, given: Given, maps: Maps, backend: Backend) -> NoiseLevel:
+def measure(
+    plan: Plan,
+    bands: Bands,
+    at: Places,
+    given: Given,
+    maps: Maps,
+    backend: Backend,
+    lowered: Callable[[Tensor], Tensor] | None = None,
+) -> NoiseLevel:
+    """`lowered` gives a second opinion on a level that is the same in all bands."""
     if given.lam is not None and plan.purpose == "denoise":  # nothing will ask for σ
         return NoiseLevel(given.lam, given.lam)
     evidence, found = Evidence.of(bands, at, maps, backend), None
@@ -93,6 +103,7 @@ def measure(plan: Plan, bands: Bands, at: Places, given: Given, maps: Maps, back
         sigma = given.sigma[:, None]
     else:
         sigma, found = plan.noise._levels(Evidence(*evidence[:5], given.sample, evidence.probes))
+        sigma = lowered(sigma) if lowered is not None and plan.noise._is_white else sigma
         sigma = sigma if plan.noise.factor == 1 else sigma * plan.noise.factor
     sigma = sigma.detach() if plan.purpose == "loss" else sigma
     own = evidence.by_level(plan.transform.level).detach() if plan.purpose == "report" else None

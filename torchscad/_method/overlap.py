@@ -48,6 +48,14 @@ def _mixing(source: Transform, target: Transform, dtype: torch.dtype, device: to
     return (matrix / matrix.sum(0)).to(dtype)
 
 
+@cached
+def from_frequencies(target: Transform, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """For `mixed`: from the frequencies of a window of this length to the bands of a 1-D transform."""
+    frequencies = exact(torch.linspace(0, math.pi, length // 2 + 1, dtype=dtype, device=device))
+    gains = _responses(target.filters, target.level, frequencies)[:, 1].T
+    return (gains / gains.sum(0)).to(dtype)
+
+
 def mixed(sigma: Tensor, mixing: Tensor) -> Tensor:
     """The levels whose variances are these weighted means of the variances of `sigma`."""
     unit = divisor(sigma.detach().amax(1, keepdim=True))  # squares would overflow long before σ does
@@ -57,3 +65,29 @@ def mixed(sigma: Tensor, mixing: Tensor) -> Tensor:
 def carry_sigma(sigma: Tensor, source: Transform, target: Transform) -> Tensor:
     """(rows, bands) levels in `source` as levels in `target`. A (rows, 1) level stays as it is."""
     return sigma if sigma.shape[1] == 1 else mixed(sigma, _mixing(source, target, sigma.dtype, sigma.device))
+
+
+@cached
+def to_frames(
+    source: Transform, length: int, edges: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """For `mixed`: from a 1-D transform's bands to those of Fourier frames, whose frequencies lie between
+    `edges`. Also the share of each of its bands that lies below the first edge.
+    """
+    depth = max(source.level, length.bit_length()) + 5
+    frequencies = exact(math.pi * 2 ** torch.linspace(-depth, 0, _POINTS, dtype=dtype, device=device))
+    responses = _responses(source.filters, source.level, frequencies) * frequencies
+    bins = frequencies * (length / (2 * math.pi))
+
+    def below(edge: int) -> Tensor:
+        """A frame's frequency takes in those up to about one away."""
+        return torch.sigmoid((edge - 0.5 - bins) / 0.3)
+
+    spans = [
+        sorted([min(edge, length + 1 - edge) for edge in edges[k : k + 2]]) for k in range(len(edges) - 1)
+    ]
+    inside = torch.stack([below(stop) - below(start) for start, stop in spans], 1)
+    details = responses[:, 1]
+    # The approximation is taken to be as noisy as the coarsest band.
+    shared = torch.cat([details[:1] + responses[:1, 0], details[1:]]) @ inside
+    return (shared / shared.sum(0)).to(dtype), (details @ below(edges[0]) / details.sum(1)).to(dtype)

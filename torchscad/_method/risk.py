@@ -33,7 +33,8 @@ def scored(transform: Transform, places: Places, maps: Maps, backend: Backend) -
 
 def covariance(shares: tuple[float, ...], sigma: Tensor, slopes: Tensor) -> Tensor:
     """By band, the mean product of the noise and what is removed, from the mean of ∂ρ/∂d."""
-    return constant(shares, sigma.dtype, sigma.device) * sigma.square() * (1 - slopes)
+    whole = constant(shares, sigma.dtype, sigma.device) * sigma.square()
+    return torch.addcmul(whole, whole, slopes, value=-1)
 
 
 def stein_term(

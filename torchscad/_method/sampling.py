@@ -53,9 +53,9 @@ def positions(total: int, most: int, device: torch.device) -> Tensor:
     return slots if total <= most else ranks(slots, total, most)
 
 
-def thin(values: Tensor, most: int = MOST) -> Tensor:
+def thin(values: Tensor, most: int = MOST, flatten: bool = True) -> Tensor:
     """At most `most` of each row's values."""
-    values = values.flatten(1)
+    values = values.flatten(1) if flatten else values
     n = int(values.shape[1])
     return values if n <= most else values.index_select(1, positions(n, most, values.device))
 

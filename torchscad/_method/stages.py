@@ -39,6 +39,7 @@ def denoise_rows(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Estim
         return Estimate(risk=error)
     assert denoised is not None and estimate.noise is not None
     sigma = noise_level.overall(plan.transform, estimate.noise.whole)
+    is_mapped = given.sigma is not None and given.sigma.ndim > 1
     return Estimate(
         denoised=denoised,
         lam=estimate.lam,
@@ -49,7 +50,9 @@ def denoise_rows(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Estim
         band_sigma=estimate.noise.sigma.expand(-1, len(plan.transform.shares)),
         level_sigma=estimate.noise.by_level,
         sigma_map=plan.noise._sigma_map(_by_sample(plan, sigma, level, maps, x), denoised),
-        findings=plan.noise._findings(stable, maps, level, found, estimate.noise.found, backend),
+        findings=None
+        if is_mapped
+        else plan.noise._findings(stable, maps, found, estimate.noise.found, backend),
     )
 
 

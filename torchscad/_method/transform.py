@@ -47,6 +47,21 @@ def halved(n: int, length: int, mode: str) -> int:
     return (n + 1) // 2 if mode == "periodization" else (n + length - 1) // 2
 
 
+@cached
+def sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> Tensor:
+    """Which samples stand at the places from `start` to `stop`, outside the signal."""
+    index = torch.arange(start, stop, device=device)
+    if mode == "symmetric":
+        return torch.minimum(index % (2 * n), (-1 - index) % (2 * n))
+    if mode == "reflect":
+        return torch.minimum(index % (2 * n - 2), -index % (2 * n - 2))
+    if mode == "periodic":
+        return index % n
+    if mode == "periodization":  # an odd length first repeats its last sample
+        index = index % (n + n % 2)
+    return index.clamp(0, n - 1)
+
+
 class Grid(NamedTuple):
     """The shapes of a signal's bands, from coarse to fine."""
 

@@ -12,7 +12,7 @@ from .._backends.interface import Backend
 from .._method.formulas import clipped, column, divisor, root, weighted_mean
 from .._method.noise_level import Evidence
 from .._method.types import Maps
-from . import _gain
+from . import _gain, _survey
 from ._gaussian import Found, NoiseModel, Restore
 
 
@@ -45,7 +45,7 @@ class Poisson(NoiseModel):
         return finest.new_ones(finest.shape[0], 1), None
 
     def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
-        return _gain.blur(_summable(x), backend)
+        return _survey.blur(_summable(x), backend)
 
     def _in_input_units(self, risk: Tensor, x: Tensor, weight: Tensor | None) -> Tensor:
         return risk * weighted_mean(_summable(x), weight)
@@ -83,4 +83,14 @@ class Shot(NoiseModel):
             raise ValueError(f"read_noise={self.read_noise} needs offset too; give both, or neither")
 
     def _local_level(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
-        return None, None
+        if min(x.shape[1:]) < _survey.SHORTEST:
+            return None, None
+        fine = _survey.Fine.of(_survey.real(x), maps.weight, backend)
+        groups = _gain.Groups.of(fine, backend)
+        unit = groups.unit
+        through = None if self.offset is None else (self.offset / unit, (self.read_noise / unit).square())
+        line, doubt = groups.line(through, None if self.gain is None else self.gain / unit)
+        if self.gain is None:  # a slope that chance could give must not be carried out to a tall peak
+            sure = (line.slope.clamp_min(0).square() - 4 * doubt).clamp_min(0)
+            line = _gain.Line(unit, line.pivot, line.level, sure / divisor(line.slope))
+        return groups.level(line, fine.height), None

@@ -13,6 +13,7 @@ from .._method.formulas import divisor, parts
 from .._method.noise_level import Evidence
 from .._method.transform import Transform, max_level
 from .._method.types import Maps
+from . import _gain, _survey
 
 Restore = Callable[[Tensor], Tensor]
 Found = tuple[Tensor, Tensor | None]
@@ -24,6 +25,7 @@ class NoiseModel:
 
     factor: float = field(default=1.0, kw_only=True)
     _signal_dependent: ClassVar[bool] = False
+    _is_white: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         checks.number("factor", self.factor)
@@ -58,8 +60,14 @@ class NoiseModel:
         """The level of the stabilised samples, in the input's units."""
         return level
 
-    def _findings(self, *_: Any) -> Tensor | None:
-        return None
+    def _findings(
+        self, x: Tensor, maps: Maps, of_gain: Tensor | None, of_levels: Tensor | None, backend: Backend
+    ) -> Tensor | None:
+        """For `diagnosis`: the strengths of shot and of varying noise."""
+        if min(x.shape[1:]) < _survey.SHORTEST:
+            return None
+        weight = None if maps.weight is None else _survey.excerpt(maps.weight)
+        return _gain.find(_survey.excerpt(x.detach()), weight, backend)[1]
 
 
 def _unchanged(x: Tensor) -> Tensor:
@@ -69,6 +77,8 @@ def _unchanged(x: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class White(NoiseModel):
     """One level in all bands, from the median of the finest. `noise="white"`."""
+
+    _is_white: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)

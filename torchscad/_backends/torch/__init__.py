@@ -41,6 +41,9 @@ class TorchBackend:
     def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
         return measure.median(values, mask)
 
+    def order(self, values: Tensor) -> Tensor:
+        return measure.order(values)
+
     def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
         return count.count(bands, sigma, places)
 

@@ -4,26 +4,10 @@ import torch
 from torch import Tensor
 
 from ..._method.filters import Filters, as_tensor
-from ..._method.transform import halved
-from ..constants import cached
+from ..._method.transform import halved, sources
 from ..modes import eager_cpu
 from .blocks import Blocks
 from .direct import Direct
-
-
-@cached
-def sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> Tensor:
-    """Which samples stand at the places from `start` to `stop`, outside the signal."""
-    index = torch.arange(start, stop, device=device)
-    if mode == "symmetric":
-        return torch.minimum(index % (2 * n), (-1 - index) % (2 * n))
-    if mode == "reflect":
-        return torch.minimum(index % (2 * n - 2), -index % (2 * n - 2))
-    if mode == "periodic":
-        return index % n
-    if mode == "periodization":  # an odd length first repeats its last sample
-        index = index % (n + n % 2)
-    return index.clamp(0, n - 1)
 
 
 def extend(x: Tensor, dim: int, before: int, after: int, mode: str) -> Tensor:

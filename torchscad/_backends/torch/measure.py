@@ -15,14 +15,20 @@ from ..constants import cached
 from ..modes import concrete, free_to_read
 
 
+def order(values: Tensor) -> Tensor:
+    if free_to_read(values):  # NumPy sorts many times faster than torch
+        return torch.from_numpy(np.argsort(values.numpy(force=True)))
+    return values.argsort(-1)
+
+
 def median(values: Tensor, mask: Tensor | None = None) -> Tensor:
     n = values.shape[-1]
     if mask is not None:
         values = torch.where(mask, values, math.inf)
-    if free_to_read(values) and concrete(values):  # NumPy sorts many times faster than torch
+    if free_to_read(values) and concrete(values):
         ordered = torch.from_numpy(np.sort(values.numpy(force=True)))
     elif free_to_read(values):
-        ordered = values.gather(-1, torch.from_numpy(np.argsort(values.numpy(force=True))))
+        ordered = values.gather(-1, order(values))
     else:
         ordered = values.sort(-1).values  # CUDA's median is not deterministic
     if mask is None:

@@ -17,7 +17,7 @@ from ..constants import cached
 from ..torch.measure import pair_starts
 from .chunks import chunks, corner, place
 from .launching import Block, Float, Int, Ptr, dense, empty, kernel, launch
-from .median import ABSENT, as_bits, mean_of, middle, tile_for
+from .median import as_bits, mean_of, middle, tile_for
 from .ops import Settings, operation
 
 UNIT = tl.constexpr(sampling.MEDIANS[1])

@@ -38,8 +38,13 @@ def operation(forward: Forward) -> Forward:
     return forward
 
 
+def _as_lists(value: Any) -> Any:
+    """Dynamo cannot hand a named tuple that it has built to a function that it does not trace."""
+    return [_as_lists(each) for each in value] if isinstance(value, tuple) else value
+
+
 @modes.constant_result
-def _encoded(settings: Settings) -> str:
+def _encoded(settings: list[Any]) -> str:
     return json.dumps(settings)
 
 
@@ -124,7 +129,9 @@ class _Eager(torch.autograd.Function):
 def run(name: str, settings: Settings, *tensors: Tensor | None) -> Any:
     if modes.tracing():
         padding = [None] * (_SLOTS - len(tensors))
-        return torch.ops.torchscad.kernels(name, _encoded(settings), len(tensors), *tensors, *padding)
+        return torch.ops.torchscad.kernels(
+            name, _encoded(_as_lists(settings)), len(tensors), *tensors, *padding
+        )
     if modes.recorded(*tensors):
         return _Eager.apply(name, settings, *tensors)
     return _forwards[name](settings, *tensors)

@@ -32,12 +32,10 @@ def _entries(
 
 
 @triton.jit
-def _store_sum(
-    sums: Ptr, row: Block, rows: Int, across: Int, values: Block, inside: Block, number: Int
-) -> None:
+def _store_sum(sums: Ptr, row: Block, rows: Int, across: Int, values: Block, number: Int) -> None:
     """Each tile's sums get a slot of their own: atomic additions would not repeat from run to run."""
     slot = sums + (number * rows + row) * across + tl.program_id(0) % across
-    tl.store(slot, tl.sum(tl.where(inside, values, 0.0), 1)[:, None], row < rows)
+    tl.store(slot, tl.sum(values, 1)[:, None], row < rows)
 
 
 @triton.jit
@@ -68,8 +66,8 @@ def shrink_backward_kernel(
     in_d, in_lam, in_a = formulas.cut_partials(value, lam, a, rate, poison)
     tl.store(_entries(out, row, first, columns, 1, COLUMNS), grad * (1 - in_d), inside)
     if sums is not None:
-        _store_sum(sums, row, rows, across, -grad * in_lam, inside, 0)
-        _store_sum(sums, row, rows, across, -grad * in_a, inside, 1)
+        _store_sum(sums, row, rows, across, -grad * in_lam, 0)
+        _store_sum(sums, row, rows, across, -grad * in_a, 1)
 
 
 @triton.jit
@@ -87,7 +85,7 @@ def sure_kernel(
     value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
     cut, width = formulas.cut(value, lam, rate, poison), bandwidth * tl.where(sigma > 0, sigma, 1.0)
     slope = formulas.slope(tl.abs(value), lam, a, rate, width, SMOOTH)
-    _store_sum(sums, row, rows, across, cut * cut + sigma * sigma * (2 * slope - 1), inside, 0)
+    _store_sum(sums, row, rows, across, tl.where(inside, cut * cut + sigma * sigma * (2 * slope - 1), 0.0), 0)
 
 
 @triton.jit
@@ -112,10 +110,12 @@ def sure_backward_kernel(
     slope_d, slope_lam, slope_a, slope_width = formulas.slope_partials(value, lam, a, rate, width)
     if out is not None:
         tl.store(_entries(out, row, first, columns, 1, COLUMNS), by_cut * cut_d + by_slope * slope_d, inside)
-    _store_sum(sums, row, rows, across, by_cut * cut_lam + by_slope * slope_lam, inside, 0)
-    _store_sum(sums, row, rows, across, by_cut * cut_a + by_slope * slope_a, inside, 1)
+    _store_sum(sums, row, rows, across, tl.where(inside, by_cut * cut_lam + by_slope * slope_lam, 0.0), 0)
+    _store_sum(sums, row, rows, across, tl.where(inside, by_cut * cut_a + by_slope * slope_a, 0.0), 1)
     in_sigma = 2 * grad * sigma * (2 * formulas.slope(tl.abs(value), lam, a, rate, width, True) - 1)
-    _store_sum(sums, row, rows, across, in_sigma + by_slope * slope_width * bandwidth, inside, 2)
+    _store_sum(
+        sums, row, rows, across, tl.where(inside, in_sigma + by_slope * slope_width * bandwidth, 0.0), 2
+    )
 
 
 class _Matrix:

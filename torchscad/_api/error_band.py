@@ -1,0 +1,141 @@
+"""A pointwise band around the result, by denoising it again under fresh noise."""
+
+from statistics import NormalDist
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .. import noise
+from .._method import channels
+from .._method.formulas import column, divisor
+from .._method.types import Bands, Estimate, Given, Plan, Shrinkage
+from ..rules import SmoothSCAD
+from . import call, checks
+from .layout import Layout
+from .options import Options, either
+from .signals import like
+
+_GROUP = 1 << 22
+"""Samples that are drawn and denoised together."""
+_REACH = 2
+"""A sharp feature may lie this many samples from where the result has it."""
+_POOLS = (functional.max_pool1d, functional.max_pool2d, functional.max_pool3d)
+
+
+def _coloured(white: Tensor, fit: Estimate, plan: Plan) -> Tensor:
+    """Rows of unit white noise, given the fit's spectrum."""
+    assert fit.band_sigma is not None and fit.sigma is not None
+    if isinstance(plan.noise, noise.White | noise.Shot | noise.Varying):
+        return white
+    backend = call.backend_of(plan, white, Given()).backend
+    profile = (fit.band_sigma / divisor(fit.sigma)[:, None]).repeat(len(white) // len(fit.sigma), 1)
+    bands = backend.analyse(plan.transform, white)
+    # The approximation is as noisy as the coarsest band. A huge λ removes the difference from each other one.
+    excess = [band * column(profile[:, 0] - profile[:, k], band) for k, band in enumerate(bands.details)]
+    everything = Shrinkage(SmoothSCAD(), torch.full_like(profile, 1e9), torch.full_like(profile, 3))
+    removed = backend.remove(Bands(bands.grid, tuple(excess), plan.transform), everything)
+    return channels.rotate(column(profile[:, 0], white) * white - removed, plan.channels, back=True)
+
+
+def _drawn(fit: Estimate, plan: Plan, count: int, generator: torch.Generator | None) -> Tensor:
+    """(count, rows, *shape): the result under fresh noise of the fitted model."""
+    assert fit.denoised is not None and fit.sigma_map is not None
+    result = checks.widen(fit.denoised)
+    source, shape = result.device if generator is None else generator.device, (count, *result.shape)
+    if isinstance(plan.noise, noise.Poisson):
+        rate = result.nan_to_num(0, 0, 0).clamp_min(0).to(source).expand(shape)
+        return torch.poisson(rate, generator).to(result.device) + 0 * result
+    white = torch.randn(shape, generator=generator, dtype=result.dtype, device=source).to(result.device)
+    return result + fit.sigma_map * _coloured(white.flatten(0, 1), fit, plan).view(shape)
+
+
+def _behind_draws(options: Options, layout: Layout) -> Options:
+    """The same options for an input that has one more axis in front."""
+    rank, recipe = len(layout.full), options.recipe
+    shifted = recipe._replace(
+        axes=tuple(axis + 1 for axis in layout.axes),
+        channel_axis=None if layout.channel_axis is None else layout.channel_axis + 1,
+        share=tuple(axis % rank + 1 for axis in recipe.share),
+    )
+    return options._replace(recipe=shifted)
+
+
+@torch.no_grad()
+def error_band(
+    x: Any,
+    sigma: Any = None,
+    *,
+    confidence: float = 0.95,
+    draws: int = 200,
+    ensemble: bool = False,
+    generator: torch.Generator | None = None,
+    lengths: Any = None,
+    **options: Any,
+) -> tuple[Any, Any]:
+    """A band around the denoised `x` that holds the clean signal at about this share of the samples.
+
+    Noise of the fitted model is added to the result `draws` times, and each draw is denoised. The band is
+    as wide as their errors, and wider beside sharp features, where shrinkage is biased. It holds sample by
+    sample, not for the whole signal at once, and it misses features that were too weak to survive.
+
+    Args:
+        x, sigma, lengths, options: As in `denoise`, or in `denoise_ensemble` with `ensemble=True`.
+        generator: The source of the noise. By default torch's own, whose state moves on.
+
+    Returns:
+        The lower and the upper edge, each like the result of `denoise`, and without gradients.
+
+    >>> low, high = error_band(torch.randn(4, 256), draws=20)
+    >>> bool((low < high).all())
+    True
+    """
+    if not 0 < checks.number("confidence", confidence) < 1:
+        raise ValueError(f"confidence must be above 0 and below 1, such as 0.95, got {confidence!r}")
+    draws, signals, chosen = (
+        checks.integer("draws", draws, 2),
+        checks.array("x", x),
+        either(ensemble, options),
+    )
+    if not isinstance(generator, torch.Generator | None):
+        raise TypeError(f"generator must be a torch.Generator or None, got {generator!r:.60}")
+    if signals.is_complex():
+        raise TypeError(f"x must be real, got {signals.dtype}; a band has no meaning for complex values")
+    fit, layout, plan = call.run(chosen, signals, sigma, lengths, "report")
+    assert fit.denoised is not None and fit.sigma_map is not None and fit.sigma is not None
+    result, unit = checks.widen(fit.denoised), divisor(column(fit.sigma, fit.denoised))
+    variance = (fit.sigma_map / unit).square().expand(result.shape)
+
+    if plan.transform.level and layout.rows:
+        sigma, lengths = (
+            checks.scalar_or_array("sigma", sigma),
+            None if lengths is None else checks.integers("lengths", lengths),
+        )
+        stacked = [
+            v[None] if isinstance(v, Tensor) and v.ndim == signals.ndim else v for v in (sigma, lengths)
+        ]
+        variance, step = torch.zeros_like(result), max(1, _GROUP // result.numel())
+        for done in range(0, draws, step):
+            fresh = _drawn(fit, plan, min(step, draws - done), generator)
+            again = call.run(
+                _behind_draws(chosen, layout), torch.stack([*map(layout.from_rows, fresh)]), *stacked
+            )[0]
+            assert again.denoised is not None
+            variance += ((again.denoised.view(fresh.shape) - result) / unit).square().sum(0) / draws
+        variance = variance.nan_to_num(0, 0, 0)
+        if lengths is not None:
+            padding = (
+                torch.arange(layout.size, device=result.device)
+                >= layout.per_signal("lengths", lengths.to(result.device))[:, None]
+            )
+            variance = variance.masked_fill(padding, 0)
+        variance = _POOLS[len(layout.axes) - 1](variance[:, None], 2 * _REACH + 1, 1, _REACH)[:, 0]
+        variance = variance if lengths is None else variance.masked_fill(padding, 0)
+
+    half = NormalDist().inv_cdf((1 + confidence) / 2) * _WIDER * unit * variance.sqrt()
+    low, high = (like(x, layout.from_rows(edge.to(signals.dtype))) for edge in (result - half, result + half))
+    return low, high
+
+
+_WIDER = 1.0
