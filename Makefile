@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test wheel-demo
 
 demo: $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --editable '.[fast]'
 	$(BIN)/python -m torchscad demo
 
 test: $(BIN)/python

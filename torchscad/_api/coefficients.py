@@ -64,7 +64,7 @@ def threshold(d: Tensor, lam: Value, a: Value | None = None, *, rule: str | Rule
     """
     rule = rules._resolve(rule)
     tensors = checked(rule, d, lam, a)
-    return choose(Needs(rule), *tensors).backend.shrink(rule, *tensors)
+    return choose(Needs(rule, elementwise=True), *tensors).backend.shrink(rule, *tensors)
 
 
 def _arguments(
@@ -100,7 +100,7 @@ def sure(
     tensor(3.2500)
     """
     rule, tensors, dims = _arguments(d, lam, a, sigma, dim, rule)
-    backend = choose(Needs(rule), *tensors).backend
+    backend = choose(Needs(rule, elementwise=True), *tensors).backend
     return borrow_gradient(lambda smooth: backend.sure(rule, *tensors, dims, BANDWIDTH * smooth), *tensors)
 
 
@@ -122,7 +122,7 @@ def sure_loss(
     """
     bandwidth = checks.number("bandwidth", bandwidth, above=True)
     rule, tensors, dims = _arguments(d, lam, a, sigma, dim, rule)
-    return choose(Needs(rule), *tensors).backend.sure(rule, *tensors, dims, bandwidth)
+    return choose(Needs(rule, elementwise=True), *tensors).backend.sure(rule, *tensors, dims, bandwidth)
 
 
 def select_thresholds(

@@ -21,6 +21,8 @@ _GROUP = 1 << 22
 """Samples that are drawn and denoised together."""
 _REACH = 2
 """A sharp feature may lie this many samples from where the result has it."""
+_WIDER = 1.15
+"""The result is smoother than the truth, so its draws have less error."""
 _POOLS = (functional.max_pool1d, functional.max_pool2d, functional.max_pool3d)
 
 
@@ -136,6 +138,3 @@ def error_band(
     half = NormalDist().inv_cdf((1 + confidence) / 2) * _WIDER * unit * variance.sqrt()
     low, high = (like(x, layout.from_rows(edge.to(signals.dtype))) for edge in (result - half, result + half))
     return low, high
-
-
-_WIDER = 1.0

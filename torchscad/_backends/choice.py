@@ -11,7 +11,7 @@ from . import modes, trial
 from .interface import Backend
 from .torch import TorchBackend
 
-NAMES = ("torch", "triton")
+NAMES = ("torch", "triton", "numba")
 _TORCH = TorchBackend()
 _TRITON_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
 
@@ -24,6 +24,7 @@ class Needs(NamedTuple):
     through_selection: bool = False
     coefficients: int = 0
     """How many one signal has."""
+    elementwise: bool = False
 
 
 class Choice(NamedTuple):
@@ -69,14 +70,24 @@ def _against_triton(x: Tensor, others: tuple[Tensor | None, ...]) -> str:
     return trial.objection("triton", str(x.device))
 
 
+def _against_numba(x: Tensor, others: tuple[Tensor | None, ...]) -> str:
+    if not x.is_cpu or x.dtype not in (torch.float32, torch.float64):
+        return "the Numba kernels take float32 and float64 on the CPU"
+    if not modes.concrete(x, *others):
+        return "the Numba kernels have no gradients, and cannot be traced"
+    return trial.objection("numba", "cpu")
+
+
 def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
     wanted = _wanted()
     if wanted and wanted not in NAMES:
         raise ValueError(f"TORCHSCAD_BACKEND must be unset or one of {', '.join(NAMES)}, got {wanted!r}")
     if wanted == "torch":
         return Choice(_TORCH, "the environment asks for it")
-    name = wanted or ("triton" if x.device.type in trial.DEVICES else "torch")
-    if name == "torch":
+    name = wanted or ("numba" if x.is_cpu and x.device.type not in trial.DEVICES else "triton")
+    if name == "numba" and needs.elementwise:  # it has nothing to add, and takes a moment to load
         return Choice(_TORCH)
-    reason = _against_kernels(needs, x) or _against_triton(x, others)
+    reason = _against_kernels(needs, x) or (_against_triton if name == "triton" else _against_numba)(
+        x, others
+    )
     return Choice(_TORCH, reason) if reason else Choice(trial.load(name))

@@ -26,9 +26,23 @@ _lock = threading.Lock()
 
 
 def load(name: str) -> Backend:
-    from .triton import BACKEND
+    if name == "numba":
+        from .numba import BACKEND as ON_CPU
 
-    return BACKEND
+        return ON_CPU
+    from .triton import BACKEND as ON_GPU
+
+    return ON_GPU
+
+
+def _try_numba() -> str:
+    try:
+        load("numba")
+    except ImportError as error:
+        if importlib.util.find_spec("numba") is None:
+            return "Numba is not installed; for several times the speed, run: pip install numba"
+        return f"Numba does not load ({error})"
+    return ""
 
 
 def _signals(shape: tuple[int, ...], device: str) -> Tensor:
@@ -86,6 +100,8 @@ def objection(name: str, device: str) -> str:
     """Why this back end cannot be used on this device, if it cannot. Only the first call finds out."""
     if (name, device) in verdicts:
         return verdicts[name, device]
+    if name == "numba":
+        return verdicts.setdefault((name, device), _try_numba())
     if importlib.util.find_spec(name) is None:
         return verdicts.setdefault((name, device), "Triton is not installed")
     if modes.capturing():

@@ -67,7 +67,7 @@ def bridge(
     weight = short if weight is None else short * weight
     # In a coarse band, a known sample counts for all the samples that are nearest to it.
     coarse = (1 + weighted_mean(span.to(dtype), weight) + 1 / divisor(weighted_mean(known, weight))) / 2
-    return fill(x, missing)[0], weight, Bridges(missing, whole, bridged, coarse)
+    return fill(x, missing)[0], weight, Bridges(missing, whole, bridged, coarse, known)
 
 
 def mirrored(x: Tensor, lengths: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from ..selection import SUREAverage
 from ..selection._base import Problem
 from . import noise_level, risk, scan
 from .overlap import carry_sigma
-from .transform import Transform
+from .transform import Grid, Transform
 from .types import Bands, Estimate, Given, Maps, Places, Plan, Shrinkage
 
 SELECTOR = SUREAverage()
@@ -56,9 +56,8 @@ def choose(
 
     # Each bin's centre stands for the coefficients in it.
     sizes, rows = [scan.BINS] * a.shape[1], a.shape[0]
-    centres = Bands.of(
-        scan.repeated_centres(len(sizes), a.dtype, a.device).expand(rows, -1), sizes, bands.parts
-    )
+    grid = Grid(((scan.BINS,),) * len(sizes), (1.0,) * len(sizes), (0,), 1, bands.parts, True)
+    centres = Bands(grid, (scan.repeated_centres(len(sizes), a.dtype, a.device).expand(rows, -1),))
     rule, width = Shrinkage(plan.rule, ratio, a), problem.spread(selector.bandwidth)
     slopes = [backend.slopes(centres, rule, Bands.of(each.flatten(1), sizes), width) for each in counts]
     stacked = slopes[0][:, None] if len(slopes) == 1 else torch.stack(slopes, 1)
@@ -79,4 +78,9 @@ class Wavelet(NamedTuple):
         scored = risk.scored(self.transform, places, maps, backend)
         shrinkage, slopes = choose(bands, sigma, places, scored, SELECTOR, setting)
         stein = risk.covariance(self.transform.shares, (plan.held(sigma) / unit)[:, None], slopes)
+        if maps.bridges is not None:  # all members must see the same total, or it would decide the blend
+            surplus = 1 - noise_level.overall(self.transform, plan.held(sigma) / unit).square()
+            stein = torch.cat(
+                [stein[..., :-1], stein[..., -1:] + (surplus * (maps.bridges.coarse > 1))[:, None, None]], 2
+            )
         return Estimate(removed=backend.remove(bands, shrinkage), stein=stein)

@@ -64,8 +64,19 @@ def stein_term(
 def per_sample(plan: Plan, estimate: Estimate, maps: Maps) -> Tensor:
     assert estimate.noise is not None and estimate.removed is not None and estimate.stein is not None
     weight = maps.weight if maps.scored is None else maps.scored
-    sigma = noise_level.overall(plan.transform, estimate.noise.sigma)
-    noise = torch.sub(sigma.square(), estimate.stein.sum(1), alpha=2)
+    variance, stein = (
+        noise_level.overall(plan.transform, estimate.noise.sigma).square(),
+        estimate.stein.sum(1),
+    )
+    if maps.bridges is not None:
+        # Only known samples are scored. What a kept coefficient passes on is their noise, not the bridges'.
+        known = maps.bridges.known
+        kept = (variance - stein) / formulas.divisor(
+            maps.bridges.coarse * formulas.weighted_mean(known, maps.weight)
+        )
+        variance = noise_level.overall(plan.transform, estimate.noise.whole).square()
+        stein, weight = variance - kept, known if weight is None else known * weight
+    noise = torch.sub(variance, stein, alpha=2)
     if maps.gain is not None:
         noise = noise * formulas.weighted_mean(maps.gain, weight)
     removed = formulas.weighted_mean(formulas.power(estimate.removed), weight)

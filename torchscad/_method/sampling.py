@@ -32,6 +32,8 @@ CLEAR, FEW = 0.95, 8
 WITNESSES = 1 << 12
 """The most values that are looked at in each coarser band, to tell a tone from noise."""
 FEWEST_WITNESSES = 64
+FIRST_WITNESSES = 3
+"""Coarser ones count only once these have shown a tone, since a recording may have lost its slow noise."""
 TONE, DOUBT = 1.5, 8.6
 """The finest band holds a tone if it shows max(TONE, exp(DOUBT/√n)) times the noise of n coarser values."""
 
@@ -61,9 +63,9 @@ def thin(values: Tensor, most: int = MOST, flatten: bool = True) -> Tensor:
 
 
 def witnesses(grid: Grid) -> list[int]:
-    """The diagonal bands of levels 2 to 4, where they are long enough to speak against the finest."""
+    """The diagonal bands of levels 2 to 6, where they are long enough to speak against the finest."""
     finest = len(grid.shapes) - 1
-    bands = [finest - depth * grid.per_level for depth in (1, 2, 3)]
+    bands = [finest - depth * grid.per_level for depth in range(1, 6)]
     return [band for band in bands if band >= 0 and independent(grid, band) >= FEWEST_WITNESSES]
 
 

@@ -99,7 +99,9 @@ def _rotated(
         if bridges is not None:
             probes = channels.rotate(bridges.whole, count), channels.rotate(bridges.bridged, count)
             missing = channels.pool(bridges.missing.to(bridges.whole.dtype), count) > 0
-            bridges = Bridges(missing, *probes, channels.pool(bridges.coarse, count))
+            bridges = Bridges(
+                missing, *probes, channels.pool(bridges.coarse, count), channels.pool(bridges.known, count)
+            )
     if level is not None and level.ndim > 1:
         level, gain = noise_level.split(level.detach() if plan.purpose == "loss" else level, weight)
     sigma = None if given.sigma is None else level

@@ -69,10 +69,15 @@ class Grid(NamedTuple):
     weights: tuple[float, ...]
     """What a coefficient counts for in the signal's error: below 1 in a redundant transform."""
     margins: tuple[int, ...] = (0,)
-    """The coefficients at both ends of each axis that belong to the extension, and not to the signal."""
+    """The coefficients at both ends of each axis that belong to the extension, and not to the signal.
+
+    Finer bands may be stored with fewer.
+    """
     per_level: int = 1
     parts: int = 1
     """2 if the values are the moduli of complex coefficients."""
+    is_binned: bool = False
+    """Whether every band of every row holds the centres of the scan's bins."""
 
     @property
     def sizes(self) -> list[int]:
@@ -80,7 +85,9 @@ class Grid(NamedTuple):
 
     def observed(self, band: int) -> tuple[int, ...]:
         """A band's shape without its margins."""
-        return tuple([n - 2 * margin for n, margin in zip(self.shapes[band], self.margins, strict=True)])
+        if not any(self.margins):
+            return self.shapes[band]
+        return tuple([n - 2 * margin for n, margin in zip(self.shapes[0], self.margins, strict=True)])
 
 
 class Transform(NamedTuple):
@@ -91,6 +98,8 @@ class Transform(NamedTuple):
     stationary: bool = False
     centred: bool = True
     """Whether an offset is taken off each signal first, since it would leak into the details."""
+    trimmed: bool = False
+    """Whether a band keeps only as much of its margins as reaches the signal."""
 
     @property
     def length(self) -> int:
@@ -111,7 +120,13 @@ class Transform(NamedTuple):
 
     @property
     def grid(self) -> Grid:
-        return _grid(self.length, self.shape, self.level, self.mode, self.stationary)
+        return _grid(self.length, self.shape, self.level, self.mode, self.stationary, self.trimmed)
+
+    @property
+    def lean(self) -> "Transform":
+        """Trimmed, where that saves memory to speak of: a quarter for a long stationary line."""
+        is_long = self.stationary and len(self.shape) == 1 and self.size > 1 << 15
+        return Transform(*self[:-1], True) if is_long else self  # type: ignore[call-arg]
 
     @property
     def needs_mean(self) -> bool:
@@ -136,15 +151,18 @@ def _shares(level: int, dims: int) -> tuple[float, ...]:
 
 
 @cached
-def _grid(length: int, shape: tuple[int, ...], level: int, mode: str, stationary: bool) -> Grid:
+def _grid(
+    length: int, shape: tuple[int, ...], level: int, mode: str, stationary: bool, trimmed: bool
+) -> Grid:
     per_level = 2 ** len(shape) - 1
     # The margins keep the stationary transform's wrap-around away from the ends.
     wraps = not stationary or mode in ("periodic", "periodization")
     margins = tuple([0 if wraps else min(n // 2, 2 << level) for n in shape])
     current = tuple([n + 2 * margin for n, margin in zip(shape, margins, strict=True)])
     shapes: list[tuple[int, ...]] = []
-    for _ in range(level):
+    for j in range(level):
         current = current if stationary else tuple([halved(n, length, mode) for n in current])
-        shapes = [current] * per_level + shapes
+        stored = (min(current[0], shape[0] + 2 * (max(length, 4) << j)),) if trimmed else current
+        shapes = [stored] * per_level + shapes
     weights = _shares(level, len(shape)) if stationary else (1.0,) * len(shapes)
     return Grid(tuple(shapes), weights, margins, per_level)

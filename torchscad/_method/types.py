@@ -86,6 +86,8 @@ class Bridges(NamedTuple):
     """The same, with the signal's gaps bridged in the same way."""
     coarse: Tensor
     """For each row, the factor on the variance in bands that are too short to measure it."""
+    known: Tensor
+    """1 at the samples that were not filled in."""
 
 
 class Maps(NamedTuple):
@@ -139,8 +141,8 @@ class Bands(NamedTuple):
         return 2 if self.stored[0].is_complex() else self.grid.parts
 
     def crop(self, band: Tensor) -> Tensor:
-        for dim, margin in enumerate(self.grid.margins, 1):
-            band = band.narrow(dim, margin, band.shape[dim] - 2 * margin) if margin else band
+        for dim, n in enumerate(self.grid.observed(0) if any(self.grid.margins) else (), 1):
+            band = band.narrow(dim, (band.shape[dim] - n) // 2, n)
         return band
 
     def detach(self) -> "Bands":

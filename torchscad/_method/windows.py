@@ -114,6 +114,7 @@ class Window(NamedTuple):
         )
         scored = places.weight if maps.scored is None else self._placed(maps.scored, bands, sum(widths))
 
+        lead_sigma = plan.held(sigma) / unit
         to_bands, slow_share = overlap.to_frames(
             plan.transform, self.length, edges, sigma.dtype, sigma.device
         )
@@ -131,7 +132,13 @@ class Window(NamedTuple):
         removed = self._synthesised(
             torch.cat([slow[:, : edges[0]], cut, slow[:, edges[-1] :]], 1), is_complex
         )
-        return Estimate(removed=removed, stein=torch.cat([stein, lead.stein * slow_share], 2))
+        terms = [stein, lead.stein * slow_share]
+        if sigma.shape[1] > 1:  # all members must see the same total, or it would decide the blend
+            nothing = torch.zeros_like(unit)
+            wanted = (risk.covariance(plan.transform.shares, lead_sigma, nothing) * (1 - slow_share)).sum(1)
+            surplus = wanted - risk.covariance(shares, plan.held(sigma) / unit, nothing).sum(1)
+            terms.append(surplus[:, None, None].expand(-1, stein.shape[1], 1))
+        return Estimate(removed=removed, stein=torch.cat(terms, 2))
 
 
 def _floor(x: Tensor, length: int, maps: Maps, backend: Backend) -> Tensor:

@@ -51,7 +51,7 @@ class Auto(NoiseModel):
     def _local_level(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
         if min(x.shape[1:]) < _survey.SHORTEST:
             return None, None
-        return _gain.find(x, maps.weight, backend)
+        return _gain.find(x, maps.weight, maps.bridges, backend)
 
     def _levels(self, evidence: Evidence) -> Found:
         white, backend, maps = evidence.finest(), evidence.backend, evidence.maps

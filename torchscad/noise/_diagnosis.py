@@ -48,7 +48,8 @@ def against(model: str, findings: np.ndarray | None, levels: np.ndarray, size: i
     if model in ("White", "Poisson", "Shot", "Varying") and levels.shape[1] > 1:
         # On a short signal the ratio must also lie four standard errors above 1.
         limit = max(_NOT_WHITE, math.exp(4 * math.sqrt(1.36 * (2**dims + 4**dims) / size)))
-        if (marks := levels[:, -2] > limit * levels[:, -1]).any():
+        has_tone = (levels[:, -4:-2] < levels[:, -1:]).any(1)  # which raises only the levels that it lies in
+        if (marks := (levels[:, -2] > limit * levels[:, -1]) & ~has_tone).any():
             lines.append(
                 f"The noise is not white{_where(marks)}: level 2 shows much more of it than level 1."
             )

@@ -14,6 +14,7 @@ from .._backends.constants import cached
 from .._backends.interface import Backend
 from .._method import sampling
 from .._method.formulas import column
+from .._method.types import Bridges
 from ._survey import Fine, highest, is_quantised, real
 
 _GROUPS, _GROUP = 24, 24
@@ -170,7 +171,9 @@ def _tested_by_place(x: Tensor, fine: Fine, level: Tensor, backend: Backend) -> 
     return _stretched(smooth, x.shape[1]), course.square().sum((1, 2)) / count / chance * is_alike
 
 
-def find(x: Tensor, weight: Tensor | None, backend: Backend) -> tuple[Tensor | None, Tensor]:
+def find(
+    x: Tensor, weight: Tensor | None, bridges: Bridges | None, backend: Backend
+) -> tuple[Tensor | None, Tensor]:
     """The noise level at each sample, from what is clearly there; and the strengths of shot and of place."""
     has_heights, x = not x.is_complex(), real(x)
     fine = Fine.of(x, weight, backend)
@@ -184,6 +187,7 @@ def find(x: Tensor, weight: Tensor | None, backend: Backend) -> tuple[Tensor | N
         factor, varying = _tested_by_place(x, fine, level, backend)
         # The rounding errors of a slow signal come in bursts, but stand for an even noise.
         varying = varying.masked_fill(is_quantised(x, fine.usable), 0)
+        varying = varying if bridges is None else varying.masked_fill(bridges.coarse > 3, 0)  # mostly bridges
         if backend.may_hold(is_varying := varying > 1):
             level = torch.where(is_varying[:, None], level * factor, level)
     strengths = torch.stack([shot, torch.zeros_like(shot) if varying is None else varying], 1)

@@ -67,7 +67,7 @@ class NoiseModel:
         if min(x.shape[1:]) < _survey.SHORTEST:
             return None
         weight = None if maps.weight is None else _survey.excerpt(maps.weight)
-        return _gain.find(_survey.excerpt(x.detach()), weight, backend)[1]
+        return _gain.find(_survey.excerpt(x.detach()), weight, maps.bridges, backend)[1]
 
 
 def _unchanged(x: Tensor) -> Tensor:

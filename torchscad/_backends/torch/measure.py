@@ -13,6 +13,7 @@ from ..._method.sampling import BLOCK, FLAT, MEDIANS, MOST, RARE, WITNESSES, thi
 from ..._method.types import Bands, Places
 from ..constants import cached
 from ..modes import concrete, free_to_read
+from .pyramid import finest_approximation
 
 
 def order(values: Tensor) -> Tensor:
@@ -135,7 +136,7 @@ def _clear(magnitude: Tensor, places: Places, band: int) -> Tensor:
 def _without_tones(sigma: Tensor, bands: Bands, places: Places) -> Tensor:
     """White noise shows alike in all bands, so one that shows far less than the finest has the truth."""
     least = sigma
-    for band in sampling.witnesses(bands.grid):
+    for number, band in enumerate(sampling.witnesses(bands.grid)):
         magnitude = _observed(bands, band).abs()
         live, magnitude = thin(_clear(magnitude, places, band), WITNESSES), thin(magnitude, WITNESSES)
         # Beside silence, a coarse band is full of the faint tails of its filters.
@@ -143,13 +144,15 @@ def _without_tones(sigma: Tensor, bands: Bands, places: Places) -> Tensor:
         magnitude = _in_mean_units(magnitude, places, band, WITNESSES)
         own, count = median(magnitude, live) / MEDIANS[bands.parts], live.sum(1) * bands.grid.weights[band]
         limit = (sampling.DOUBT * count.clamp_min(1).rsqrt()).exp().clamp_min(sampling.TONE)
-        speaks = sounding & (count >= sampling.FEWEST_WITNESSES) & (own * limit < sigma) & (own < least)
+        speaks = sounding & (count >= sampling.FEWEST_WITNESSES) & (own * limit < least)
+        speaks = speaks if number < sampling.FIRST_WITNESSES else speaks & (least < sigma)
         least = torch.where(speaks, own, least)
     return least
 
 
 def careful(bands: Bands, which: tuple[int, ...], places: Places, tones: bool) -> Tensor:
     """The definition. It serves any row, with no look at the values."""
+    bands = _with_heights(bands)
     assert bands.signals is not None
     repeats = _repeats(bands.signals)
     # Rounding errors come in bursts, where a signal flickers between two levels. That has σ = step/2.
@@ -173,10 +176,38 @@ def _rows_of(bands: Bands | None, rows: Tensor) -> Bands | None:
     return bands._replace(stored=tuple(each[rows] for each in bands.stored), signals=signals, local=local)
 
 
+def _with_heights(bands: Bands) -> Bands:
+    """Only the odd rows need the finest approximation, so a back end may leave it out."""
+    if bands.local is not None:
+        return bands
+    assert bands.transform is not None and bands.signals is not None
+    # Missing samples are marked by NaN. What stands for them matters little to a floor.
+    signals = bands.signals.detach()
+    signals = torch.where(
+        signals.isnan(), signals.flatten(1).nanmedian(1).values.view(-1, *[1] * (signals.ndim - 1)), signals
+    )
+    return bands._replace(local=finest_approximation(bands.transform, signals))
+
+
 def mended(
-    sigma: Tensor, odd: Tensor, bands: Bands, which: tuple[int, ...], places: Places, tones: bool
+    sigma: Tensor,
+    repeats: Tensor,
+    odd: Tensor,
+    bands: Bands,
+    which: tuple[int, ...],
+    places: Places,
+    tones: bool,
 ) -> Tensor:
-    """Plain medians, with the `careful` figure in the rows for which that may differ."""
+    """Plain medians, with the `careful` figure in the rows that are `odd`, quantised or partly silent."""
+    odd = odd | (repeats > FLAT)
+    if (doubtful := (repeats > RARE) & ~odd).any():
+        assert bands.signals is not None
+        # A bound on the floor, that needs no heights.
+        span = bands.signals.detach().flatten(1).abs().amax(1, keepdim=True) * sampling.rounding(sigma.dtype)
+        for band in which:
+            depth = (len(bands.grid.shapes) - 1 - band) // bands.grid.per_level
+            bound = span * 8 * (bands.grid.per_level + 1) ** (depth / 2 + 2)
+            odd |= doubtful & (_share(_observed(bands, band).abs() <= bound) > RARE)
     if not odd.any():
         return sigma
     if odd.all():
@@ -197,10 +228,7 @@ def measure(bands: Bands, which: tuple[int, ...], places: Places, tones: bool) -
 
     # On the CPU it costs nothing to look, and to take care only with the rows that need it.
     middles = torch.stack([median(sample(band, MOST)) for band in which], 1)
-    repeats = _repeats(bands.signals)
-    odd = repeats > FLAT
-    for band in which if (repeats > RARE).any() else ():
-        odd |= (repeats > RARE) & (_share(_observed(bands, band).abs() <= _floor(bands, band)) > RARE)
-    for band in sampling.witnesses(bands.grid) if tones else ():
+    odd = torch.zeros_like(middles[:, 0], dtype=torch.bool)
+    for band in sampling.witnesses(bands.grid)[: sampling.FIRST_WITNESSES] if tones else ():
         odd |= _share(sample(band, WITNESSES) < middles / sampling.tone_limit(bands.grid, band)) >= 0.5
-    return mended(middles / MEDIANS[bands.parts], odd, bands, which, places, tones)
+    return mended(middles / MEDIANS[bands.parts], _repeats(bands.signals), odd, bands, which, places, tones)

@@ -103,16 +103,32 @@ def _tail(transform: Transform, like: Tensor) -> tuple[int, _Tail | None]:
     return transform.level, None
 
 
-def analyse(transform: Transform, x: Tensor) -> Bands:
-    grid, low = transform.grid, _centred(transform, _stack_parts(widen(x)))
-    for dim, margin in enumerate(grid.margins, 1):
+def _trimmed(band: Tensor, n: int) -> Tensor:
+    return band if band.shape[1] == n else band.narrow(1, (band.shape[1] - n) // 2, n).clone()
+
+
+def _prepared(transform: Transform, x: Tensor) -> Tensor:
+    low = _centred(transform, _stack_parts(widen(x)))
+    for dim, margin in enumerate(transform.grid.margins, 1):
         low = level.extend(low, dim, margin, margin, transform.mode)
-    top, tail = _tail(transform, low)
-    low, details = _split(transform, low, 0)
-    local = _join_parts(low.detach(), x) if transform.centred else None
-    for j in range(1, top):
+    return low
+
+
+def finest_approximation(transform: Transform, x: Tensor) -> Tensor:
+    return _trimmed(_split(transform, _prepared(transform, x), 0)[0], transform.grid.shapes[-1][0])
+
+
+def analyse(transform: Transform, x: Tensor) -> Bands:
+    transform = transform.lean
+    grid, low = transform.grid, _prepared(transform, x)
+    (top, tail), local = _tail(transform, low), None
+    details: list[Tensor] = []
+    for j in range(top):
         low, coarser = _split(transform, low, j)
-        details = coarser + details
+        details = [_trimmed(band, grid.shapes[-1 - j * grid.per_level][0]) for band in coarser] + details
+        if j == 0 and transform.centred:
+            local = _join_parts(_trimmed(low.detach(), grid.shapes[-1][0]), x)
+        del coarser
     if tail is not None:
         details = [*matmul(low, tail.analysis).split(grid.sizes[:-top], 1), *details]
     return Bands(grid, tuple([_join_parts(band, x) for band in details]), transform, x, local)
@@ -137,7 +153,11 @@ def synthesise(bands: Bands, detail: Callable[[int], Tensor]) -> Tensor:
         first = (transform.level - 1 - j) * grid.per_level
 
         def part(index: int, low: Tensor = low, first: int = first) -> Tensor:
-            return _stack_parts(detail(first + order[index - 1])) if index else low
+            if index == 0:
+                return low
+            band = _stack_parts(detail(first + order[index - 1]))
+            trim = (low.shape[1] - band.shape[1]) // 2
+            return level.extend(band, 1, trim, trim, "zero")
 
         low = _merge(transform, part, j, grid.shapes[first + grid.per_level] if j else transform.shape)
     return _join_parts(bands.crop(low), like)

@@ -34,6 +34,7 @@ RARE, FLAT, LONG_RUN = (
 CLEAR, FEW, STRETCH = tl.constexpr(sampling.CLEAR), tl.constexpr(sampling.FEW), tl.constexpr(sampling.BLOCK)
 TONE, DOUBT = tl.constexpr(sampling.TONE), tl.constexpr(sampling.DOUBT)
 FEWEST_WITNESSES = tl.constexpr(sampling.FEWEST_WITNESSES)
+FIRST_WITNESSES = tl.constexpr(sampling.FIRST_WITNESSES)
 ROUNDING = tl.constexpr(sampling.rounding(torch.float32))
 _FIELDS = tl.constexpr(5)
 
@@ -268,8 +269,9 @@ def careful_kernel(
             clear = clear & (tl.load(weights + base + spots, clear, 0.0) > CLEAR)
         count = tl.sum(clear.to(tl.int32))
         worth = count * tl.load(factors + 2 * witness)
-        bound = tl.minimum(
-            finest_sigma / tl.maximum(tl.exp(tl.rsqrt(tl.maximum(worth, 1.0)) * DOUBT), TONE), sigma
+        bound = sigma / tl.maximum(tl.exp(tl.rsqrt(tl.maximum(worth, 1.0)) * DOUBT), TONE)
+        bound = tl.where(
+            witness < number + FIRST_WITNESSES, bound, tl.where(sigma < finest_sigma, bound, 0.0)
         )
         below = tl.sum((clear & (_magnitude(d, gains, base, spots, clear) < bound * UNIT)).to(tl.int32))
         if (worth >= FEWEST_WITNESSES) & (2 * below >= count):

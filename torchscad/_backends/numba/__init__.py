@@ -1,0 +1,188 @@
+"""The back end of Numba kernels, for smooth SCAD on the CPU in float32 and float64, without gradients."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from ..._method import sampling, scan
+from ..._method.scan import BINS, GRID, Search
+from ..._method.transform import Transform
+from ..._method.types import Bands, Places, Shrinkage
+from ..constants import cached
+from ..torch import TorchBackend, blend, measure
+from ..torch.pyramid import less_mean
+from . import descent, filtering, runs, statistics
+from . import transform as programs
+from .running import array, bits, share_out
+from .statistics import STEP
+
+_TILE = 1 << 24
+"""Bytes of coefficients that go through the method together."""
+
+
+def _map(values: Bands | None, like: Array) -> Array:
+    """A gain or a weight, or no columns."""
+    return np.empty((len(like), 0), like.dtype) if values is None else array(values.packed)
+
+
+def _spare(size: int, like: Array) -> tuple[Array, Array, Array]:
+    spare = np.empty(size + 2, like.dtype)
+    return spare, bits(spare), bits(np.empty(2, like.dtype))
+
+
+def _binned_spare(like: Array) -> tuple[Array, Array]:
+    return np.empty(GRID[0] * GRID[1] + 3, like.dtype), np.empty((2, BINS), like.dtype)
+
+
+@cached
+def _search(search: Search, dtype: torch.dtype) -> tuple[Any, ...]:
+    like = torch.empty(0, dtype=dtype, device="cpu")
+    tables = [array(each) for each in (*scan.table(search, like), scan.centres(dtype, like.device))]
+    settings = np.array([*search.in_steps(), scan.KNEE, scan.FIRST_STEP, scan.DECAY])
+    return *tables, descent.numbers(tables[0].dtype), GRID[1], search.steps, settings
+
+
+class NumbaBackend(TorchBackend):
+    """See `interface.Backend`."""
+
+    name = "numba"
+
+    def tile(self, transform: Transform, x: Tensor) -> int:
+        return (_TILE + _TILE // 8) // x.element_size() // sum(transform.grid.sizes)
+
+    def analyse(self, transform: Transform, x: Tensor) -> Bands:
+        if transform.length > programs.LONGEST_FILTER:
+            return super().analyse(transform, x)
+        transform, centred = transform.lean, less_mean(x) if transform.needs_mean else x
+        details = programs.analyse(transform, array(centred).reshape(len(x), -1), x.dtype)
+        return Bands(transform.grid, (torch.from_numpy(details),), transform, x)
+
+    def measure(self, bands: Bands, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
+        assert bands.signals is not None
+        if places.weight is not None:
+            return measure.careful(bands, which, places, tones)
+        d, x = array(bands.packed), array(bands.signals)
+        gain, tables = _map(places.gain, d), runs.samples(bands.grid, x.shape[1:], which, tones)
+        x, rows = x.reshape(len(x), -1), len(d)
+        middles, repeats, suspect = (
+            np.empty((rows, len(which)), d.dtype),
+            np.empty(rows),
+            np.empty(rows, bool),
+        )
+
+        def work(begin: int, end: int) -> None:
+            own = (each[begin:end] for each in (middles, repeats, suspect, d, gain, x))
+            statistics.measure(*own, *tables, *_spare(sampling.MOST, d))
+
+        share_out(work, rows, rows * min(x.shape[1], 2 * sampling.MOST) * 2)
+        sigma, repeats = torch.from_numpy(middles / sampling.MEDIANS[1]), repeats / tables.pairs[:, 1].sum()
+        if not suspect.any() and repeats.max() <= sampling.RARE:
+            return sigma
+        return measure.mended(
+            sigma, torch.from_numpy(repeats), torch.from_numpy(suspect), bands, which, places, tones
+        )
+
+    def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
+        n = values.shape[-1]
+        flat = array(values).reshape(-1, n)
+        marks = np.empty((len(flat), 0), bool) if mask is None else array(mask).reshape(-1, n)
+        out = np.empty(len(flat), flat.dtype)
+
+        def work(begin: int, end: int) -> None:
+            statistics.median(out[begin:end], flat[begin:end], marks[begin:end], *_spare(n, flat))
+
+        share_out(work, len(flat), 4 * flat.size)
+        return torch.from_numpy(out.reshape(values.shape[:-1]))
+
+    def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
+        d, chunks = array(bands.packed), runs.chunks(bands.grid)
+        gain, weight = (None if each is None else array(each.packed) for each in places)
+        knees, numbers = scan.KNEE * array(sigma), np.array([0, BINS - 1, 1], d.dtype)
+        out = np.empty((len(d), len(chunks.firsts) - 1, BINS), d.dtype)
+
+        def work(begin: int, end: int) -> None:
+            spare = np.empty(STEP, np.int32), np.empty((3, max(8 * BINS, STEP)), d.dtype)
+            statistics.count(
+                out, d, gain, weight, knees, chunks.runs, chunks.firsts, begin, end, *spare, numbers
+            )
+
+        share_out(work, out.shape[0] * out.shape[1], 2 * d.size)
+        counts = out if len(chunks.before) == out.shape[1] else np.add.reduceat(out, chunks.before, 1)
+        if bands.grid.weights[0] != 1:
+            counts *= np.array(bands.grid.weights, d.dtype)[:, None]
+        return torch.from_numpy(counts)
+
+    def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
+        if not search.is_common or search.parts > 1:
+            return super().descend(counts, search)
+        flat, tables = array(counts).reshape(-1, BINS), _search(search, counts.dtype)
+        out = np.empty((len(flat), 2), flat.dtype)
+
+        def work(begin: int, end: int) -> None:
+            descent.descend(out[begin:end], flat[begin:end], *tables, *_binned_spare(flat))
+
+        share_out(work, len(flat), 512 * len(flat))
+        lam = np.minimum(np.maximum(out[:, 0], search.lam_min), search.lam_max)
+        a = np.minimum(np.maximum(1 + 4 * np.exp(out[:, 1]), search.a_min), search.a_max)
+        return torch.from_numpy(lam.reshape(counts.shape[:2])), torch.from_numpy(a.reshape(counts.shape[:2]))
+
+    def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
+        d, lam, a = array(bands.packed), array(shrinkage.lam), array(shrinkage.a)
+        out, gain = np.empty_like(d), _map(shrinkage.gain, d)
+        starts, series = runs.starts(bands.grid), programs.constants(d.dtype)[0]
+
+        def work(begin: int, end: int) -> None:
+            own = slice(begin, end)
+            filtering.cut(out[own], d[own], gain[own], starts, lam[own], a[own], series)
+
+        share_out(work, len(d), d.size)
+        return torch.from_numpy(out)
+
+    def remove(self, bands: Bands, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
+        transform, packed = bands.transform, bands.packed
+        assert transform is not None
+        if transform.length > programs.LONGEST_FILTER:
+            return super().remove(bands, shrinkage, source)
+        d, out = array(packed), packed.new_empty(len(packed), *transform.shape)
+        x = _map(None, d) if source is None else array(source).reshape(len(d), -1)
+        rule = _map(shrinkage.gain, d), array(shrinkage.lam), array(shrinkage.a)
+        programs.remove(transform, out.numpy().reshape(len(d), -1), x, d, *rule, packed.dtype)
+        return out
+
+    def slopes(
+        self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
+    ) -> Tensor:
+        if weight is None or width is None or not bands.grid.is_binned:
+            return super().slopes(bands, shrinkage, weight, width)
+        centres, counts = array(bands.packed[0, :BINS]), array(weight.packed).reshape(-1, BINS)
+        lam, a, spread = (array(each).ravel() for each in (shrinkage.lam, shrinkage.a, width))
+        out, scale, numbers = np.empty_like(lam), 0.5**0.5 / spread, descent.numbers(lam.dtype)
+
+        def work(begin: int, end: int) -> None:
+            own = (each[begin:end] for each in (out, counts, lam, a, scale))
+            descent.slopes(*own, bands.parts, centres, numbers, *_binned_spare(counts))
+
+        share_out(work, len(out), 256 * len(out))
+        return torch.from_numpy(out.reshape(shrinkage.lam.shape))
+
+    def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
+        (rows, members, n), chunk, values = removed.shape, 32 * STEP, array(removed)
+        parts, units = (
+            np.empty((rows, -(-n // chunk), members, members + 1), values.dtype),
+            array(unit).ravel(),
+        )
+
+        def work(begin: int, end: int) -> None:
+            statistics.products(
+                parts, values, units, begin, end, chunk, np.empty((members + 1, STEP), values.dtype)
+            )
+
+        share_out(work, rows * parts.shape[1], values.size)
+        products = torch.from_numpy(parts.sum(1))
+        return blend.weights(products[..., :-1], products[..., -1] - stein)
+
+
+BACKEND = NumbaBackend()

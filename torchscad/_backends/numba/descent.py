@@ -1,0 +1,174 @@
+"""Kernels on binned coefficients: the scan and the descent of `torch/descend.py`, and the mean slope."""
+
+import math
+
+import numpy as np
+from numpy import ndarray as Array
+
+from .running import ahead, helper, inlined, is_float64, kernel, row_of
+
+_ERF = (0.0705230784, 0.0422820123, 0.0092705272, 0.0001520143, 0.0002765672, 0.0000430638)
+"""Abramowitz and Stegun, 7.1.28: as good as float32, and unlike the library's function it vectorises."""
+_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10))
+
+
+def numbers(dtype: np.dtype) -> Array:
+    """Constants in the type of the data, since literals would widen the sums."""
+    return np.array([0, 1, 0.5, 8, *_ERF, *_SINE], dtype)
+
+
+@inlined
+def _erf(x: float, c: Array) -> float:
+    if is_float64(c):
+        return math.erf(x)
+    r = abs(x) if abs(x) < c[3] else c[3]
+    base = c[1] / (c[1] + r * (c[4] + r * (c[5] + r * (c[6] + r * (c[7] + r * (c[8] + r * c[9]))))))
+    base *= base
+    base *= base
+    base *= base
+    return math.copysign(c[1] - base * base, x)
+
+
+@inlined
+def _sin_pi(t: float, c: Array) -> float:
+    """sin(πt) for |t| ≤ 1/2."""
+    q = t * t
+    tail = c[15] + q * (c[16] + q * (c[17] + q * (c[18] + q * c[19]))) if is_float64(c) else c[15]
+    return t * (c[10] + q * (c[11] + q * (c[12] + q * (c[13] + q * (c[14] + q * tail)))))
+
+
+@helper
+def _terms(out: Array, centres: Array, rule: Array, numbers: Array) -> None:
+    """For each bin: what is cut off, and the smoothed slope. `rule` holds λ, a and the scale of the smoothing."""
+    c, z = ahead(numbers, 0), ahead(centres, 0)
+    cuts, slopes, zero, one, half, lam, scale = (
+        row_of(out, 0),
+        row_of(out, 1),
+        c[0],
+        c[1],
+        c[2],
+        rule[0],
+        rule[2],
+    )
+    rate, bend = one / ((rule[1] - one) * lam), half * c[10] / (rule[1] - one)
+    for k in range(len(centres)):
+        s = (z[k] - lam) * rate
+        s = s if s > zero else zero
+        s = s if s < one else one
+        root = _sin_pi(half - half * s, c)
+        step = one + half * (_erf((z[k] - lam) * scale, c) - _erf((z[k] + lam) * scale, c))
+        cuts[k] = lam * root * root if z[k] > lam else z[k]
+        slopes[k] = step + bend * _sin_pi(s if s < half else one - s, c)
+
+
+@helper
+def _lagrange(x: float) -> tuple[float, ...]:
+    """The weights at x of the nodes from -2 to 2, times 24, with their first and second derivatives."""
+    q = x * x
+    c, f = q * x, q * q
+    values = (
+        f - 2 * c - q + 2 * x,
+        4 * (c - f + 4 * q - 4 * x),
+        6 * f - 30 * q + 24,
+        4 * (4 * q + 4 * x - f - c),
+        f + 2 * c - q - 2 * x,
+    )
+    slopes = (
+        4 * c - 6 * q - 2 * x + 2,
+        12 * q - 16 * c + 32 * x - 16,
+        24 * c - 60 * x,
+        32 * x + 16 - 16 * c - 12 * q,
+        4 * c + 6 * q - 2 * x - 2,
+    )
+    curves = 12 * (q - x) - 2, 24 * x - 48 * q + 32, 72 * q - 60, 32 - 48 * q - 24 * x, 12 * (q + x) - 2
+    return values + slopes + curves
+
+
+@helper
+def _inner(place: int, count: int) -> int:
+    """The nearest of `count` places that has two more on each side."""
+    return 2 if place < 2 else count - 3 if place > count - 3 else place
+
+
+@helper
+def _step(x: float, slope: float, curve: float, longest: float) -> float:
+    slope, curve = slope / 576, curve / 576
+    scale = curve if curve > abs(slope) / longest else abs(slope) / longest
+    x -= slope / (scale if scale > 1e-3 else 1e-3)
+    return -2.0 if x < -2 else 2.0 if x > 2 else x
+
+
+@kernel
+def descend(
+    out: Array, counts: Array, losses: Array, baseline: Array, penalties: Array, centres: Array, c: Array,
+    shapes: int, steps: int, settings: Array, spare: Array, terms: Array,
+) -> None:  # fmt: skip
+    """`out` gets λ/σ and ln((a - 1)/4). `settings`: `Search.in_steps`, the knee, the first step, its decay."""
+    warp_start, warp_step, log_start, log_step = settings[0], settings[1], settings[4], settings[5]
+    points, bins, knee = len(penalties), len(centres), settings[10]
+    loss, rule, prior, base = ahead(spare, 0), ahead(spare, points), ahead(penalties, 0), ahead(baseline, 0)
+    for row in range(len(counts)):
+        own = row_of(counts, row)
+        for k in range(points):
+            loss[k] = prior[k]
+        for group in range(bins // 4):
+            w, r0 = ahead(own, 4 * group), row_of(losses, 4 * group)
+            w0, w1, w2, w3 = w[0], w[1], w[2], w[3]
+            r1, r2, r3 = ahead(r0, points), ahead(r0, 2 * points), ahead(r0, 3 * points)
+            if w0 + w1 + w2 + w3 != 0:
+                for k in range(points):
+                    loss[k] += w0 * r0[k] + w1 * r1[k] + w2 * r2[k] + w3 * r3[k]
+        best, least = 0, loss[0]
+        for k in range(points):
+            if loss[k] < least:
+                best, least = k, loss[k]
+
+        line, column = _inner(best // shapes, points // shapes), _inner(best % shapes, shapes)
+        p, q, longest = float(best // shapes - line), float(best % shapes - column), settings[11]
+        patch = ahead(loss, (line - 2) * shapes + column - 2)
+        for _ in range(steps):
+            u, v = _lagrange(p), _lagrange(q)
+            p_slope = p_curve = q_slope = q_curve = 0.0
+            for i in range(5):
+                level = slope = curve = 0.0
+                for j in range(5):
+                    value = patch[i * shapes + j] - least
+                    level, slope, curve = (
+                        level + value * v[j],
+                        slope + value * v[5 + j],
+                        curve + value * v[10 + j],
+                    )
+                p_slope, p_curve = p_slope + level * u[5 + i], p_curve + level * u[10 + i]
+                q_slope, q_curve = q_slope + slope * u[i], q_curve + curve * u[i]
+            p, q = _step(p, p_slope, p_curve, longest), _step(q, q_slope, q_curve, longest)
+            longest *= settings[12]
+
+        # The interpolant can mislead, so the loss itself has the last word.
+        warped, log_end = warp_start + (p + line) * warp_step, log_start + log_step * (q + column)
+        rule[0], rule[1], rule[2] = knee * warped / (1 - warped), 1 + 4 * math.exp(log_end), settings[9]
+        _terms(terms, centres, rule, c)
+        end, cuts, slopes = c[0], row_of(terms, 0), row_of(terms, 1)
+        for k in range(bins):
+            end += own[k] * (cuts[k] * cuts[k] + slopes[k] + slopes[k] - c[1] - base[k])
+        if not end + settings[8] * log_end * log_end <= least:
+            warped, log_end = warp_start + best // shapes * warp_step, log_start + log_step * (best % shapes)
+        out[row, 0], out[row, 1] = knee * warped / (1 - warped), log_end
+
+
+@kernel
+def slopes(
+    out: Array, counts: Array, lam: Array, a: Array, scale: Array, parts: int, centres: Array, c: Array,
+    spare: Array, terms: Array,
+) -> None:  # fmt: skip
+    """The mean smoothed slope of each row of binned coefficients."""
+    rule, cuts, own, z = ahead(spare, 0), row_of(terms, 0), row_of(terms, 1), ahead(centres, 0)
+    for row in range(len(out)):
+        rule[0], rule[1], rule[2] = lam[row], a[row], scale[row]
+        _terms(terms, centres, rule, c)
+        total, mass, weights = 0.0, 0.0, row_of(counts, row)
+        for k in range(len(centres)):
+            slope = own[k]
+            if parts == 2:  # across the radius, the slope is ρ(r)/r
+                slope = (slope + (1.0 if rule[0] == 0 else 1 - cuts[k] / z[k] if z[k] > rule[0] else 0.0)) / 2
+            total, mass = total + weights[k] * slope, mass + weights[k]
+        out[row] = total / mass if mass > 0 else 0.0

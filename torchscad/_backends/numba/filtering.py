@@ -1,0 +1,426 @@
+"""The transform's kernels. A thread takes a row through a list of steps while it is in the cache.
+
+Each step is a row of `program`. Threads may also share one step, as `part` of `parts`. All filtering comes
+down to weighted sums of four runs of samples, so one build serves every wavelet.
+"""
+
+import math
+
+import numpy as np
+from numpy import ndarray as Array
+
+from .running import ahead, helper, inlined, is_float64, kernel, row_of
+
+PIECE = 512
+"""Outputs that are worked on at a time."""
+SLOT = PIECE + 160
+"""The length of a row of scratch: a piece, and the reach of the longest filter."""
+SURVEY, EXTEND, FILTER, CUT, CROP = range(5)
+SYMMETRIC, REFLECT, PERIODIC, PERIODIZATION, CONSTANT, ZERO = range(6)
+
+
+Flag = bool | None
+"""True, or `None`, for which Numba leaves out the code. So a first call builds only what it needs."""
+
+
+@helper
+def _least(one: int, two: int) -> int:
+    return one if one < two else two
+
+
+@helper
+def _piece(left: int) -> int:
+    return left if left < PIECE else PIECE
+
+
+@helper
+def _extended(p: int, n: int, mode: int) -> int:
+    """The sample that stands at the place p, or -1 for a zero."""
+    if 0 <= p < n:
+        return p
+    if mode == SYMMETRIC:
+        p = -1 - p if p < 0 else 2 * n - 1 - p
+    elif mode == REFLECT:
+        p = -p if p < 0 else 2 * n - 2 - p
+    elif mode == PERIODIC:
+        p %= n
+    elif mode == PERIODIZATION:  # an odd length first repeats its last sample
+        p %= n + n % 2
+    return -1 if mode == ZERO else 0 if p < 0 else _least(p, n - 1)
+
+
+@helper
+def _copy(out: Array, values: Array, count: int) -> None:
+    for k in range(count):
+        out[k] = values[k]
+
+
+@helper
+def _clear(out: Array, count: int) -> None:
+    for k in range(count):
+        out[k] = 0
+
+
+@helper
+def _mix(
+    one: Array, two: Array, a: Array, b: Array, c: Array, d: Array, w: Array, count: int, first: bool
+) -> None:
+    """Add weighted sums of four runs to two outputs, with the weights w[:4] and w[4:]."""
+    w0, w1, w2, w3, w4, w5, w6, w7 = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
+    if first:
+        for k in range(count):
+            p, q, r, s = a[k], b[k], c[k], d[k]
+            one[k], two[k] = w0 * p + w1 * q + w2 * r + w3 * s, w4 * p + w5 * q + w6 * r + w7 * s
+    else:
+        for k in range(count):
+            p, q, r, s = a[k], b[k], c[k], d[k]
+            one[k] += w0 * p + w1 * q + w2 * r + w3 * s
+            two[k] += w4 * p + w5 * q + w6 * r + w7 * s
+
+
+@helper
+def _around(line: Array, start: int, count: int, n: int, spare: Array) -> Array:
+    """`count` values of a circular line. They are copied only where they wrap around."""
+    start = start + n if start < 0 else start - n if start >= n else start
+    if 0 <= start <= n - count:
+        return ahead(line, start)
+    done, start = 0, start % n
+    while done < count:
+        run = _least(count - done, n - start)
+        _copy(ahead(spare, done), ahead(line, start), run)
+        done, start = done + run, 0
+    return spare
+
+
+@helper
+def _across(line: Array, p: int, n: int, inner: int, mode: int, zeros: Array) -> Array:
+    source = _extended(p, n, mode)
+    return zeros if source < 0 else ahead(line, source * inner)
+
+
+@helper
+def _units(outer: int, length: int, part: int, parts: int) -> tuple[int, int, int]:
+    """The pieces in a line, and this part's range among those of all lines."""
+    pieces = (length + PIECE - 1) // PIECE
+    return pieces, outer * pieces * part // parts, outer * pieces * (part + 1) // parts
+
+
+@helper
+def _split_piece(
+    low: Array, high: Array, line: Array, start: int, count: int, n: int, mode: int, w: Array, scratch: Array
+) -> None:
+    """Along the last axis. Even and odd samples are first copied apart, so that the sums vectorise."""
+    even, odd, total = row_of(scratch, 0), row_of(scratch, 1), count + 2 * len(w) - 1
+    lead = _least(total, (1 - start) // 2) if start < 0 else 0
+    stop = _least(total, (n - start) // 2)
+    inside, evens, odds = ahead(line, start + 2 * lead), ahead(even, lead), ahead(odd, lead)
+    for k in range(stop - lead):
+        evens[k], odds[k] = inside[2 * k], inside[2 * k + 1]
+    for edge in range(lead + total - stop):
+        k = edge if edge < lead else stop + edge - lead
+        i, j = _extended(start + 2 * k, n, mode), _extended(start + 2 * k + 1, n, mode)
+        even[k], odd[k] = 0 if i < 0 else line[i], 0 if j < 0 else line[j]
+    for g in range(len(w)):
+        _mix(
+            low,
+            high,
+            ahead(even, 2 * g),
+            ahead(odd, 2 * g),
+            ahead(even, 2 * g + 1),
+            ahead(odd, 2 * g + 1),
+            row_of(w, g),
+            count,
+            g == 0,
+        )
+
+
+@helper
+def _split(
+    source: Array, work: Array, details: Array, step: Array, mode: int, length: int, w: Array, scratch: Array,
+    part: int, parts: int, stationary: Flag, planes: Flag, lines: Flag,
+) -> None:  # fmt: skip
+    """(outer, n, inner) to two halves of (outer, m, inner). The first `kept` outputs go to the workspace."""
+    target, kept, at = step[2], step[3], step[4]
+    outer, n, m, inner, gap = step[5], step[6], step[7], step[8], step[9]
+    before = length // 2 - 1 if gap or mode == PERIODIZATION else length - 2
+    span, spans = (m * inner, outer) if gap or inner == 1 else (inner, outer * m)
+    pieces, begin, end = _units(spans, span, part, parts)
+    for unit in range(begin, end):
+        index, start = unit // pieces, unit % pieces * PIECE
+        count, first = _piece(span - start), index * span + start
+        second = first + spans * span
+        low = ahead(work, target + first) if first < kept else ahead(details, at + first - kept)
+        high = ahead(work, target + second) if second < kept else ahead(details, at + second - kept)
+        if stationary is not None:
+            line, hop = ahead(source, index * span), gap * inner
+            for g in range(len(w)):
+                p = start + (4 * g - before) * hop
+                a = _around(line, p, count, span, row_of(scratch, 0))
+                b = _around(line, p + hop, count, span, row_of(scratch, 1))
+                c = _around(line, p + 2 * hop, count, span, row_of(scratch, 2))
+                d = _around(line, p + 3 * hop, count, span, row_of(scratch, 3))
+                _mix(low, high, a, b, c, d, row_of(w, g), count, g == 0)
+        if lines is not None:  # noqa: SIM102
+            if inner == 1:
+                _split_piece(
+                    low, high, ahead(source, index * n), 2 * start - before, count, n, mode, w, scratch
+                )
+        if planes is not None:
+            line, zeros = ahead(source, index // m * n * inner + start), row_of(scratch, 6)
+            for g in range(len(w) if inner > 1 else 0):
+                p = 2 * (index % m) - before + 4 * g
+                a, b = _across(line, p, n, inner, mode, zeros), _across(line, p + 1, n, inner, mode, zeros)
+                c, d = (
+                    _across(line, p + 2, n, inner, mode, zeros),
+                    _across(line, p + 3, n, inner, mode, zeros),
+                )
+                _mix(low, high, a, b, c, d, row_of(w, g), count, g == 0)
+
+
+@helper
+def _survey(signed: Array, unsigned: Array, count: int, found: Array) -> None:
+    """The bits of the sample nearest to 0 if all have one sign, and of the largest ones of either sign."""
+    least, most, widest = signed[0], signed[0], unsigned[0]
+    for k in range(count):
+        least, most = signed[k] if signed[k] < least else least, signed[k] if signed[k] > most else most
+        widest = unsigned[k] if unsigned[k] > widest else widest
+    found[0], found[1], found[2] = least if least >= 0 or most < 0 else 0, most, widest
+
+
+@helper
+def _extend(
+    out: Array, x: Array, box: Array, mode: int, offset: float, limit: float, part: int, parts: int, stationary: Flag
+) -> None:  # fmt: skip
+    """`x` less its offset, clipped, with its margins. `box` has three lengths, and then three margins."""
+    rows, columns = box[1] + 2 * box[4], box[2] + 2 * box[5]
+    pieces, begin, end = _units((box[0] + 2 * box[3]) * rows, columns, part, parts)
+    for unit in range(begin, end):
+        line, start = unit // pieces, unit % pieces * PIECE
+        piece, count = ahead(out, line * columns + start), _piece(columns - start)
+        source = ahead(x, line * columns + start)
+        if stationary is not None:
+            i, j = (
+                _extended(line // rows - box[3], box[0], mode),
+                _extended(line % rows - box[4], box[1], mode),
+            )
+            own, start, is_zero = ahead(x, (i * box[1] + j) * box[2]), start - box[5], i < 0 or j < 0
+            source = ahead(own, start)
+            if is_zero or start < 0 or start + count > box[2]:
+                source = piece
+                for k in range(count):
+                    p = _extended(start + k, box[2], mode)
+                    piece[k] = 0 if is_zero or p < 0 else own[p]
+        for k in range(count):
+            value = source[k] - offset
+            piece[k] = limit if value > limit else -limit if value < -limit else value
+
+
+@kernel
+def analyse(
+    details: Array, x: Array, signed: Array, unsigned: Array, found: Array, found_bits: Array, work: Array,
+    scratch: Array, program: Array, box: Array, mode: int, length: int, weights: Array, limits: Array,
+    part: int, parts: int, stationary: Flag, planes: Flag, lines: Flag,
+) -> None:  # fmt: skip
+    """`limits` holds the clipping limit, 1 if the offset is to be taken off, and NaN."""
+    for row in range(len(x)):
+        for number in range(len(program)):
+            step, own, ready = row_of(program, number), row_of(x, row), ahead(work, 0)
+            high, low = abs(found[1]), abs(found[2])
+            offset = found[0] * limits[1] if high < math.inf and low < math.inf else limits[2]
+            # The input is used as it stands where extending it would change nothing.
+            is_ready = offset == 0 and high < limits[0] and low < limits[0] and box[5] == 0
+            if step[0] == SURVEY and part == 0:
+                _survey(row_of(signed, row), row_of(unsigned, row), x.shape[1], ahead(found_bits, 0))
+            if step[0] == EXTEND and not is_ready:
+                _extend(ready, own, ahead(box, 0), mode, offset, limits[0], part, parts, stationary)
+            if step[0] == FILTER:
+                source = ahead(ready, step[1]) if step[1] >= 0 else own if is_ready else ready
+                _split(
+                    source, ready, row_of(details, row), step, mode, length, weights, scratch, part, parts,
+                    stationary, planes, lines,
+                )  # fmt: skip
+            if stationary is not None:  # noqa: SIM102
+                if step[0] == CROP:
+                    begin, end = step[3] * part // parts, step[3] * (part + 1) // parts
+                    _copy(
+                        ahead(row_of(details, row), step[2] + begin),
+                        ahead(ready, step[1] + begin),
+                        end - begin,
+                    )
+
+
+@helper
+def _cut(
+    out: Array, d: Array, gain: Array, has_gain: bool, count: int, lam: float, a: float, c: Array
+) -> None:
+    """d - ρ(d). `c` holds 0, 1, and the series of sin(πu/2), in the type of the data."""
+    zero, one = c[0], c[1]
+    poison = zero if lam + a == lam + a else lam + a
+    lam, rate = lam + poison, one / ((a - one) * lam)
+    if has_gain:
+        for k in range(count):
+            root = math.sqrt(gain[k])
+            out[k] = _cut_one(d[k], lam * root, rate / root, poison, c)
+    else:
+        for k in range(count):
+            out[k] = _cut_one(d[k], lam, rate, poison, c)
+
+
+@inlined
+def _cut_one(d: float, lam: float, rate: float, poison: float, c: Array) -> float:
+    u = c[1] - (abs(d) - lam) * rate
+    u = u if u > c[0] else c[0]
+    u = u if u < c[1] else c[1]
+    q = u * u
+    series = c[2] + q * (c[3] + q * (c[4] + q * (c[5] + q * (c[6] + q * c[7]))))
+    if is_float64(c):
+        series += (q * q * q) ** 2 * (c[8] + q * (c[9] + q * (c[10] + q * c[11])))
+    h = lam * q * series * series
+    return (h if d > c[0] else -h) if abs(d) > lam else d + poison
+
+
+def series(dtype: np.dtype) -> Array:
+    terms = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
+    return np.array([0, 1, *terms], dtype)
+
+
+@kernel
+def cut(out: Array, d: Array, gain: Array, starts: Array, lam: Array, a: Array, c: Array) -> None:
+    for row in range(len(d)):
+        for band in range(len(starts) - 1):
+            at, count = row * d.shape[1] + starts[band], starts[band + 1] - starts[band]
+            _cut(
+                ahead(out, at),
+                ahead(d, at),
+                ahead(gain, at),
+                gain.size > 0,
+                count,
+                lam[row, band],
+                a[row, band], ahead(c, 0))
+
+
+@helper
+def _merge(
+    work: Array, step: Array, mode: int, length: int, w: Array, scratch: Array, part: int, parts: int,
+    stationary: Flag, lines: Flag,
+) -> None:  # fmt: skip
+    """Two halves of (outer, m, inner) to (outer, n, inner), all in the workspace."""
+    lows, target, highs = step[1], step[2], step[3]
+    outer, n, m, inner, gap = step[5], step[6], step[7], step[8], step[9]
+    shift = length // 2 - 1 if gap or mode == PERIODIZATION else length - 2
+    # An index stands for the samples 2·index - odd and the next, which the same coefficients give.
+    odd, pairs = shift % 2, (n + shift % 2 + 1) // 2
+    span, spans = (m * inner, outer) if gap else (pairs, outer) if inner == 1 else (inner, outer * pairs)
+    pieces, begin, end = _units(spans, span, part, parts)
+    for unit in range(begin, end):
+        index, start = unit // pieces, unit % pieces * PIECE
+        count, o = _piece(span - start), index if gap or inner == 1 else index // pairs
+        low, high, out = (
+            ahead(work, lows + o * m * inner),
+            ahead(work, highs + o * m * inner),
+            ahead(work, target + o * n * inner),
+        )
+        one, two = row_of(scratch, 4), row_of(scratch, 5)
+        if gap:
+            p, hop, size, one = start + shift * gap * inner, gap * inner, span, ahead(out, start)
+        elif inner == 1:
+            p, hop, size = start + shift // 2, 1, m
+        else:
+            pair = index % pairs
+            p, hop, size = (pair + shift // 2) * inner + start, inner, m * inner
+            one = ahead(out, (2 * pair - odd) * inner + start) if 2 * pair >= odd else one
+            two = ahead(out, (2 * pair + 1 - odd) * inner + start) if 2 * pair + 1 - odd < n else two
+        for g in range(len(w)):
+            a, b = (
+                _around(low, p, count, size, row_of(scratch, 0)),
+                _around(low, p - hop, count, size, row_of(scratch, 1)),
+            )
+            c, d = (
+                _around(high, p, count, size, row_of(scratch, 2)),
+                _around(high, p - hop, count, size, row_of(scratch, 3)),
+            )
+            if stationary is not None:
+                _add(one, a, b, c, d, row_of(w, g), count, g == 0)
+            if lines is not None:
+                _mix(one, two, a, b, c, d, row_of(w, g), count, g == 0)
+            p -= 2 * hop
+        if lines is not None:  # noqa: SIM102
+            if inner == 1:
+                _interleave(out, 2 * start - odd, n, one, two, count)
+
+
+@helper
+def _add(out: Array, a: Array, b: Array, c: Array, d: Array, w: Array, count: int, first: bool) -> None:
+    """`_mix` for one output."""
+    w0, w1, w2, w3 = w[0], w[1], w[2], w[3]
+    if first:
+        _clear(out, count)
+    for k in range(count):
+        out[k] += w0 * a[k] + w1 * b[k] + w2 * c[k] + w3 * d[k]
+
+
+@helper
+def _interleave(out: Array, start: int, n: int, one: Array, two: Array, count: int) -> None:
+    if start < 0:
+        out[0], one, two, start, count = two[0], ahead(one, 1), ahead(two, 1), 1, count - 1
+    if start + 2 * count > n:
+        count -= 1
+        out[n - 1] = one[count]
+    out = ahead(out, start)
+    for k in range(count):
+        out[2 * k], out[2 * k + 1] = one[k], two[k]
+
+
+@helper
+def _finish(
+    out: Array, x: Array, has_x: bool, removed: Array, box: Array, limit: float, part: int, parts: int
+) -> None:
+    """What is removed without its margins; or `x` less that."""
+    pieces, begin, end = _units(box[0] * box[1], box[2], part, parts)
+    for unit in range(begin, end):
+        line, start = unit // pieces, unit % pieces * PIECE
+        padded = (line // box[1] + box[3]) * (box[1] + 2 * box[4]) + line % box[1] + box[4]
+        piece, own = (
+            ahead(out, line * box[2] + start),
+            ahead(removed, padded * (box[2] + 2 * box[5]) + box[5] + start),
+        )
+        if not has_x:
+            _copy(piece, own, _piece(box[2] - start))
+            continue
+        source = ahead(x, line * box[2] + start)
+        for k in range(_piece(box[2] - start)):
+            value = source[k] - own[k]
+            piece[k] = limit if value > limit else -limit if value < -limit else value
+
+
+@kernel
+def remove(
+    out: Array, x: Array, details: Array, gain: Array, lam: Array, a: Array, work: Array, scratch: Array,
+    program: Array, box: Array, mode: int, length: int, weights: Array, c: Array, limit: Array,
+    part: int, parts: int, stationary: Flag, lines: Flag,
+) -> None:  # fmt: skip
+    for row in range(len(out)):
+        for number in range(len(program)):
+            step = row_of(program, number)
+            if step[0] == CUT:  # a band, or zeros if there is none, into the middle of `whole` values
+                at, target, size, whole, band = step[1], step[2], step[3], step[4], step[5]
+                begin, end, trim = size * part // parts, size * (part + 1) // parts, (whole - size) // 2
+                if part == 0:
+                    _clear(ahead(work, target), trim)
+                    _clear(ahead(work, target + trim + size), whole - size - trim)
+                first, into = row * details.shape[1] + at + begin, ahead(work, target + trim + begin)
+                rule = lam[row, band], a[row, band]
+                _cut(into, ahead(details, first), ahead(gain, first), gain.size > 0, end - begin, *rule, ahead(c, 0))
+            elif step[0] == FILTER:
+                _merge(ahead(work, 0), step, mode, length, weights, scratch, part, parts, stationary, lines)
+            else:
+                _finish(
+                    row_of(out, row),
+                    row_of(x, row),
+                    x.size > 0,
+                    ahead(work, step[1]),
+                    ahead(box, 0),
+                    limit[0],
+                    part,
+                    parts,
+                )

@@ -1,0 +1,110 @@
+"""Compiling kernels, and running them on as many threads as torch uses.
+
+Numba's own pools are not safe in threads or after a fork, so the kernels release the GIL and run in ours.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba.extending import intrinsic
+from torch import Tensor
+
+_WORTH_A_THREAD = 1 << 16
+"""Elements that take longer than handing them to another thread does."""
+# NaN and infinity keep their meaning. No kernel allocates, so none needs reference counts.
+_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True, "_nrt": False}
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper for the body of a loop, which a call would keep from vectorising."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Numba checks only a kernel's own file before it reuses a build, so its helpers stand in that file."""
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    except RuntimeError:  # there is no folder to write to
+        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+@intrinsic
+def ahead(_: Any, values: Any, offset: Any) -> Any:
+    """A pointer to `values[offset]`, of a contiguous array or another pointer. Only kernels can call it.
+
+    Unlike a slice it has no length and no negative indices, so it compiles sooner, and its loops vectorise.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        is_array = isinstance(values, numba.types.Array)
+        start = context.make_array(values)(context, builder, arguments[0]).data if is_array else arguments[0]
+        return builder.gep(start, [arguments[1]])
+
+    return numba.types.CPointer(values.dtype)(values, numba.types.intp), generate
+
+
+@intrinsic
+def is_float64(_: Any, values: Any) -> Any:
+    """Known when a kernel is built, which `itemsize` is not."""
+
+    def generate(context: Any, *_: Any) -> Any:
+        return context.get_constant(numba.types.boolean, values.dtype.bitwidth == 64)
+
+    return numba.types.boolean(values), generate
+
+
+def row_of(values: Any, row: int) -> Any:
+    return ahead(values, row * values.shape[1])
+
+
+row_of = numba.njit(inline="always", **_OPTIONS)(row_of)
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(256, "torchscad")  # threads start only when they are needed
+
+
+_pool: ThreadPoolExecutor
+_new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)
+
+
+def threads_for(elements: int) -> int:
+    return max(1, min(torch.get_num_threads(), elements // _WORTH_A_THREAD))
+
+
+def together(work: Callable[[int], Any], threads: int) -> None:
+    """Call `work` with each thread's number."""
+    others = [_pool.submit(work, number) for number in range(1, threads)]
+    try:
+        work(0)
+    finally:
+        for other in others:
+            other.result()
+
+
+def share_out(work: Callable[[int, int], Any], count: int, elements: int) -> None:
+    """Call `work` with ranges that cover `count` items, which hold this many elements in all."""
+    threads = min(count, threads_for(elements))
+    together(lambda number: work(count * number // threads, count * (number + 1) // threads), threads)
+
+
+def array(values: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(values.numpy(force=True))
+
+
+def bits(values: np.ndarray, kind: str = "i") -> np.ndarray:
+    """Magnitudes are in the order of their bits, and loops over integers vectorise where NaN stops floats."""
+    return values.view(f"{kind}{values.itemsize}")

@@ -1,0 +1,82 @@
+"""Where the coefficients that a kernel needs lie in a row, as runs of neighbours."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+
+from ..._method import sampling
+from ..._method.transform import Grid
+from ..constants import cached
+from ..torch.measure import pair_starts
+from .statistics import STEP
+
+_CHUNK = 1 << 14
+"""Coefficients whose counts are summed by one thread."""
+_CPU = torch.device("cpu")
+
+
+def _places(grid: Grid, band: int, index: Array) -> Array:
+    """Of a band's observed coefficients with these numbers."""
+    stored, observed = grid.shapes[band], grid.observed(band)
+    along = [
+        own + (whole - n) // 2
+        for own, whole, n in zip(np.unravel_index(index, observed), stored, observed, strict=True)
+    ]
+    return sum(grid.sizes[:band]) + np.ravel_multi_index(along, stored)
+
+
+def _as_runs(places: Array) -> Array:
+    firsts = np.flatnonzero(np.diff(places, prepend=-2) != 1)
+    return np.stack([places[firsts], np.diff(firsts, append=len(places))], 1)
+
+
+class Samples(NamedTuple):
+    pairs: Array
+    runs: Array
+    firsts: Array
+    limits: Array
+
+
+@cached
+def samples(grid: Grid, shape: tuple[int, ...], which: tuple[int, ...], tones: bool) -> Samples:
+    witnesses = sampling.witnesses(grid)[: sampling.FIRST_WITNESSES] if tones else []
+    mosts = [sampling.MOST] * len(which) + [sampling.WITNESSES] * len(witnesses)
+    runs = [
+        _as_runs(_places(grid, band, sampling.positions(math.prod(grid.observed(band)), most, _CPU).numpy()))
+        for band, most in zip([*which, *witnesses], mosts, strict=True)
+    ]
+    limits = [1.0] * len(which) + [sampling.tone_limit(grid, band) for band in witnesses]
+    firsts = np.cumsum([0, *map(len, runs)])
+    return Samples(_as_runs(pair_starts(shape, _CPU).numpy()), np.concatenate(runs), firsts, np.array(limits))
+
+
+class Chunks(NamedTuple):
+    runs: Array
+    firsts: Array
+    """Each chunk's first run."""
+    before: Array
+    """Each band's first chunk."""
+
+
+@cached
+def chunks(grid: Grid) -> Chunks:
+    runs, firsts, before = [], [], []
+    for band in range(len(grid.shapes)):
+        size = math.prod(grid.observed(band))
+        line = grid.observed(band)[-1] if any(grid.margins) else size
+        offsets = np.arange(0, line, STEP)
+        index = (np.arange(0, size, line)[:, None] + offsets).ravel()
+        lengths = np.tile(np.minimum(STEP, line - offsets), size // line)
+        before.append(len(firsts))
+        firsts += list(sum(map(len, runs)) + np.flatnonzero(np.diff(index // _CHUNK, prepend=-1)))
+        runs.append(np.stack([np.full_like(index, band), _places(grid, band, index), lengths], 1))
+    return Chunks(np.concatenate(runs), np.array([*firsts, sum(map(len, runs))]), np.array(before))
+
+
+@cached
+def starts(grid: Grid) -> Array:
+    return np.array([0, *itertools.accumulate(grid.sizes)])

@@ -1,0 +1,169 @@
+"""Kernels that sum over a band: medians, counts and slopes, and the products for the blend.
+
+A row of `runs` is a band's number, a start in the row, and a length. Sums are taken run by run, so that no
+result depends on the number of threads.
+"""
+
+import math
+
+import numpy as np
+from numpy import ndarray as Array
+
+from .running import ahead, helper, kernel, row_of
+
+STEP = 512
+"""Values that are worked on at a time."""
+
+
+@helper
+def _below(values: Array, count: int, bound: int) -> int:
+    total = np.int32(0)
+    for k in range(count):
+        total = np.int32(total + (values[k] < bound))
+    return total
+
+
+@helper
+def _least_from(bits: Array, count: int, bound: int, last: int) -> int:
+    least = last
+    for k in range(count):
+        own = bits[k] if bits[k] >= bound else last
+        least = own if own < least else least
+    return least
+
+
+@helper
+def _middle(values: Array, bits: Array, count: int, pair: Array) -> float:
+    """The median, by bisection on the bits. `values` and `bits` are one memory; `pair` keeps integers narrow."""
+    rank, top, own = (count - 1) // 2, 8 * bits.itemsize - 2, ahead(bits, 0)
+    pair[0], place, below = 0, top, -1
+    while place >= 0 and below != rank:
+        pair[1] = pair[0] + (1 << place)
+        below, place = _below(own, count, pair[1]), place - 1
+        if below <= rank:
+            pair[0] = pair[1]
+    pair[1] = (1 << top) - 1 + (1 << top)
+    low = high = _least_from(own, count, pair[0], pair[1])
+    pair[0] = low + (low < pair[1])
+    if _below(own, count, pair[0]) <= count // 2:
+        high = _least_from(own, count, pair[0], pair[1])
+    own[0], own[1] = low, high
+    return values[0] / 2 + values[1] / 2
+
+
+@kernel
+def median(out: Array, values: Array, mask: Array, spare: Array, spare_bits: Array, pair: Array) -> None:
+    for row in range(len(out)):
+        own, count = values[row], np.int64(0)
+        for k in range(len(own)):
+            spare[count] = abs(own[k])
+            count += mask[row, k] if mask.size else 1
+        out[row] = _middle(spare, spare_bits, count, pair) if count else 0
+
+
+@kernel
+def measure(
+    out: Array, repeats: Array, suspect: Array, d: Array, gain: Array, x: Array, pairs: Array, runs: Array,
+    firsts: Array, limits: Array, spare: Array, spare_bits: Array, pair: Array,
+) -> None:  # fmt: skip
+    """Plain medians; and for the second look, how many samples repeat, and whether a witness sees a tone.
+
+    `pairs` and `runs` hold starts and lengths.
+    """
+    for row in range(len(out)):
+        same = np.int32(0)
+        for run in range(len(pairs)):
+            here = ahead(row_of(x, row), pairs[run, 0])
+            for k in range(pairs[run, 1]):
+                same = np.int32(same + (here[k] == here[k + 1]))
+        repeats[row], suspect[row] = same, False
+        for band in range(len(firsts) - 1):
+            count = np.int64(0)  # a literal would get builds of its own
+            for run in range(firsts[band], firsts[band + 1]):
+                own, at = ahead(spare, count), row * d.shape[1] + runs[run, 0]
+                values, gains = ahead(d, at), ahead(gain, at)
+                for k in range(runs[run, 1]):
+                    own[k] = abs(values[k])
+                for k in range(runs[run, 1] if gain.size else 0):
+                    own[k] /= math.sqrt(gains[k])
+                count += runs[run, 1]
+            if band < out.shape[1]:
+                out[row, band] = _middle(spare, spare_bits, count, pair)
+            else:
+                spare[count] = out[row, 0] / limits[band]
+                suspect[row] |= 2 * _below(ahead(spare_bits, 0), count, spare_bits[count]) >= count
+
+
+@kernel
+def count(
+    out: Array, d: Array, gain: Array | None, weight: Array | None, knees: Array, runs: Array, firsts: Array,
+    begin: int, end: int, indices: Array, spare: Array, c: Array,
+) -> None:  # fmt: skip
+    """For the chunks from `begin` to `end` of all rows. `c` holds 0, the last bin's number, and 1."""
+    chunks, zero, last, one = len(firsts) - 1, c[0], c[1], c[2]
+    places, spills, shares, bins = ahead(indices, 0), row_of(spare, 0), row_of(spare, 1), row_of(spare, 2)
+    for unit in range(begin, end):
+        row, chunk = unit // chunks, unit % chunks
+        for k in range(8 * out.shape[2]):
+            bins[k] = 0
+        for run in range(firsts[chunk], firsts[chunk + 1]):
+            knee, at, n = knees[row, runs[run, 0]], row * d.shape[1] + runs[run, 1], runs[run, 2]
+            values = ahead(d, at)
+            for k in range(n):
+                own, share = knee, one
+                if gain is not None:
+                    share = ahead(gain, at)[k]
+                    own = knee * math.sqrt(share)
+                if weight is not None:
+                    share *= ahead(weight, at)[k]
+                spot = last * (own / (abs(values[k]) + own))
+                spot = spot if spot > zero else zero
+                spot = spot if spot < last else last
+                share = share if share == share else zero
+                places[k], shares[k], spills[k] = np.int32(spot), share, share * (spot - np.floor(spot))
+            for k in range(n):
+                # Neighbours go to different sets of bins, so that one addition need not wait for another.
+                pair, share, spill = ahead(bins, 8 * places[k] + 2 * (k & 3)), shares[k], spills[k]
+                pair[0], pair[1] = pair[0] + share, pair[1] + spill
+        carried, counts = zero, ahead(out, unit * out.shape[2])
+        for k in range(out.shape[2]):
+            sets = ahead(bins, 8 * k)
+            spill = sets[1] + sets[3] + sets[5] + sets[7]
+            counts[k], carried = sets[0] + sets[2] + sets[4] + sets[6] - spill + carried, spill
+
+
+@kernel
+def products(
+    out: Array, removed: Array, units: Array, begin: int, end: int, chunk: int, spread: Array
+) -> None:
+    """(rows, chunks, members, members + 1): of the members' differences from their mean, and that mean."""
+    members, n = removed.shape[1:]
+    for unit in range(begin, end):
+        row, number = unit // out.shape[1], unit % out.shape[1]
+        own, mean, scale = out[row, number], spread[members], units[row]
+        own[:] = 0
+        for start in range(number * chunk, min(n, (number + 1) * chunk), STEP):
+            size = min(STEP, n - start)
+            mean[:] = 0
+            for i in range(members):
+                values, scaled = (
+                    ahead(removed, (row * removed.shape[1] + i) * removed.shape[2] + start),
+                    spread[i],
+                )
+                for k in range(size):
+                    scaled[k] = values[k] / scale
+                    mean[k] += scaled[k]
+            for k in range(size):
+                mean[k] /= members
+            for i in range(members):
+                scaled = spread[i]
+                for k in range(size):
+                    scaled[k] -= mean[k]
+            for i in range(members):
+                for j in range(i, members + 1):
+                    total, one, other = own[i, j], spread[i], spread[j]
+                    for k in range(size):
+                        total += one[k] * other[k]
+                    own[i, j] = total
+                for j in range(i):
+                    own[i, j] = own[j, i]
