@@ -101,6 +101,11 @@ def descend(backend, leaf, bounds=(1e-3, 3.7, 1.5, 40.0), steps=3):
     return torch.stack([lam, a.log()]) / 20  # the loss is flat at its minimum, so rounding moves that
 
 
+def average(backend, leaf):
+    tensors = 9 * torch.rand(3, 2, 64), torch.arange(1.0, 6), torch.randn(64, 5) / 20, torch.randn(5)
+    return backend.average(*(leaf(each, False) for each in tensors))
+
+
 def cut(backend, leaf, maps):
     d, sizes = leaf(3 * torch.randn(2, 5200)), [1000, 4200]
     gain = Bands.of(leaf(0.5 + torch.rand(2, 5200)), sizes) if maps else None
@@ -205,6 +210,7 @@ CASES = {
         IMAGE | {"maps": True} | SHIFTED,
     ],
     descend: [{}, {"steps": 0}, {"bounds": (1.0, 2.0, 2.5, 2.5)}],
+    average: [{}],
     cut: [{"maps": False}, {"maps": True}],
     slopes: [
         LINE,

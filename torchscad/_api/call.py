@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends import choice, modes, precision
+from .. import rules
+from .._backends import choice, devices, modes, pieces, precision
 from .._method import formulas, stages
 from .._method.types import Estimate, Given, Plan
 from . import checks, given
@@ -26,15 +27,17 @@ def run(
     if options.recipe.nan_policy == "raise":
         given.refuse_missing(rows, known.lengths)
     _warn_about_axes(options.recipe, layout, plan)
-    if plan.transform.level == 0 or layout.rows == 0:
+    if plan.transform.level == 0 or rows.shape[0] == 0:
         return _untouched(plan, rows, known), layout, plan
 
     backend = backend_of(plan, x, known).backend
     step = max(1, backend.tile(plan.transform, x) // plan.channels) * plan.channels
-    with precision.without_autocast(x):
-        if plan.sharing.axes or modes.tracing() or layout.rows <= step:
+    is_fixed = rules._is_builtin(plan.rule) and not isinstance(plan.transform.filters, Tensor)
+    untracked = is_fixed and modes.concrete(rows, *known)
+    with precision.without_autocast(x), modes.without_bookkeeping(untracked):
+        if plan.sharing.axes or modes.tracing() or rows.shape[0] <= step:
             return stages.denoise_rows(plan, rows, known, backend), layout, plan
-        out, tiles = torch.empty_like(rows) if modes.concrete(rows, *known) else None, []
+        out, tiles = _room_for(rows) if untracked else None, []
         for index, tile in enumerate(rows.split(step)):
             cut = slice(index * step, (index + 1) * step)
             own = Given(*(None if each is None else each[cut] for each in known))
@@ -53,11 +56,15 @@ def backend_of(plan: Plan, x: Tensor, known: Given) -> choice.Choice:
     return choice.choose(needs, x, *known)
 
 
-def _joined(pieces: tuple[Any, ...]) -> Any:
-    if pieces[0] is None:
+def _room_for(rows: Tensor) -> Tensor:
+    return pieces.large_empty(rows.shape, rows.dtype) if devices.on_host(rows) else torch.empty_like(rows)
+
+
+def _joined(parts: tuple[Any, ...]) -> Any:
+    if parts[0] is None:
         return None
-    shape = max((piece.shape[1:] for piece in pieces), key=math.prod)  # a map may be constant in one tile
-    return torch.cat([piece.expand(len(piece), *shape) for piece in pieces])
+    shape = max((piece.shape[1:] for piece in parts), key=math.prod)  # a map may be constant in one tile
+    return torch.cat([piece.expand(len(piece), *shape) for piece in parts])
 
 
 def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:
@@ -68,9 +75,9 @@ def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:
             "wavelet, so nothing is denoised; if it holds colours or channels, leave it out of axes",
             stacklevel=4,
         )
-    elif recipe.axes is None and not recipe.share and not modes.tracing():
+    elif recipe.axes is None and plan.transform.size <= 64 and not recipe.share and not modes.tracing():
         n, longest = layout.shape[0], max(layout.full)
-        if n <= 64 and longest >= max(256, n * n):
+        if longest >= max(256, n * n):
             warnings.warn(
                 f"x has shape {layout.full}, and is denoised along its last axis, of only {n} samples; if "
                 f"time runs along the long one, pass axes={layout.full.index(longest)}, and otherwise axes=-1",

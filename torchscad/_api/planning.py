@@ -78,8 +78,10 @@ def _build(recipe: Recipe, full: tuple[int, ...], purpose: str) -> tuple[Layout,
     shape = tuple([int(n) for n in layout.shape])
     recipe.noise._check(shape)
     transforms = _transforms(recipe, shape)
+    lengths = [each.length for each in transforms]
     return layout, Plan(
         transforms=transforms,
+        lead=lengths.index(max(lengths)),
         windows=_windows(recipe, shape),
         ensemble=recipe.ensemble,
         rule=recipe.rule,

@@ -34,6 +34,17 @@ def cached(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
     return get
 
 
+def remembered(compute: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
+    """The same for a function of plain numbers, which no mode can affect."""
+    stored = functools.lru_cache(maxsize=256)(compute)
+
+    @functools.wraps(compute)
+    def get(*args: *Ts) -> T:
+        return compute(*args) if modes.compiling() else stored(*args)
+
+    return get
+
+
 @cached
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Numbers as a tensor, copied to the device only once."""

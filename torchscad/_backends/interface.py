@@ -46,6 +46,9 @@ class Backend(Protocol):
     def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
         """The λ/σ and a with the least smoothed SURE: a scan, and then gradient steps."""
 
+    def average(self, counts: Tensor, lams: Tensor, gains: Tensor, start: Tensor) -> Tensor:
+        """The mean of the thresholds `lams`, with the weights softmax(counts @ gains + start)."""
+
     def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
         """What the rule takes off each coefficient, with the bands side by side."""
 

@@ -27,6 +27,7 @@ _transform_stack = _private("_C._functorch.get_interpreter_stack")
 _forward_transform = _private("_C._functorch.TransformType.Jvp")
 _is_batched = _private("_C._functorch.is_legacy_batchedtensor")
 _without_transforms = _private("_C._DisableFuncTorch")
+_below_autograd = _private("_C._AutoDispatchBelowADInplaceOrView")
 _SEES_TRACERS = all(each is not None for each in (_mode_count, _mode, *_tracers))
 
 
@@ -94,6 +95,13 @@ def recorded(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(each is not None and each.requires_grad for each in tensors)
 
 
+def tracked(*tensors: Tensor) -> bool:
+    """False only if detaching these would change nothing."""
+    if compiling() or transformed() or getattr(forward_ad, "_current_level", 0) >= 0:
+        return True
+    return any(tensor.requires_grad for tensor in tensors) or tracing()
+
+
 def concrete(*tensors: Tensor | None) -> bool:
     """Whether nothing differentiates, batches or traces these, so that NumPy or `out=` may stand in."""
     return reverse_only(*tensors) and not recorded(*tensors)
@@ -127,6 +135,11 @@ def apart() -> contextlib.ExitStack:
     if _without_transforms is not None:
         stack.enter_context(_without_transforms())
     return stack
+
+
+def without_bookkeeping(skip: bool) -> contextlib.AbstractContextManager[Any]:
+    """Where nothing is recorded, skipping autograd's notes on views saves a fifth of a small call."""
+    return _below_autograd() if skip and _below_autograd is not None else contextlib.nullcontext()
 
 
 def outside_inference() -> contextlib.AbstractContextManager[Any]:

@@ -1,12 +1,30 @@
 """Cutting arrays into pieces that stay in the cache."""
 
+import ctypes
 import math
+import mmap
 from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 PIECE = 1 << 19
 """Elements that one stage works on at a time on the CPU."""
+
+
+_HUGE_PAGE = 1 << 21
+_advise = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_HUGEPAGE") else None
+
+
+def large_empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """An ordinary CPU tensor. As NumPy does, it asks Linux for huge pages, which makes filling it far quicker."""
+    out = torch.empty(shape, dtype=dtype, device="cpu")
+    if _advise is not None and out.nbytes >= 2 * _HUGE_PAGE:
+        skip = -out.data_ptr() % mmap.PAGESIZE
+        _advise(
+            ctypes.c_void_p(out.data_ptr() + skip), ctypes.c_size_t(out.nbytes - skip), mmap.MADV_HUGEPAGE
+        )
+    return out
 
 
 def boxes(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:

@@ -14,9 +14,8 @@ from . import modes
 
 
 def _reduced_on_cpu(operation: str) -> bool:
-    flags = getattr(torch.backends.mkldnn, operation, None)
-    if hasattr(flags, "fp32_precision"):
-        return flags.fp32_precision not in ("ieee", "none")  # type: ignore[union-attr]
+    if precision := getattr(getattr(torch.backends.mkldnn, operation, None), "fp32_precision", None):
+        return precision not in ("ieee", "none")
     return operation == "matmul" and torch.get_float32_matmul_precision() != "highest"
 
 
@@ -30,7 +29,8 @@ def exact(x: Tensor, operation: str = "matmul") -> Tensor:
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    return (exact(left) @ exact(right)).to(left.dtype)
+    wide = exact(left)
+    return left @ right if wide is left else (wide @ right.to(wide.dtype)).to(left.dtype)
 
 
 def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:

@@ -24,7 +24,10 @@ def blend(
     if flat.is_complex():
         flat, samples = torch.view_as_real(flat).flatten(2), 2 * samples
     weights = backend.blend(flat, stein[:, 0] * samples - handicaps / 2, divisor(unit))
-    blended = (removed * weights[(..., *[None] * (removed.ndim - 2))]).sum(1)
+    parts, columns = removed.unbind(1), weights[(..., *[None] * (removed.ndim - 2))].unbind(1)
+    blended = parts[0] * columns[0]
+    for part, weight in zip(parts[1:], columns[1:], strict=True):
+        blended = torch.addcmul(blended, part, weight)
     if plan.purpose == "denoise":
         return Estimate(removed=blended)
     return Estimate(removed=blended, stein=weights * stein[:, -1] * unit.square(), weights=weights)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._backends.constants import cached
+from .._backends.constants import cached, remembered
 from .filters import Filters, squared
 
 T = TypeVar("T")
@@ -62,6 +62,11 @@ def sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> T
     return index.clamp(0, n - 1)
 
 
+@remembered
+def _sizes(shapes: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
+    return tuple([math.prod(shape) for shape in shapes])
+
+
 class Grid(NamedTuple):
     """The shapes of a signal's bands, from coarse to fine."""
 
@@ -80,8 +85,8 @@ class Grid(NamedTuple):
     """Whether every band of every row holds the centres of the scan's bins."""
 
     @property
-    def sizes(self) -> list[int]:
-        return [math.prod(shape) for shape in self.shapes]
+    def sizes(self) -> tuple[int, ...]:
+        return _sizes(self.shapes)
 
     def observed(self, band: int) -> tuple[int, ...]:
         """A band's shape without its margins."""
@@ -146,11 +151,12 @@ class Transform(NamedTuple):
         return torch.finfo(dtype).max / (16 * math.sqrt(self.size * 2 ** len(self.shape)))
 
 
+@remembered
 def _shares(level: int, dims: int) -> tuple[float, ...]:
     return tuple([2.0 ** (-j * dims) for j in range(level, 0, -1) for _ in range(2**dims - 1)])
 
 
-@cached
+@remembered
 def _grid(
     length: int, shape: tuple[int, ...], level: int, mode: str, stationary: bool, trimmed: bool
 ) -> Grid:

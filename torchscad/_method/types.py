@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from .._backends import modes
 from ..rules import Rule
 from .transform import Grid, Transform
 
@@ -31,6 +32,8 @@ class Plan(NamedTuple):
     """The checked options, and all that follows from the input's shape."""
 
     transforms: tuple[Transform, ...]
+    lead: int
+    """The longest wavelet. Its finest band holds the least signal, so it measures the noise."""
     windows: tuple[int, ...]
     ensemble: bool
     rule: Rule
@@ -48,18 +51,12 @@ class Plan(NamedTuple):
     """"denoise"; "report", which adds the figures of a `Fit`; or "loss", for a smooth risk."""
 
     @property
-    def lead(self) -> int:
-        """The longest wavelet. Its finest band holds the least signal, so it measures the noise."""
-        lengths = [transform.length for transform in self.transforms]
-        return lengths.index(max(lengths))
-
-    @property
     def transform(self) -> Transform:
         return self.transforms[self.lead]
 
     def held(self, value: Tensor) -> Tensor:
         """`value` as selection sees it: a constant, unless gradients are to follow the choice."""
-        return value if self.through_selection else value.detach()
+        return value if self.through_selection or not modes.tracked(value) else value.detach()
 
 
 class Given(NamedTuple):
@@ -127,6 +124,8 @@ class Bands(NamedTuple):
 
     @property
     def packed(self) -> Tensor:
+        if len(self.stored) == 1 and self.stored[0].ndim == 2:
+            return self.stored[0]
         pieces = [each.flatten(1) for each in self.stored]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
 
@@ -146,6 +145,8 @@ class Bands(NamedTuple):
         return band
 
     def detach(self) -> "Bands":
+        if not modes.tracked(*self.stored):
+            return self
         stored = tuple([each.detach() for each in self.stored])
         return Bands(self.grid, stored, self.transform, self.signals, self.local)
 

@@ -120,7 +120,7 @@ class Window(NamedTuple):
         )
         sigma = sigma if sigma.shape[1] == 1 else overlap.mixed(sigma, to_bands)
         shrinkage, slopes = choose(bands, sigma, places, scored, _SELECTOR, setting)
-        cut = fast.sgn() * backend.cut(bands, shrinkage).view(moduli.shape)
+        cut = fast * (backend.cut(bands, shrinkage).view(moduli.shape) / moduli.clamp_min(1e-30))
 
         # A real signal's frequency stands for its negative twin too, apart from the highest.
         counts = widths if is_complex else [2 * width for width in widths[:-1]] + [2 * widths[-1] - 1]

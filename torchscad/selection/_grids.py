@@ -11,7 +11,6 @@ from .. import rules
 from .._api import checks
 from .._api.checks import Value
 from .._backends.constants import cached, constant
-from .._backends.precision import matmul
 from .._method import formulas, scan
 from .._method.types import Bands
 from ..rules import Rule
@@ -167,13 +166,10 @@ class SUREAverage(Selector):
         settings = tuple(self.lams), self.bandwidth, self.temperature, self.caution, parts
         if isinstance(problem.a, Tensor):
             lams, gains, start = _scores(rule, a[..., None], *settings, a.dtype, a.device)
-            scores = (counts[..., None] * gains).sum(-2)
-        else:
-            build = _cached_scores if rules._is_builtin(rule) else _scores
-            shape = float(rule.usual_a if problem.a is None else problem.a)
-            lams, gains, start = build(rule, shape, *settings, a.dtype, a.device)
-            scores = matmul(counts, gains)
-        return (torch.softmax(scores + start, -1) * lams).sum(-1), a
+            return (torch.softmax((counts[..., None] * gains).sum(-2) + start, -1) * lams).sum(-1), a
+        build = _cached_scores if rules._is_builtin(rule) else _scores
+        shape = float(rule.usual_a if problem.a is None else problem.a)
+        return problem.backend.average(counts, *build(rule, shape, *settings, a.dtype, a.device)), a
 
 
 def _scores(

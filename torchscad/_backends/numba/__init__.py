@@ -1,5 +1,6 @@
 """The back end of Numba kernels, for smooth SCAD on the CPU in float32 and float64, without gradients."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,14 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ..._method import sampling, scan
+from ..._method.blend import RIDGE
 from ..._method.scan import BINS, GRID, Search
 from ..._method.transform import Transform
 from ..._method.types import Bands, Places, Shrinkage
-from ..constants import cached
-from ..torch import TorchBackend, blend, measure
+from ..pieces import large_empty
+from ..torch import TorchBackend, measure
 from ..torch.pyramid import less_mean
-from . import descent, filtering, runs, statistics
+from . import blending, descent, filtering, runs, statistics
 from . import transform as programs
 from .running import array, bits, share_out
 from .statistics import STEP
@@ -37,7 +39,7 @@ def _binned_spare(like: Array) -> tuple[Array, Array]:
     return np.empty(GRID[0] * GRID[1] + 3, like.dtype), np.empty((2, BINS), like.dtype)
 
 
-@cached
+@lru_cache
 def _search(search: Search, dtype: torch.dtype) -> tuple[Any, ...]:
     like = torch.empty(0, dtype=dtype, device="cpu")
     tables = [array(each) for each in (*scan.table(search, like), scan.centres(dtype, like.device))]
@@ -57,7 +59,7 @@ class NumbaBackend(TorchBackend):
         if transform.length > programs.LONGEST_FILTER:
             return super().analyse(transform, x)
         transform, centred = transform.lean, less_mean(x) if transform.needs_mean else x
-        details = programs.analyse(transform, array(centred).reshape(len(x), -1), x.dtype)
+        details = programs.analyse(transform, array(centred).reshape(x.shape[0], -1), x.dtype)
         return Bands(transform.grid, (torch.from_numpy(details),), transform, x)
 
     def measure(self, bands: Bands, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
@@ -75,11 +77,11 @@ class NumbaBackend(TorchBackend):
 
         def work(begin: int, end: int) -> None:
             own = (each[begin:end] for each in (middles, repeats, suspect, d, gain, x))
-            statistics.measure(*own, *tables, *_spare(sampling.MOST, d))
+            statistics.measure(*own, *tables[:4], *_spare(sampling.MOST, d))
 
         share_out(work, rows, rows * min(x.shape[1], 2 * sampling.MOST) * 2)
-        sigma, repeats = torch.from_numpy(middles / sampling.MEDIANS[1]), repeats / tables.pairs[:, 1].sum()
-        if not suspect.any() and repeats.max() <= sampling.RARE:
+        sigma, repeats = torch.from_numpy(middles / sampling.MEDIANS[1]), repeats / tables.paired
+        if not np.count_nonzero(suspect | (repeats > sampling.RARE)):
             return sigma
         return measure.mended(
             sigma, torch.from_numpy(repeats), torch.from_numpy(suspect), bands, which, places, tones
@@ -119,15 +121,19 @@ class NumbaBackend(TorchBackend):
         if not search.is_common or search.parts > 1:
             return super().descend(counts, search)
         flat, tables = array(counts).reshape(-1, BINS), _search(search, counts.dtype)
-        out = np.empty((len(flat), 2), flat.dtype)
+        lam, a = np.empty(len(flat), flat.dtype), np.empty(len(flat), flat.dtype)
 
         def work(begin: int, end: int) -> None:
-            descent.descend(out[begin:end], flat[begin:end], *tables, *_binned_spare(flat))
+            descent.descend(lam[begin:end], a[begin:end], flat[begin:end], *tables, *_binned_spare(flat))
 
         share_out(work, len(flat), 512 * len(flat))
-        lam = np.minimum(np.maximum(out[:, 0], search.lam_min), search.lam_max)
-        a = np.minimum(np.maximum(1 + 4 * np.exp(out[:, 1]), search.a_min), search.a_max)
         return torch.from_numpy(lam.reshape(counts.shape[:2])), torch.from_numpy(a.reshape(counts.shape[:2]))
+
+    def average(self, counts: Tensor, lams: Tensor, gains: Tensor, start: Tensor) -> Tensor:
+        flat, tables = array(counts).reshape(-1, BINS), (array(lams), array(gains.T), array(start))
+        out = np.empty(len(flat), flat.dtype)
+        blending.average(out, flat, *tables, np.empty(len(lams)))
+        return torch.from_numpy(out.reshape(counts.shape[:2]))
 
     def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
         d, lam, a = array(bands.packed), array(shrinkage.lam), array(shrinkage.a)
@@ -146,7 +152,7 @@ class NumbaBackend(TorchBackend):
         assert transform is not None
         if transform.length > programs.LONGEST_FILTER:
             return super().remove(bands, shrinkage, source)
-        d, out = array(packed), packed.new_empty(len(packed), *transform.shape)
+        d, out = array(packed), large_empty((packed.shape[0], *transform.shape), packed.dtype)
         x = _map(None, d) if source is None else array(source).reshape(len(d), -1)
         rule = _map(shrinkage.gain, d), array(shrinkage.lam), array(shrinkage.a)
         programs.remove(transform, out.numpy().reshape(len(d), -1), x, d, *rule, packed.dtype)
@@ -170,19 +176,21 @@ class NumbaBackend(TorchBackend):
 
     def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
         (rows, members, n), chunk, values = removed.shape, 32 * STEP, array(removed)
-        parts, units = (
-            np.empty((rows, -(-n // chunk), members, members + 1), values.dtype),
-            array(unit).ravel(),
-        )
+        parts = np.zeros((rows, -(-n // chunk), members, members + 1), values.dtype)
+        units = np.append(array(unit), 1 / members).astype(values.dtype)
 
         def work(begin: int, end: int) -> None:
-            statistics.products(
+            blending.products(
                 parts, values, units, begin, end, chunk, np.empty((members + 1, STEP), values.dtype)
             )
 
         share_out(work, rows * parts.shape[1], values.size)
-        products = torch.from_numpy(parts.sum(1))
-        return blend.weights(products[..., :-1], products[..., -1] - stein)
+        products, out = parts.sum(1, np.float64), np.empty((rows, members), values.dtype)
+        quadratic, linear = products[..., :-1] + RIDGE * np.eye(members), products[..., -1] - array(stein)
+        # Adding a constant to the matrix changes nothing on the simplex, and makes it well conditioned.
+        quadratic += np.trace(quadratic, axis1=1, axis2=2)[:, None, None] / members
+        blending.weights(out, quadratic, linear, np.empty(members), np.empty((members, members + 2)))
+        return torch.from_numpy(out)
 
 
 BACKEND = NumbaBackend()

@@ -91,6 +91,11 @@ def _inner(place: int, count: int) -> int:
 
 
 @helper
+def _within(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value
+
+
+@helper
 def _step(x: float, slope: float, curve: float, longest: float) -> float:
     slope, curve = slope / 576, curve / 576
     scale = curve if curve > abs(slope) / longest else abs(slope) / longest
@@ -100,10 +105,10 @@ def _step(x: float, slope: float, curve: float, longest: float) -> float:
 
 @kernel
 def descend(
-    out: Array, counts: Array, losses: Array, baseline: Array, penalties: Array, centres: Array, c: Array,
-    shapes: int, steps: int, settings: Array, spare: Array, terms: Array,
+    lam: Array, a: Array, counts: Array, losses: Array, baseline: Array, penalties: Array, centres: Array,
+    c: Array, shapes: int, steps: int, settings: Array, spare: Array, terms: Array,
 ) -> None:  # fmt: skip
-    """`out` gets λ/σ and ln((a - 1)/4). `settings`: `Search.in_steps`, the knee, the first step, its decay."""
+    """`settings` are `Search.in_steps`, the knee, the first step, its decay."""
     warp_start, warp_step, log_start, log_step = settings[0], settings[1], settings[4], settings[5]
     points, bins, knee = len(penalties), len(centres), settings[10]
     loss, rule, prior, base = ahead(spare, 0), ahead(spare, points), ahead(penalties, 0), ahead(baseline, 0)
@@ -120,8 +125,7 @@ def descend(
                     loss[k] += w0 * r0[k] + w1 * r1[k] + w2 * r2[k] + w3 * r3[k]
         best, least = 0, loss[0]
         for k in range(points):
-            if loss[k] < least:
-                best, least = k, loss[k]
+            best, least = (k, loss[k]) if loss[k] < least else (best, least)
 
         line, column = _inner(best // shapes, points // shapes), _inner(best % shapes, shapes)
         p, q, longest = float(best // shapes - line), float(best % shapes - column), settings[11]
@@ -152,7 +156,8 @@ def descend(
             end += own[k] * (cuts[k] * cuts[k] + slopes[k] + slopes[k] - c[1] - base[k])
         if not end + settings[8] * log_end * log_end <= least:
             warped, log_end = warp_start + best // shapes * warp_step, log_start + log_step * (best % shapes)
-        out[row, 0], out[row, 1] = knee * warped / (1 - warped), log_end
+        lam[row] = _within(knee * warped / (1 - warped), settings[2], settings[3])
+        a[row] = _within(1 + 4 * math.exp(log_end), settings[6], settings[7])
 
 
 @kernel

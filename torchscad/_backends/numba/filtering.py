@@ -296,7 +296,9 @@ def cut(out: Array, d: Array, gain: Array, starts: Array, lam: Array, a: Array, 
                 gain.size > 0,
                 count,
                 lam[row, band],
-                a[row, band], ahead(c, 0))
+                a[row, band],
+                ahead(c, 0),
+            )
 
 
 @helper
@@ -410,7 +412,15 @@ def remove(
                     _clear(ahead(work, target + trim + size), whole - size - trim)
                 first, into = row * details.shape[1] + at + begin, ahead(work, target + trim + begin)
                 rule = lam[row, band], a[row, band]
-                _cut(into, ahead(details, first), ahead(gain, first), gain.size > 0, end - begin, *rule, ahead(c, 0))
+                _cut(
+                    into,
+                    ahead(details, first),
+                    ahead(gain, first),
+                    gain.size > 0,
+                    end - begin,
+                    *rule,
+                    ahead(c, 0),
+                )
             elif step[0] == FILTER:
                 _merge(ahead(work, 0), step, mode, length, weights, scratch, part, parts, stationary, lines)
             else:

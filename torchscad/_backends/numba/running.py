@@ -14,6 +14,7 @@ import torch
 from numba.extending import intrinsic
 from torch import Tensor
 
+_INTEGERS = {(kind, size): np.dtype(f"{kind}{size}") for kind in "iu" for size in (4, 8)}
 _WORTH_A_THREAD = 1 << 16
 """Elements that take longer than handing them to another thread does."""
 # NaN and infinity keep their meaning. No kernel allocates, so none needs reference counts.
@@ -87,6 +88,9 @@ def threads_for(elements: int) -> int:
 
 def together(work: Callable[[int], Any], threads: int) -> None:
     """Call `work` with each thread's number."""
+    if threads == 1:
+        work(0)
+        return
     others = [_pool.submit(work, number) for number in range(1, threads)]
     try:
         work(0)
@@ -97,14 +101,17 @@ def together(work: Callable[[int], Any], threads: int) -> None:
 
 def share_out(work: Callable[[int, int], Any], count: int, elements: int) -> None:
     """Call `work` with ranges that cover `count` items, which hold this many elements in all."""
+    if elements < 2 * _WORTH_A_THREAD:
+        work(0, count)
+        return
     threads = min(count, threads_for(elements))
     together(lambda number: work(count * number // threads, count * (number + 1) // threads), threads)
 
 
 def array(values: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(values.numpy(force=True))
+    return np.ascontiguousarray(values.numpy(force=values.requires_grad or values.is_neg()))
 
 
 def bits(values: np.ndarray, kind: str = "i") -> np.ndarray:
     """Magnitudes are in the order of their bits, and loops over integers vectorise where NaN stops floats."""
-    return values.view(f"{kind}{values.itemsize}")
+    return values.view(_INTEGERS[kind, values.itemsize])

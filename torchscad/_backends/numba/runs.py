@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ from numpy import ndarray as Array
 
 from ..._method import sampling
 from ..._method.transform import Grid
-from ..constants import cached
 from ..torch.measure import pair_starts
 from .statistics import STEP
 
@@ -39,9 +39,10 @@ class Samples(NamedTuple):
     runs: Array
     firsts: Array
     limits: Array
+    paired: int
 
 
-@cached
+@lru_cache
 def samples(grid: Grid, shape: tuple[int, ...], which: tuple[int, ...], tones: bool) -> Samples:
     witnesses = sampling.witnesses(grid)[: sampling.FIRST_WITNESSES] if tones else []
     mosts = [sampling.MOST] * len(which) + [sampling.WITNESSES] * len(witnesses)
@@ -51,7 +52,8 @@ def samples(grid: Grid, shape: tuple[int, ...], which: tuple[int, ...], tones: b
     ]
     limits = [1.0] * len(which) + [sampling.tone_limit(grid, band) for band in witnesses]
     firsts = np.cumsum([0, *map(len, runs)])
-    return Samples(_as_runs(pair_starts(shape, _CPU).numpy()), np.concatenate(runs), firsts, np.array(limits))
+    pairs = pair_starts(shape, _CPU).numpy()
+    return Samples(_as_runs(pairs), np.concatenate(runs), firsts, np.array(limits), len(pairs))
 
 
 class Chunks(NamedTuple):
@@ -62,7 +64,7 @@ class Chunks(NamedTuple):
     """Each band's first chunk."""
 
 
-@cached
+@lru_cache
 def chunks(grid: Grid) -> Chunks:
     runs, firsts, before = [], [], []
     for band in range(len(grid.shapes)):
@@ -77,6 +79,6 @@ def chunks(grid: Grid) -> Chunks:
     return Chunks(np.concatenate(runs), np.array([*firsts, sum(map(len, runs))]), np.array(before))
 
 
-@cached
+@lru_cache
 def starts(grid: Grid) -> Array:
     return np.array([0, *itertools.accumulate(grid.sizes)])

@@ -1,7 +1,6 @@
-"""Kernels that sum over a band: medians, counts and slopes, and the products for the blend.
+"""Kernels that sum over a band: medians and counts.
 
-A row of `runs` is a band's number, a start in the row, and a length. Sums are taken run by run, so that no
-result depends on the number of threads.
+Sums are taken in chunks of a fixed size, so that no result depends on the number of threads.
 """
 
 import math
@@ -99,7 +98,10 @@ def count(
     out: Array, d: Array, gain: Array | None, weight: Array | None, knees: Array, runs: Array, firsts: Array,
     begin: int, end: int, indices: Array, spare: Array, c: Array,
 ) -> None:  # fmt: skip
-    """For the chunks from `begin` to `end` of all rows. `c` holds 0, the last bin's number, and 1."""
+    """For the chunks from `begin` to `end` of all rows. `c` holds 0, the last bin's number, and 1.
+
+    A row of `runs` is a band's number, a start and a length.
+    """
     chunks, zero, last, one = len(firsts) - 1, c[0], c[1], c[2]
     places, spills, shares, bins = ahead(indices, 0), row_of(spare, 0), row_of(spare, 1), row_of(spare, 2)
     for unit in range(begin, end):
@@ -130,40 +132,3 @@ def count(
             sets = ahead(bins, 8 * k)
             spill = sets[1] + sets[3] + sets[5] + sets[7]
             counts[k], carried = sets[0] + sets[2] + sets[4] + sets[6] - spill + carried, spill
-
-
-@kernel
-def products(
-    out: Array, removed: Array, units: Array, begin: int, end: int, chunk: int, spread: Array
-) -> None:
-    """(rows, chunks, members, members + 1): of the members' differences from their mean, and that mean."""
-    members, n = removed.shape[1:]
-    for unit in range(begin, end):
-        row, number = unit // out.shape[1], unit % out.shape[1]
-        own, mean, scale = out[row, number], spread[members], units[row]
-        own[:] = 0
-        for start in range(number * chunk, min(n, (number + 1) * chunk), STEP):
-            size = min(STEP, n - start)
-            mean[:] = 0
-            for i in range(members):
-                values, scaled = (
-                    ahead(removed, (row * removed.shape[1] + i) * removed.shape[2] + start),
-                    spread[i],
-                )
-                for k in range(size):
-                    scaled[k] = values[k] / scale
-                    mean[k] += scaled[k]
-            for k in range(size):
-                mean[k] /= members
-            for i in range(members):
-                scaled = spread[i]
-                for k in range(size):
-                    scaled[k] -= mean[k]
-            for i in range(members):
-                for j in range(i, members + 1):
-                    total, one, other = own[i, j], spread[i], spread[j]
-                    for k in range(size):
-                        total += one[k] * other[k]
-                    own[i, j] = total
-                for j in range(i):
-                    own[i, j] = own[j, i]

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ import torch
 from numpy import ndarray as Array
 
 from ..._method.transform import MODES, Transform
-from ..constants import cached
 from ..route import Level, operator, route
 from . import filtering
 from .filtering import CROP, CUT, EXTEND, FILTER, SLOT, SURVEY
@@ -74,7 +74,7 @@ def _padded(transform: Transform) -> Transform:
     return Transform(transform.filters, transform.grid.shapes[0], transform.level, "periodic", True)
 
 
-@cached
+@lru_cache
 def _analysis(transform: Transform, dtype: torch.dtype) -> Program:
     grid, space, path = transform.grid, _Workspace(), route(_padded(transform))
     starts = [0, *itertools.accumulate(grid.sizes)]
@@ -99,7 +99,7 @@ def _analysis(transform: Transform, dtype: torch.dtype) -> Program:
     )
 
 
-@cached
+@lru_cache
 def _synthesis(transform: Transform, dtype: torch.dtype) -> Program:
     grid, space, path = transform.grid, _Workspace(), route(_padded(transform))
     starts, smooth = [0, *itertools.accumulate(grid.sizes)], -1
@@ -140,6 +140,9 @@ def _run(program: Program, rows: int, size: int, like: Array, call: Callable[...
     def scratch() -> Array:
         return np.zeros((7, SLOT), like.dtype)
 
+    if threads == 1:
+        call(slice(None), np.empty(program.work + 3, like.dtype), scratch(), program.steps, 0, 1)
+        return
     whole = rows - rows % threads if rows < 4 * threads and threads_for(size // 4) > 1 else rows
     busy = min(threads, whole)
 
@@ -172,7 +175,7 @@ def analyse(transform: Transform, x: Array, dtype: torch.dtype) -> Array:
     return details
 
 
-@cached
+@lru_cache
 def constants(dtype: np.dtype) -> tuple[Array, Array]:
     return filtering.series(dtype), np.array([np.finfo(dtype).max], dtype)
 

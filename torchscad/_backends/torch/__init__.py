@@ -12,6 +12,8 @@ from ..._method.transform import Transform
 from ..._method.types import Bands, Places, Shrinkage
 from ...rules import Rule
 from .. import modes
+from ..pieces import large_empty
+from ..precision import matmul
 from . import apply, blend, count, descend, measure, pyramid
 from . import rule as elementwise
 
@@ -50,13 +52,28 @@ class TorchBackend:
     def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
         return descend.descend(counts, search)
 
+    def average(self, counts: Tensor, lams: Tensor, gains: Tensor, start: Tensor) -> Tensor:
+        return (torch.softmax(matmul(counts, gains) + start, -1) * lams).sum(-1)
+
     def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
         band = apply.cutter(bands, shrinkage)
         return torch.cat([band(k).flatten(1) for k in range(len(bands.grid.shapes))], 1)
 
     def remove(self, bands: Bands, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
         removed = pyramid.synthesise(bands, apply.cutter(bands, shrinkage))
-        return removed if source is None else formulas.less(source, removed)
+        if source is None:
+            return removed
+        if (
+            source.dtype == removed.dtype
+            and not source.is_complex()
+            and source.is_cpu
+            and modes.concrete(source, removed)
+        ):
+            limit = torch.finfo(source.dtype).max
+            return torch.sub(source, removed, out=large_empty(source.shape, source.dtype)).clamp_(
+                -limit, limit
+            )
+        return formulas.less(source, removed)
 
     def slopes(
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None

@@ -49,10 +49,5 @@ def blend(removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
     products = {(i, j): (spread[i] * spread[j]).sum(1) for i in range(count) for j in range(i + 1)}
     gram = [products[max(i, j), min(i, j)] for i in range(count) for j in range(count)]
     linear = torch.stack([(each * mean).sum(1) for each in spread], 1)
-    return weights(torch.stack(gram, 1).unflatten(1, (count, count)), linear - stein)
-
-
-def weights(gram: Tensor, linear: Tensor) -> Tensor:
-    return simplex_minimum(
-        gram + RIDGE * torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device), linear
-    )
+    ridge = RIDGE * torch.eye(count, dtype=unit.dtype, device=unit.device)
+    return simplex_minimum(torch.stack(gram, 1).unflatten(1, (count, count)) + ridge, linear - stein)

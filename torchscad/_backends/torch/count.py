@@ -44,7 +44,8 @@ def _bin(values: Tensor, knee: Tensor, gain: Tensor | None, weight: Tensor | Non
     else:
         weight = weight.nan_to_num(0.0)  # a spoiled row must not reach those that it shares with
         shares = weight, weight * spill
-    return torch.stack([empty.scatter_add(2, index, share) for share in shares]).sum(2)
+    totals = torch.stack([empty.scatter_add(2, index, share) for share in shares])
+    return totals.sum(2) if spill.shape[1] > 1 else totals.squeeze(2)
 
 
 def count(bands: Bands, sigma: Tensor, places: Places) -> Tensor:

@@ -50,7 +50,7 @@ def descend(counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
     baseline: Tensor | float = 0.0
     if search.is_common:
         losses, baseline, penalties = scan.table(search, counts)
-        loss = matmul(counts.flatten(0, 1), losses) + penalties
+        loss = matmul(counts.flatten(0, 1), losses).add_(penalties)
     else:
         loss = _scan_each(counts, search)
     least, places = surface.descend(loss, GRID, search.steps)

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from ..._api.checks import widen
 from ..._method import formulas, sampling
 from ..._method.sampling import BLOCK, FLAT, MEDIANS, MOST, RARE, WITNESSES, thin
+from ..._method.transform import Transform
 from ..._method.types import Bands, Places
 from ..constants import cached
 from ..modes import concrete, free_to_read
@@ -24,6 +25,9 @@ def order(values: Tensor) -> Tensor:
 
 def median(values: Tensor, mask: Tensor | None = None) -> Tensor:
     n = values.shape[-1]
+    if mask is None and free_to_read(values) and concrete(values):
+        parted = np.partition(values.numpy(force=True), n // 2)
+        return torch.from_numpy(parted[..., : (n + 1) // 2].max(-1) / 2 + parted[..., n // 2] / 2)
     if mask is not None:
         values = torch.where(mask, values, math.inf)
     if free_to_read(values) and concrete(values):
@@ -76,7 +80,10 @@ def pair_starts(shape: tuple[int, ...], device: torch.device) -> Tensor:
 def _repeats(x: Tensor) -> Tensor:
     """Each signal's share of samples that equal the one before."""
     starts, flat = pair_starts(tuple([int(n) for n in x.shape[1:]]), x.device), x.detach().flatten(1)
-    if x.shape[1:].numel() <= MOST:
+    if x.shape[1:].numel() <= MOST and free_to_read(x) and x.element_size() > 2:  # NumPy compares faster
+        samples = x.numpy(force=True)
+        same = torch.from_numpy(samples[..., 1:] == samples[..., :-1]).flatten(1)
+    elif x.shape[1:].numel() <= MOST:
         same = (x[..., 1:] == x[..., :-1]).flatten(1)
     else:
         same = flat.index_select(1, starts) == flat.index_select(1, starts + 1)
@@ -85,7 +92,10 @@ def _repeats(x: Tensor) -> Tensor:
 
 def _share(marks: Tensor) -> Tensor:
     if free_to_read(marks):  # torch would first copy them to int64
-        return torch.from_numpy(np.count_nonzero(marks.numpy(), axis=1) / marks.shape[1])
+        return torch.from_numpy(
+            marks.numpy().view(np.uint8).sum(1, np.uint16 if marks.shape[1] < 1 << 16 else np.int64)
+            / marks.shape[1]
+        )
     return marks.sum(1) / marks.shape[1]
 
 
@@ -116,7 +126,7 @@ def _floor(bands: Bands, band: int) -> Tensor:
 
 
 def _observed(bands: Bands, band: int) -> Tensor:
-    return bands.crop(bands.details[band]).flatten(1)
+    return bands.crop(bands.stored[band] if len(bands.stored) > 1 else bands.details[band]).flatten(1)
 
 
 def _in_mean_units(magnitude: Tensor, places: Places, band: int, most: int | None = None) -> Tensor:
@@ -177,16 +187,18 @@ def _rows_of(bands: Bands | None, rows: Tensor) -> Bands | None:
 
 
 def _with_heights(bands: Bands) -> Bands:
-    """Only the odd rows need the finest approximation, so a back end may leave it out."""
+    """Only the odd rows need the finest approximation, so it is worked out here if the analysis left it out."""
     if bands.local is not None:
         return bands
     assert bands.transform is not None and bands.signals is not None
     # Missing samples are marked by NaN. What stands for them matters little to a floor.
-    signals = bands.signals.detach()
+    signals = widen(bands.signals.detach())
     signals = torch.where(
-        signals.isnan(), signals.flatten(1).nanmedian(1).values.view(-1, *[1] * (signals.ndim - 1)), signals
+        signals.isnan(), formulas.column(signals.flatten(1)[:, 0].nan_to_num(), signals), signals
     )
-    return bands._replace(local=finest_approximation(bands.transform, signals))
+    filters = bands.transform.filters
+    own = Transform(filters.detach() if isinstance(filters, Tensor) else filters, *bands.transform[1:])
+    return Bands(bands.grid, bands.stored, bands.transform, bands.signals, finest_approximation(own, signals))
 
 
 def mended(
@@ -199,6 +211,8 @@ def mended(
     tones: bool,
 ) -> Tensor:
     """Plain medians, with the `careful` figure in the rows that are `odd`, quantised or partly silent."""
+    if not (odd.numpy() | (repeats.numpy() > RARE)).any():
+        return sigma
     odd = odd | (repeats > FLAT)
     if (doubtful := (repeats > RARE) & ~odd).any():
         assert bands.signals is not None
@@ -230,5 +244,8 @@ def measure(bands: Bands, which: tuple[int, ...], places: Places, tones: bool) -
     middles = torch.stack([median(sample(band, MOST)) for band in which], 1)
     odd = torch.zeros_like(middles[:, 0], dtype=torch.bool)
     for band in sampling.witnesses(bands.grid)[: sampling.FIRST_WITNESSES] if tones else ():
-        odd |= _share(sample(band, WITNESSES) < middles / sampling.tone_limit(bands.grid, band)) >= 0.5
+        below = sample(band, WITNESSES).numpy(force=True) < middles.numpy(force=True) / sampling.tone_limit(
+            bands.grid, band
+        )
+        odd |= _share(torch.from_numpy(below)) >= 0.5
     return mended(middles / MEDIANS[bands.parts], _repeats(bands.signals), odd, bands, which, places, tones)

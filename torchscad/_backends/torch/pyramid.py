@@ -1,6 +1,6 @@
 """The multilevel transform of (rows, *shape) tensors, composed from single levels along each axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,7 +11,8 @@ from ..._method.formulas import clipped, column
 from ..._method.transform import Transform, reorder
 from ..._method.types import Bands
 from ..constants import cached
-from ..modes import eager_cpu, free_to_read
+from ..modes import concrete, eager_cpu, free_to_read
+from ..pieces import PIECE, large_empty
 from ..precision import matmul
 from . import level
 
@@ -38,37 +39,47 @@ def _centred(transform: Transform, x: Tensor) -> Tensor:
     x = less_mean(x) if transform.needs_mean else x
     dims, limit = tuple(range(1, x.ndim)), transform.limit(x.dtype)
     low, high = x.detach().amin(dims), x.detach().amax(dims)
+    if free_to_read(x):  # usually there is nothing to do
+        lows, highs = low.numpy(), high.numpy()
+        if ((-limit < lows) & (lows <= 0) & (highs >= 0) & (highs < limit)).all():
+            return x
     offset = 0 * low + 0 * high  # NaN, unless all samples are finite
     if not transform.needs_mean:
         offset = offset + torch.minimum(low.clamp_min(0), high)
-    if free_to_read(x) and torch.maximum(-low, high).max() < limit:
-        return x - column(offset, x) if offset.any() else x
-    return (x - column(offset, x)).clamp(-limit, limit)
+    centred = x - column(offset, x)
+    return centred.clamp_(-limit, limit) if concrete(x) else centred.clamp(-limit, limit)
 
 
-def _split(transform: Transform, low: Tensor, j: int) -> tuple[Tensor, list[Tensor]]:
-    parts = [low]
-    for dim in range(1, low.ndim):
-        for _ in range(len(parts)):  # popping frees each part once it is used
-            if transform.stationary:
-                parts += level.split_stationary(parts.pop(0), dim, transform.filters, 1 << j)
-            else:
-                parts += level.split(parts.pop(0), dim, transform.filters, transform.mode)
-    return parts[0], reorder(parts[1:])
+def _split(transform: Transform, x: Tensor, j: int, dim: int = 1) -> Iterator[Tensor]:
+    """One level's approximation and then its details, in the order of splitting. Few are in memory at once."""
+    if dim == x.ndim:
+        yield x
+        return
+    if transform.stationary:
+        halves = list(level.split_stationary(x, dim, transform.filters, 1 << j))
+    else:
+        halves = list(level.split(x, dim, transform.filters, transform.mode))
+    del x
+    while halves:
+        yield from _split(transform, halves.pop(0), j, dim + 1)
 
 
-def _merge(transform: Transform, part: Callable[[int], Tensor], j: int, shape: Sequence[int]) -> Tensor:
+def _merge(
+    transform: Transform,
+    part: Callable[[int], Tensor],
+    j: int,
+    shape: Sequence[int],
+    first: int = 0,
+    dim: int = 1,
+) -> Tensor:
     """One level, from its parts in the order of splitting. Each is asked for only when it is needed."""
-
-    def merged(first: int, dim: int) -> Tensor:
-        if dim > len(shape):
-            return part(first)
-        low, high = merged(2 * first, dim + 1), merged(2 * first + 1, dim + 1)
-        if transform.stationary:
-            return level.merge_stationary(low, high, dim, transform.filters, 1 << j)
-        return level.merge(low, high, dim, transform.filters, transform.mode, shape[dim - 1])
-
-    return merged(0, 1)
+    if dim > len(shape):
+        return part(first)
+    low = _merge(transform, part, j, shape, 2 * first, dim + 1)
+    high = _merge(transform, part, j, shape, 2 * first + 1, dim + 1)
+    if transform.stationary:
+        return level.merge_stationary(low, high, dim, transform.filters, 1 << j)
+    return level.merge(low, high, dim, transform.filters, transform.mode, shape[dim - 1])
 
 
 class _Tail(NamedTuple):
@@ -82,8 +93,8 @@ def _tail_matrices(transform: Transform, dtype: torch.dtype) -> _Tail:
     low = torch.eye(transform.size, dtype=torch.float64, device="cpu")
     details: list[Tensor] = []
     for j in range(transform.level):
-        low, coarser = _split(transform, low, j)
-        details = coarser + details
+        low, band = _split(transform, low, j)
+        details = [band, *details]
     sizes = transform.grid.sizes
     units = torch.eye(sum(sizes), dtype=torch.float64, device="cpu").split(sizes, 1)
     low = torch.zeros_like(units[0])
@@ -103,8 +114,8 @@ def _tail(transform: Transform, like: Tensor) -> tuple[int, _Tail | None]:
     return transform.level, None
 
 
-def _trimmed(band: Tensor, n: int) -> Tensor:
-    return band if band.shape[1] == n else band.narrow(1, (band.shape[1] - n) // 2, n).clone()
+def _middle(band: Tensor, n: int) -> Tensor:
+    return band if band.shape[1] == n else band.narrow(1, (band.shape[1] - n) // 2, n)
 
 
 def _prepared(transform: Transform, x: Tensor) -> Tensor:
@@ -115,23 +126,35 @@ def _prepared(transform: Transform, x: Tensor) -> Tensor:
 
 
 def finest_approximation(transform: Transform, x: Tensor) -> Tensor:
-    return _trimmed(_split(transform, _prepared(transform, x), 0)[0], transform.grid.shapes[-1][0])
+    low = next(_split(transform, _prepared(transform, x), 0))
+    return _join_parts(_middle(low, transform.grid.shapes[-1][0]), x)
 
 
 def analyse(transform: Transform, x: Tensor) -> Bands:
     transform = transform.lean
     grid, low = transform.grid, _prepared(transform, x)
-    (top, tail), local = _tail(transform, low), None
-    details: list[Tensor] = []
+    (top, tail), order = _tail(transform, low), reorder(list(range(grid.per_level)))
+    # Many large bands among short-lived tensors would fragment the heap to twice their size.
+    is_large = transform.stationary and transform.size > PIECE and eager_cpu(x) and concrete(low)
+    is_large = is_large and not x.is_complex() and not isinstance(transform.filters, Tensor)
+    packed = (
+        Bands(grid, (large_empty((len(low), sum(grid.sizes)), low.dtype),), transform, x)
+        if is_large
+        else None
+    )
+    details = {}
     for j in range(top):
-        low, coarser = _split(transform, low, j)
-        details = [_trimmed(band, grid.shapes[-1 - j * grid.per_level][0]) for band in coarser] + details
-        if j == 0 and transform.centred:
-            local = _join_parts(_trimmed(low.detach(), grid.shapes[-1][0]), x)
-        del coarser
+        first, parts = (transform.level - 1 - j) * grid.per_level, _split(transform, low, j)
+        low = next(parts)
+        for k in order:
+            band = _middle(next(parts), grid.shapes[first][0])
+            details[first + k] = band if packed is None else packed.details[first + k].copy_(band)
+        del band, parts
     if tail is not None:
-        details = [*matmul(low, tail.analysis).split(grid.sizes[:-top], 1), *details]
-    return Bands(grid, tuple([_join_parts(band, x) for band in details]), transform, x, local)
+        details.update(enumerate(matmul(low, tail.analysis).split(grid.sizes[:-top], 1)))
+    return packed or Bands(
+        grid, tuple([_join_parts(details[k], x) for k in range(len(details))]), transform, x
+    )
 
 
 def synthesise(bands: Bands, detail: Callable[[int], Tensor]) -> Tensor:

@@ -9,6 +9,7 @@ from ..._method.transform import Grid, Transform
 from ..._method.types import Bands, Places, Shrinkage
 from ...rules import SmoothSCAD
 from ..torch import TorchBackend
+from ..torch.measure import careful
 from . import apply, transform
 from .ops import Gradient, Settings, gradients, operation, run
 
@@ -54,7 +55,7 @@ def _measure_backward(settings: Settings, grad: Tensor, *saved: Tensor) -> Grads
 def _measure(settings: Settings, d: Tensor, work: Tensor, x: Tensor, *maps: Tensor | None) -> Tensor:
     grid = Grid(*settings[0])
     bands = Bands(grid, (d,), None, x, work)
-    return _PLAIN.measure(bands, settings[1], Places(*(_bands(grid, each) for each in maps)), settings[2])
+    return careful(bands, settings[1], Places(*(_bands(grid, each) for each in maps)), settings[2])
 
 
 gradients["measure"] = Gradient(_measure_backward, _measure, inputs=1, results=(1,))
