@@ -21,7 +21,12 @@ def save(name, header="t,a,b"):
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [
-        ("", lambda: ts.denoise_ensemble(X)),
+        ("", lambda: ts.denoise_ensemble(X, noise="auto")),
+        ("--noise white", lambda: ts.denoise_ensemble(X)),
+        (
+            "--noise-from 9:99 --factor 2",
+            lambda: ts.denoise_ensemble(X, noise=ts.noise.Measured(X[:, 9:99], factor=2)),
+        ),
         ("--column b --sigma 2 --device cpu", lambda: ts.denoise_ensemble(X[1:], 2.0)),
         ("--wavelet haar --wavelet db3", lambda: ts.denoise_ensemble(X, wavelets=["haar", "db3"])),
         (
@@ -40,6 +45,9 @@ def test_flags_reach_the_library(cli, flags, expected):
     ("flags", "words"),
     [
         ("--sigma 1 --noise poisson", "--sigma and --noise poisson"),
+        ("--noise-from 0:999", "samples 0:500"),
+        ("--noise-from 0:99 --sigma 1", "--noise-from and --sigma"),
+        ("--band", "needs --plot"),
         ("--sigma -1", "--sigma must"),
         ("--column c", "'c' is not one of 't', 'a', 'b'"),
         ("--level 30", "at most"),
@@ -104,7 +112,8 @@ def test_a_kill_while_writing_leaves_no_output(tmp_path):
 
 def test_diagnosis_names_the_flags(cli):
     np.save("x.npy", np.convolve(np.random.default_rng(0).normal(size=4000), np.hanning(7)))
-    assert "--noise oversampled" in cli("x.npy", "-o", "y.npy")
+    assert "--noise auto" in cli("x.npy", "-o", "y.npy", "--noise", "white")
+    assert "--noise-from" in cli("x.npy", "-o", "z.npy")
 
 
 @pytest.mark.parametrize(("shape", "flags"), [((2, 30000), []), ((150, 170), ["--axes", "0,1"])])

@@ -116,7 +116,7 @@ def test_colours_go_together_and_png_keeps_its_metadata(cli):
     noisy, info = picture(np.uint8, 3)[1], PngImagePlugin.PngInfo()
     info.add_text("Title", "bench")
     Image.fromarray(noisy).save("x.png", dpi=(254, 254), pnginfo=info)
-    cli("x.png", "-o", "y.png")
+    assert "together" in cli("x.png", "-o", "y.png", "--noise", "white")
     with Image.open("y.png") as result:
         assert result.info == {"dpi": (254, 254), "Title": "bench"}
         assert abs(result - ts.denoise_ensemble(noisy, axes=(0, 1), channel_axis=2)).max() <= 0.51
@@ -127,7 +127,7 @@ def test_colours_go_together_and_png_keeps_its_metadata(cli):
 def test_stacks(cli, flavour, flags):
     stack = np.stack([picture(np.uint16)[1] for _ in range(6)]).reshape(3, 2, 60, 70)
     tifffile.imwrite("x.tif", stack, metadata={"axes": "ZCYX"}, resolution=(2, 2), **flavour)
-    cli("x.tif", "-o", "y.tif", "--fast", *flags)
+    cli("x.tif", "-o", "y.tif", "--fast", "--noise", "white", *flags)
     with tifffile.TiffFile("y.tif") as tiff:
         assert (tiff.series[0].axes, tiff.pages[0].resolution) == ("ZCYX", (2, 2))
         assert abs(tiff.asarray() - ts.denoise(stack, axes=(2, 3))).max() <= 0.51

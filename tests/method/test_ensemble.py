@@ -38,7 +38,7 @@ def test_is_the_weighted_mean_of_its_members(device):
 
 def test_weights_follow_the_signal():
     x = torch.stack([noisy(signal=signal)[1] for signal in (ts.signals.blocks, ts.signals.doppler)])
-    assert ts.fit_ensemble(x).weights.argmax(2).tolist() == [[0] * 4, [2] * 4]
+    assert ts.fit_ensemble(x, windows=()).weights.argmax(2).tolist() == [[0] * 4, [2] * 4]
 
 
 def test_weights_are_safe_in_float32():

@@ -139,7 +139,9 @@ def apart() -> contextlib.ExitStack:
 
 def without_bookkeeping(skip: bool) -> contextlib.AbstractContextManager[Any]:
     """Where nothing is recorded, skipping autograd's notes on views saves a fifth of a small call."""
-    return _below_autograd() if skip and _below_autograd is not None else contextlib.nullcontext()
+    if not skip or _below_autograd is None or getattr(forward_ad, "_current_level", 0) >= 0:
+        return contextlib.nullcontext()
+    return _below_autograd()
 
 
 def outside_inference() -> contextlib.AbstractContextManager[Any]:

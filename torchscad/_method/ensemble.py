@@ -27,6 +27,32 @@ def _is_staircase(x: Tensor) -> Tensor:
     return changes[:, 1:] > 1.5 * changes[:, :1]
 
 
+def _handicaps(
+    plan: Plan, x: Tensor | None, members: list[Member], results: list[Estimate], unit: Tensor
+) -> Tensor:
+    """What each member must win by. Where SURE is known to mislead, that rules a member out."""
+
+    def each(values: list[float]) -> Tensor:
+        return constant(tuple(values), unit.dtype, unit.device)
+
+    handicaps, ruled_out = each([member.handicap for member in members]), 10.0 * plan.transform.size
+    if x is not None:
+        others = each([ruled_out * (index != plan.lead) for index in range(len(members))])
+        handicaps = torch.addcmul(handicaps, _is_staircase(x), others)
+    if plan.windows and plan.noise._counts_hum:
+        # A window that removes far less than the wavelet has kept a tone, which this model calls noise.
+        sizes = [
+            torch.linalg.vector_norm(r.removed.detach() / unit, dim=1)
+            for r in results
+            if r.removed is not None
+        ]
+        windows = each([ruled_out * (index >= len(plan.transforms)) for index in range(len(members))])
+        handicaps = torch.addcmul(
+            handicaps, torch.stack(sizes, 1) < 0.85 * sizes[plan.lead][:, None], windows
+        )
+    return handicaps
+
+
 def estimate(plan: Plan, x: Tensor, given: Given, maps: Maps, backend: Backend) -> Estimate:
     members: list[Member] = [Wavelet(transform) for transform in plan.transforms]
     members += [Window(length, plan.transform.size, plan.transform.mode) for length in plan.windows]
@@ -42,11 +68,6 @@ def estimate(plan: Plan, x: Tensor, given: Given, maps: Maps, backend: Backend) 
         lead if index == plan.lead else member.shrink(member.analyse(x, maps, backend), setting)
         for index, member in enumerate(members)
     ]
-    handicaps = constant(tuple([member.handicap for member in members]), unit.dtype, unit.device)
-    if given.sigma is None:
-        others = constant(
-            tuple([float(k != plan.lead) for k in range(len(members))]), unit.dtype, unit.device
-        )
-        handicaps = torch.addcmul(handicaps, _is_staircase(x), others, value=10 * plan.transform.size)
+    handicaps = _handicaps(plan, x if given.sigma is None else None, members, results, divisor(unit))
     blended = blend(plan, results, handicaps, unit, maps, backend)
     return Estimate(removed=blended.removed, noise=noise, stein=blended.stein, weights=blended.weights)

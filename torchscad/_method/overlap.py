@@ -83,8 +83,11 @@ def to_frames(
         """A frame's frequency takes in those up to about one away."""
         return torch.sigmoid((edge - 0.5 - bins) / 0.3)
 
+    # A band of negative frequencies is as noisy as its positive twin.
+    spans = [(edges[k], edges[k + 1]) for k in range(len(edges) - 1)]
     spans = [
-        sorted([min(edge, length + 1 - edge) for edge in edges[k : k + 2]]) for k in range(len(edges) - 1)
+        (start, stop) if 2 * start <= length else (length + 1 - stop, length + 1 - start)
+        for start, stop in spans
     ]
     inside = torch.stack([below(stop) - below(start) for start, stop in spans], 1)
     details = responses[:, 1]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._api.checks import real_dtype, widen
 from .._backends.constants import cached
+from .._backends.fourier import stft
 from .._backends.interface import Backend
 from ..selection import SUREAverage
 from . import overlap, risk, sampling
@@ -50,7 +51,7 @@ def _edges(length: int, is_complex: bool) -> tuple[int, ...]:
         edge = round(length / 2 * 2 ** (-half_octaves / 2))
         edges += [edge] if edge > edges[-1] else []
     twins = [length + 1 - edge for edge in edges[::-1]]
-    return (*edges, length // 2 + 1, *(twins if is_complex else []))
+    return (*edges, length // 2, length // 2 + 1, *twins) if is_complex else (*edges, length // 2 + 1)
 
 
 def _spectra(x: Tensor, length: int, hop: int) -> Tensor:
@@ -59,7 +60,7 @@ def _spectra(x: Tensor, length: int, hop: int) -> Tensor:
     limit = torch.finfo(x.dtype).max / (64 * length)
     x = clipped(x, limit) if x.is_complex() else x.clamp(-limit, limit)
     frame = _frame(length, x.is_complex(), real_dtype(x.dtype), x.device)
-    spectra = torch.stft(x, length, hop, window=frame.window, center=False, return_complex=True)
+    spectra = stft(x, frame.window, hop)
     return torch.addcmul(spectra, spectra[:, :1], frame.leak, value=-1)
 
 
@@ -128,7 +129,7 @@ class Window(NamedTuple):
         stein = risk.covariance(shares, (plan.held(sigma) / unit)[:, None], slopes)
         frame = _frame(self.length, is_complex, sigma.dtype, sigma.device)
         extended, hop = self._extended(lead.removed), self.length // 4
-        slow = torch.stft(extended, self.length, hop, window=frame.window, center=False, return_complex=True)
+        slow = stft(extended, frame.window, hop)
         removed = self._synthesised(
             torch.cat([slow[:, : edges[0]], cut, slow[:, edges[-1] :]], 1), is_complex
         )
@@ -144,13 +145,12 @@ class Window(NamedTuple):
 def _floor(x: Tensor, length: int, maps: Maps, backend: Backend) -> Tensor:
     """The median modulus in the upper half of the frequencies, in frames with no silence and no long gap."""
     hop = max(length // 4, int(x.shape[1]) * length // (4 * sampling.MOST - length) + 1)
-    moduli = _spectra(x, length, hop)[:, length // 4 : length // 2].abs()
+    stop = length - length // 4 + 1 if x.is_complex() else length // 2
+    moduli = _spectra(x, length, hop)[:, length // 4 : stop].abs()
     moves = x[:, 1:] != x[:, :-1]
     moves = moves if maps.weight is None else moves & (maps.weight[:, 1:] > 0.99)
     whole = moves.unfold(1, length - 1, hop).sum(2) > (1 - sampling.FLAT) * length
-    return backend.median(
-        moduli.mT.flatten(1), whole.repeat_interleave(length // 4, 1, output_size=moduli[0].numel())
-    )
+    return backend.median(moduli.mT.flatten(1), whole[..., None].expand_as(moduli.mT).flatten(1))
 
 
 def white_level(x: Tensor, length: int, maps: Maps, backend: Backend, sigma: Tensor) -> Tensor:

@@ -1,8 +1,11 @@
 """The command line: a thin shell that nothing else imports. Only `main` is public."""
 
 import argparse
+import signal
 import sys
+import threading
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from .. import __version__, noise
@@ -22,10 +25,12 @@ def _integers(text: str) -> tuple[int, ...]:
         ) from None
 
 
-def _line_range(text: str) -> tuple[int, int]:
+def _line_range(text: str, least: int = 1) -> tuple[int, int]:
     first, _, last = text.partition(":")
-    if not (first.isdecimal() and last.isdecimal() and 1 <= int(first) <= int(last)):
-        raise argparse.ArgumentTypeError(f"expected FIRST:LAST, counting from 1, such as 3:500, got {text!r}")
+    if not (first.isdecimal() and last.isdecimal() and least <= int(first) <= int(last)):
+        raise argparse.ArgumentTypeError(
+            f"expected FIRST:LAST, counting from {least}, such as 3:500, got {text!r}"
+        )
     return int(first), int(last)
 
 
@@ -54,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="write integer data as floats, so that nothing is lost to rounding",
     )
+    add("--band", action="store_true", help="show a 95%% error band in the plot's close-up")
     for each in (show, work):
         each.add_argument(
             "--plot", type=Path, metavar="FILE", help="draw input, result, what was removed, and spectra"
@@ -64,7 +70,16 @@ def _parser() -> argparse.ArgumentParser:
     add = work.add_argument_group("method").add_argument
     add("--fast", action="store_true", help="one decimated transform instead of the ensemble")
     add("--sigma", type=float, metavar="S", help="the noise level, in the file's units (default: estimated)")
-    add("--noise", choices=list(noise._NAMES), default="white", help="the kind of noise (default: white)")
+    add(
+        "--noise", choices=list(noise._NAMES), help="the kind of noise (default: auto, or white with --sigma)"
+    )
+    add(
+        "--noise-from",
+        type=partial(_line_range, least=0),
+        metavar="START:STOP",
+        help="samples that are only noise",
+    )
+    add("--colours", "--colors", choices=["auto", "together", "apart"], default="auto", help="of a picture")
     add(
         "--factor",
         type=float,
@@ -112,6 +127,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show must not end the run
         sys.stdout.reconfigure(errors="backslashreplace")
+    # As an exception, a request to stop lets unfinished files be removed.
+    is_main = threading.current_thread() is threading.main_thread()
+    usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number)) if is_main else None
     try:
         return arguments.run(arguments)
     except EXPECTED as error:
@@ -119,3 +137,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
+    finally:
+        if usual is not None:
+            signal.signal(signal.SIGTERM, usual)

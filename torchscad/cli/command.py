@@ -1,5 +1,6 @@
 """`torchscad denoise`."""
 
+import contextlib
 import functools
 import json
 import math
@@ -7,27 +8,33 @@ import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from .. import __version__, fit, fit_ensemble, noise
+from .. import __version__, error_band, fit, fit_ensemble, noise
 from .._api import checks
 from .._api.options import either
 from . import formats, work
 from .document import READING_FLAGS, SHORTEST, Document, Request, Signals, listed
-from .errors import EXPECTED, explain
+from .errors import explain
 from .output import Outputs
 
 REPORT_FORMAT = 1
 
 
-def _method(arguments: Namespace) -> Callable[..., Any]:
-    """`fit` or `fit_ensemble` with the flags' options, which are checked before any file is read."""
+def _options(arguments: Namespace) -> dict[str, Any]:
+    """Those of `fit` or `fit_ensemble`, checked before any file is read."""
+    if arguments.noise_from and (arguments.noise or arguments.sigma is not None):
+        raise ValueError(
+            f"--noise-from and {'--noise' if arguments.noise else '--sigma'} both set the noise; drop one"
+        )
+    arguments.noise = arguments.noise or ("auto" if arguments.sigma is None else "white")
     model = replace(noise._NAMES[arguments.noise], factor=checks.number("--factor", arguments.factor))
     options = {"level": arguments.level, "mode": arguments.mode, "noise": model}
     if arguments.level is not None:
@@ -41,8 +48,28 @@ def _method(arguments: Namespace) -> Callable[..., Any]:
         raise ValueError(f"--fast takes one --wavelet, got {listed(arguments.wavelet)}")
     if arguments.wavelet:
         options |= {"wavelet": arguments.wavelet[0]} if arguments.fast else {"wavelets": arguments.wavelet}
+    if arguments.band and not arguments.plot:
+        raise ValueError("--band draws into the plot, so it needs --plot")
     either(not arguments.fast, options)
-    return functools.partial(fit if arguments.fast else fit_ensemble, sigma=arguments.sigma, **options)
+    return options | {"sigma": arguments.sigma}
+
+
+@contextlib.contextmanager
+def _ranks() -> Iterator[tuple[int, int]]:
+    """This process's rank, and their number. torchrun kills all when one fails, so none ends before the rest."""
+    # Other launchers set RANK alone, with no wish to have the files shared out.
+    rank, world = (
+        (int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1)))
+        if "LOCAL_RANK" in os.environ
+        else (0, 1)
+    )
+    is_elastic, patience = world > 1 and "TORCHELASTIC_RUN_ID" in os.environ, timedelta(days=20)
+    store = next(torch.distributed.rendezvous("env://", timeout=patience))[0] if is_elastic else None
+    yield rank, world
+    if store is not None:
+        with contextlib.suppress(RuntimeError):  # the rank that holds the store may be the first to leave
+            store.set(f"torchscad/{rank}", "done")
+            store.wait([f"torchscad/{each}" for each in range(world)], patience)
 
 
 def _device(name: str | None) -> torch.device | None:
@@ -84,7 +111,7 @@ def _process(
     picture: Path | None,
     arguments: Namespace,
     outputs: Outputs,
-    denoise: Callable[..., Any],
+    options: dict[str, Any],
 ) -> dict[str, Any]:
     """Denoise one file, say what was done, and return its entry in the report."""
     for path in filter(None, (target, picture)):
@@ -92,20 +119,39 @@ def _process(
     reading = {name: getattr(arguments, name) for name in READING_FLAGS}
     request = Request(target.suffix.lower(), arguments.float, **reading)
     document = formats.read(source, request)
+    method, outcomes = functools.partial(fit if arguments.fast else fit_ensemble, **options), []
     for signals in document.signals:
         _check_signals(signals, arguments.noise)
-    outcomes = [denoise(signals) for signals in document.signals]
+        if signals.alike and arguments.colours != "together":
+            signals = replace(signals, alike=arguments.colours == "auto" and work.are_alike(signals))
+            document.notes.append(
+                f"colours denoised {'together' if signals.alike else 'apart'}; --colours changes that"
+            )
+        outcomes.append(work.denoise(signals, method, _device(arguments.device), arguments.noise_from))
     results = [outcome.denoised for outcome in outcomes]
-    with outputs.writing(target) as file:
-        if request.suffix == ".npy" != source.suffix.lower():
+    as_array, converted = (
+        request.suffix == ".npy" != source.suffix.lower(),
+        request.suffix != source.suffix.lower(),
+    )
+    verify = functools.partial(
+        formats.verify, request=request, document=document, results=results, converted=converted
+    )
+    with outputs.writing(target, None if as_array else verify) as file:
+        if as_array:
             np.save(file, _as_array(document, results))
         else:
             document.write(file, results)
     if picture:
         from . import plot
 
+        seeded = {
+            "ensemble": not arguments.fast,
+            "generator": torch.Generator().manual_seed(0),
+            "nan_policy": "omit",
+        }
+        band = functools.partial(error_band, draws=100, **options, **seeded) if arguments.band else None
         with outputs.writing(picture) as file:
-            plot.draw(file, plot.format_of(picture), source.name, document.signals, results)
+            plot.draw(file, plot.format_of(picture), source.name, document.signals, results, band)
 
     lines, entries = [f"{source} -> {target}"], []
     for signals, outcome in zip(document.signals, outcomes, strict=True):
@@ -117,15 +163,22 @@ def _process(
             f"denoised {listed(signals.names)}: {' x '.join(map(str, shape))} samples, noise level {levels}"
         )
         advice = outcome.diagnosis and re.sub(r'noise="(\w+)"', r"--noise \1", outcome.diagnosis)
+        advice = advice and advice.replace("noise.Measured", "--noise-from")
         lines += advice.splitlines() if advice else []
         figures = {"sigma": _finite(outcome.sigma), "risk": _finite(outcome.risk), "diagnosis": advice}
         entries.append({"names": signals.names, "shape": shape, **figures})
-    print("\n  ".join([*lines, *document.notes]), flush=True)
-    return {"output": str(target), "signals": entries, "notes": document.notes}
+    notes = list(dict.fromkeys(document.notes))
+    print("\n  ".join([*lines, *notes]), flush=True)
+    return {"output": str(target), "signals": entries, "notes": notes}
 
 
 def run(arguments: Namespace) -> int:
-    denoise = functools.partial(work.denoise, fit=_method(arguments), device=_device(arguments.device))
+    with _ranks() as (rank, world):
+        return _run(arguments, rank, world)
+
+
+def _run(arguments: Namespace, rank: int, world: int) -> int:
+    options, _ = _options(arguments), _device(arguments.device)
     inputs, output = arguments.inputs, Path(arguments.output)
     in_folder = len(inputs) > 1 or output.is_dir() or arguments.output.endswith(("/", os.sep))
     if (
@@ -140,12 +193,6 @@ def run(arguments: Namespace) -> int:
         from . import plot
 
         plot.format_of(arguments.plot)
-    # Other launchers set RANK alone, with no wish to have the files shared out.
-    shared = "LOCAL_RANK" in os.environ
-    rank, world = (
-        int(os.environ.get(name, usual)) if shared else usual
-        for name, usual in (("RANK", 0), ("WORLD_SIZE", 1))
-    )
     outputs, report = Outputs(inputs, arguments.force), arguments.report
     if report and report.resolve() in [path.resolve() for path in (output, arguments.plot) if path]:
         raise ValueError(f"--report {report} is another output of this run; choose another name")
@@ -163,16 +210,26 @@ def run(arguments: Namespace) -> int:
                     f"its output would have the same name as that of {inputs[first_with[source.name]]}"
                 )
             entry = _process(
-                source, output / source.name if in_folder else output, picture, arguments, outputs, denoise
+                source, output / source.name if in_folder else output, picture, arguments, outputs, options
             )
-        except EXPECTED as error:
+        except Exception as error:  # whatever it is, it costs only this file
             entry = {"error": explain(error)}
             print(f"torchscad: {source}: {entry['error']}", file=sys.stderr, flush=True)
         entries.append({"input": str(source), **entry})
     if report:
         settings = {
             name: getattr(arguments, name)
-            for name in ("fast", "sigma", "noise", "factor", "wavelet", "level", "mode")
+            for name in (
+                "fast",
+                "sigma",
+                "noise",
+                "factor",
+                "wavelet",
+                "level",
+                "mode",
+                "noise_from",
+                "colours",
+            )
         }
         contents = {
             "format_version": REPORT_FORMAT,

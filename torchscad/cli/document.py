@@ -1,14 +1,18 @@
 """What every format's reader returns, and what they share."""
 
+import contextlib
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 READING_FLAGS = ("column", "axes", "separator", "decimal", "lines", "missing")
 MOST_SAMPLES = 1 << 30
+_BYTES_A_SAMPLE = 64
 SHORTEST = 16
 """The fewest samples along an axis that the ensemble can work on."""
 
@@ -24,6 +28,9 @@ class Signals:
     alike: bool = False
     """Whether the axis before the signal's holds colours."""
     rate: float | None = None
+    axis: tuple[np.ndarray, str] | None = None
+    """The file's own time or wavelength, and its name."""
+    units: Sequence[str] = ()
 
 
 @dataclass
@@ -32,6 +39,10 @@ class Document:
     write: Callable[[BinaryIO, list[np.ndarray]], None]
     """Save the file again, with these values in place of the signals'."""
     notes: list[str] = field(default_factory=list)
+    rest: Any = None
+    """What is not denoised, in a form that can be compared."""
+    columns: Sequence[str] = ()
+    """What `--column` must say to read the same signals again."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +68,7 @@ class Request:
         """The places that --column names, in the file's order."""
         places: set[int] = set()
         for wanted in self.column:
-            found = [k for k, name in enumerate(names) if name == wanted]
+            found = [k for k, name in enumerate(names) if wanted in (name, f"#{k + 1}")]
             found = found or [
                 k for k, name in enumerate(names) if name.casefold() == wanted.strip().casefold()
             ]
@@ -78,23 +89,31 @@ def listed(names: Sequence[str]) -> str:
     )
 
 
+def memory() -> int:
+    """The bytes that this process can have: the machine's, or less in a container."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 1 << 34]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
 def check_size(*shapes: Sequence[int]) -> None:
     samples = sum(math.prod(map(int, shape)) for shape in shapes)
-    if samples > MOST_SAMPLES:
+    if samples > (most := min(MOST_SAMPLES, memory() // _BYTES_A_SAMPLE)):
         raise ValueError(
-            f"too large: {samples:,} samples, and the limit is {MOST_SAMPLES:,}; split the file, or use "
+            f"too large: {samples:,} samples, and the limit here is {most:,}; split the file, or use "
             "torchscad.denoise_chunked from Python"
         )
 
 
 def stored_as(values: np.ndarray, dtype: Any, notes: list[str], bits: int | None = None) -> np.ndarray:
-    """`values` in a file's type. Integers are rounded, and clipped to their range or to signed `bits`."""
+    """`values` in a file's type. Integers are rounded, and clipped to their range or to that of `bits`."""
     if np.dtype(dtype).kind not in "iu":
         return values.astype(dtype)
+    bits = bits or 8 * np.dtype(dtype).itemsize
     low, high = (
-        (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        if bits is None
-        else (-(1 << bits - 1), (1 << bits - 1) - 1)
+        (0, (1 << bits) - 1) if np.dtype(dtype).kind == "u" else (-(1 << bits - 1), (1 << bits - 1) - 1)
     )
     rounded = np.rint(values.astype(float))
     top = float(high) if float(high) <= high else np.nextafter(float(high), 0)  # 64-bit limits round up

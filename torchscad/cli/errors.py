@@ -8,8 +8,8 @@ EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, torch.OutO
 def explain(error: BaseException) -> str:
     if isinstance(error, ImportError):
         return f"{error.name or error} is not installed; in torchscad's folder, run: pip install '.[cli]'"
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
         return "out of memory; try --fast, or --device cpu"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
-    return " ".join(str(error).split())
+    return " ".join(str(error if isinstance(error, EXPECTED) else repr(error)).split())

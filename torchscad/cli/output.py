@@ -3,7 +3,7 @@
 import contextlib
 import os
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -33,7 +33,7 @@ class Outputs:
         return path
 
     @contextlib.contextmanager
-    def writing(self, path: Path) -> Iterator[BinaryIO]:
+    def writing(self, path: Path, verify: Callable[[Path], None] | None = None) -> Iterator[BinaryIO]:
         """A file that takes its name only once it is whole."""
         path.parent.mkdir(parents=True, exist_ok=True)
         temporary = path.with_name(f".torchscad-{secrets.token_hex(6)}.part")
@@ -42,6 +42,8 @@ class Outputs:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
+            if verify:
+                verify(temporary)
             if os.path.lexists(path) and not self.force:
                 raise ValueError(f"{path} appeared during the run; use --force to overwrite it")
             temporary.replace(path)

@@ -1,4 +1,4 @@
-"""Pictures of the input, the result, what was removed, and the spectrum before and after."""
+"""Pictures of the input, the result, what was removed, a close-up, and the spectra."""
 
 import itertools
 import warnings
@@ -15,6 +15,7 @@ from .document import Signals
 
 _MOST_ROWS = 6
 _MOST_POINTS = 20000
+_CLOSE, _CONTEXT = 100, 4096
 _TITLES = ("input", "result", "removed")
 
 
@@ -27,7 +28,7 @@ def format_of(path: Path) -> str:
     return kind
 
 
-def _rows(signals: Signals, result: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray, float | None]]:
+def _rows(signals: Signals, result: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray, Signals]]:
     """Each line, or each image as (colours, height, width). Of a volume, the middle plane."""
     before, rank = signals.values, signals.values.ndim - signals.dims - signals.alike
     if signals.dims == 3:
@@ -35,21 +36,51 @@ def _rows(signals: Signals, result: np.ndarray) -> Iterator[tuple[str, np.ndarra
     for index in np.ndindex(before.shape[:rank]):
         name = signals.names[index[0]] if len(signals.names) > 1 else signals.names[0]
         name += f" {list(index)}" if np.prod(before.shape[:rank]) > len(signals.names) else ""
+        name += f" {signals.units[index[0]]}" if signals.units else ""
         pair = [np.real(each[index]).astype(float) for each in (before, result)]
         pair = [np.where(np.isfinite(each), each, np.nan) for each in pair]
         if signals.dims > 1 and not signals.alike:
             pair = [each[None] for each in pair]
-        yield name, pair[0], pair[1], signals.rate
+        yield name, pair[0], pair[1], signals
 
 
-def _line(axes: Any, values: np.ndarray, rate: float | None) -> None:
-    at = np.arange(len(values))
+def _line(axes: Any, values: np.ndarray, signals: Signals, start: int = 0, **style: Any) -> np.ndarray:
+    at = start + np.arange(len(values))
     if len(values) > _MOST_POINTS:  # the envelope looks the same, and draws far sooner
         starts = at[:: 2 * len(values) // _MOST_POINTS]
         values = np.stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)], 1).ravel()
         at = starts.repeat(2)
-    axes.plot(at / (rate or 1), values, linewidth=0.6)
-    axes.set_xlabel("seconds" if rate else "sample")
+    at, label = (
+        (signals.axis[0][at], signals.axis[1])
+        if signals.axis
+        else (at / (signals.rate or 1), "seconds" if signals.rate else "sample")
+    )
+    axes.plot(at, values, **{"linewidth": 0.6} | style)
+    axes.set_xlabel(_printable(label[:40]), parse_math=False, usetex=False)
+    return at
+
+
+def _close_up(axes: Any, before: np.ndarray, after: np.ndarray, signals: Signals, band: Any) -> None:
+    """Single samples, around the steepest place of a line or the middle of an image."""
+    if before.ndim > 1:
+        top, left = (max(0, n // 2 - 20) for n in before.shape[1:])
+        _image(
+            axes,
+            np.concatenate([each[:, top : top + 40, left : left + 20] for each in (before, after)], 2),
+            before,
+        )
+        return
+    start = max(0, min(int(np.nan_to_num(abs(np.diff(after))).argmax()) - _CLOSE // 2, len(after) - _CLOSE))
+    _line(axes, before[start : start + _CLOSE], signals, start, marker=".", linewidth=0, color="grey")
+    at = _line(axes, after[start : start + _CLOSE], signals, start, linewidth=1.2)
+    if band:
+        first = max(0, start - _CONTEXT)
+        low, high = (edge[start - first :][:_CLOSE] for edge in band(before[first : start + _CONTEXT]))
+        middle = after[start : start + _CLOSE]
+        axes.fill_between(
+            at, middle - (high - low) / 2, middle + (high - low) / 2, alpha=0.3, label="95% band"
+        )
+        axes.legend()
 
 
 def _image(axes: Any, values: np.ndarray, scale: np.ndarray) -> None:
@@ -77,27 +108,31 @@ def _printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
-def draw(file: BinaryIO, kind: str, title: str, signals: list[Signals], results: list[np.ndarray]) -> None:
+def draw(
+    file: BinaryIO, kind: str, title: str, signals: list[Signals], results: list[np.ndarray], band: Any = None
+) -> None:
     every = (row for each, result in zip(signals, results, strict=True) for row in _rows(each, result))
     rows = list(itertools.islice(every, _MOST_ROWS + 1))
     title += f" (the first {_MOST_ROWS} signals)" if len(rows) > _MOST_ROWS else ""
     rows = rows[:_MOST_ROWS]
-    figure = Figure((15, 0.5 + (2.6 if signals[0].dims == 1 else 3.6) * len(rows)), layout="constrained")
+    figure = Figure((18, 0.5 + (2.6 if signals[0].dims == 1 else 3.6) * len(rows)), layout="constrained")
 
     with warnings.catch_warnings(action="ignore"):  # about missing glyphs and empty spectra
         figure.suptitle(_printable(title), parse_math=False, usetex=False)
-        for panels, (name, before, after, rate) in zip(
-            figure.subplots(len(rows), 4, squeeze=False), rows, strict=True
+        for panels, (name, before, after, own) in zip(
+            figure.subplots(len(rows), 5, squeeze=False), rows, strict=True
         ):
             for axes, values, label in zip(panels, (before, after, before - after), _TITLES, strict=False):
                 axes.set_title(label)
                 if values.ndim == 1:
-                    _line(axes, values, rate)
+                    _line(axes, values, own)
                 else:
                     _image(axes, values, values if label == "removed" else before)
             if before.ndim == 1:
                 panels[1].sharey(panels[0])
-            panels[0].set_ylabel(_printable(name[:40]), parse_math=False, usetex=False)
-            panels[3].set_title("power spectrum")
-            _spectra(panels[3], before, after, rate)
+            panels[0].set_ylabel(_printable(name[:40].strip()), parse_math=False, usetex=False)
+            panels[3].set_title("close-up")
+            _close_up(panels[3], before, after, own, band)
+            panels[4].set_title("power spectrum")
+            _spectra(panels[4], before, after, own.rate)
         figure.savefig(file, format=kind, dpi=100)

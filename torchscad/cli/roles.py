@@ -11,6 +11,30 @@ _IF_MONOTONIC = re.compile(
     r"time|date|stamp|index|wave|shift|freq|pixel|sample|seq|second|frame|energy|angle|theta|position|dist|"
     r"depth|year|epoch|elapsed|lambda|(?<![a-z])([txnfi]|m?s|sec|min|nm|[km]?hz|ppm|ev|id|no|row|day|m/z)(?![a-z])"
 )
+_CALENDAR = re.compile(
+    r"\W*(y(ea)?r|y+|mo(n|nth)?|d(ay|oy|d)|h(ou)?r?s?|hh|mm|min(ute)?s?|s(ec(ond)?)?s?|ss|ms(ec)?)\W*$"
+)
+
+
+def _is_clock(name: str, known: np.ndarray, steps: np.ndarray) -> bool:
+    """Part of a date or a time: it only counts up, and now and then starts again."""
+    rises, falls = steps[steps > 0], -steps[steps < 0]
+    wraps = len(falls) <= max(1, len(rises)) and (falls >= 0.5 * np.ptp(known.astype(float))).all()
+    counts = (known % 1 == 0).all() and len(rises) > 0 and np.mean(rises == rises.min()) > 0.9
+    is_small = known.min() >= 0 and (known.max() <= 366 or 1800 < known.min() <= known.max() < 2200)
+    return bool(wraps and (_CALENDAR.match(name) or (counts and is_small and len(rises) >= 2 * len(falls))))
+
+
+def is_wrapped(stack: np.ndarray) -> bool:
+    """Whether these columns are one series, which runs along each line and then on into the next."""
+    stack = stack[:, np.isfinite(stack).all(0)]
+    if len(stack) < 2 or stack.shape[1] < 16:
+        return False
+    down, along = (stack.mean(0)[2:] - stack.mean(0)[:-2]) / 2, (stack[-1] - stack[0])[1:-1]
+    slope = down @ along / (down @ down or 1)
+    is_clear = slope * np.linalg.norm(down) > 6 * np.std(along - slope * down)
+    runs_on = np.mean((stack[0, 1:] - stack[-1, :-1]) ** 2) < np.mean(np.diff(stack) ** 2)
+    return bool(is_clear and runs_on and 0.7 < slope * len(stack) / (len(stack) - 1) < 1.5)
 
 
 def why_not_a_signal(name: str, values: np.ndarray, leading: bool) -> str | None:
@@ -26,14 +50,14 @@ def why_not_a_signal(name: str, values: np.ndarray, leading: bool) -> str | None
         return "flag"
     with np.errstate(over="ignore", invalid="ignore"):
         steps = np.diff(known.astype(float))
-        usual = np.median(steps)
+        usual, is_clock = np.median(steps), _is_clock(name.lower(), known, steps)
         even = usual != 0 and np.mean(np.abs(steps - usual) <= 1e-3 * abs(usual)) > 0.95
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     monotonic = min(rises, falls) <= 0.02 * max(rises, falls)  # a clock may wrap or stutter
     moving = max(rises, falls) > 0.2 * len(steps)
     return (
         "axis"
-        if even or (monotonic and ((leading and moving) or _IF_MONOTONIC.search(name.lower())))
+        if even or is_clock or (monotonic and ((leading and moving) or _IF_MONOTONIC.search(name.lower())))
         else None
     )
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +14,11 @@ from .._api.chunked import chunks
 from .._api.layout import Layout
 from .._api.progress import with_progress
 from .._backends.devices import best_device
-from .document import Signals
+from ..noise import Measured
+from .document import SHORTEST, Signals
 
 PIECE = 1 << 22
+_ALIKE = 0.6
 _MARGIN = 16
 """A longer signal is cut into pieces that overlap by one part in this many."""
 
@@ -49,26 +51,52 @@ def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[tuple[slice, ...], ...]]:
         yield tuple(zip(*parts, strict=True))
 
 
-def denoise(signals: Signals, fit: Callable[..., Any], device: torch.device | None) -> Outcome:
+def are_alike(signals: Signals) -> bool:
+    """Whether all colours show the same outlines, at a scale at which the noise has averaged out."""
+    planes = np.moveaxis(signals.values, -1 - signals.dims, 0)
+    planes = planes.reshape(len(planes), -1, *planes.shape[-2:])[:, :: max(1, planes[0].size >> 24)]
+    side = min(16, max(2, min(planes.shape[-2:]) // 8))
+    blocks = torch.nn.functional.avg_pool2d(checks.array("x", planes).float(), side)
+    edges = torch.cat([blocks.diff(dim=dim).flatten(1) for dim in (-2, -1)], 1).nan_to_num(0, 0, 0)
+    return len(planes) == 1 or bool((torch.corrcoef(edges.double()) > _ALIKE).all())
+
+
+def _quiet(signals: Signals, span: tuple[int, int]) -> np.ndarray:
+    """Samples of each line, or rows of each image."""
+    n = signals.values.shape[-signals.dims]
+    sample = signals.values[(..., slice(*span), *[slice(None)] * (signals.dims - 1))]
+    if span[1] > n or span[1] - span[0] < 2 * SHORTEST or not np.isfinite(sample).all():
+        raise ValueError(
+            f"--noise-from must name {2 * SHORTEST} or more of the samples 0:{n}, none missing, got {span[0]}:{span[1]}"
+        )
+    return sample
+
+
+def denoise(
+    signals: Signals, fit: Any, device: torch.device | None, quiet: tuple[int, int] | None
+) -> Outcome:
     values, dims = signals.values, signals.dims
     rank = values.ndim - dims
     layout = Layout(values.shape, tuple(range(rank, values.ndim)), rank - 1 if signals.alike else None)
     dtype = checks.widen(checks.array("x", values[(slice(0),) * values.ndim])).dtype
     out = torch.empty(values.shape, dtype=dtype).numpy()
     outcome = Outcome(out, np.zeros(layout.batch), np.zeros(layout.batch), None)
+    findings: list[str] = []
     todo = list(itertools.product(chunks(layout, PIECE // 4), _pieces(layout.shape)))
     for box, (outer, inner, within) in with_progress(todo, "denoising") if len(todo) > 1 else todo:
         batch = box[:rank]
         x = checks.array("x", values[(*batch, *outer)]).to(device or best_device(dtype), dtype)
         policy = "propagate" if x.isfinite().all() else "omit"
-        result = fit(x, axes=layout.axes, channel_axis=layout.channel_axis, nan_policy=policy)
+        model = (
+            Measured(_quiet(signals, quiet)[batch], factor=fit.keywords["noise"].factor)
+            if quiet
+            else fit.keywords["noise"]
+        )
+        result = fit(x, noise=model, axes=layout.axes, channel_axis=layout.channel_axis, nan_policy=policy)
         out[(*batch, *inner)] = result.denoised[(..., *within)].numpy(force=True)
         share = math.prod(cut.stop - cut.start for cut in inner) / layout.size
         outcome.sigma[batch] += share * result.sigma.numpy(force=True)
         outcome.risk[batch] += share * result.risk.numpy(force=True)
-        outcome.diagnosis = outcome.diagnosis or result.diagnosis()
-    if (np.isfinite(values) & ~np.isfinite(out)).any():
-        raise ValueError(
-            "its values overflow in the transform; if some stand for no value, blank them or use --missing"
-        )
+        findings += (result.diagnosis() or "").splitlines()
+    outcome.diagnosis = "\n".join(list(dict.fromkeys(findings))[:6]) or None
     return outcome

@@ -26,6 +26,8 @@ class NoiseModel:
     factor: float = field(default=1.0, kw_only=True)
     _signal_dependent: ClassVar[bool] = False
     _is_white: ClassVar[bool] = False
+    _counts_hum: ClassVar[bool] = False
+    """Whether a steady tone goes into the level that it finds."""
 
     def __post_init__(self) -> None:
         checks.number("factor", self.factor)
@@ -89,6 +91,7 @@ class Oversampled(NoiseModel):
     """
 
     levels: int = 3
+    _counts_hum: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -108,6 +111,7 @@ class Colored(NoiseModel):
 
     growth: float = 1.1
     min_size: int = 200
+    _counts_hum: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -138,6 +142,7 @@ class Measured(NoiseModel):
     """
 
     sample: Any = field(repr=False)
+    _counts_hum: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -306,7 +306,10 @@ def _merge(
     work: Array, step: Array, mode: int, length: int, w: Array, scratch: Array, part: int, parts: int,
     stationary: Flag, lines: Flag,
 ) -> None:  # fmt: skip
-    """Two halves of (outer, m, inner) to (outer, n, inner), all in the workspace."""
+    """Two halves of (outer, m, inner) to (outer, n, inner), all in the workspace.
+
+    A stationary step takes one half: the low-pass one, or if `step[4]` is 1 the other, which it adds.
+    """
     lows, target, highs = step[1], step[2], step[3]
     outer, n, m, inner, gap = step[5], step[6], step[7], step[8], step[9]
     shift = length // 2 - 1 if gap or mode == PERIODIZATION else length - 2
@@ -332,21 +335,28 @@ def _merge(
             p, hop, size = (pair + shift // 2) * inner + start, inner, m * inner
             one = ahead(out, (2 * pair - odd) * inner + start) if 2 * pair >= odd else one
             two = ahead(out, (2 * pair + 1 - odd) * inner + start) if 2 * pair + 1 - odd < n else two
-        for g in range(len(w)):
-            a, b = (
-                _around(low, p, count, size, row_of(scratch, 0)),
-                _around(low, p - hop, count, size, row_of(scratch, 1)),
-            )
-            c, d = (
-                _around(high, p, count, size, row_of(scratch, 2)),
-                _around(high, p - hop, count, size, row_of(scratch, 3)),
-            )
-            if stationary is not None:
-                _add(one, a, b, c, d, row_of(w, g), count, g == 0)
-            if lines is not None:
+        if stationary is not None:
+            for g in range(len(w) // 2):
+                a, b = (
+                    _around(low, p, count, size, row_of(scratch, 0)),
+                    _around(low, p - hop, count, size, row_of(scratch, 1)),
+                )
+                c = _around(low, p - 2 * hop, count, size, row_of(scratch, 2))
+                d = _around(low, p - 3 * hop, count, size, row_of(scratch, 3))
+                _add(one, a, b, c, d, row_of(w, step[4] * (len(w) // 2) + g), count, g + step[4] == 0)
+                p -= 4 * hop
+        if lines is not None:
+            for g in range(len(w)):
+                a, b = (
+                    _around(low, p, count, size, row_of(scratch, 0)),
+                    _around(low, p - hop, count, size, row_of(scratch, 1)),
+                )
+                c, d = (
+                    _around(high, p, count, size, row_of(scratch, 2)),
+                    _around(high, p - hop, count, size, row_of(scratch, 3)),
+                )
                 _mix(one, two, a, b, c, d, row_of(w, g), count, g == 0)
-            p -= 2 * hop
-        if lines is not None:  # noqa: SIM102
+                p -= 2 * hop
             if inner == 1:
                 _interleave(out, 2 * start - odd, n, one, two, count)
 

@@ -116,19 +116,24 @@ def _synthesis(transform: Transform, dtype: torch.dtype) -> Program:
                 band, target = number * grid.per_level + max(0, block - 1), space.take(level.size)
                 steps.append((CUT, starts[band], target, grid.sizes[band] if block else 0, level.size, band))
                 return target
-            low, high = merged(block, depth + 1), merged(block + 2**depth, depth + 1)
-            step = level.steps[depth]
+            step, low = level.steps[depth], merged(block, depth + 1)
             outer, gap = step.outer >> depth, step.gap * transform.stationary
-            target = space.take(outer * step.n * step.inner)
-            steps.append((FILTER, low, target, high, 0, outer, step.n, step.m, step.inner, gap))
-            space.give_back(low, high)
+            target, sizes = space.take(outer * step.n * step.inner), (outer, step.n, step.m, step.inner, gap)
+            if gap:  # a half at a time, so that two buffers will do
+                steps.append((FILTER, low, target, 0, 0, *sizes))
+                space.give_back(low)
+            high = merged(block + 2**depth, depth + 1)
+            steps.append(
+                (FILTER, high, target, 0, 1, *sizes) if gap else (FILTER, low, target, high, 0, *sizes)
+            )
+            space.give_back(high, *([] if gap else [low]))
             return target
 
         smooth = merged(0, 0)
     taps = _taps(transform, dtype)
-    if transform.stationary:  # two taps at a time, for the low-pass and the high-pass half
-        weights = taps[:, : transform.length].reshape(2, -1, 2).swapaxes(0, 1).reshape(-1, 4) / 2
-    else:  # likewise, for an even and then an odd sample
+    if transform.stationary:  # four taps at a time, of the low-pass and then of the high-pass filter
+        weights = taps.reshape(-1, 4) / 2
+    else:  # two taps of each filter at a time, for an even and then an odd sample
         weights = taps.reshape(2, -1, 2, 2).transpose(1, 3, 0, 2).reshape(-1, 8)
     return _program(transform, [*steps, (CROP, smooth)], space, weights)
 

@@ -12,7 +12,10 @@ from ...rules import Rule
 from ..modes import recorded
 from ..torch import TorchBackend
 from ..torch.pyramid import less_mean
-from . import apply, blend, count, descend, gradients, measure, median, rule  # noqa: F401
+
+# Importing these defines their operations.
+from . import apply, blend, count, descend, gradients, measure, median  # noqa: F401
+from . import rule as elementwise  # noqa: F401
 from .blend import MOST_MEMBERS
 from .ops import run
 

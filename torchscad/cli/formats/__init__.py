@@ -1,7 +1,11 @@
 """One reader for each kind of file. Each imports its library only when it is called."""
 
 import importlib
+import re
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from ..document import Document, Request
 from ..errors import explain
@@ -9,41 +13,42 @@ from ..errors import explain
 _KINDS = {
     ".npy": ("arrays", "read_npy"),
     ".npz": ("arrays", "read_npz"),
-    ".mat": ("arrays", "read_mat"),
+    ".mat": ("matlab", "read"),
     ".wav": ("audio", "read"),
     ".flac": ("audio", "read"),
     ".png": ("images", "read_png"),
-    ".tif": ("images", "read_tiff"),
-    ".tiff": ("images", "read_tiff"),
+    ".tif": ("tiff", "read"),
+    ".tiff": ("tiff", "read"),
 }
 _TEXT = ("text", "read")
-_NOT_TEXT = (
-    ".xlsx",
-    ".xls",
-    ".ods",
-    ".jpg",
-    ".jpeg",
-    ".bmp",
-    ".mp3",
-    ".ogg",
-    ".h5",
-    ".parquet",
-    ".gz",
-    ".zip",
-)
+_FOREIGN = {  # by name: its suffixes, and how its files start
+    "MATLAB 7.3 (in MATLAB, save(..., '-v7') will also do)": ("", rb"MATLAB 7\.3"),
+    "HDF5 or NetCDF": (".h5 .hdf5 .nc .nwb", rb"\x89HDF|CDF[\x01\x02]"),
+    "EDF or BDF": (".edf .bdf", rb"(?:0 {7}|\xffBIOSEMI).{160}\d\d\.\d\d\.\d{4}\.\d\d\.\d\d"),
+    "FITS, DICOM or NIfTI": (".fits .dcm .nii", rb"SIMPLE  =|.{128}DICM"),
+    "TDMS, ABF or Parquet": (".tdms .abf .parquet", rb"TDSm|ABF[ 2].\x00|PAR1"),
+    "a spreadsheet": (".xlsx .xls .ods", rb"\xd0\xcf\x11\xe0"),
+    "JPEG, BMP, GIF or WebP": (".jpg .jpeg .bmp .gif .webp", rb"\xff\xd8\xff|GIF8[79]a"),
+    "MP3, Ogg, AAC or AIFF sound": (".mp3 .ogg .m4a .aif .aiff", rb"OggS|FORM....AIF"),
+    "a compressed archive": (".gz .zip", rb"\x1f\x8b"),
+}
+_NOT_TEXT = " ".join(suffixes for suffixes, _ in _FOREIGN.values()).split()
 
 
-def read(path: Path, request: Request) -> Document:
-    suffix = path.suffix.lower()
+def read(path: Path, request: Request, suffix: str | None = None) -> Document:
+    suffix = path.suffix.lower() if suffix is None else suffix
     kind, target = _KINDS.get(suffix, _TEXT), _KINDS.get(request.suffix, _TEXT)
     if not path.is_file():
         raise ValueError("is not a file" if path.exists() else "no such file")
     if path.stat().st_size == 0:
         raise ValueError("the file is empty")
-    if suffix in _NOT_TEXT:
-        raise ValueError(
-            f"{suffix} files are not supported; save it as text or as one of {', '.join(_KINDS)}"
-        )
+    with path.open("rb") as file:
+        start = file.read(256)
+    for name, (suffixes, magic) in _FOREIGN.items():
+        if suffix in suffixes.split() or re.match(magic, start, re.DOTALL):
+            raise ValueError(
+                f"it is {name}, which is not supported; convert it to CSV or one of {', '.join(_KINDS)}"
+            )
     converts = request.suffix == ".npy" or (suffix == ".png" and target == _KINDS[".tif"])
     if request.suffix in _NOT_TEXT or (kind != target and not converts):
         raise ValueError(
@@ -60,6 +65,29 @@ def read(path: Path, request: Request) -> Document:
         raise ValueError(
             f"not a whole {suffix} file; it may be cut off or damaged ({explain(error)[:160]})"
         ) from None
+
+
+def verify(
+    path: Path, request: Request, document: Document, results: list[np.ndarray], converted: bool
+) -> None:
+    """Read an output back. It must hold the results as nearly as its type can, and all else as it was."""
+    again = read(path, replace(request, column=document.columns or request.column), request.suffix)
+    is_same = len(again.signals) == len(results) and (converted or again.rest == document.rest)
+    for before, result, after in zip(
+        document.signals, results, again.signals if is_same else (), strict=False
+    ):
+        is_same &= after.values.shape == result.shape
+        if is_same:
+            off, moved = (
+                np.nanmax(abs(np.where(np.isfinite(result), result - each.values, 0)))
+                for each in (after, before)
+            )
+            slack = 2 * moved + 1e-6 * np.nanmax(abs(np.where(np.isfinite(result), result, 0)))
+            is_same &= bool(off <= slack) and np.array_equal(
+                np.isfinite(after.values), np.isfinite(before.values)
+            )
+    if not is_same:
+        raise ValueError("the output did not read back as it should, so it was not kept; use an .npy output")
 
 
 def _raised_here(error: Exception) -> bool:

@@ -1,8 +1,9 @@
-"""NumPy and MATLAB files. Nothing is unpickled."""
+"""Named arrays, and NumPy's files of them. Nothing is unpickled."""
 
 import shutil
 import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
@@ -38,7 +39,7 @@ def _reason(value: Any) -> str | None:
     return "too short" if value.size == 0 or max(value.shape, default=0) < SHORTEST else None
 
 
-def _document(
+def of_variables(
     variables: dict[str, Any], request: Request, save: Callable[[BinaryIO, dict[str, Any]], None]
 ) -> Document:
     names = list(variables)
@@ -72,11 +73,17 @@ def _document(
             changed[name] = stored_as(np.moveaxis(result, range(-len(own), 0), own), dtype, notes)
         save(file, changed)
 
+    along = [(variables[name].ravel(), name) for name in names if reasons[name] == "axis"]
     signals = [
-        Signals([name], np.moveaxis(variables[name], own, range(-len(own), 0)), len(own))
+        Signals(
+            [name],
+            np.moveaxis(variables[name], own, range(-len(own), 0)),
+            len(own),
+            axis=next((each for each in along if len(each[0]) == variables[name].shape[own[0]]), None),
+        )
         for name, own in axes.items()
     ]
-    return Document(signals, write, notes)
+    return Document(signals, write, notes, columns=list(axes))
 
 
 def read_npy(path: Path, request: Request) -> Document:
@@ -90,7 +97,10 @@ def read_npy(path: Path, request: Request) -> Document:
             f"the array is {reason}: it has shape {shape} and dtype {dtype}, "
             f"and needs {SHORTEST} numbers in a row"
         )
-    return _document({path.stem: array}, request, lambda file, changed: np.save(file, changed[path.stem]))
+    document = of_variables(
+        {path.stem: array}, request, lambda file, changed: np.save(file, changed[path.stem])
+    )
+    return replace(document, columns=())
 
 
 def read_npz(path: Path, request: Request) -> Document:
@@ -108,6 +118,7 @@ def read_npz(path: Path, request: Request) -> Document:
 
     def save(file: BinaryIO, changed: dict[str, Any]) -> None:
         with zipfile.ZipFile(path) as source, zipfile.ZipFile(file, "w") as target:
+            target.comment = source.comment
             for name, member in members.items():
                 entry = zipfile.ZipInfo(member.filename, member.date_time)
                 entry.compress_type = member.compress_type
@@ -117,35 +128,4 @@ def read_npz(path: Path, request: Request) -> Document:
                     else:  # as bytes, so that objects survive without being unpickled
                         shutil.copyfileobj(source.open(member), stream)
 
-    return _document(variables, request, save)
-
-
-def read_mat(path: Path, request: Request) -> Document:
-    from scipy.io import matlab
-
-    request.allow(".mat files", "axes", "column")
-    with path.open("rb") as file:
-        version = matlab.matfile_version(file)[0]
-        if version == 2:
-            raise ValueError("MATLAB's v7.3 format is not supported; save it with save(..., '-v7')")
-        contents = matlab.whosmat(file)
-        check_size(*(shape for _, shape, _ in contents))
-        loaded = matlab.loadmat(file)
-    variables = {name: loaded[name] for name, _, _ in contents if name in loaded}
-    for name, _, kind in contents:
-        value = variables.get(name)
-        if kind in ("function", "opaque") or value is None or name.startswith("_"):
-            if request.suffix != ".npy":
-                raise ValueError(
-                    f"it holds a MATLAB object, {name!r}, that cannot be written back; use an .npy output"
-                )
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
-            # MATLAB stores whole numbers in the smallest type that holds them, whatever their class.
-            variables[name] = value.astype({"logical": bool, "single": np.float32}.get(kind, kind))
-
-    def save(file: BinaryIO, changed: dict[str, Any]) -> None:
-        matlab.savemat(
-            file, variables | changed, format="5" if version else "4", long_field_names=bool(version)
-        )
-
-    return _document(variables, request, save)
+    return of_variables(variables, request, save)

@@ -1,8 +1,6 @@
-"""WAV and FLAC. Samples are in units of full scale."""
+"""WAV and FLAC. Only the samples, which are in units of full scale, are replaced: all else is copied."""
 
 import io
-import shutil
-import struct
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,76 +8,113 @@ import numpy as np
 import soundfile
 
 from ..document import Document, Request, Signals, check_size, stored_as
+from . import riff
 
-_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "ULAW": 16, "ALAW": 16}
 _FLOATS = ("FLOAT", "DOUBLE")
+_SEEK_TABLE, _LAST = 3, 128
 
 
-def _data_chunk(path: Path) -> tuple[int, int] | None:
-    """The offset and size of a plain WAV's samples. libsndfile reads a cut-off file without a word."""
-    with path.open("rb") as file:
-        if file.read(12)[:4] != b"RIFF":
-            return None
-        while len(header := file.read(8)) == 8:
-            name, size = struct.unpack("<4sI", header)
-            if name != b"data":
-                file.seek(size + size % 2, io.SEEK_CUR)
-                continue
-            present = path.stat().st_size - file.tell()
-            if size > present and size not in (0x7FFFF000, 0x7FFFFFFF, 0xFFFFFFFF):  # a stream's "unknown"
-                raise ValueError(
-                    f"cut off: its header promises {size:,} bytes of samples, and it has {present:,}"
-                )
-            return file.tell(), size
-    return None
+class _Stream(soundfile.SoundFile):
+    def seekable(self) -> bool:
+        """Seeking fails in some codecs, and where the length is not stated."""
+        return False
+
+
+def _flac(data: bytes) -> tuple[bytes, list[bytes], bytes]:
+    """What comes before the metadata, its blocks, and the rest."""
+    at = start = data.index(b"fLaC") + 4
+    blocks: list[bytes] = []
+    while not blocks or data[at - len(blocks[-1])] < _LAST:
+        size = 4 + int.from_bytes(data[at + 1 : at + 4])
+        blocks.append(bytes([data[at] % _LAST]) + data[at + 1 : at + size])
+        at += size
+    return data[:start], blocks, data[at:]
+
+
+def _samples(source: _Stream, notes: list[str]) -> np.ndarray:
+    is_stated, blocks = source.frames < 1 << 60, []
+    check_size((source.frames * is_stated, source.channels))
+    dtype = "float64" if source.subtype in ("PCM_32", "DOUBLE") else "float32"
+    while len(block := source.read(1 << 16, dtype=dtype, always_2d=True)):
+        blocks.append(block)
+        check_size((len(blocks), *block.shape))
+    samples = np.concatenate([*blocks, block])
+    if is_stated and len(samples) < source.frames:
+        raise ValueError(
+            f"cut off: its header promises {source.frames:,} frames, and it has {len(samples):,}"
+        )
+    notes += [] if is_stated else ["it does not state its length, so it was read as far as it goes"]
+    return samples
 
 
 def read(path: Path, request: Request) -> Document:
     request.allow("audio", "column")
-    chunk = _data_chunk(path)
-    with soundfile.SoundFile(path) as source:
-        check_size((source.frames, source.channels))
+    check_size((path.stat().st_size // 8,))
+    data, notes = path.read_bytes(), []
+    wave = riff.parse(data) if data[:4] in (b"RIFF", b"RIFX", b"RF64", b"riff") else None
+    notes += (
+        ["it does not state its length, so it was read as far as it goes"] if wave and wave.is_stream else []
+    )
+    with _Stream(io.BytesIO(wave.encode() if wave else data)) as source:
         rate, container, subtype, tags = (
             source.samplerate,
             source.format,
             source.subtype,
             source.copy_metadata(),
         )
-        samples = source.read(
-            dtype="float64" if subtype in ("PCM_32", "DOUBLE") else "float32", always_2d=True
-        )
-        if len(samples) < source.frames:
-            raise ValueError(
-                f"cut off: its header promises {source.frames:,} frames, and it has {len(samples):,}"
-            )
-    target = "FLAC" if request.suffix == ".flac" else "WAV" if container == "FLAC" else container
-    stored = "FLOAT" if request.as_float and subtype not in _FLOATS else subtype
-    if _BITS.get(stored) == 8:
-        stored = "PCM_S8" if target == "FLAC" else "PCM_U8"
+        samples = _samples(source, notes)
+    if wave is None and container != "FLAC":
+        raise ValueError(f"it is {container} sound, whatever its name says; convert it to WAV or FLAC")
+    head, blocks, frames_and_tail = (b"", [], b"") if wave else _flac(data)
+    kept = [block for block in blocks[1:] if block[0] != _SEEK_TABLE]
+    target = "FLAC" if request.suffix == ".flac" else "WAV"
+    stored = (
+        subtype
+        if subtype in _FLOATS
+        else "FLOAT"
+        if request.as_float
+        else subtype
+        if subtype in _BITS
+        else "PCM_16"
+    )
+    stored = ("PCM_S8" if target == "FLAC" else "PCM_U8") if stored.endswith("8") else stored
     if request.suffix != ".npy" and not soundfile.check_format(target, stored):
         raise ValueError(f"{target} cannot hold {stored} samples; end the output in .wav")
     names = [f"channel {k + 1}" for k in range(samples.shape[1])]
     chosen = request.chosen(names) or list(range(len(names)))
-    notes: list[str] = []
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
-        frames = samples.copy()
+        frames, encoded = samples.copy(), io.BytesIO()
         frames[:, chosen] = results[0].T
         if stored not in _FLOATS:
-            bits = _BITS.get(stored, 16)
-            frames = stored_as(frames * 2.0 ** (bits - 1), np.int32, notes, bits) << (32 - bits)
-        if chunk and (target, stored) == (container, subtype) and (stored in _BITS or stored in _FLOATS):
-            # Only the samples are replaced, so that markers and broadcast metadata survive.
-            raw = io.BytesIO()
-            soundfile.write(raw, frames, rate, stored, "LITTLE", "RAW")
-            with path.open("rb") as original:
-                shutil.copyfileobj(original, file)
-            file.seek(chunk[0])
-            file.write(raw.getbuffer())
+            frames = stored_as(frames * 2.0 ** (_BITS[stored] - 1), np.int32, notes, _BITS[stored]) << (
+                32 - _BITS[stored]
+            )
+        if wave and target == "WAV":
+            soundfile.write(encoded, frames, rate, stored, "BIG" if wave.order == ">" else "LITTLE", "RAW")
+            own = wave if stored == subtype else wave.holding(stored == "FLOAT", _BITS.get(stored, 32))
+            notes.extend(
+                [f"written as 16-bit PCM, since {subtype} is lossy"] * (stored == "PCM_16" != subtype)
+            )
+            file.write(own.changed(b"data", encoded.getvalue()).encode())
             return
-        with soundfile.SoundFile(file, "w", rate, len(names), stored, format=target) as sound:
+        with soundfile.SoundFile(encoded, "w", rate, len(names), stored, format=target) as sound:
             for name, text in tags.items():
                 setattr(sound, name, text)
             sound.write(frames)
+        if wave or target == "WAV":
+            notes.append(f"not kept in {target}: all metadata but these tags: {', '.join(tags) or 'none'}")
+            file.write(encoded.getvalue())
+            return
+        notes.extend(["not kept: the seek table, which no longer holds"] * (len(kept) < len(blocks) - 1))
+        _, (info, *_), sound_bytes = _flac(encoded.getvalue())
+        *first, last = info, *kept
+        tail = frames_and_tail[-128:] * frames_and_tail[-128:].startswith(b"TAG")
+        file.write(b"".join([head, *first, bytes([last[0] + _LAST]), last[1:], sound_bytes, tail]))
 
-    return Document([Signals([names[k] for k in chosen], samples.T[chosen], rate=rate)], write, notes)
+    rest = [each for each in wave.chunks if each[0][:4] not in (b"fmt ", b"data", b"ds64")] if wave else kept
+    signals = Signals([names[k] for k in chosen], samples.T[chosen], rate=rate)
+    return Document(
+        [signals], write, notes, (rate, np.delete(samples, chosen, 1).astype("f4").tobytes(), rest)
+    )

@@ -1,28 +1,38 @@
 """Delimited text. Only the denoised cells change: every other byte is written back as it was."""
 
+import contextlib
+import re
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from ..document import SHORTEST, Document, Request, Signals
-from ..roles import left_alone, why_not_a_signal
+from ..document import SHORTEST, Document, Request, Signals, memory
+from ..roles import is_wrapped, left_alone, why_not_a_signal
 from ..table import cells, lines, structure
 
 MOST_BYTES = 1 << 30
+_GROWTH = 160
+"""A table takes up to this many times its size in memory."""
+_OVERLOAD = 9e37
+"""Instruments write 9.9e37 for an overload, and other programs the largest float32."""
 
 
 def read(path: Path, request: Request) -> Document:
     request.allow("text", "column", "separator", "decimal", "lines", "missing")
-    if (size := path.stat().st_size) > MOST_BYTES:
+    if (size := path.stat().st_size) > (most := min(MOST_BYTES, memory() // _GROWTH)):
         raise ValueError(
-            f"too large: {size:,} bytes, and the limit for text is {MOST_BYTES:,}; split the file"
+            f"too large: {size:,} bytes, and the limit for text here is {most:,}; split the file"
         )
     return parse(path.read_bytes(), request)
 
 
 def parse(data: bytes, request: Request) -> Document:
     text = lines.decode(data)
+    if any("++(" in line for line in text.lines if line.startswith("##")):
+        raise ValueError(
+            "it is JCAMP-DX with several values of one spectrum on a line; export it as two columns"
+        )
     table = structure.find(text, request)
     if (count := table.blank.count(False)) < SHORTEST:
         raise ValueError(
@@ -34,37 +44,64 @@ def parse(data: bytes, request: Request) -> Document:
             raise ValueError(f"--column {table.names[k]!r} does not hold numbers; choose another")
     columns = {k: table.column(k) for k in table.numeric}
     marks = cells.decimal_marks(columns, table, request)
-    texts = {k: columns[k] for k in chosen} or columns
-    values = {k: cells.numbers(column, marks[k], k, table) for k, column in texts.items()}
+    marked = [
+        float(word.replace(",", "."))
+        for word in request.missing
+        if re.fullmatch(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?", word)
+    ]
+    values, overloads = {}, 0
+    for k, column in columns.items():
+        with contextlib.suppress(*[ValueError] * (bool(chosen) and k not in chosen)):
+            own = cells.numbers(column, marks[k], k, table)
+            overloads += np.count_nonzero(is_overload := (abs(own) >= _OVERLOAD) & (abs(own) < 1e39))
+            values[k] = np.where(is_overload | np.isin(own, marked), np.nan, own)
 
-    reasons: dict[int, str | None] = dict.fromkeys(
-        range(len(table.names)), "not chosen" if chosen else "text"
-    )
-    for k, column in values.items():
+    roles: dict[int, str | None] = dict.fromkeys(range(len(table.names)), "text")
+    for k, own in values.items():
         leading = k == table.numeric[0] and len(values) > 1 and not any(s < k for s in table.stamps)
-        reasons[k] = (
-            None if chosen else why_not_a_signal(f"{table.names[k]} {table.units[k]}", column, leading)
-        )
+        roles[k] = why_not_a_signal(f"{table.names[k]} {table.units[k]}", own, leading)
+    reasons = {k: None if k in chosen else "not chosen" for k in roles} if chosen else roles
     notes = left_alone([(table.names[k], reason) for k, reason in reasons.items()])
-    signals = [k for k, reason in reasons.items() if reason is None]
+    signals, axes = (
+        [k for k, reason in reasons.items() if reason is None],
+        [k for k in roles if roles[k] == "axis"],
+    )
     if not signals:
         raise ValueError(f"no column looks like a signal; {''.join(notes)}; choose one with --column")
-    stack = np.stack([values[k] for k in signals])
-    # Beside a time column, an empty row is only a spacer. Without one, it is a missing sample.
-    keep = (
-        np.ones(len(table.rows), bool)
-        if len(values) == len(table.names) == len(signals)
-        else ~np.array(table.blank)
+    stack, span = (
+        np.stack([values[k] for k in signals]),
+        f"lines {text.number(table.at[0])} to {text.number(table.at[-1])}",
     )
-    notes.insert(0, f"data on lines {text.number(table.at[0])} to {text.number(table.at[-1])}")
+    if not chosen and is_wrapped(stack):
+        raise ValueError(
+            f"{span} seem to hold one series with {len(stack)} values on a line; save it as one column, "
+            "or if these are separate signals, name them with --column"
+        )
+    # Beside a time column, an empty row is only a spacer. Without one, it is a missing sample.
+    keep = ~np.array(table.blank) if axes or table.stamps else np.ones(len(table.rows), bool)
+    notes = [
+        f"data on {span}",
+        *notes,
+        *[f"took {overloads:,} overload marks for missing values"] * bool(overloads),
+    ]
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
         rows = [list(row) for row in table.rows]
         for k, result in zip(signals, results[0], strict=True):
-            spell = cells.speller(texts[k], marks[k], table.dialect.joiner)
+            spell = cells.speller(columns[k], marks[k], table.dialect.joiner)
             for index, value in zip(np.flatnonzero(keep).tolist(), result.tolist(), strict=True):
-                if np.isfinite(value):
-                    rows[index][k] = spell(rows[index][k], texts[k][index], value)
+                if np.isfinite(value) and value != values[k][index]:
+                    rows[index][k] = spell(rows[index][k], columns[k][index], value)
         file.write(text.encode(dict(zip(table.at, map(table.dialect.joiner.join, rows), strict=True))))
 
-    return Document([Signals([table.names[k] for k in signals], stack[:, keep])], write, notes)
+    along = [
+        k
+        for k in axes
+        if len(set(np.sign(np.diff(values[k][keep][np.isfinite(values[k][keep])]))) - {0}) == 1
+    ]
+    axis = (values[along[0]][keep], f"{table.names[along[0]]} {table.units[along[0]]}") if along else None
+    found = Signals(
+        [table.names[k] for k in signals], stack[:, keep], axis=axis, units=[table.units[k] for k in signals]
+    )
+    rest = [column for k, column in columns.items() if k not in signals]
+    return Document([found], write, notes, rest, [f"#{k + 1}" for k in signals])

@@ -15,6 +15,11 @@ _MISSING |= {"-infinity", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name
 _SAMPLE = 400
 _STAMP = re.compile(r"\d[-/:.]\d|\d[- ][A-Za-z]{3}|[A-Za-z]{3}\.? \d")
 _NUMBER_LIKE = re.compile(r"[\W_]{0,3}\d")
+_FAULT = re.compile(
+    r"(?i)[-+*#]*(?:over|under|ovl|ovf|o\.?l\.?$|err(?:or)?$|invalid|fail|sat(?:urated)?$|no ?data|bad$)"
+)
+_SUMMARY = re.compile(r"(?i)\W*(?:total|sum|mean|av[eg]|min|max|st\.?d|sd|count|checksum|median|end|rms)")
+_AXIS = re.compile(r"(?i)\W*(?:time|date|x\b|t\b|wave|freq|index|sample)")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%°1]?|[fpnuµμmckMG]?(?:[sVAWmgNKTCF]|Hz|Pa|eV|Ohm|Ω|bar)(?:[/^*·-]\S+)?|°[CF]|dB\w*|a\.?u\.?|"
     r"(?i:(?:milli|micro)?(?:volt|second|sec|amp|ampere|watt)s?|min|h|sequence|counts?|ppmv?|deg\w*|rpm|units?)"
@@ -87,7 +92,17 @@ class _Profile:
             starts_well = bool(_STAMP.search(cells[0])) and not cells[0].endswith(":")
         else:
             starts_well = bool(_NUMBER_LIKE.match(cells[0] if 0 in self.numeric else " ".join(own)))
-        return "x" if starts_well and len(cells) >= self.width else "t"
+        is_row = len(cells) >= self.width and (
+            starts_well or all(is_number(c) or _FAULT.match(c) for c in own)
+        )
+        # "w" has the shape of a row and some of its numbers: what stands around it decides.
+        is_mixed = (
+            len(cells) == self.fields
+            and 0 in self.numeric
+            and any(map(is_number, own))
+            and not _SUMMARY.match(cells[0])
+        )
+        return "x" if is_row and (starts_well or any(map(_FAULT.match, own))) else "w" if is_mixed else "t"
 
 
 def _block(text: Text, kinds: str, first: int) -> tuple[int, int]:
@@ -97,11 +112,22 @@ def _block(text: Text, kinds: str, first: int) -> tuple[int, int]:
         raise ValueError("found no rows of plain numbers; if it has some, give --separator or --lines")
     main = max(runs, key=lambda run: kinds.count("d", *run))
     faults = [index for index in (main[0] - 1, main[1]) if index >= 0 and kinds[index : index + 1] == "x"]
+    faults += [main[1]] * kinds.startswith("w", main[1])
+    if kinds.endswith("w", 0, main[0]):  # a header may have numbers for names, but not below another header
+        start = len(kinds[: main[0]].rstrip("w"))
+        above, own = (
+            re.split(r"[,;|\t]|\s\s", text.lines[first + max(0, k)].strip()) for k in (start - 1, start)
+        )
+        is_list = len({line.split()[0][:4] for line in text.lines[first + start : first + main[0]]}) > 1
+        has_decimals = re.search(r"\d[.,]\d", "".join(own[1:2])) and not _AXIS.match(own[0])
+        faults += [start] * bool(not is_list and ((start and len(above) == len(own)) or has_decimals))
     for before, after in itertools.pairwise(runs):
         gap, other = kinds[before[1] : after[0]], before if after <= main else after
         # A few rows of numbers elsewhere are metadata, unless a single line parts them from the table.
-        damaged = gap == "t" and (
-            before == main or re.search(r"[,;|\t ][-+]?\d", text.lines[first + before[1]])
+        between = text.lines[first + before[1] : first + after[0]]
+        is_burst = "b" not in gap and len(between) > 1 and len(set(between)) == 1
+        damaged = is_burst or (
+            len(gap) == 1 and (before == main or re.search(r"[,;|\t ][-+]?\d", between[0]))
         )
         if (damaged and main in (before, after)) or kinds.count("d", *other) >= SHORTEST // 2:
             faults.append(before[1] + len(gap) - len(gap.lstrip("b")))
@@ -129,13 +155,17 @@ def _header(text: Text, dialect: Dialect, start: int, width: int) -> tuple[list[
 
     above = [line for line in text.lines[max(0, start - 6) : start] if line.strip("-=_+*~#|,; \t")]
     last, before = ([fitting(line) for line in above[:-3:-1]] + [None, None])[:2]
-    if (
-        last
-        and before
-        and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in last) > width
-        and not any(map(is_number, before))
-    ):
-        last, before = before, last
+    if last and before and not is_number(before[0]):
+        has_units, is_worded = (
+            2 * sum(bool(_UNIT.fullmatch(cell)) for cell in last) > width,
+            not any(map(is_number, before)),
+        )
+        repeats = len(set(last)) < width == len(set(before) - {""})
+        starts_above = _AXIS.match(before[0]) and not _AXIS.match(last[0])
+        if (has_units and (is_worded or repeats or starts_above)) or (
+            is_worded and (repeats or starts_above)
+        ):
+            last, before = before, last
     names = [" ".join(name.split()) or f"column {k + 1}" for k, name in enumerate(last or [""] * width)]
     return names, before or [""] * width
 
