@@ -196,3 +196,79 @@ def test_work_grows_linearly():
         return count[0]
 
     assert calls(10000) < 10.5 * calls(1000)
+
+
+ROWS = [f"{u},{v}" for u, v in VALUES.T]
+
+
+@pytest.mark.parametrize("word", ["OVER", "clipped"])
+@pytest.mark.parametrize("places", [(0,), (0, 1), (5, 6), (30, 31, 36, 37), (39,)])
+@pytest.mark.parametrize("header", ["a,b\n", ""])
+def test_a_word_in_the_first_cell_is_never_taken_for_a_header_or_an_end(word, places, header):
+    text = header + "\n".join(f"{word},0.9" if k in places else row for k, row in enumerate(ROWS))
+    with pytest.raises(ValueError, match=f"line {places[0] + 1 + bool(header)} breaks.*--missing"):
+        read(text)
+    assert np.flatnonzero(np.isnan(read(text, missing=[word]).signals[0].values)).tolist() == list(places)
+
+
+@pytest.mark.parametrize("column", [[], ["a"]])
+def test_empty_rows_are_missing_samples_unless_there_is_a_time(column):
+    text = "a,b,k\n" + "\n".join(",," if k in (7, 8) else f"{row},1" for k, row in enumerate(ROWS))
+    assert read(text, column=column).signals[0].values.shape[1] == 40
+    assert read(VARIANTS["comments and spacers"], column=column).signals[0].values.shape[1] == 40
+
+
+def test_missing_values_and_overload_marks():
+    document = read(with_line(table(), 5, "1.5,-9999.000,+9.90000E+37"), missing=["-9999"])
+    assert np.isnan(document.signals[0].values[:, 3]).all()
+    assert "overload" in document.notes[-1]
+    assert b"1.5,-9999.000,+9.90000E+37" in written(document, document.signals[0].values + 1)
+
+
+@pytest.mark.parametrize("header", ["year,month,day,hour,level\n", ""])
+def test_parts_of_a_date_are_not_signals(header):
+    times = (np.datetime64("2023-12-29T00") + np.arange(0, 240, 6)).tolist()
+    rows = "".join(
+        f"{t.year},{t.month},{t.day},{t.hour},{u}\n" for t, u in zip(times, VALUES[0], strict=True)
+    )
+    assert np.array_equal(read(header + rows).signals[0].values, VALUES[:1])
+
+
+def test_one_series_over_several_values_a_line():
+    rng = np.random.default_rng(0)
+    series = np.sin(np.arange(1000) / 20) + 0.03 * rng.normal(size=1000)
+    scans = np.sin(np.arange(200) / 4)[:, None] + 0.03 * rng.normal(size=(200, 5))
+    wrapped, separate = (
+        "".join(" ".join(f"{v:.3f}" for v in row) + "\n" for row in each)
+        for each in (series.reshape(-1, 5), scans)
+    )
+    with pytest.raises(ValueError, match="one series with 5 values on a line.*--column"):
+        read(wrapped)
+    assert len(read(separate).signals[0].values) == 5
+    with pytest.raises(ValueError, match="JCAMP"):
+        read("##XYDATA=(X++(Y..Y))\n" + separate)
+
+
+@pytest.mark.parametrize(
+    ("names", "units"),
+    [
+        ("x-axis,1,2", "second,Volt,Volt"),
+        ("X,A,B", "rel. 1/cm,CCD cts,CCD cts"),
+        ("time,a,b", "tick,lux,furlong"),
+    ],
+)
+def test_columns_go_by_their_names(names, units):
+    assert read(f"{names}\n{units}\n" + table(header=None)).signals[0].names == names.split(",")[1:]
+
+
+@given(st.sampled_from([name for name in VARIANTS if "long" not in name]), st.floats(0.3, 1))
+def test_a_table_comes_back_as_it_was_or_as_far_as_it_is_whole(name, share):
+    data = VARIANTS[name] if isinstance(VARIANTS[name], bytes) else VARIANTS[name].encode()
+    assert written(read(data), VALUES) == data
+    try:
+        document = read(data[: int(share * len(data))])
+    except ValueError:
+        return
+    values = document.signals[0].values
+    whole = values.shape[1] - any("cut off" in note for note in document.notes)
+    assert np.array_equal(values[:, :whole], VALUES[:, :whole])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .. import estimate_sigma
 from .._api import checks
 from .._api.chunked import chunks
 from .._api.layout import Layout
@@ -52,13 +53,19 @@ def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[tuple[slice, ...], ...]]:
 
 
 def are_alike(signals: Signals) -> bool:
-    """Whether all colours show the same outlines, at a scale at which the noise has averaged out."""
+    """Whether all colours show the same outlines, once the noise is allowed for."""
     planes = np.moveaxis(signals.values, -1 - signals.dims, 0)
     planes = planes.reshape(len(planes), -1, *planes.shape[-2:])[:, :: max(1, planes[0].size >> 24)]
-    side = min(16, max(2, min(planes.shape[-2:]) // 8))
-    blocks = torch.nn.functional.avg_pool2d(checks.array("x", planes).float(), side)
-    edges = torch.cat([blocks.diff(dim=dim).flatten(1) for dim in (-2, -1)], 1).nan_to_num(0, 0, 0)
-    return len(planes) == 1 or bool((torch.corrcoef(edges.double()) > _ALIKE).all())
+    side, x = (
+        min(16, max(2, min(planes.shape[-2:]) // 8)),
+        checks.array("x", planes).double().nan_to_num(0, 0, 0),
+    )
+    blocks = torch.nn.functional.avg_pool2d(x, side)
+    covariance = torch.cov(torch.cat([blocks.diff(dim=dim).flatten(1) for dim in (-2, -1)], 1)).view(
+        len(x), -1
+    )
+    outlines = (covariance.diagonal() - 2 * (estimate_sigma(x, axes=(2, 3)).mean(1) / side) ** 2).sqrt()
+    return bool((covariance > _ALIKE * outlines * outlines[:, None]).all())
 
 
 def _quiet(signals: Signals, span: tuple[int, int]) -> np.ndarray:

@@ -13,6 +13,7 @@ from . import riff
 _BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "ULAW": 16, "ALAW": 16}
 _FLOATS = ("FLOAT", "DOUBLE")
 _SEEK_TABLE, _LAST = 3, 128
+_NO_LENGTH = "it does not state its length, so it was read as far as it goes"
 
 
 class _Stream(soundfile.SoundFile):
@@ -44,41 +45,34 @@ def _samples(source: _Stream, notes: list[str]) -> np.ndarray:
         raise ValueError(
             f"cut off: its header promises {source.frames:,} frames, and it has {len(samples):,}"
         )
-    notes += [] if is_stated else ["it does not state its length, so it was read as far as it goes"]
+    notes += [] if is_stated else [_NO_LENGTH]
     return samples
+
+
+def _subtype_for(subtype: str, target: str, as_float: bool) -> str:
+    if as_float or subtype in _FLOATS:
+        return "DOUBLE" if subtype == "DOUBLE" else "FLOAT"
+    if _BITS.get(subtype) == 8:
+        return "PCM_S8" if target == "FLAC" else "PCM_U8"
+    return subtype if subtype in _BITS else "PCM_16"
 
 
 def read(path: Path, request: Request) -> Document:
     request.allow("audio", "column")
     check_size((path.stat().st_size // 8,))
-    data, notes = path.read_bytes(), []
+    data = path.read_bytes()
     wave = riff.parse(data) if data[:4] in (b"RIFF", b"RIFX", b"RF64", b"riff") else None
-    notes += (
-        ["it does not state its length, so it was read as far as it goes"] if wave and wave.is_stream else []
-    )
+    notes = [_NO_LENGTH] if wave and wave.is_stream else []
     with _Stream(io.BytesIO(wave.encode() if wave else data)) as source:
-        rate, container, subtype, tags = (
-            source.samplerate,
-            source.format,
-            source.subtype,
-            source.copy_metadata(),
-        )
+        if wave is None and source.format != "FLAC":
+            raise ValueError(f"it is {source.format} sound, whatever its name; convert it to WAV or FLAC")
+        rate, subtype, tags = source.samplerate, source.subtype, source.copy_metadata()
         samples = _samples(source, notes)
-    if wave is None and container != "FLAC":
-        raise ValueError(f"it is {container} sound, whatever its name says; convert it to WAV or FLAC")
     head, blocks, frames_and_tail = (b"", [], b"") if wave else _flac(data)
     kept = [block for block in blocks[1:] if block[0] != _SEEK_TABLE]
     target = "FLAC" if request.suffix == ".flac" else "WAV"
-    stored = (
-        subtype
-        if subtype in _FLOATS
-        else "FLOAT"
-        if request.as_float
-        else subtype
-        if subtype in _BITS
-        else "PCM_16"
-    )
-    stored = ("PCM_S8" if target == "FLAC" else "PCM_U8") if stored.endswith("8") else stored
+    stored = _subtype_for(subtype, target, request.as_float)
+    bits = _BITS.get(stored, 32)
     if request.suffix != ".npy" and not soundfile.check_format(target, stored):
         raise ValueError(f"{target} cannot hold {stored} samples; end the output in .wav")
     names = [f"channel {k + 1}" for k in range(samples.shape[1])]
@@ -88,15 +82,12 @@ def read(path: Path, request: Request) -> Document:
         frames, encoded = samples.copy(), io.BytesIO()
         frames[:, chosen] = results[0].T
         if stored not in _FLOATS:
-            frames = stored_as(frames * 2.0 ** (_BITS[stored] - 1), np.int32, notes, _BITS[stored]) << (
-                32 - _BITS[stored]
-            )
+            frames = stored_as(frames * 2.0 ** (bits - 1), np.int32, notes, bits) << (32 - bits)
         if wave and target == "WAV":
             soundfile.write(encoded, frames, rate, stored, "BIG" if wave.order == ">" else "LITTLE", "RAW")
-            own = wave if stored == subtype else wave.holding(stored == "FLOAT", _BITS.get(stored, 32))
-            notes.extend(
-                [f"written as 16-bit PCM, since {subtype} is lossy"] * (stored == "PCM_16" != subtype)
-            )
+            own = wave if stored == subtype else wave.holding(stored == "FLOAT", bits)
+            if stored == "PCM_16" != subtype:
+                notes.append(f"written as 16-bit PCM, since {subtype} is lossy")
             file.write(own.changed(b"data", encoded.getvalue()).encode())
             return
         with soundfile.SoundFile(encoded, "w", rate, len(names), stored, format=target) as sound:
@@ -107,14 +98,14 @@ def read(path: Path, request: Request) -> Document:
             notes.append(f"not kept in {target}: all metadata but these tags: {', '.join(tags) or 'none'}")
             file.write(encoded.getvalue())
             return
-        notes.extend(["not kept: the seek table, which no longer holds"] * (len(kept) < len(blocks) - 1))
+        if len(kept) < len(blocks) - 1:
+            notes.append("not kept: the seek table, which no longer holds")
         _, (info, *_), sound_bytes = _flac(encoded.getvalue())
         *first, last = info, *kept
-        tail = frames_and_tail[-128:] * frames_and_tail[-128:].startswith(b"TAG")
+        tail = frames_and_tail[-128:] if frames_and_tail[-128:].startswith(b"TAG") else b""
         file.write(b"".join([head, *first, bytes([last[0] + _LAST]), last[1:], sound_bytes, tail]))
 
     rest = [each for each in wave.chunks if each[0][:4] not in (b"fmt ", b"data", b"ds64")] if wave else kept
     signals = Signals([names[k] for k in chosen], samples.T[chosen], rate=rate)
-    return Document(
-        [signals], write, notes, (rate, np.delete(samples, chosen, 1).astype("f4").tobytes(), rest)
-    )
+    others = np.delete(samples, chosen, 1).astype("f4") + 0  # μ-law has two zeros
+    return Document([signals], write, notes, (rate, others.tobytes(), rest))

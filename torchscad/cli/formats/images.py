@@ -95,18 +95,16 @@ def read_png(path: Path, request: Request) -> Document:
         out = picture.replaced(results[0], request.as_float, notes)
         if request.suffix != ".png":
             alpha = ["unassalpha"] if samples in (2, 4) else None
-            notes.extend(
-                [f"not kept in TIFF: {b', '.join(name for name, _ in others).decode()}"] * bool(others)
-            )
+            if others:
+                notes.append(f"not kept in TIFF: {b', '.join(name for name, _ in others).decode()}")
             tifffile.imwrite(
                 file, out, photometric="rgb" if samples > 2 else "minisblack", extrasamples=alpha
             )
             return
         encoded = bytes(imagecodecs.png_encode(out))
         dropped = () if encoded[24:26] == data[24:26] else _BY_COLOUR_TYPE
-        notes.extend(
-            [f"written with {8 * out.itemsize} bits a colour, and no palette or colour key"] * bool(dropped)
-        )
+        if dropped:
+            notes.append(f"written with {8 * out.itemsize} bits a colour, and no palette or colour key")
         pieces = {
             b"IHDR": encoded[8:_PNG_HEADER],
             b"IDAT": b"".join(c for name, c in _png_chunks(encoded) if name == b"IDAT"),

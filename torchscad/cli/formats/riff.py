@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass, replace
 
 _UNKNOWN = 0x7FFF0000
-"""From here to 2³¹, and at 2³² - 1, lie the sizes that programs write when they cannot go back to fill one in."""
+"""From here to 2³¹, and at 2³² - 1, lie the sizes that programs write to a pipe."""
 
 
 @dataclass(frozen=True)
@@ -38,23 +38,18 @@ class Wave:
 
     def encode(self) -> bytes:
         is_wide, is_rf64, pieces = len(self.head) > 12, bool(self.chunk(b"ds64")), []
+        number = struct.Struct(self.order + ("Q" if is_wide else "I"))
         for name, body in self.chunks:
             if not is_wide and not is_rf64 and len(body) >= 0xFFFF0000:
                 raise ValueError("the result passes WAV's limit of 4 GB; end the output in .npy")
             size = len(body) + 24 if is_wide else 0xFFFFFFFF if is_rf64 and name == b"data" else len(body)
-            pieces += [
-                name,
-                struct.pack(self.order + "IQ"[is_wide], size),
-                body,
-                bytes(-len(body) % (8 if is_wide else 2)),
-            ]
+            pieces += [name, number.pack(size), body, bytes(-len(body) % (8 if is_wide else 2))]
+        pieces = pieces[:-1] if is_wide and not self.tail else pieces  # libsndfile would read it as samples
         total, head = len(self.head) + sum(map(len, pieces)), bytearray(self.head)
         if is_rf64:
             pieces[2] = struct.pack("<QQ", total - 8, len(self.chunk(b"data"))) + pieces[2][16:]
         else:
-            struct.pack_into(
-                self.order + "IQ"[is_wide], head, 16 if is_wide else 4, total if is_wide else total - 8
-            )
+            number.pack_into(head, 16 if is_wide else 4, total if is_wide else total - 8)
         return b"".join([head, *pieces, self.tail])
 
 
@@ -65,9 +60,7 @@ def parse(data: bytes) -> Wave:
     at = start = 40 if is_wide else 12
     end, long_size = header.unpack_from(data)[1] + (0 if is_wide else 8), None
     if data[12:16] == b"ds64":
-        end, long_size = (
-            size + extra for size, extra in zip(struct.unpack_from("<QQ", data, 20), (8, 0), strict=True)
-        )
+        end, long_size = struct.unpack_from("<Q", data, 20)[0] + 8, struct.unpack_from("<Q", data, 28)[0]
     while at + header.size <= len(data) and (at < end or all(name[:4] != b"data" for name, _ in chunks)):
         name, size = header.unpack_from(data, at)
         at += header.size

@@ -14,6 +14,7 @@ from ..table import cells, lines, structure
 MOST_BYTES = 1 << 30
 _GROWTH = 160
 """A table takes up to this many times its size in memory."""
+_PLAIN = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
 _OVERLOAD = 9e37
 """Instruments write 9.9e37 for an overload, and other programs the largest float32."""
 
@@ -44,14 +45,10 @@ def parse(data: bytes, request: Request) -> Document:
             raise ValueError(f"--column {table.names[k]!r} does not hold numbers; choose another")
     columns = {k: table.column(k) for k in table.numeric}
     marks = cells.decimal_marks(columns, table, request)
-    marked = [
-        float(word.replace(",", "."))
-        for word in request.missing
-        if re.fullmatch(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?", word)
-    ]
+    marked = [float(word.replace(",", ".")) for word in request.missing if _PLAIN.fullmatch(word)]
     values, overloads = {}, 0
     for k, column in columns.items():
-        with contextlib.suppress(*[ValueError] * (bool(chosen) and k not in chosen)):
+        with contextlib.suppress(ValueError) if chosen and k not in chosen else contextlib.nullcontext():
             own = cells.numbers(column, marks[k], k, table)
             overloads += np.count_nonzero(is_overload := (abs(own) >= _OVERLOAD) & (abs(own) < 1e39))
             values[k] = np.where(is_overload | np.isin(own, marked), np.nan, own)
@@ -79,11 +76,11 @@ def parse(data: bytes, request: Request) -> Document:
         )
     # Beside a time column, an empty row is only a spacer. Without one, it is a missing sample.
     keep = ~np.array(table.blank) if axes or table.stamps else np.ones(len(table.rows), bool)
-    notes = [
-        f"data on {span}",
-        *notes,
-        *[f"took {overloads:,} overload marks for missing values"] * bool(overloads),
-    ]
+    notes.insert(0, f"data on {span}")
+    if not text.ends[table.at[-1]]:
+        notes.append("the last row has no line end, so it may have been cut off")
+    if overloads:
+        notes.append(f"took {overloads:,} overload marks, such as 9.9e37, for missing values")
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
         rows = [list(row) for row in table.rows]

@@ -112,6 +112,7 @@ def _block(text: Text, kinds: str, first: int) -> tuple[int, int]:
         raise ValueError("found no rows of plain numbers; if it has some, give --separator or --lines")
     main = max(runs, key=lambda run: kinds.count("d", *run))
     faults = [index for index in (main[0] - 1, main[1]) if index >= 0 and kinds[index : index + 1] == "x"]
+    faults = [len(kinds[:index].rstrip("x")) for index in faults]
     faults += [main[1]] * kinds.startswith("w", main[1])
     if kinds.endswith("w", 0, main[0]):  # a header may have numbers for names, but not below another header
         start = len(kinds[: main[0]].rstrip("w"))
