@@ -2,9 +2,11 @@
 
 import argparse
 import importlib.metadata
+import os
 import platform
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -24,7 +26,7 @@ def machine(device):
     lines = info.read_text().splitlines() if info.exists() else []
     cpu = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.processor())
     gpu = f"{torch.cuda.get_device_name(device)}; " if device.type == "cuda" else ""
-    names = ("torch", "ptwt", "numpy", "PyWavelets", "scikit-image")
+    names = ("torch", "ptwt", "numpy", "PyWavelets", "scikit-image", "numba")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
     return f"{gpu}{cpu}, {torch.get_num_threads()} threads; Python {platform.python_version()}, {versions}"
 
@@ -46,6 +48,16 @@ def race(calls, device, rounds):
     """The median seconds of each call, after a warm-up. They take turns, so that all meet the same load."""
     times = [[timed(call, device)[1] for call in calls] for _ in range(rounds + 1)]
     return np.median(times[1:], axis=0)
+
+
+def using(backend, call):
+    """The same call on one back end."""
+
+    def run():
+        with mock.patch.dict(os.environ, TORCHSCAD_BACKEND=backend):
+            return call()
+
+    return run
 
 
 def geometric_mean(values):

@@ -6,6 +6,7 @@ import numpy as np
 import ptwt
 import pywt
 import torch
+from scipy import ndimage, signal
 from skimage import restoration
 
 
@@ -65,3 +66,17 @@ def eager_formula(d, lam, a):
     r = d.abs()
     s = ((r - lam) / ((a - 1) * lam)).clamp(0, 1)
     return torch.where(r > lam, d.sign() * (r - lam * torch.cos(math.pi / 2 * s) ** 2), 0.0)
+
+
+def spectral_gate(batch, length=512):
+    """Short-time Fourier coefficients are kept where their smoothed power is over twice the noise's."""
+    frames = signal.ShortTimeFFT(signal.get_window("hann", length), length // 4, 1)
+    spectra = frames.stft(batch)
+    power = np.abs(spectra) ** 2
+    noise = np.median(power, axis=(1, 2), keepdims=True) / math.log(2)
+    is_open = ndimage.uniform_filter(power, (1, 3, 3)) > 2 * noise
+    return frames.istft(spectra * is_open, k1=batch.shape[1])
+
+
+def wiener(batch, size=9):
+    return np.stack([signal.wiener(x, size) for x in batch])

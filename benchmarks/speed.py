@@ -27,10 +27,14 @@ def label(shape):
     return " x ".join(map(str, shape))
 
 
-def in_bursts(calls, x, rounds):
-    """Seconds per call. Short calls are timed many at a time, as a loop over signals would run them."""
+def in_bursts(calls, x, rounds, plain_too=0):
+    """Seconds per call. Short calls are timed many at a time, as a loop over signals would run them.
+
+    The first `plain_too` are then timed on the torch back end.
+    """
     count = max(1, 50_000 // x.numel())
     bursts = [lambda call=call: [call() for _ in range(count)] for call in calls]
+    bursts += [common.using("torch", burst) for burst in bursts[:plain_too]]
     return common.race(bursts, x.device, rounds) / count
 
 
@@ -44,9 +48,10 @@ def denoising(shapes, device, rounds):
             partial(peers.batched_pywavelets, host),
             partial(peers.bare_ptwt, x),
         )
-        ours, *theirs = in_bursts([on(ts.denoise, x), *others], x, rounds)
-        rows.append([label(shape), 1e3 * ours, *(each / ours for each in theirs)])
-    header = ["Batch", "denoise, ms", "scikit-image", "Batched PyWavelets", "Bare ptwt"]
+        ours, *theirs, plain = in_bursts([on(ts.denoise, x), *others], x, rounds, 1)
+        for name, own in {ts.backend_for(x, axes=-1): ours, "torch": plain}.items():
+            rows.append([label(shape), name, 1e3 * own, *(each / own for each in theirs)])
+    header = ["Batch", "Back end", "denoise, ms", "scikit-image", "Batched PyWavelets", "Bare ptwt"]
     common.table("denoise: a peer's time over ours", header, rows)
 
 
@@ -54,17 +59,28 @@ def shift_invariant(shapes, device, rounds):
     rows = []
     for shape in shapes:
         x = signals(shape, device)
-        calls = on(ts.denoise, x), on(ts.denoise, x, shift_invariant=True), on(ts.denoise_ensemble, x)
-        plain, invariant, ensemble, spun = in_bursts(
-            [*calls, partial(peers.cycle_spun, x.cpu().numpy())], x, rounds
+        calls = [
+            on(ts.denoise_ensemble, x, windows=()),
+            on(ts.denoise_ensemble, x),
+            on(ts.denoise_ensemble, x, noise="auto"),
+            on(ts.denoise, x),
+            on(ts.denoise, x, shift_invariant=True),
+            partial(peers.cycle_spun, x.cpu().numpy()),
+        ]
+        wavelets, ensemble, auto, plain, invariant, spun, slow_wavelets, slow_ensemble = in_bursts(
+            calls, x, rounds, 2
         )
-        rows.append([label(shape), spun / invariant, spun / ensemble, invariant / plain, ensemble / plain])
+        ratios = [spun / invariant, spun / ensemble, invariant / plain, ensemble / plain, auto / ensemble]
+        rows.append([label(shape), *ratios, slow_wavelets / wavelets, slow_ensemble / slow_wavelets])
     header = [
         "Batch",
         "cycle_spin / shift-invariant",
         "cycle_spin / ensemble",
         "Shift-invariant / plain",
         "Ensemble / plain",
+        "Auto / white",
+        "Wavelets: torch / fastest",
+        "Torch: ensemble / wavelets",
     ]
     common.table("Ratios of times, with cycle_spin over 16 shifts", header, rows)
 

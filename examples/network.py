@@ -25,7 +25,11 @@ class Restorer(nn.Module):
         super().__init__()
         self.front = front
         self.correction = nn.Sequential(
-            nn.Conv1d(1, 16, 9, padding=4), nn.ReLU(), nn.Conv1d(16, 16, 5, padding=2), nn.ReLU(), nn.Conv1d(16, 1, 5, padding=2)
+            nn.Conv1d(1, 16, 9, padding=4),
+            nn.ReLU(),
+            nn.Conv1d(16, 16, 5, padding=2),
+            nn.ReLU(),
+            nn.Conv1d(16, 1, 5, padding=2),
         )
 
     def forward(self, x):
@@ -48,6 +52,12 @@ def errors(front):
         return [nn.functional.mse_loss(model(x), clean) for clean, x in (examples(256, s) for s in TESTED_AT)]
 
 
-without, with_layer = errors(nn.Identity()), errors(ts.nn.WaveletDenoiser(5, wavelet="db2", shift_invariant=True))
+without, with_layer = (
+    errors(nn.Identity()),
+    errors(ts.nn.WaveletDenoiser(5, wavelet="db2", shift_invariant=True)),
+)
 for sigma, before, after in zip(TESTED_AT, without, with_layer, strict=True):
-    print(f"sigma {sigma}: error {before:.4f} -> {after:.4f} with the layer, {10 * (before / after).log10():.1f} dB")
+    print(
+        f"sigma {sigma}: error {before:.4f} -> {after:.4f} with the layer, "
+        f"{10 * (before / after).log10():.1f} dB"
+    )

@@ -26,7 +26,17 @@ def run_example(name, monkeypatch, picture):
 
 
 @pytest.mark.parametrize(
-    "name", ["tune_thresholds", "large_batch", "deblur", "ecg", "photograph", "noise_models"]
+    "name",
+    [
+        "tune_thresholds",
+        "tune_by_risk",
+        "large_batch",
+        "deblur",
+        "ecg",
+        "photograph",
+        "noise_models",
+        "vibration",
+    ],
 )
 def test_example_lowers_the_error(name, monkeypatch, tmp_path, capsys):
     names = run_example(name, monkeypatch, tmp_path / "picture.png")
@@ -42,10 +52,16 @@ def test_proximal_gradient_descent_falls_at_every_step(monkeypatch, tmp_path):
     assert (objective[-1] < objective[0]).all()
 
 
-def test_network_learns_with_and_without_the_layer(monkeypatch, tmp_path, capsys):
+def test_the_layer_helps_a_network_at_other_noise_levels(monkeypatch, tmp_path, capsys):
     run_example("network", monkeypatch, tmp_path)
-    accuracies = re.findall(r"accuracy ([\d.]+)", capsys.readouterr().out)
-    assert [float(each) > 0.5 for each in accuracies] == [True, True]
+    quiet, _, loud = map(float, re.findall(r"(-?[\d.]+) dB", capsys.readouterr().out))
+    assert min(quiet, loud) > 1.5
+
+
+def test_blocks_of_a_stream_join_without_a_seam(monkeypatch, tmp_path):
+    names = run_example("stream", monkeypatch, tmp_path)
+    assert names["streamed"].shape == names["noisy"].shape
+    assert names["seam"] < 1e-4
 
 
 def test_two_processes_learn_what_one_does(torchrun, tmp_path):
@@ -56,7 +72,9 @@ def test_two_processes_learn_what_one_does(torchrun, tmp_path):
     assert_close(two, one, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize(("name", "tables"), [("speed", 4), ("quality", 4), ("paper", 2), ("theorem", 1)])
+@pytest.mark.parametrize(
+    ("name", "tables"), [("speed", 4), ("gpu", 2), ("quality", 4), ("noise", 3), ("paper", 2), ("theorem", 1)]
+)
 def test_benchmark_runs(name, tables, tmp_path):
     extra = ["--grid", "--figures", tmp_path] if name == "paper" else []
     command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", *extra]
@@ -88,7 +106,7 @@ def test_docstrings():
 
 
 def test_the_library_needs_no_extras():
-    blocked = "matplotlib scipy skimage soundfile tifffile imagecodecs triton"
+    blocked = "matplotlib scipy skimage soundfile tifffile imagecodecs triton numba"
     code = f"import sys; sys.modules.update(dict.fromkeys({blocked.split()})); from torchscad.cli import main"
     code += "; main(['demo']); main(['demo', '--plot', 'unused.png'])"
     result = subprocess.run(

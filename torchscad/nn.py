@@ -36,7 +36,7 @@ def _unsoftplus(values: Tensor) -> Tensor:
 
 def _starting(name: str, value: Any, shape: tuple[int, ...], low: float) -> Any:
     """A number, or nested lists that broadcast to (channels,) or (channels, bands)."""
-    if not isinstance(value, Tensor | np.ndarray | list | tuple):
+    if not isinstance(value, (Tensor, np.ndarray, list, tuple)):
         return checks.number(name, value, low, above=True)
     values = checks.array(name, value).detach()
     if values.ndim == 1 and len(shape) == 2 and len(values) == shape[0] > 1:
@@ -49,7 +49,8 @@ def _starting(name: str, value: Any, shape: tuple[int, ...], low: float) -> Any:
     if not checks.fits(values.shape, shape):
         each = "channel or band" if len(shape) == 2 else "channel"
         raise ValueError(
-            f"{name} must be a number, or have a value for each {each} of {shape}, got shape {tuple(values.shape)}"
+            f"{name} must be a number, or have a value for each {each} of {shape}, "
+            f"got shape {tuple(values.shape)}"
         )
     for number in values.flatten().tolist():
         checks.number(name, number, low, above=True)
@@ -123,8 +124,8 @@ class _Thresholds(torch.nn.Module):
 class SmoothSCAD(_Thresholds):
     """`smooth_scad` as an activation, with a learned λ and a for each channel on axis 1, as in PReLU.
 
-    `lam` and `a` are the starting values, for all channels or for each; `a=None` is the rule's usual one, 3 for smooth SCAD. The
-    attributes of the same names are the current values, of shape (num_channels,).
+    `lam` and `a` are the starting values, for all channels or for each; `a=None` is the rule's usual one,
+    3 for smooth SCAD. The attributes of the same names are the current values, of shape (num_channels,).
 
     >>> SmoothSCAD(4)(torch.randn(8, 4, 100)).shape
     torch.Size([8, 4, 100])
@@ -256,8 +257,8 @@ class WaveletDenoiser(_Thresholds):
             return
         theirs, ours = (f"{name_of(each[1:].tolist())} in {each[0]:.0f}-D" for each in (stored, own))
         rest[-1].append(
-            f"the checkpoint of {prefix.rstrip('.') or 'WaveletDenoiser'} is for the wavelet {theirs}, but the "
-            f"layer has {ours}; build the layer with the same wavelet and axes"
+            f"the checkpoint of {prefix.rstrip('.') or 'WaveletDenoiser'} is for the wavelet {theirs}, "
+            f"but the layer has {ours}; build the layer with the same wavelet and axes"
         )
 
     @property
@@ -278,7 +279,8 @@ class WaveletDenoiser(_Thresholds):
         layout = Layout(tuple(x.shape), tuple(axes))
         if self.num_channels > 1 and 1 in axes:
             raise ValueError(
-                f"x must have its channels on axis 1, outside axes={self.settings['axes']}, got shape {layout.full}"
+                f"x must have its channels on axis 1, outside axes={self.settings['axes']}, "
+                f"got shape {layout.full}"
             )
         trailing = sum([axis > 1 for axis in layout.batch_axes])
         lam, a = self._parameters_for(x, trailing)

@@ -50,7 +50,8 @@ CALLS = {
         empty(2, 40, 40, 40, dtype=torch.half, grad=True), axes=(1, 2, 3), wavelet="haar", noise="shot",
         shift_invariant=True, nan_policy="omit", mode="constant",
     ).sum().backward(),
-    "modes": lambda: [train((2, 1, 99), wavelet="db2", mode=mode) for mode in ("periodization", "reflect", "zero")],
+    "modes": lambda: [train((2, 1, 99), wavelet="db2", mode=mode)
+        for mode in ("periodization", "reflect", "zero")],
 }  # fmt: skip
 
 

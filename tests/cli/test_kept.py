@@ -168,7 +168,7 @@ def test_what_a_pixel_means_is_kept():
     red = np.rint(RNG.normal([200, 30, 30], 3, (64, 64, 3))).astype("u1")
     assert np.allclose(result(red, photometric="rgb", compression="jpeg").mean((0, 1)), [200, 30, 30], atol=2)
     bright = RNG.normal(4090, 20, (40, 40)).clip(0, 4095).astype("u2")
-    assert 4000 < result(bright, bitspersample=12).min()
+    assert result(bright, bitspersample=12).min() > 4000
     truncated = RNG.normal(100, 9, (3, 20, 20)).astype("u2")
     assert result(truncated, imagej=True, truncate=True).std() < 0.7 * truncated.std()
 

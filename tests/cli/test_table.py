@@ -242,7 +242,7 @@ def test_one_series_over_several_values_a_line():
         "".join(" ".join(f"{v:.3f}" for v in row) + "\n" for row in each)
         for each in (series.reshape(-1, 5), scans)
     )
-    with pytest.raises(ValueError, match="one series with 5 values on a line.*--column"):
+    with pytest.raises(ValueError, match=r"one series with 5 values on a line.*--column"):
         read(wrapped)
     assert len(read(separate).signals[0].values) == 5
     with pytest.raises(ValueError, match="JCAMP"):

@@ -80,7 +80,7 @@ def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:
         if longest >= max(256, n * n):
             warnings.warn(
                 f"x has shape {layout.full}, and is denoised along its last axis, of only {n} samples; if "
-                f"time runs along the long one, pass axes={layout.full.index(longest)}, and otherwise axes=-1",
+                f"time runs along the long one, pass axes={layout.full.index(longest)}, or else axes=-1",
                 stacklevel=4,
             )
 

@@ -16,7 +16,7 @@ Value = float | Tensor
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, int | float | numbers.Real) and not isinstance(value, bool)
+    return isinstance(value, (int, float, numbers.Real)) and not isinstance(value, bool)
 
 
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, above: bool = False) -> float:
@@ -31,7 +31,7 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, a
 
 
 def integer(name: str, value: Any, low: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, got {type(value).__name__} {value!r:.60}")
     if low is not None and int(value) < low:
         raise ValueError(f"{name} must be an integer of at least {low}, got {value}")
@@ -39,13 +39,13 @@ def integer(name: str, value: Any, low: int | None = None) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be True or False, got {value!r:.60}")
     return bool(value)
 
 
 def sequence(name: str, value: Any) -> Sequence[Any]:
-    if not isinstance(value, tuple | list):
+    if not isinstance(value, (tuple, list)):
         raise TypeError(f"{name} must be a tuple or list, got {type(value).__name__} {value!r:.60}")
     if not value:
         raise ValueError(f"{name} must have at least one entry, got {value!r}")
@@ -75,7 +75,7 @@ def axis(name: str, value: Any, ndim: int) -> int:
 
 
 def one_or_more(value: Any) -> Sequence[Any]:
-    return value if isinstance(value, tuple | list | range) else [value]
+    return value if isinstance(value, (tuple, list, range)) else [value]
 
 
 def axes(name: str, value: Any, ndim: int) -> list[int]:
@@ -153,7 +153,7 @@ def scalar_or_array(name: str, value: Any) -> Any:
 def parameter(name: str, value: Any, like: Tensor, low: float = 0.0, *, above: bool = False) -> Tensor:
     """A number or tensor as a real tensor beside `like`. Bad entries become NaN: reading them would stall."""
     dtype = real_dtype(like.dtype)
-    if not isinstance(value, Tensor | np.ndarray | list | tuple):
+    if not isinstance(value, (Tensor, np.ndarray, list, tuple)):
         return torch.full((), number(name, value, low, above=above), dtype=dtype, device=like.device)
     values = array(name, value)
     if values.is_complex():

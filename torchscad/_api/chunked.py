@@ -32,7 +32,7 @@ def chunks(layout: Layout, chunk_size: int) -> Iterator[Box]:
 
 
 def _check_out(x: Any, out: Any, is_complex: bool) -> None:
-    if not isinstance(out, Tensor | np.ndarray):
+    if not isinstance(out, (Tensor, np.ndarray)):
         raise TypeError(f"out must be a tensor or a NumPy array, got {type(out).__name__}")
     if tuple(out.shape) != tuple(x.shape):
         raise ValueError(f"out must have the shape of x, {tuple(x.shape)}, got {tuple(out.shape)}")
@@ -77,7 +77,7 @@ def denoise_chunked(
     recipe = settings.recipe
     if recipe.selector._clean() is not None:
         raise ValueError("select=Oracle(...) does not work in chunks; use denoise")
-    x = x if isinstance(x, Tensor | np.ndarray) else checks.array("x", x).numpy()
+    x = x if isinstance(x, (Tensor, np.ndarray)) else checks.array("x", x).numpy()
     layout, plan = plan_for(recipe, tuple(x.shape))
     nothing = checks.array("x", x[(slice(0),) * x.ndim])
     device = devices.best_device(nothing.dtype) if device is None else checks.device(device)

@@ -29,7 +29,7 @@ _POOLS = (functional.max_pool1d, functional.max_pool2d, functional.max_pool3d)
 def _coloured(white: Tensor, fit: Estimate, plan: Plan) -> Tensor:
     """Rows of unit white noise, given the fit's spectrum."""
     assert fit.band_sigma is not None and fit.sigma is not None
-    if isinstance(plan.noise, noise.White | noise.Shot | noise.Varying):
+    if isinstance(plan.noise, (noise.White, noise.Shot, noise.Varying)):
         return white
     backend = call.backend_of(plan, white, Given()).backend
     profile = (fit.band_sigma / divisor(fit.sigma)[:, None]).repeat(len(white) // len(fit.sigma), 1)
@@ -100,7 +100,7 @@ def error_band(
         checks.array("x", x),
         either(ensemble, options),
     )
-    if not isinstance(generator, torch.Generator | None):
+    if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator or None, got {generator!r:.60}")
     if signals.is_complex():
         raise TypeError(f"x must be real, got {signals.dtype}; a band has no meaning for complex values")
@@ -114,15 +114,14 @@ def error_band(
             checks.scalar_or_array("sigma", sigma),
             None if lengths is None else checks.integers("lengths", lengths),
         )
-        stacked = [
+        sigma, lengths = [
             v[None] if isinstance(v, Tensor) and v.ndim == signals.ndim else v for v in (sigma, lengths)
         ]
         variance, step = torch.zeros_like(result), max(1, _GROUP // result.numel())
         for done in range(0, draws, step):
             fresh = _drawn(fit, plan, min(step, draws - done), generator)
-            again = call.run(
-                _behind_draws(chosen, layout), torch.stack([*map(layout.from_rows, fresh)]), *stacked
-            )[0]
+            stacked = torch.stack([*map(layout.from_rows, fresh)])
+            again = call.run(_behind_draws(chosen, layout), stacked, sigma, lengths)[0]
             assert again.denoised is not None
             variance += ((again.denoised.view(fresh.shape) - result) / unit).square().sum(0) / draws
         variance = variance.nan_to_num(0, 0, 0)

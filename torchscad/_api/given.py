@@ -56,7 +56,7 @@ def _sample_has_channels(sample: Any, layout: Layout) -> bool:
 
 def gather(options: Options, x: Tensor, sigma: Any, lengths: Any, layout: Layout, plan: Plan) -> Given:
     extras = sigma, lengths, options.lam, options.a, plan.selector._clean(), plan.noise._sample()
-    if all([each is None for each in extras]):
+    if all(each is None for each in extras):
         return Given()
 
     def per_band(name: str, value: Any, low: float = 0.0, above: bool = False) -> Tensor | None:

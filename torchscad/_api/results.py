@@ -31,7 +31,7 @@ class _Result:
             vars(self)["window_weights"] = state["weights"][..., :0]
 
     def diagnosis(self) -> str | None:
-        """With `noise="auto"`, what was found. Otherwise what contradicts the model. Reads from the device."""
+        """What `noise="auto"` found, or what contradicts another model. Reads from the device."""
         findings = None if self._findings is None else _rows(self._findings)
         if self._noise == "Auto":
             return None if findings is None else _diagnosis.of_auto(findings)

@@ -4,7 +4,6 @@ Where one of them is missing, the answer is the one that rules out every shortcu
 """
 
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,7 +15,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _private(path: str) -> Any:
-    return functools.reduce(lambda owner, name: getattr(owner, name, None), path.split("."), torch)
+    found: Any = torch
+    for name in path.split("."):
+        found = getattr(found, name, None)
+    return found
 
 
 _mode_count = _private("_C._len_torch_dispatch_stack")

@@ -17,7 +17,7 @@ _advise = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_HUGEPAGE") else None
 
 
 def large_empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """An ordinary CPU tensor. As NumPy does, it asks Linux for huge pages, which makes filling it far quicker."""
+    """An ordinary CPU tensor. As NumPy does, it asks Linux for huge pages, which fill far quicker."""
     out = torch.empty(shape, dtype=dtype, device="cpu")
     if _advise is not None and out.nbytes >= 2 * _HUGE_PAGE:
         skip = -out.data_ptr() % mmap.PAGESIZE

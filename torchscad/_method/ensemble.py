@@ -56,13 +56,15 @@ def _handicaps(
 def estimate(plan: Plan, x: Tensor, given: Given, maps: Maps, backend: Backend) -> Estimate:
     members: list[Member] = [Wavelet(transform) for transform in plan.transforms]
     members += [Window(length, plan.transform.size, plan.transform.mode) for length in plan.windows]
-    analysis = members[plan.lead].analyse(x, maps, backend)
+    bands, places = members[plan.lead].analyse(x, maps, backend)
     lowered = partial(white_level, x, max(plan.windows), maps, backend) if plan.windows else None
-    noise = noise_level.measure(plan, *analysis, given, maps, backend, lowered)
+    noise = noise_level.measure(plan, bands, places, given, maps, backend, lowered)
     unit = plan.held(noise_level.overall(plan.transform, noise.sigma))[:, None]
 
-    lead = members[plan.lead].shrink(analysis, Setting(plan, noise.sigma, divisor(unit), maps, backend))
-    del analysis  # before the next member takes its own memory
+    lead = members[plan.lead].shrink(
+        (bands, places), Setting(plan, noise.sigma, divisor(unit), maps, backend)
+    )
+    del bands, places  # before the next member takes its own memory
     setting = Setting(plan, noise.sigma, divisor(unit), maps, backend, lead)
     results = [
         lead if index == plan.lead else member.shrink(member.analyse(x, maps, backend), setting)

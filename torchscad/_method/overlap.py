@@ -93,7 +93,7 @@ def to_frames(
     details = responses[:, 1]
     # The approximation is taken to be as noisy as the coarsest band.
     shared = torch.cat([details[:1] + responses[:1, 0], details[1:]]) @ inside
-    # The approximation is all slow. The bands share the rest, exactly, since a small error here is a large one in SURE.
+    # The approximation is all slow. The bands share the rest, exactly: SURE magnifies any error here.
     slow, shares = details @ below(edges[0]) / details.sum(1), constant(source.shares, bins.dtype, device)
     slow = slow * (((2 * edges[0] - 1) / length - source.shares[0]) / (slow * shares).sum())
     return (shared / shared.sum(0)).to(dtype), slow.to(dtype)

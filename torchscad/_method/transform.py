@@ -131,7 +131,7 @@ class Transform(NamedTuple):
     def lean(self) -> "Transform":
         """Trimmed, where that saves memory to speak of: a quarter for a long stationary line."""
         is_long = self.stationary and len(self.shape) == 1 and self.size > 1 << 15
-        return Transform(*self[:-1], True) if is_long else self  # type: ignore[call-arg]
+        return Transform(*self[:-1], True) if is_long else self
 
     @property
     def needs_mean(self) -> bool:

@@ -25,7 +25,7 @@ _SLOW = 2
 
 class _Frame(NamedTuple):
     window: Tensor
-    """With a hop of a quarter it is a tight frame. Each part of a coefficient has the noise of the samples."""
+    """A hop of a quarter makes a tight frame. Each part of a coefficient has the noise of the samples."""
     leak: Tensor
     """What an offset adds to each frequency, over what it adds to the first."""
     back: Tensor

@@ -56,7 +56,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _ranks() -> Iterator[tuple[int, int]]:
-    """This process's rank, and their number. torchrun kills all when one fails, so none ends before the rest."""
+    """This process's rank, and their number. torchrun kills all if one fails, so they end together."""
     # Other launchers set RANK alone, with no wish to have the files shared out.
     rank, world = (
         (int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1)))
@@ -144,7 +144,7 @@ def _process(
     if picture:
         from . import plot
 
-        seeded = {
+        seeded: dict = {
             "ensemble": not arguments.fast,
             "generator": torch.Generator().manual_seed(0),
             "nan_policy": "omit",

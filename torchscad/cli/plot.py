@@ -50,14 +50,13 @@ def _line(axes: Any, values: np.ndarray, signals: Signals, start: int = 0, **sty
         starts = at[:: 2 * len(values) // _MOST_POINTS]
         values = np.stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)], 1).ravel()
         at = starts.repeat(2)
-    at, label = (
-        (signals.axis[0][at], signals.axis[1])
-        if signals.axis
-        else (at / (signals.rate or 1), "seconds" if signals.rate else "sample")
-    )
-    axes.plot(at, values, **{"linewidth": 0.6} | style)
+    if signals.axis:
+        places, label = signals.axis[0][at], signals.axis[1]
+    else:
+        places, label = at / (signals.rate or 1), "seconds" if signals.rate else "sample"
+    axes.plot(places, values, **{"linewidth": 0.6} | style)
     axes.set_xlabel(_printable(label[:40]), parse_math=False, usetex=False)
-    return at
+    return places
 
 
 def _close_up(axes: Any, before: np.ndarray, after: np.ndarray, signals: Signals, band: Any) -> None:

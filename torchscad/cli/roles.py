@@ -23,7 +23,10 @@ def _is_clock(name: str, known: np.ndarray, steps: np.ndarray) -> bool:
     counts = (known % 1 == 0).all() and len(rises) > 0 and np.mean(rises == rises.min()) > 0.9
     is_small = known.min() >= 0 and (known.max() <= 366 or 1800 < known.min() <= known.max() < 2200)
     is_new_year = len(rises) == 0 and set(known) == {12, 1}
-    return bool(wraps and (_CALENDAR.match(name) or is_new_year or (counts and is_small and len(rises) >= 2 * len(falls))))
+    return bool(
+        wraps
+        and (_CALENDAR.match(name) or is_new_year or (counts and is_small and len(rises) >= 2 * len(falls)))
+    )
 
 
 def is_wrapped(stack: np.ndarray) -> bool:

@@ -71,10 +71,12 @@ def are_alike(signals: Signals) -> bool:
 def _quiet(signals: Signals, span: tuple[int, int]) -> np.ndarray:
     """Samples of each line, or rows of each image."""
     n = signals.values.shape[-signals.dims]
-    sample = signals.values[(..., slice(*span), *[slice(None)] * (signals.dims - 1))]
+    stretch: tuple = (..., slice(*span), *[slice(None)] * (signals.dims - 1))
+    sample = signals.values[stretch]
     if span[1] > n or span[1] - span[0] < 2 * SHORTEST or not np.isfinite(sample).all():
         raise ValueError(
-            f"--noise-from must name {2 * SHORTEST} or more of the samples 0:{n}, none missing, got {span[0]}:{span[1]}"
+            f"--noise-from must name {2 * SHORTEST} or more of the samples 0:{n}, none missing, "
+            f"got {span[0]}:{span[1]}"
         )
     return sample
 

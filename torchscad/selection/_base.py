@@ -38,7 +38,7 @@ class Problem(NamedTuple):
         return Problem(bands, sigma, places, plan.transform.size, plan.rule, backend, plan.sharing, clean, a)
 
     def with_shape(self, a: Value) -> "Problem":
-        return Problem(*self[:-1], a)  # type: ignore[call-arg]
+        return Problem(*self[:-1], a)
 
     @property
     def universal(self) -> float:

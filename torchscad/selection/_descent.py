@@ -70,4 +70,6 @@ class SUREDescent(Selector):
         bottom = top.clamp_max(bottom) if isinstance(top, Tensor) else min(bottom, top)
         a_bounds = self._a_bounds(problem.rule) if problem.a is None else (problem.a, problem.a)
         loss = float(self.bandwidth), float(self.prior), int(self.steps), problem.bands.parts
-        return problem.backend.descend(problem.counts(), Search(problem.rule, bottom, top, *a_bounds, *loss))
+        least_a, most_a = a_bounds
+        search = Search(problem.rule, bottom, top, least_a, most_a, *loss)
+        return problem.backend.descend(problem.counts(), search)

@@ -39,7 +39,7 @@ def _sin_pi(t: float, c: Array) -> float:
 
 @helper
 def _terms(out: Array, centres: Array, rule: Array, numbers: Array) -> None:
-    """For each bin: what is cut off, and the smoothed slope. `rule` holds λ, a and the scale of the smoothing."""
+    """For each bin: what is cut off, and the smoothed slope. `rule` is λ, a and the smoothing's scale."""
     c, z = ahead(numbers, 0), ahead(centres, 0)
     cuts, slopes, zero, one, half, lam, scale = (
         row_of(out, 0),

@@ -189,7 +189,8 @@ def _survey(signed: Array, unsigned: Array, count: int, found: Array) -> None:
 
 @helper
 def _extend(
-    out: Array, x: Array, box: Array, mode: int, offset: float, limit: float, part: int, parts: int, stationary: Flag
+    out: Array, x: Array, box: Array, mode: int, offset: float, limit: float, part: int, parts: int,
+    stationary: Flag
 ) -> None:  # fmt: skip
     """`x` less its offset, clipped, with its margins. `box` has three lengths, and then three margins."""
     rows, columns = box[1] + 2 * box[4], box[2] + 2 * box[5]

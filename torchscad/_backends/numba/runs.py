@@ -66,7 +66,9 @@ class Chunks(NamedTuple):
 
 @lru_cache
 def chunks(grid: Grid) -> Chunks:
-    runs, firsts, before = [], [], []
+    runs: list[np.ndarray] = []
+    firsts: list[int] = []
+    before = []
     for band in range(len(grid.shapes)):
         size = math.prod(grid.observed(band))
         line = grid.observed(band)[-1] if any(grid.margins) else size
@@ -74,9 +76,9 @@ def chunks(grid: Grid) -> Chunks:
         index = (np.arange(0, size, line)[:, None] + offsets).ravel()
         lengths = np.tile(np.minimum(STEP, line - offsets), size // line)
         before.append(len(firsts))
-        firsts += list(sum(map(len, runs)) + np.flatnonzero(np.diff(index // _CHUNK, prepend=-1)))
+        firsts += list(sum(len(run) for run in runs) + np.flatnonzero(np.diff(index // _CHUNK, prepend=-1)))
         runs.append(np.stack([np.full_like(index, band), _places(grid, band, index), lengths], 1))
-    return Chunks(np.concatenate(runs), np.array([*firsts, sum(map(len, runs))]), np.array(before))
+    return Chunks(np.concatenate(runs), np.array([*firsts, sum(len(run) for run in runs)]), np.array(before))
 
 
 @lru_cache

@@ -19,7 +19,7 @@ def _below(values: Array, count: int, bound: int) -> int:
     total = np.int32(0)
     for k in range(count):
         total = np.int32(total + (values[k] < bound))
-    return total
+    return int(total)
 
 
 @helper
@@ -33,7 +33,7 @@ def _least_from(bits: Array, count: int, bound: int, last: int) -> int:
 
 @helper
 def _middle(values: Array, bits: Array, count: int, pair: Array) -> float:
-    """The median, by bisection on the bits. `values` and `bits` are one memory; `pair` keeps integers narrow."""
+    """The median, by bisection on the bits. `values` and `bits` are one memory; `pair` keeps types narrow."""
     rank, top, own = (count - 1) // 2, 8 * bits.itemsize - 2, ahead(bits, 0)
     pair[0], place, below = 0, top, -1
     while place >= 0 and below != rank:

@@ -62,5 +62,5 @@ def count(bands: Bands, sigma: Tensor, places: Places) -> Tensor:
         totals.append(sum(binned[1:], binned[0]))
     whole, spill = torch.cat(totals, 2).unflatten(2, (-1, BINS)).unbind()
     counts = whole - spill + torch.nn.functional.pad(spill[..., :-1], (1, 0))
-    weights = bands.grid.weights
-    return counts if weights[0] == 1 else counts * constant(weights, sigma.dtype, sigma.device)[:, None]
+    shares = bands.grid.weights
+    return counts if shares[0] == 1 else counts * constant(shares, sigma.dtype, sigma.device)[:, None]

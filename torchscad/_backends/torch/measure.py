@@ -187,7 +187,7 @@ def _rows_of(bands: Bands | None, rows: Tensor) -> Bands | None:
 
 
 def _with_heights(bands: Bands) -> Bands:
-    """Only the odd rows need the finest approximation, so it is worked out here if the analysis left it out."""
+    """Only the odd rows need the finest approximation, so it is made here if the analysis left it out."""
     if bands.local is not None:
         return bands
     assert bands.transform is not None and bands.signals is not None

@@ -51,7 +51,7 @@ def _centred(transform: Transform, x: Tensor) -> Tensor:
 
 
 def _split(transform: Transform, x: Tensor, j: int, dim: int = 1) -> Iterator[Tensor]:
-    """One level's approximation and then its details, in the order of splitting. Few are in memory at once."""
+    """One level's approximation and then its details, in the order of splitting. Few are held at once."""
     if dim == x.ndim:
         yield x
         return

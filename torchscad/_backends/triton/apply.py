@@ -26,8 +26,8 @@ def _local(lam: Block, a: Block, gains: Ptr, at: Block, inside: Block) -> tuple[
 
 @kernel
 def cut_kernel(
-    out: Ptr, d: Ptr, gains: Ptr, lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
-    table: Ptr, number: Int, width: Int,
+    out: Ptr, d: Ptr, gains: Ptr, lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int,
+    a_band: Int, table: Ptr, number: Int, width: Int,
 ) -> None:  # fmt: skip
     row, band, first, begin, stop = locate(table, number)
     lam, a = by_band(lams, lam_row, lam_band, row, band), by_band(shapes, a_row, a_band, row, band)
@@ -158,8 +158,8 @@ def cut_backward(
     out, sums = empty(d, *d.shape), empty(d, rows, pieces.number, 2)
     gains = [empty(d, *d.shape)] if in_gain else []
     launch(
-        cut_backward_kernel, rows * pieces.number, out, sums, gains[0] if gains else None, *dense(grad, d, gain),
-        *strided(lam), *strided(a), *pieces.arguments[:3], SIGN=sign,
+        cut_backward_kernel, rows * pieces.number, out, sums, gains[0] if gains else None, *dense(grad, d,
+        gain), *strided(lam), *strided(a), *pieces.arguments[:3], SIGN=sign,
     )  # fmt: skip
     return [out, totals(sums, pieces), *gains]
 
@@ -175,8 +175,8 @@ def slopes(
     sums, d = empty(d, rows, pieces.number, 2), d if d.stride(1) == 1 else d.contiguous()
     block = 64 if max(grid.sizes) <= 64 else _SLOPE_BLOCK
     launch(
-        slope_kernel, rows * pieces.number, sums, d, d.stride(0), *dense(gain, weight), *strided(lam), *strided(a),
-        *strided(lam if width is None else width), *pieces.arguments,
+        slope_kernel, rows * pieces.number, sums, d, d.stride(0), *dense(gain, weight), *strided(lam),
+        *strided(a), *strided(lam if width is None else width), *pieces.arguments,
         CROP=pieces.crop, SMOOTH=width is not None, PARTS=grid.parts, BLOCK=block, num_warps=block // 64,
     )  # fmt: skip
     sums = totals(sums, pieces)

@@ -162,8 +162,9 @@ def _image(i: Block, n: Int, number: Int, MODE: tl.constexpr) -> Block:
 @triton.jit
 def _merge_each(
     out: Ptr, x: Ptr, smooth: Ptr, high: Ptr, taps: Ptr, index: Block,
-    outer: Int, n: Int, m: Int, inner: Int, gap: Int, count: Int, has_smooth: Int, limit: Float, subtract: Int,
-    F: tl.constexpr, MODE: tl.constexpr, STATIONARY: tl.constexpr, MIXED: tl.constexpr, FOLD: tl.constexpr,
+    outer: Int, n: Int, m: Int, inner: Int, gap: Int, count: Int, has_smooth: Int, limit: Float,
+    subtract: Int, F: tl.constexpr, MODE: tl.constexpr, STATIONARY: tl.constexpr, MIXED: tl.constexpr,
+    FOLD: tl.constexpr,
 ) -> None:  # fmt: skip
     """Synthesis of one sample for each index. With `FOLD`, the extension is added back onto its sources."""
     inside = index < outer * n * inner

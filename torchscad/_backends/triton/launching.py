@@ -4,26 +4,29 @@ import contextlib
 import inspect
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-Ptr = Int = Float = Block = tl.tensor
+Ptr: TypeAlias = tl.tensor
+Int: TypeAlias = tl.tensor
+Float: TypeAlias = tl.tensor
+Block: TypeAlias = tl.tensor
 """For annotations. Triton would read `int` as 32 bits, and then drop what it knows of the value."""
 
 _state = threading.local()
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """Triton builds a kernel anew for each pattern of divisible or unit arguments. Only two are worth that."""
+    """Triton builds a kernel anew for each pattern of divisible or unit arguments. Two are worth it."""
     names = [name for name in inspect.signature(function).parameters if not name.isupper()]
     return triton.jit(function, do_not_specialize=[name for name in names if name not in ("outer", "inner")])
 
 
-def launch(function: Any, programs: int, first: Tensor, *arguments: Any, **constants: Any) -> None:
+def launch(function: Any, programs: int, first: Tensor, /, *arguments: Any, **constants: Any) -> None:
     """On the first axis of the grid, the only one that goes past 65535."""
     if getattr(_state, "shapes_only", False):
         return

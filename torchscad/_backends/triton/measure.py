@@ -60,7 +60,7 @@ def _tables(grid: Grid, which: tuple[int, ...], tones: bool, device: torch.devic
         index = sampling.positions(
             math.prod(shape), sampling.MOST if number < len(which) else sampling.WITNESSES, device
         )
-        places = corner(grid, band)
+        places = torch.full_like(index, corner(grid, band))
         for axis in range(len(shape)):
             places += (
                 index // math.prod(shape[axis + 1 :]) % shape[axis] * math.prod(grid.shapes[band][axis + 1 :])
@@ -70,7 +70,7 @@ def _tables(grid: Grid, which: tuple[int, ...], tones: bool, device: torch.devic
         factors.append((grid.weights[band], depth and math.sqrt(grid.per_level + 1) ** (depth + 1)))
         start, scratch = start + len(index), scratch + math.prod(shape) * (number < len(which))
     return _Tables(
-        torch.cat(samples).int(),  # type: ignore[arg-type]
+        torch.cat(samples).int(),
         torch.tensor(bands, dtype=torch.int32, device=device),
         torch.tensor(factors, dtype=torch.float32, device=device),
         len(witnesses),
@@ -197,8 +197,8 @@ def _mark(slopes: Ptr, d: Ptr, gains: Ptr, base: Int, at: Int, share: Float) -> 
 @kernel
 def careful_kernel(
     out: Ptr, slopes: Ptr, scratch: Ptr, scratch_row: Int, d: Ptr, gains: Ptr, weights: Ptr, width: Int,
-    local: Ptr, local_row: Int, local_at: Int, finest: Int, x: Ptr, size: Int, line: Int, pairs: Ptr, paired: Int,
-    samples: Ptr, bands: Ptr, factors: Ptr, number: Int, witnesses: Int,
+    local: Ptr, local_row: Int, local_at: Int, finest: Int, x: Ptr, size: Int, line: Int, pairs: Ptr,
+    paired: Int, samples: Ptr, bands: Ptr, factors: Ptr, number: Int, witnesses: Int,
     lines: Int, columns: Int, all_lines: Int, all_columns: Int,
     CROP: tl.constexpr, BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -249,7 +249,7 @@ def careful_kernel(
             d, gains, base, tl.load(scratch + _ranks(total, BLOCK), present, 0), present
         )
 
-        if total < edges.to(tl.int64) * (LONG_RUN // 2):  # zeros scattered between steps: take the RMS
+        if total < tl.cast(edges, tl.int64) * (LONG_RUN // 2):  # zeros scattered between steps: take the RMS
             unit, squares = tl.where(sigma > 0, sigma, 1.0), 0.0
             for start in range(0, n, STEP):
                 scaled = _kept(
@@ -322,7 +322,7 @@ def _kept(
 def measure(
     settings: Settings, d: Tensor, work: Tensor, x: Tensor, gain: Tensor | None, weight: Tensor | None
 ) -> list[Tensor]:
-    """σ; and for a backward pass, its derivative in each coefficient. `work` starts with the approximation."""
+    """σ, and for backward its derivative in each coefficient. `work` starts with the approximation."""
     grid, (which, tones, differentiate) = Grid(*settings[0]), settings[1:]
     rows, tables, pieces = d.shape[0], _tables(grid, which, tones, d.device), chunks(grid, True, d.device)
     (d, x, gain, weight), work = dense(d, x, gain, weight), work if work.stride(1) == 1 else work.contiguous()
@@ -336,10 +336,11 @@ def measure(
     shape, finest = tuple(int(n) for n in x.shape[1:]), len(grid.shapes) - 1
     pairs, block = pair_starts(shape, d.device), tile["BLOCK"]
     launch(
-        careful_kernel, out.numel(), out, slopes, empty(d, rows, tables.scratch, dtype=torch.int32), tables.scratch,
-        d, gain, weight, pieces.width, work, work.stride(0), corner(grid, finest) - sum(grid.sizes[:finest]),
-        math.prod(grid.observed(finest)), x, math.prod(shape), shape[-1], pairs, len(pairs), *tables[:3],
-        len(which), tables.witnesses, *pieces.box, CROP=pieces.crop, BLOCK=block, STEP=max(64, block // 4),
-        SAMPLE=min(block, sampling.WITNESSES), num_warps=max(1, min(16, block // 512)),
+        careful_kernel, out.numel(), out, slopes, empty(d, rows, tables.scratch, dtype=torch.int32),
+        tables.scratch, d, gain, weight, pieces.width, work, work.stride(0), corner(grid,
+        finest) - sum(grid.sizes[:finest]), math.prod(grid.observed(finest)), x, math.prod(shape), shape[-1],
+        pairs, len(pairs), *tables[:3], len(which), tables.witnesses, *pieces.box, CROP=pieces.crop,
+        BLOCK=block, STEP=max(64, block // 4), SAMPLE=min(block, sampling.WITNESSES), num_warps=max(1,
+        min(16, block // 512)),
     )  # fmt: skip
     return [out] if slopes is None else [out, slopes]

@@ -120,7 +120,11 @@ class _Eager(torch.autograd.Function):
                 each if each is None else each.view_as(each) for each in ctx.saved_tensors[: gradient.inputs]
             ]
             inputs += [each if each is None else each.clone() for each in ctx.others]
-            leaves = [each.requires_grad_() for each, need in zip(inputs, needed, strict=True) if need]
+            leaves = [
+                each.requires_grad_()
+                for each, need in zip(inputs, needed, strict=True)
+                if need and each is not None
+            ]
             value = gradient.reference(ctx.settings, *inputs)
             plain = iter(torch.autograd.grad(value, leaves, grad, create_graph=higher, allow_unused=True))
         return None, None, *[next(plain) if need else None for need in needed]

@@ -160,8 +160,8 @@ def up(
             outputs = step.outer * ceil_div(step.n, 2) * step.inner if own["PAIRS"] else step.whole
             across = ceil_div(outputs, _TILE["BLOCK"])
             launch(
-                filtering.merge_kernel, rows * across, *to, *low, *high, taps, *parameters, band, across, *step,
-                level.size, MIXED=0 < number == len(level.steps) - 1,
+                filtering.merge_kernel, rows * across, *to, *low, *high, taps, *parameters, band, across,
+                *step, level.size, MIXED=0 < number == len(level.steps) - 1,
                 SUBTRACT=to[0] is out and source is not None, **own, **shared, **_TILE,
             )  # fmt: skip
             low, high, band = to[:3], (to[0], step.whole, step.whole // 2), 1

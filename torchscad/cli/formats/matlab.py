@@ -72,7 +72,9 @@ def read(path: Path, request: Request) -> Document:
         )
         variables[name], elements[at] = None, (name, data[at:stop])
         if kind:
-            check_size(np.frombuffer(shape, order + "i4"), *(np.shape(each) for each in variables.values()))
+            check_size(
+                np.frombuffer(shape, order + "i4").tolist(), *(np.shape(each) for each in variables.values())
+            )
             value = matlab.loadmat(io.BytesIO(data[:116] + bytes(8) + data[124:128] + data[at:stop]))[
                 label.decode("latin1")
             ]

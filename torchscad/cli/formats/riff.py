@@ -55,7 +55,8 @@ class Wave:
 
 def parse(data: bytes) -> Wave:
     """libsndfile reads a cut-off file without a word, so every size is checked here."""
-    is_wide, chunks = data.startswith(b"riff"), []
+    is_wide = data.startswith(b"riff")
+    chunks: list = []
     header = struct.Struct("<16sQ" if is_wide else ">4sI" if data.startswith(b"RIFX") else "<4sI")
     at = start = 40 if is_wide else 12
     end, long_size = header.unpack_from(data)[1] + (0 if is_wide else 8), None

@@ -50,7 +50,8 @@ def parse(data: bytes, request: Request) -> Document:
     for k, column in columns.items():
         with contextlib.suppress(ValueError) if chosen and k not in chosen else contextlib.nullcontext():
             own = cells.numbers(column, marks[k], k, table)
-            overloads += np.count_nonzero(is_overload := (abs(own) >= _OVERLOAD) & (abs(own) < 1e39))
+            is_overload = (abs(own) >= _OVERLOAD) & (abs(own) < 1e39)
+            overloads += int(is_overload.sum())
             values[k] = np.where(is_overload | np.isin(own, marked), np.nan, own)
 
     roles: dict[int, str | None] = dict.fromkeys(range(len(table.names)), "text")

@@ -9,8 +9,19 @@ import numpy as np
 import tifffile
 
 BITS, COMPRESSION, PHOTOMETRIC, FILL_ORDER, DESCRIPTION, PREDICTOR, FORMAT = 258, 259, 262, 266, 270, 317, 339
-STRIPS, TILES = (273, 279), (324, 325)
-STORAGE = (BITS, COMPRESSION, PHOTOMETRIC, FILL_ORDER, DESCRIPTION, PREDICTOR, FORMAT, *STRIPS, *TILES)
+STRIPS, TILES, SUBSAMPLING = (273, 279), (324, 325), 530
+STORAGE = (
+    BITS,
+    COMPRESSION,
+    PHOTOMETRIC,
+    FILL_ORDER,
+    DESCRIPTION,
+    PREDICTOR,
+    FORMAT,
+    SUBSAMPLING,
+    *STRIPS,
+    *TILES,
+)
 JPEG, RGB, YCBCR = (6, 7), 2, 6
 _LOSSLESS, _DEFLATE = (1, 5, 8, 32773, 32946, 34925, 50000), 8
 _TYPES = {"B": 2, "H": 3, "I": 4, "Q": 16}
@@ -19,7 +30,7 @@ Changes = dict[int, tuple[str, list[int]]]
 """By tag: its type, as `struct` spells it, and its values."""
 
 
-def _encoded(page: Any, pixels: np.ndarray, order: str) -> tuple[list[bytes], Changes]:
+def _encoded(page: Any, pixels: np.ndarray, order: Any) -> tuple[list[bytes], Changes]:
     """The pixels in the page's strips or tiles, and the tags that must say so."""
     compression = page.compression if page.compression in _LOSSLESS else _DEFLATE
     is_same, buffer = pixels.dtype == page.dtype, io.BytesIO()
@@ -40,6 +51,7 @@ def _encoded(page: Any, pixels: np.ndarray, order: str) -> tuple[list[bytes], Ch
         (COMPRESSION, page.compression, [compression]),
         (PREDICTOR, page.predictor, [new.predictor]),
         (FILL_ORDER, page.fillorder, [1]),
+        (SUBSAMPLING, max(page.subsampling or [1]) if is_decoded else 1, [1, 1]),
     ]
     segments = [data[at : at + n] for at, n in zip(new.dataoffsets, new.databytecounts, strict=True)]
     return segments, {code: ("H", now) for code, was, now in tags if was != now[0]}

@@ -1,0 +1,123 @@
+"""The ensemble on real noise, on made-up noise and on oscillating signals; and the error band's coverage."""
+
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchscad as ts
+
+from . import cases, common, peers
+from .common import geometric_mean
+
+MODELS = ("auto", "white", "oversampled", "colored", "shot")
+RECORDED = {
+    "Patch clamp": "patch_clamp_ramp",
+    "Raman": "raman_bwtek_low_power",
+    "Scope pulses": "scope_lecroy_pulses",
+    "Micrographs": "fluorescence_fmd",
+}
+
+
+def ensemble(x, device, *sigma, **options):
+    tensor = torch.as_tensor(x, dtype=torch.float32, device=device)
+    return ts.denoise_ensemble(tensor, *sigma, axes=tuple(range(1, x.ndim)), **options).numpy(force=True)
+
+
+def real_noise(folder, device, count):
+    rows = []
+    for name, file in RECORDED.items():
+        stored = np.load(folder / "noise" / f"{file}.npz")
+        noisy = stored["noisy"][:count].astype(float)
+        clean = np.broadcast_to(stored["clean"], stored["noisy"].shape)[:count]
+        results = [noisy, *(ensemble(noisy, device, noise=model) for model in MODELS)]
+        results += [peers.bayes_shrink(noisy), peers.cycle_spun(noisy)]
+        before, *after = (np.square(y - clean).reshape(len(y), -1).mean(1) for y in results)
+        rows.append([name, *(geometric_mean(each / before) for each in after)])
+        if noisy.ndim == 3:
+            clipped = (np.square(y.clip(0, 255) - clean).mean((1, 2)) for y in results[1:])
+            rows.append([f"{name}, dB", *(float(np.mean(10 * np.log10(255**2 / each))) for each in clipped)])
+    common.table("Real noise: error over the input's", ["", *MODELS, "BayesShrink", "Cycle-spun"], rows)
+
+
+def made_up_noise(cleans, speech, device, draws):
+    noises = cases.made_up_noises()
+    sets = {kind: cases.with_noise(cleans, makers, draws) for kind, makers in noises.items()}
+    if speech:
+        sets["white, on speech"] = cases.with_noise(speech, noises["white"], draws)
+    rows = []
+    for kind, each in sets.items():
+        ratios = {
+            case.name: case.error(ensemble(case.noisy, device, noise="auto"))
+            / case.error(ensemble(case.noisy, device))
+            for case in each
+        }
+        worst = max(ratios, key=ratios.get)
+        rows.append([kind, geometric_mean(list(ratios.values())), f"{ratios[worst]:.2f} ({worst})"])
+    common.table(
+        "Made-up noise: the error of auto over that of white", ["Noise", "Error", "Worst case"], rows
+    )
+
+
+def oscillation(sets, device, draws):
+    methods = {
+        "Ensemble": partial(ensemble, device=device),
+        "BayesShrink": peers.bayes_shrink,
+        "Spectral gate": peers.spectral_gate,
+        "scipy's wiener": peers.wiener,
+    }
+    rows = []
+    for name, cleans in sets.items():
+        ratios = []
+        for case in cases.with_noise(cleans, cases.made_up_noises()["white"], draws):
+            base = case.error(ensemble(case.noisy, device, (case.noisy - case.clean).std(), windows=()))
+            ratios.append([case.error(method(case.noisy)) / base for method in methods.values()])
+        own, *others = np.transpose(ratios)
+        rows.append([name, geometric_mean(own), float(own.max()), *map(geometric_mean, others)])
+    header = ["", "Ensemble", "Its worst case", *list(methods)[1:]]
+    common.table("Error over that of the three wavelets with σ known", header, rows)
+
+
+def coverage(device, count, draws):
+    rows, generator = [], torch.Generator().manual_seed(0)
+    for name in cases.PAPER:
+        clean, noisy = (each.float().to(device) for each in cases.paper_signal(name, 1024, draws=count))
+        is_jump = (clean.diff(prepend=clean[:1]).abs() > 1).float()[None]
+        is_near = torch.nn.functional.max_pool1d(is_jump, 5, 1, 2)[0] > 0
+        rows.append([name])
+        for use_ensemble in (False, True):
+            low, high = ts.error_band(noisy, draws=draws, ensemble=use_ensemble, generator=generator)
+            holds = ((low <= clean) & (clean <= high)).float()
+            width = (high - low).mean() / ((low + high) / 2 - clean).square().mean().sqrt()
+            rows[-1] += [f"{holds.mean():.2f}", f"{holds[:, is_near].mean():.2f}", f"{width:.1f}"]
+    header = ["", "denoise: covers", "At jumps", "Width", "Ensemble: covers", "At jumps", "Width"]
+    common.table("The error band at 95%, with its width in RMS errors", header, rows)
+
+
+def main():
+    parser = common.parser(__doc__)
+    parser.add_argument("--data", type=Path, default=common.DATA, help="a folder with signals/ and noise/")
+    arguments = parser.parse_args()
+    device, folder, quick = arguments.device, arguments.data, arguments.quick
+    warnings.filterwarnings("ignore", "Level value")
+    print(common.machine(device))
+    smooth, speech = cases.piecewise_smooth(), {}
+    if quick:
+        smooth = {"Blocks": smooth["Blocks"]}
+    if folder.is_dir():
+        real_noise(folder, device, 1 if quick else None)
+    else:
+        print(f"{folder} is absent, so the recordings are left out.")
+    if folder.is_dir() and not quick:
+        smooth |= cases.stretches(folder, speech=False)
+        speech = cases.stretches(folder, speech=True, n=16384)
+    made_up_noise(smooth, speech, device, 1 if quick else 4)
+    sets = {"Chirps and decaying tones": cases.oscillating(), "Speech": speech, "Other signals": smooth}
+    oscillation({name: each for name, each in sets.items() if each}, device, 1 if quick else 8)
+    coverage(device, *((1, 4) if quick else (20, 100)))
+
+
+if __name__ == "__main__":
+    main()
