@@ -6,7 +6,6 @@ import os
 import platform
 import time
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
@@ -54,8 +53,11 @@ def using(backend, call):
     """The same call on one back end."""
 
     def run():
-        with mock.patch.dict(os.environ, TORCHSCAD_BACKEND=backend):
+        before, os.environ["TORCHSCAD_BACKEND"] = os.environ.get("TORCHSCAD_BACKEND", ""), backend
+        try:
             return call()
+        finally:
+            os.environ["TORCHSCAD_BACKEND"] = before
 
     return run
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import tracemalloc
 from functools import partial
 
 import torch
@@ -117,17 +118,22 @@ def rule(shape, device, rounds, compiled):
 
 
 def peak_bytes(call, device):
-    """The most that torch holds at once during a call, beyond what it held before and still holds after."""
+    """The most that torch holds during a call, plus the most that NumPy does, beyond what both still hold."""
     call()
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         result = call()
         return torch.cuda.max_memory_allocated(device) - torch.cuda.memory_allocated(device)
+    tracemalloc.start()
+    result = call()
+    kept, most = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    del result
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recorded:
         result = call()  # noqa: F841
     events = [event for event in recorded.profiler.kineto_results.events() if event.name() == "[memory]"]
     held = list(itertools.accumulate(event.nbytes() for event in sorted(events, key=lambda e: e.start_ns())))
-    return max(held) - held[-1]
+    return max(held) - held[-1] + most - kept
 
 
 def growth(shapes, device, rounds):
