@@ -87,3 +87,20 @@ def test_bad_rules():
         ts.threshold(torch.ones(2), 1.0, rule="mcp")
     with pytest.raises(ValueError, match=r"a must.*above 2"):
         ts.threshold(torch.ones(2), 1.0, 2.0, rule="scad")
+
+
+def test_a_rule_that_jumps_has_no_sure():
+    class Jumps(ts.rules.Rule):
+        def generator(self, r, lam, a):
+            return lam / 2 + 0 * r
+
+    with pytest.raises(ValueError, match="discontinuous"):
+        ts.sure(torch.randn(99), 1.0, rule=Jumps())
+
+
+def test_a_subclass_does_not_inherit_formulas_that_it_changed():
+    class Changed(ts.rules.SmoothSCAD):
+        generator = Garrote.generator
+
+    d = 2 * torch.randn(999)
+    torch.testing.assert_close(ts.sure(d, 1.0, rule=Changed()), ts.sure(d, 1.0, rule=Garrote()))

@@ -63,3 +63,15 @@ def test_refusals(options, words):
     x = double(2, 64)
     with pytest.raises((ValueError, TypeError), match=words):
         ts.denoise_chunked(x, **options(x))
+
+
+@pytest.mark.parametrize(("link", "offset"), [(None, 4096), ("symlink_to", 0), ("hardlink_to", 0)])
+def test_an_out_that_overlaps_x_in_one_file_is_refused(tmp_path, link, offset):
+    path = other = tmp_path / "signals"
+    np.ones((9, 1024), "f4").tofile(path)
+    if link:
+        other = tmp_path / "other"
+        getattr(other, link)(path)
+    x, out = np.memmap(path, "f4", "r", 0, (8, 1024)), np.memmap(other, "f4", "r+", offset, (8, 1024))
+    with pytest.raises(ValueError, match="out"):
+        ts.denoise_chunked(np.asarray(x), out=out)

@@ -247,3 +247,16 @@ def test_quantised_without_long_flat_stretches():
     x = (clean + 0.15 * double(1200)).round()
     assert ts.estimate_sigma(x, wavelet="sym8") == pytest.approx(0.5)
     assert mse(ts.denoise_ensemble(x), clean) < 0.2 * mse(x, clean)
+
+
+def test_a_selectors_name_and_its_object_act_alike():
+    x = torch.randn(256)
+    named, built = (ts.denoise(x, lam=1.0, select=each) for each in ("sure", ts.selection.SUREDescent()))
+    assert torch.equal(named, built)
+
+
+def test_the_advice_on_masked_integers_works():
+    x = np.ma.array(np.arange(256) % 7, mask=np.arange(256) == 5)
+    with pytest.raises(TypeError, match=r"x\.astype\(float\)\.filled"):
+        ts.denoise(x, nan_policy="omit")
+    assert np.isnan(ts.denoise(x.astype(float).filled(np.nan), nan_policy="omit")).sum() == 1

@@ -121,6 +121,13 @@ def test_launches(gpu, monkeypatch, call, shape, most):
     assert launches(gpu, monkeypatch, call, shape) <= most
 
 
+def test_launches_of_a_window(gpu, monkeypatch):
+    both = launches(gpu, monkeypatch, lambda x: ts.denoise_ensemble(x, 1.0), (1024,))
+    none = launches(gpu, monkeypatch, lambda x: ts.denoise_ensemble(x, 1.0, windows=()), (1024,))
+    assert both - none <= 2 * 40
+    assert launches(gpu, monkeypatch, ts.denoise_ensemble, (1024,)) <= 120 + 2 * 40
+
+
 def launches(gpu, monkeypatch, call, shape):
     x, seen = torch.randn(2, *shape, device=gpu), Launches(monkeypatch)
     call(x)

@@ -8,10 +8,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import noise
-from .._method import channels
+from .._method import channels, probing
 from .._method.formulas import column, divisor
-from .._method.types import Bands, Estimate, Given, Plan, Shrinkage
-from ..rules import SmoothSCAD
+from .._method.types import Estimate, Given, Plan
 from . import call, checks
 from .layout import Layout
 from .options import Options, either
@@ -33,12 +32,9 @@ def _coloured(white: Tensor, fit: Estimate, plan: Plan) -> Tensor:
         return white
     backend = call.backend_of(plan, white, Given()).backend
     profile = (fit.band_sigma / divisor(fit.sigma)[:, None]).repeat(len(white) // len(fit.sigma), 1)
-    bands = backend.analyse(plan.transform, white)
-    # The approximation is as noisy as the coarsest band. A huge λ removes the difference from each other one.
-    excess = [band * column(profile[:, 0] - profile[:, k], band) for k, band in enumerate(bands.details)]
-    everything = Shrinkage(SmoothSCAD(), torch.full_like(profile, 1e9), torch.full_like(profile, 3))
-    removed = backend.remove(Bands(bands.grid, tuple(excess), plan.transform), everything)
-    return channels.rotate(column(profile[:, 0], white) * white - removed, plan.channels, back=True)
+    return channels.rotate(
+        probing.coloured(white, profile, plan.transform, backend), plan.channels, back=True
+    )
 
 
 def _drawn(fit: Estimate, plan: Plan, count: int, generator: torch.Generator | None) -> Tensor:

@@ -9,7 +9,7 @@ from .. import rules
 from .._backends import modes
 from .._backends.constants import constant
 from .._backends.interface import Backend
-from . import formulas, noise_level
+from . import formulas, noise_level, probing
 from .transform import Transform
 from .types import Bands, Estimate, Maps, Places, Plan, Shrinkage
 
@@ -61,7 +61,8 @@ def stein_term(
     return covariance(plan.transform.shares, sigma, mean)
 
 
-def per_sample(plan: Plan, estimate: Estimate, maps: Maps) -> Tensor:
+def per_sample(plan: Plan, estimate: Estimate, maps: Maps, passed_on: Tensor | None = None) -> Tensor:
+    """`passed_on` replaces the formula for Stein's term in rows with many gaps."""
     assert estimate.noise is not None and estimate.removed is not None and estimate.stein is not None
     weight = maps.weight if maps.scored is None else maps.scored
     variance, stein = (
@@ -78,6 +79,10 @@ def per_sample(plan: Plan, estimate: Estimate, maps: Maps) -> Tensor:
         stein, weight = variance - kept, known if weight is None else known * weight
     noise = torch.sub(variance, stein, alpha=2)
     if maps.gain is not None:
-        noise = noise * formulas.weighted_mean(maps.gain, weight)
+        gain = formulas.weighted_mean(maps.gain, weight)
+        noise, variance = noise * gain, variance * gain
+    if passed_on is not None:
+        assert maps.bridges is not None
+        noise = torch.where(probing.has_many_gaps(maps.bridges.missing), 2 * passed_on - variance, noise)
     removed = formulas.weighted_mean(formulas.power(estimate.removed), weight)
     return torch.add(removed, noise, alpha=formulas.parts(estimate.removed))

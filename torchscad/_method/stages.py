@@ -1,11 +1,14 @@
 """The stages around the method: gaps, noise that varies by place, and channels."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from .. import rules
 from .._api.checks import real_dtype, widen
 from .._backends.interface import Backend
-from . import channels, ensemble, formulas, gaps, noise_level, risk, shrink
+from . import channels, ensemble, formulas, gaps, noise_level, probing, risk, shrink
 from .types import Bridges, Estimate, Given, Maps, Plan
 
 
@@ -33,7 +36,15 @@ def denoise_rows(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Estim
     if plan.purpose == "denoise":
         return Estimate(denoised)
 
-    error = channels.pool(risk.per_sample(plan, estimate, turned_maps), plan.channels)
+    passed_on, bridges = None, turned_maps.bridges
+    if (
+        bridges is not None
+        and rules._has_sure(plan.rule)
+        and backend.may_hold(probing.has_many_gaps(bridges.missing))
+    ):
+        again = partial(method, plan, given=turned, maps=turned_maps, backend=backend)
+        passed_on = probing.passed_on(again, rotated, estimate, plan.transform, turned_maps, backend)
+    error = channels.pool(risk.per_sample(plan, estimate, turned_maps, passed_on), plan.channels)
     error = plan.noise._in_input_units(error, signals, maps.weight)
     if plan.purpose == "loss":
         return Estimate(risk=error)

@@ -19,6 +19,8 @@ from .types import Bands, Estimate, Maps, Places
 
 _SELECTOR = SUREAverage(lams=tuple([lam + 0.5 for lam in SELECTOR.lams]))
 """The modulus of complex noise is larger than the magnitude of real noise."""
+_TRIMMED = math.sqrt(-2 * math.log(17 / 32))
+"""The median modulus of unit noise without its top sixteenth, which lies above twice the median."""
 _SLOW = 2
 """The lowest frequencies are the lead wavelet's: a frame is too short to tell their noise from signal."""
 
@@ -143,21 +145,28 @@ class Window(NamedTuple):
 
 
 def _floor(x: Tensor, length: int, maps: Maps, backend: Backend) -> Tensor:
-    """The median modulus in the upper half of the frequencies, in frames with no silence and no long gap."""
+    """The noise level in the upper half of the frequencies, in frames with no silence and no long gap.
+
+    Two figures for each row: from the median modulus, and from that of the moduli below twice the median.
+    """
     hop = max(length // 4, int(x.shape[1]) * length // (4 * sampling.MOST - length) + 1)
     stop = length - length // 4 + 1 if x.is_complex() else length // 2
     moduli = _spectra(x, length, hop)[:, length // 4 : stop].abs()
     moves = x[:, 1:] != x[:, :-1]
     moves = moves if maps.weight is None else moves & (maps.weight[:, 1:] > 0.99)
     whole = moves.unfold(1, length - 1, hop).sum(2) > (1 - sampling.FLAT) * length
-    return backend.median(moduli.mT.flatten(1), whole[..., None].expand_as(moduli.mT).flatten(1))
+    moduli, usable = moduli.mT.flatten(1), whole[..., None].expand_as(moduli.mT).flatten(1)
+    plain = backend.median(moduli, usable)
+    trimmed = backend.median(moduli, usable & (moduli < 2 * plain[:, None]))
+    return torch.stack([plain / sampling.MEDIANS[2], trimmed / _TRIMMED], 1)
 
 
 def white_level(x: Tensor, length: int, maps: Maps, backend: Backend, sigma: Tensor) -> Tensor:
     """The wavelet's (rows, 1) σ, or the frames' where that is lower beyond chance, as it is under a chirp."""
-    own = _floor(x, length, maps, backend)[:, None] / sampling.MEDIANS[2]
+    own = _floor(x, length, maps, backend)
     if maps.bridges is not None:
         whole, bridged = (_floor(probe, length, maps, backend) for probe in maps.bridges[1:3])
-        own = own * (whole / divisor(bridged))[:, None]
+        own = own * whole / divisor(bridged)
     margin = 1 + 3 / math.sqrt(min(int(x.shape[1]), sampling.MOST))
-    return torch.where((own > 0) & (own * margin < sigma), own, sigma)
+    plain, trimmed = own[:, :1], own[:, 1:]  # the first is steadier, and the second nearer under signal
+    return torch.where((trimmed > 0) & (plain * margin < sigma), trimmed, sigma)
