@@ -26,5 +26,5 @@ for row, (kind, (clean, noisy)) in zip(figure.subplots(4, 3, sharey="row"), kind
         axes.plot(x[1400:2000], linewidth=0.6)
         axes.set(title=title, xticks=[])
     before, after = ((fit.denoised - clean).square().mean() for fit in fits.values())
-    print(f"{kind}: error {before:.3f} -> {after:.3f}.", list(fits.values())[-1].diagnosis())
+    print(f"{kind}: error {before:.3f} -> {after:.3f};", list(fits.values())[-1].diagnosis())
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "noise_models.png", dpi=90)

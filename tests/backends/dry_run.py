@@ -92,6 +92,7 @@ def main(card, *names):
     triton.runtime.driver.set_active(Card(card))
     trial.DEVICES, trial.verdicts["triton", "meta"] = ("meta",), ""
     descend.has_tf32 = lambda _: card.isdecimal() and int(card) >= 80
+    descend.is_hopper = lambda _: card == "90"
     report = {}
     for name in names or CALLS:
         launches.clear()

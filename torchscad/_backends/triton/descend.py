@@ -113,12 +113,18 @@ def has_tf32(device: torch.device) -> bool:
     return torch.version.hip is None and torch.cuda.get_device_capability(device)[0] >= 8
 
 
+@functools.cache
+def is_hopper(device: torch.device) -> bool:
+    """Its products read shared memory. On other cards they take registers, and a large group spills."""
+    return device.type != "cuda" or torch.cuda.get_device_capability(device)[0] == 9
+
+
 @operation
 def descend(settings: Settings, counts: Tensor) -> list[Tensor]:
     search = scan.Search(_NAMES["smooth_scad"], *settings)
     rows, bands, _ = counts.shape
     lam, a, dot = empty(counts, rows, bands), empty(counts, rows, bands), has_tf32(counts.device)
-    group = 64 if dot else 32
+    group = (64 if is_hopper(counts.device) else 16) if dot else 32
     launch(
         descend_kernel, ceil_div(rows * bands, group), lam, a, empty(counts, rows * bands, POINTS.value),
         counts.contiguous(), *scan.table(search, counts), scan.centres(counts.dtype, counts.device),
