@@ -93,6 +93,7 @@ def main(card, *names):
     trial.DEVICES, trial.verdicts["triton", "meta"] = ("meta",), ""
     descend.has_tf32 = lambda _: card.isdecimal() and int(card) >= 80
     descend.is_hopper = lambda _: card == "90"
+    torch.version.hip = None if card.isdecimal() else "0"
     report = {}
     for name in names or CALLS:
         launches.clear()

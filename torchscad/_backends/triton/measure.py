@@ -335,12 +335,14 @@ def measure(
         launch(sigma_kernel, out.numel(), out, d, gain, pieces.width, *tables[:2], len(which), **tile)
     shape, finest = tuple(int(n) for n in x.shape[1:]), len(grid.shapes) - 1
     pairs, block = pair_starts(shape, d.device), tile["BLOCK"]
+    local = work, work.stride(0), corner(grid, finest) - sum(grid.sizes[:finest])
+    # Left to itself, the assembler for sm_80 takes too few registers for 16 warps, and spills.
+    registers: dict = {"maxnreg": 128} if block >= 8192 and torch.version.hip is None else {}
     launch(
         careful_kernel, out.numel(), out, slopes, empty(d, rows, tables.scratch, dtype=torch.int32),
-        tables.scratch, d, gain, weight, pieces.width, work, work.stride(0), corner(grid,
-        finest) - sum(grid.sizes[:finest]), math.prod(grid.observed(finest)), x, math.prod(shape), shape[-1],
-        pairs, len(pairs), *tables[:3], len(which), tables.witnesses, *pieces.box, CROP=pieces.crop,
-        BLOCK=block, STEP=max(64, block // 4), SAMPLE=min(block, sampling.WITNESSES), num_warps=max(1,
-        min(16, block // 512)),
+        tables.scratch, d, gain, weight, pieces.width, *local, math.prod(grid.observed(finest)),
+        x, math.prod(shape), shape[-1], pairs, len(pairs), *tables[:3], len(which), tables.witnesses,
+        *pieces.box, CROP=pieces.crop, BLOCK=block, STEP=max(64, block // 4),
+        SAMPLE=min(block, sampling.WITNESSES), num_warps=max(1, min(16, block // 512)), **registers,
     )  # fmt: skip
     return [out] if slopes is None else [out, slopes]

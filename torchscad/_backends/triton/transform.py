@@ -159,10 +159,13 @@ def up(
             to = target(j) if between is None else (between, step.whole, 0, between, limit)
             outputs = step.outer * ceil_div(step.n, 2) * step.inner if own["PAIRS"] else step.whole
             across = ceil_div(outputs, _TILE["BLOCK"])
+            spread = (
+                _TILE | {"num_warps": 4} if transform.stationary and len(level.steps) > 2 else _TILE
+            )  # or it spills
             launch(
                 filtering.merge_kernel, rows * across, *to, *low, *high, taps, *parameters, band, across,
                 *step, level.size, MIXED=0 < number == len(level.steps) - 1,
-                SUBTRACT=to[0] is out and source is not None, **own, **shared, **_TILE,
+                SUBTRACT=to[0] is out and source is not None, **own, **shared, **spread,
             )  # fmt: skip
             low, high, band = to[:3], (to[0], step.whole, step.whole // 2), 1
     return out
