@@ -48,3 +48,10 @@ def test_it_is_optional_and_imported_late():
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert printed.startswith("torch (")
     assert "pip install numba" in printed
+
+
+@pytest.mark.parametrize(("n", "wavelet"), [(40001, "sym4"), (1 << 18, "haar")])
+def test_a_long_stationary_line_is_stored_trimmed_and_comes_out_the_same(using, threads, n, wavelet):
+    threads(2)
+    x, options = torch.randn(1, n).double().cumsum(1), {"wavelet": wavelet, "shift_invariant": True}
+    torch.testing.assert_close(*(using(name, ts.denoise, x, **options) for name in ("numba", "torch")))

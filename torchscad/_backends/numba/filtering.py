@@ -152,7 +152,8 @@ def _split(
         low = ahead(work, target + first) if first < kept else ahead(details, at + first - kept)
         high = ahead(work, target + second) if second < kept else ahead(details, at + second - kept)
         if stationary is not None:
-            line, hop = ahead(source, index * span), gap * inner
+            line, hop, trim = ahead(source, index * span), gap * inner, step[10]
+            high = row_of(scratch, 5) if trim else high
             for g in range(len(w)):
                 p = start + (4 * g - before) * hop
                 a = _around(line, p, count, span, row_of(scratch, 0))
@@ -160,6 +161,10 @@ def _split(
                 c = _around(line, p + 2 * hop, count, span, row_of(scratch, 2))
                 d = _around(line, p + 3 * hop, count, span, row_of(scratch, 3))
                 _mix(low, high, a, b, c, d, row_of(w, g), count, g == 0)
+            if trim:  # of one long line's details, only the middle is stored
+                skipped = trim - start if start < trim else 0
+                stored = _least(count, span - trim - start) - skipped
+                _copy(ahead(details, at + start + skipped - trim), ahead(high, skipped), stored)
         if lines is not None:  # noqa: SIM102
             if inner == 1:
                 _split_piece(
@@ -240,14 +245,6 @@ def analyse(
                     source, ready, row_of(details, row), step, mode, length, weights, scratch, part, parts,
                     stationary, planes, lines,
                 )  # fmt: skip
-            if stationary is not None:  # noqa: SIM102
-                if step[0] == CROP:
-                    begin, end = step[3] * part // parts, step[3] * (part + 1) // parts
-                    _copy(
-                        ahead(row_of(details, row), step[2] + begin),
-                        ahead(ready, step[1] + begin),
-                        end - begin,
-                    )
 
 
 @helper

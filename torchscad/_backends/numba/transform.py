@@ -53,7 +53,7 @@ class _Workspace:
 def _program(
     transform: Transform, steps: list[tuple[int, ...]], space: _Workspace, weights: Array
 ) -> Program:
-    table, ones = np.array([step + (0,) * (10 - len(step)) for step in steps]), 3 - len(transform.shape)
+    table, ones = np.array([step + (0,) * (11 - len(step)) for step in steps]), 3 - len(transform.shape)
     box = np.array([1] * ones + list(transform.shape) + [0] * ones + list(transform.grid.margins))
     flags = (True, None, None) if transform.stationary else (None, ones < 2 or None, True)
     return Program(
@@ -84,15 +84,13 @@ def _analysis(transform: Transform, dtype: torch.dtype) -> Program:
         band = (transform.level - 1 - j) * grid.per_level
         trim = (level.size - grid.sizes[band]) // 2
         for step in level.steps:
-            kept = level.size if step is level.steps[-1] and not trim else 2 * step.half
+            kept = level.size if step is level.steps[-1] else 2 * step.half
             target, gap = space.take(kept), step.gap * transform.stationary
             steps.append(
-                (FILTER, source if len(steps) > 2 else -1, target, kept, starts[band], *step[:4], gap)
+                (FILTER, source if len(steps) > 2 else -1, target, kept, starts[band], *step[:4], gap, trim)
             )
             space.give_back(source)
             source = target
-        if trim:
-            steps.append((CROP, source + level.size + trim, starts[band], grid.sizes[band]))
     # Four taps at a time: their low-pass weights, and then their high-pass ones.
     return _program(
         transform, steps, space, _taps(transform, dtype).reshape(2, -1, 4).swapaxes(0, 1).reshape(-1, 8)
