@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import noise
-from .._method import channels, probing
+from .._method import channels, gaps, probing
 from .._method.formulas import column, divisor
 from .._method.types import Estimate, Given, Plan
 from . import call, checks
@@ -122,10 +122,7 @@ def error_band(
             variance += ((again.denoised.view(fresh.shape) - result) / unit).square().sum(0) / draws
         variance = variance.nan_to_num(0, 0, 0)
         if lengths is not None:
-            padding = (
-                torch.arange(layout.size, device=result.device)
-                >= layout.per_signal("lengths", lengths.to(result.device))[:, None]
-            )
+            padding = gaps.padding(result, layout.per_signal("lengths", lengths.to(result.device)))
             variance = variance.masked_fill(padding, 0)
         variance = _POOLS[len(layout.axes) - 1](variance[:, None], 2 * _REACH + 1, 1, _REACH)[:, 0]
         variance = variance if lengths is None else variance.masked_fill(padding, 0)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import noise as noise_models
 from .._backends import devices, modes
-from .._method import channels
+from .._method import channels, gaps
 from .._method.types import Given, Plan
 from . import checks
 from .layout import Layout
@@ -30,7 +30,7 @@ def refuse_missing(rows: Tensor, lengths: Tensor | None) -> None:
         return
     missing = ~rows.isfinite()
     if lengths is not None:
-        missing = missing & (torch.arange(rows.shape[1], device=rows.device) < lengths[:, None])
+        missing = missing & ~gaps.padding(rows, lengths)
     if missing.any():
         raise ValueError("x holds NaN or infinity, and nan_policy='raise'; 'omit' treats those as missing")
 

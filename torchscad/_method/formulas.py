@@ -28,11 +28,6 @@ def parts(x: Tensor) -> int:
     return 2 if x.is_complex() else 1
 
 
-def signal_mean(rows: Tensor) -> Tensor:
-    """The mean of each row's signal, in a shape that broadcasts against it."""
-    return rows.mean(tuple(range(1, rows.ndim)), keepdim=True)
-
-
 def weighted_mean(rows: Tensor, weight: Tensor | None) -> Tensor:
     """One number for each row."""
     if weight is None:

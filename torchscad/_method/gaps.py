@@ -70,6 +70,11 @@ def bridge(
     return fill(x, missing)[0], weight, Bridges(missing, whole, bridged, coarse, known)
 
 
+def padding(x: Tensor, lengths: Tensor) -> Tensor:
+    """The samples beyond each row's length."""
+    return torch.arange(x.shape[1], device=x.device) >= lengths[:, None]
+
+
 def mirrored(x: Tensor, lengths: Tensor) -> Tensor:
     """Each row's first samples, reflected back and forth over its padding."""
     period = 2 * lengths.clamp_min(1)[:, None]

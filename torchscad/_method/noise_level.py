@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._backends.constants import constant
 from .._backends.interface import Backend
-from .formulas import divisor, root, weighted_mean
+from .formulas import column, divisor, root, weighted_mean
 from .transform import Transform
 from .types import Bands, Given, Maps, NoiseLevel, Places, Plan
 
@@ -107,7 +107,7 @@ def measure(
         sigma = sigma if plan.noise.factor == 1 else sigma * plan.noise.factor
     sigma = sigma.detach() if plan.purpose == "loss" else sigma
     own = evidence.by_level(plan.transform.level).detach() if plan.purpose == "report" else None
-    return NoiseLevel(evidence.bridged(sigma), sigma, maps.gain, maps.weight, own, found)
+    return NoiseLevel(evidence.bridged(sigma), sigma, own, found)
 
 
 def overall(transform: Transform, sigma: Tensor) -> Tensor:
@@ -122,10 +122,9 @@ def overall(transform: Transform, sigma: Tensor) -> Tensor:
 
 def split(level: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
     """A noise level for each sample, as one σ for each row and a gain whose mean is 1."""
-    ones = [1] * (level.ndim - 1)
     level = level if weight is None else torch.where(weight > 0, level, 0)
     unit = divisor(level.detach().flatten(1).amax(1))
-    variance = (level / unit.view(-1, *ones)).square()
+    variance = (level / column(unit, level)).square()
     mean = weighted_mean(variance, weight)
-    gain = (variance / divisor(mean).view(-1, *ones)).clamp_min(1e-12)
+    gain = (variance / column(divisor(mean), level)).clamp_min(1e-12)
     return unit * root(mean), gain if weight is None else torch.where(weight > 0, gain, 1)

@@ -73,7 +73,7 @@ def _whole(
     """Signals with their padding mirrored and their gaps bridged; and the samples that are put back."""
     padding = weight = None
     if lengths is not None:
-        padding = torch.arange(x.shape[1], device=x.device) >= lengths[:, None]
+        padding = gaps.padding(x, lengths)
         x, weight = gaps.mirrored(x, lengths), gaps.unless_empty((~padding).to(real_dtype(x.dtype)))
     missing = ~x.isfinite() if plan.omit else None
     if missing is None or not backend.may_hold(missing):

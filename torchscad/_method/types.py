@@ -165,8 +165,6 @@ class NoiseLevel(NamedTuple):
     """(rows, bands), or (rows, 1) if it is the same in all."""
     whole: Tensor
     """The same, had no gaps been bridged."""
-    gain: Tensor | None = None
-    weight: Tensor | None = None
     by_level: Tensor | None = None
     """For a report: what each level shows on its own."""
     found: Tensor | None = None
