@@ -38,6 +38,7 @@ def rule(shape, dtype):
 
 
 CALLS = {
+    "first rule": lambda: ts.smooth_scad(empty(64, 300), 1.0),
     "short": lambda: ts.denoise(empty(65536, 1024)),
     "long": lambda: ts.denoise(empty(64, 1 << 20)),
     "images": lambda: ts.denoise(empty(256, 512, 512), axes=(1, 2)),
@@ -53,6 +54,10 @@ CALLS = {
     "modes": lambda: [train((2, 1, 99), wavelet="db2", mode=mode)
         for mode in ("periodization", "reflect", "zero")],
 }  # fmt: skip
+
+
+FIRST_CALLS = "first rule", "short", "long", "images"
+"""These include the builds of their trials."""
 
 
 class Card:
@@ -90,14 +95,17 @@ def main(card, *names):
     launches, run = [], JITFunction.run
     JITFunction.run = lambda self, *a, warmup, **k: launches.append(run(self, *a, warmup=True, **k))
     triton.runtime.driver.set_active(Card(card))
-    trial.DEVICES, trial.verdicts["triton", "meta"] = ("meta",), ""
+    trial.DEVICES = ("meta",)
     descend.has_tf32 = lambda _: card.isdecimal() and int(card) >= 80
     descend.is_hopper = lambda _: card == "90"
     torch.version.hip = None if card.isdecimal() else "0"
     report = {}
     for name in names or CALLS:
         launches.clear()
+        trial.passed.clear()
+        trial.verdicts = {} if name in FIRST_CALLS else {("triton", "meta"): ""}
         CALLS[name]()
+        assert not any(trial.verdicts.values()), trial.verdicts
         report[name] = [[build.name, *needs(build), build.hash[:8]] for build in dict.fromkeys(launches)]
     print(json.dumps(report))
 

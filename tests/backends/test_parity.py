@@ -11,6 +11,7 @@ from torchscad._backends.interface import Backend
 from torchscad._backends.torch import TorchBackend
 from torchscad._method import scan
 from torchscad._method.filters import orthonormal_taps
+from torchscad._method.framing import Framing
 from torchscad._method.scan import Search
 from torchscad._method.transform import Grid, Transform, default_level
 from torchscad._method.types import Bands, Places, Shrinkage
@@ -114,6 +115,22 @@ def cut(backend, leaf, maps):
     )
 
 
+def spectra(backend, leaf, framing, dtype=torch.float32):
+    return torch.view_as_real(
+        backend.spectra(framing, leaf((9 + torch.randn(2, framing.size)).to(dtype), False))
+    )
+
+
+def remove_frames(backend, leaf, framing, maps=False):
+    x, slow = (leaf(2 * torch.randn(3, framing.size), False) for _ in range(2))
+    whole = TorchBackend().spectra(framing, x)
+    moduli = framing.moduli(whole)
+    lam, a = (leaf(low + torch.rand(3, len(moduli.grid.sizes)), False) for low in (1.5, 2))
+    by_frame = leaf(0.5 + torch.rand(3, framing.frames), False)
+    gain = Bands(moduli.grid, (by_frame.repeat(1, sum(framing.widths(False))),)) if maps else None
+    return backend.remove_frames(framing, whole, moduli, Shrinkage(RULE, lam, a, gain), slow)
+
+
 def slopes(backend, leaf, shape, smooth=True, maps=False, parts=1, **settings):
     transform, x = transform_of(shape, **settings), leaf(2 * torch.randn(2, *shape), smooth)
     lam, a, width = (leaf(by_band(transform, x, low), smooth) for low in (0.5, 2, 0.1))
@@ -200,7 +217,8 @@ CASES = {
         *({"shape": (36, 33), "kind": kind, "level": 2} | SHIFTED for kind in ("padded", "tone")),
         {"shape": (600,), "kind": "tone", "maps": True},
         {"shape": (24, 21), "maps": True, "every": True},
-        LONG | {"kind": "padded", "level": 1},
+        *(LONG | {"kind": kind, "level": 1} for kind in ("padded", "quantised", "steps")),
+        LONG | {"level": 1, "maps": True},
     ],
     median: [{"n": n, "masked": masked} for n in (1, 6, 301) for masked in (False, True)],
     count: [
@@ -217,6 +235,14 @@ CASES = {
         LINE | {"smooth": False},
         LINE | {"smooth": False, "parts": 2},
         IMAGE | {"maps": True} | SHIFTED,
+    ],
+    spectra: [
+        *({"framing": Framing.covering(20, 43, mode)} for mode in MODES),
+        {"framing": Framing.within(64, 300, 23), "dtype": torch.half},
+    ],
+    remove_frames: [
+        {"framing": Framing.covering(20, 43, "reflect")},
+        {"framing": Framing.covering(64, 150, "periodic"), "maps": True},
     ],
     binned_slopes: [{"parts": 1}, {"parts": 2}],
     blend: [{"members": 1, "n": 50}, {"members": 3, "n": 4200}, {"members": 5, "n": 300}],
@@ -271,8 +297,23 @@ def test_parity(compiled, case, options):
 def test_levels_that_are_too_long_for_one_program(gpu, monkeypatch, stationary):
     from torchscad._backends.triton import BACKEND, transform
 
+    # No other test has this shape, so no cache holds its launches yet.
     monkeypatch.setattr(transform, "SHORT", 40)
     monkeypatch.setattr(transform, "SHORT_STATIONARY", 40)
     options = {"shape": (131,), "stationary": stationary}
     ours, theirs = (outcome(remove, each, gpu, True, options) for each in (BACKEND, TorchBackend()))
     assert_close(ours, theirs, atol=2e-4, rtol=2e-4)
+
+
+@pytest.mark.parametrize("bad", [NAN, INF, -INF])
+@pytest.mark.parametrize("shape", [(17001,), (130, 131)])
+def test_one_bad_sample_spoils_its_long_row_and_no_other(gpu, shape, bad):
+    from torchscad._backends.triton import BACKEND
+
+    transform, x = transform_of(shape, "haar", level=1), 1e4 + torch.randn(2, *shape, device=gpu)
+    x[1].view(-1)[-1] = bad  # the offset's samples miss it
+    details = BACKEND.analyse(transform, x).packed
+    assert details[1].isnan().all()
+    assert_close(
+        details[0], TorchBackend().analyse(transform, x.double()).packed[0].float(), atol=1e-5, rtol=0
+    )

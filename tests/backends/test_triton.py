@@ -139,41 +139,38 @@ def launches(gpu, monkeypatch, call, shape):
     return len(seen.calls)
 
 
-def test_the_trial_reaches_every_kernel(gpu, monkeypatch):
+def every_kernel():
     from torchscad._backends import triton as package
 
     modules = [
         each for each in vars(package).values() if getattr(each, "__package__", "") == package.__name__
     ]
+    return {name for module in modules for name in vars(module) if name.endswith("_kernel")}
+
+
+def test_the_exercises_reach_every_kernel(gpu, monkeypatch):
     seen = Launches(monkeypatch)
-    trial.exercise(package.BACKEND, str(gpu))
-    assert set(seen.calls) == {
-        name for module in modules for name in vars(module) if name.endswith("_kernel")
-    }
+    trial.exercise(trial.load("triton"), str(gpu))
+    assert set(seen.calls) == every_kernel()
 
 
-@pytest.mark.parametrize(
-    ("fault", "words"), [(lambda *a: a[2] + 1, "differ"), (lambda *_: 1 / 0, "failed to build")]
-)
-def test_faulty_kernels_fall_back_with_one_warning(gpu, using, monkeypatch, fault, words):
-    d = torch.randn(50, device=gpu)
-    monkeypatch.setattr(trial, "verdicts", {})
-    monkeypatch.setattr(type(trial.load("triton")), "median", lambda _, values: fault(0, 0, values[:, 0]))
-    with pytest.warns(RuntimeWarning, match=words) as caught:
-        results = [ts.smooth_scad(d, 0.5) for _ in range(2)]
-    assert sum("torchscad" in str(each.message) for each in caught) == 1
-    assert_close(results, [using("torch", ts.smooth_scad, d, 0.5)] * 2)
-    assert words in str(ts.backend_for(d))
+@pytest.mark.parametrize("options", [{"lengths": 1 << 25}, {"nan_policy": "omit"}, {}])
+def test_no_program_walks_a_long_band_alone(gpu, monkeypatch, options):
+    from triton.runtime.jit import KernelInterface
 
+    grids = {}
+    monkeypatch.setattr(trial, "DEVICES", ("meta",))
+    trial.verdicts["triton", "meta"] = ""
 
-def test_running_out_of_memory_reaches_the_user(gpu, monkeypatch):
-    def fault(*_):
-        raise torch.OutOfMemoryError
+    def record(kernel, grid):
+        return lambda *_, **__: grids.setdefault(kernel.fn.__name__, grid[0])
 
-    monkeypatch.setattr(trial, "verdicts", {})
-    monkeypatch.setattr(type(trial.load("triton")), "analyse", fault)
-    with pytest.raises(torch.OutOfMemoryError):
-        ts.smooth_scad(torch.randn(50, device=gpu), 0.5)
+    monkeypatch.setattr(KernelInterface, "__getitem__", record)
+    ts.denoise(torch.empty(1 << 26, device="meta", requires_grad=True), **options).sum().backward()
+    # These look at a sample of fixed size, at the short end of the transform, or at sums.
+    bounded = {"offset", "sigma", "split_rows", "merge_rows", "total", "descend"}
+    assert "careful_kernel" in grids
+    assert {name.removesuffix("_kernel") for name, programs in grids.items() if programs < 1024} <= bounded
 
 
 def test_the_scan_for_cards_without_tf32(gpu, monkeypatch):
@@ -200,7 +197,6 @@ def test_results_repeat(gpu):
 @pytest.mark.parametrize("compiler", ["aot_eager", "inductor"])
 def test_compile_keeps_the_kernels_and_export_does_not(gpu, monkeypatch, compiler):
     torch.compiler.reset()
-    monkeypatch.setattr(trial, "verdicts", {})  # so that the compiled call is the first
     layers = torch.nn.Sequential(ts.nn.WaveletDenoiser(2), ts.nn.SmoothSCAD(), ts.nn.AdaptiveDenoiser()).to(
         gpu
     )
@@ -237,24 +233,33 @@ def test_more_than_2_to_the_31_elements(gpu):
     assert ts.smooth_scad(d, 1.0)[[0, -1]].tolist() == [1.5, 1.5]
 
 
-INSTRUCTIONS = {  # those of the kernels that were timed on an H100, at the same shapes
-    "short": {"split_rows": 456, "sigma": 664, "bin": 344, "descend": 7720, "merge_rows": 752},
-    "long": {"split": 424, "split_rows": 424, "sigma": 1376, "total": 184, "merge": 536, "merge_rows": 672},
-    "images": {"split": 544, "cut": 264, "merge": 400},
-    "shifted": {"split": 640, "split_rows": 640, "merge": 632, "merge_rows": 632},
-}
+def report_of(module, card, pytestconfig):
+    command, environment = [sys.executable, "-m", module, card], os.environ | {"TRITON_INTERPRET": "0"}
+    environment.pop("TORCHSCAD_BACKEND")
+    return json.loads(subprocess.check_output(command, env=environment, cwd=pytestconfig.rootpath))
 
 
 @pytest.mark.parametrize("card", ["80", "90"])
 def test_real_calls_compile_for_a_card(card, pytestconfig):
-    command = [sys.executable, "-m", "tests.backends.dry_run", card]
-    environment = os.environ | {"TRITON_INTERPRET": "0"}
-    report = json.loads(subprocess.check_output(command, env=environment, cwd=pytestconfig.rootpath))
+    report = report_of("tests.backends.dry_run", card, pytestconfig)
     for call, builds in report.items():
         assert builds
-        for kernel, spilled, instructions, _ in builds:
-            name = kernel.removesuffix("_kernel")
-            assert spilled <= (184 if name == "descend" else 0), (call, name)
-            assert instructions <= 1.5 * INSTRUCTIONS.get(call, {}).get(name, instructions), (call, name)
+        for kernel, spilled, _, _ in builds:
+            assert spilled <= (184 if kernel == "descend_kernel" else 0), (call, kernel)
     first = {build[3] for build in report["short"]}
     assert len({build[3] for build in report["lengths"]} - first) <= 2
+    assert len(report["first rule"]) <= 2
+    assert all(len(report[call]) <= 12 for call in ("short", "long", "images"))
+
+
+def test_the_compiled_kernels_in_the_emulator(data, pytestconfig):
+    """Unlike the interpreter, it finds races and bad addresses, and counts the work."""
+    if not (data.parent / "gpu" / "emulator").is_dir():
+        pytest.skip("the emulator in ../shared/gpu is not distributed with the project")
+    report = report_of("tests.backends.emulated", "80", pytestconfig)
+    assert report["verdict"] == ""
+    for name, call in report["calls"].items():
+        assert call["findings"] == [], name
+        assert call["difference"] < 5e-4, name
+    assert {kernel for call in report["calls"].values() for kernel in call["kernels"]} == every_kernel()
+    assert report["copies"] < 14.5

@@ -4,14 +4,13 @@ import math
 import warnings
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import rules
-from .._backends import choice, devices, modes, pieces, precision
+from .._backends import choice, modes, precision
 from .._method import formulas, stages
 from .._method.types import Estimate, Given, Plan
-from . import checks, given
+from . import checks, footprint, given, tiles
 from .layout import Layout
 from .options import Options, Recipe
 from .planning import plan_for
@@ -23,30 +22,23 @@ def run(
     """Denoise a floating tensor. The estimate comes as rows, which the layout turns back."""
     layout, plan = plan_for(options.recipe, tuple(x.shape), purpose)
     given.check_input(options, x, sigma)
-    known, rows = given.gather(options, x, sigma, lengths, layout, plan), layout.to_rows(x)
+    known = given.gather(options, x, sigma, lengths, layout, plan)
     if options.recipe.nan_policy == "raise":
-        given.refuse_missing(rows, known.lengths)
+        given.refuse_missing(x, layout, known.lengths)
     _warn_about_axes(options.recipe, layout, plan)
-    if plan.transform.level == 0 or rows.shape[0] == 0:
-        return _untouched(plan, rows, known), layout, plan
+    if plan.transform.level == 0 or x.numel() == 0:
+        return _untouched(plan, layout.to_rows(x), known), layout, plan
 
-    backend = backend_of(plan, x, known).backend
-    step = max(1, backend.tile(plan.transform, x) // plan.channels) * plan.channels
-    is_fixed = rules._is_builtin(plan.rule) and not isinstance(plan.transform.filters, Tensor)
-    untracked = is_fixed and modes.concrete(rows, *known)
+    backend, _, is_concrete = backend_of(plan, x, known)
+    has_maps = known.lengths is not None or (known.sigma is not None and known.sigma.ndim > 1)
+    step = max(1, backend.tile(plan, x) // (footprint.FOR_MAPS if has_maps else 1))
+    untracked = (
+        is_concrete and rules._is_builtin(plan.rule) and not isinstance(plan.transform.filters, Tensor)
+    )
     with precision.without_autocast(x), modes.without_bookkeeping(untracked):
-        if plan.sharing.axes or modes.tracing() or rows.shape[0] <= step:
-            return stages.denoise_rows(plan, rows, known, backend), layout, plan
-        out, tiles = _room_for(rows) if untracked else None, []
-        for index, tile in enumerate(rows.split(step)):
-            cut = slice(index * step, (index + 1) * step)
-            own = Given(*(None if each is None else each[cut] for each in known))
-            tiles.append(stages.denoise_rows(plan, tile, own, backend))
-            if out is not None and (denoised := tiles[-1].denoised) is not None:
-                out[cut] = denoised  # no graph needs the tiles, so they need not all be held
-                tiles[-1], denoised = tiles[-1]._replace(denoised=None), None
-        joined = Estimate(*map(_joined, zip(*tiles, strict=True)))
-        return joined if out is None else joined._replace(denoised=out), layout, plan
+        if (not is_concrete and modes.tracing()) or layout.rows <= step:
+            return stages.denoise_rows(plan, layout.to_rows(x), known, backend), layout, plan
+        return tiles.denoise(plan, x, layout, known, backend, step, untracked), layout, plan
 
 
 def backend_of(plan: Plan, x: Tensor, known: Given) -> choice.Choice:
@@ -54,17 +46,6 @@ def backend_of(plan: Plan, x: Tensor, known: Given) -> choice.Choice:
         plan.rule, isinstance(plan.transform.filters, Tensor), plan.through_selection, plan.most
     )
     return choice.choose(needs, x, *known)
-
-
-def _room_for(rows: Tensor) -> Tensor:
-    return pieces.large_empty(rows.shape, rows.dtype) if devices.on_host(rows) else torch.empty_like(rows)
-
-
-def _joined(parts: tuple[Any, ...]) -> Any:
-    if parts[0] is None:
-        return None
-    shape = max((piece.shape[1:] for piece in parts), key=math.prod)  # a map may be constant in one tile
-    return torch.cat([piece.expand(len(piece), *shape) for piece in parts])
 
 
 def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:
@@ -103,5 +84,5 @@ def _untouched(plan: Plan, rows: Tensor, known: Given) -> Estimate:
         sigma=sigma,
         band_sigma=unknown(bands),
         level_sigma=unknown(plan.transform.level),
-        sigma_map=level[(..., *[None] * (rows.ndim - level.ndim))],
+        sigma_map=level[(..., *[None] * (rows.ndim - level.ndim))].clone(),
     )

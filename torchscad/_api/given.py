@@ -13,6 +13,10 @@ from . import checks
 from .layout import Layout
 from .options import Options, describe
 
+_NOTHING = Given()
+_LOOKED_AT = 1 << 27
+"""Samples that are searched for NaN at a time."""
+
 
 def check_input(options: Options, x: Tensor, sigma: Any) -> None:
     noise = options.recipe.noise
@@ -25,14 +29,17 @@ def check_input(options: Options, x: Tensor, sigma: Any) -> None:
         raise TypeError(f"noise={describe(noise)} needs real x, got complex values; use a Gaussian model")
 
 
-def refuse_missing(rows: Tensor, lengths: Tensor | None) -> None:
-    if not devices.has_values(rows):
+def refuse_missing(x: Tensor, layout: Layout, lengths: Tensor | None) -> None:
+    if not devices.has_values(x):
         return
-    missing = ~rows.isfinite()
-    if lengths is not None:
-        missing = missing & ~gaps.padding(rows, lengths)
-    if missing.any():
-        raise ValueError("x holds NaN or infinity, and nan_policy='raise'; 'omit' treats those as missing")
+    for cut, rows in layout.tiles(x, max(1, _LOOKED_AT // max(1, layout.size))):
+        missing = ~rows.isfinite()
+        if lengths is not None:
+            missing = missing & ~gaps.padding(rows, lengths[cut])
+        if missing.any():
+            raise ValueError(
+                "x holds NaN or infinity, and nan_policy='raise'; 'omit' treats those as missing"
+            )
 
 
 def _lengths(lengths: Any, x: Tensor, layout: Layout) -> Tensor:
@@ -55,9 +62,8 @@ def _sample_has_channels(sample: Any, layout: Layout) -> bool:
 
 
 def gather(options: Options, x: Tensor, sigma: Any, lengths: Any, layout: Layout, plan: Plan) -> Given:
-    extras = sigma, lengths, options.lam, options.a, plan.selector._clean(), plan.noise._sample()
-    if all(each is None for each in extras):
-        return Given()
+    if sigma is lengths is options.lam is options.a is plan.selector._clean() is plan.noise._sample() is None:
+        return _NOTHING
 
     def per_band(name: str, value: Any, low: float = 0.0, above: bool = False) -> Tensor | None:
         if value is None:

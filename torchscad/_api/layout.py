@@ -1,12 +1,24 @@
 """Between the user's axes and the (rows, *shape) form that everything else works on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .checks import fits
+
+_ALL_BUT_FIRST = {2: (1,), 3: (1, 2), 4: (1, 2, 3)}
+
+
+def _split(x: Tensor, batch_axes: int, most: int) -> Sequence[Tensor]:
+    """Not by slices: the gradient of each of those would have the size of the whole."""
+    if math.prod(x.shape[:batch_axes]) <= most:
+        return [x]
+    inner = math.prod(x.shape[1:batch_axes])
+    if inner <= most:
+        return x.split(most // inner)
+    return [piece for each in x.unbind() for piece in _split(each, batch_axes - 1, most)]
 
 
 class Layout(NamedTuple):
@@ -29,7 +41,7 @@ class Layout(NamedTuple):
     @property
     def is_rows(self) -> bool:
         """Whether the input is (rows, *shape) as it stands."""
-        return self.axes == tuple(range(1, len(self.full)))
+        return self.axes == _ALL_BUT_FIRST.get(len(self.full))
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -47,7 +59,7 @@ class Layout(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return math.prod(self.batch)
+        return self.full[0] if self.is_rows else math.prod(self.batch)
 
     @property
     def size(self) -> int:
@@ -76,6 +88,14 @@ class Layout(NamedTuple):
 
     def to_rows(self, x: Tensor) -> Tensor:
         return x if self.is_rows else self.flatten_batch(self.axes_last(x))
+
+    def tiles(self, x: Tensor, most: int) -> Iterator[tuple[slice, Tensor]]:
+        """`to_rows(x)` in pieces of at most `most` rows, with their ranges. Only a piece is ever copied."""
+        start = 0
+        for piece in _split(x.permute(*self.row_axes, *self.axes), len(self.row_axes), most):
+            rows = piece.reshape(math.prod(piece.shape[: -len(self.axes)]), *self.shape)
+            yield slice(start, start + len(rows)), rows
+            start += len(rows)
 
     def from_rows(self, rows: Tensor) -> Tensor:
         if self.is_rows:

@@ -1,11 +1,13 @@
 """The arguments of the functions on signals, checked once."""
 
+import functools
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .. import noise as noise_models
 from .. import rules, selection
+from .._backends import modes
 from .._method import members
 from .._method.filters import Filters, orthonormal_taps
 from .._method.transform import MODES
@@ -16,6 +18,7 @@ from . import checks
 
 WAVELETS = ("haar", "db2", "sym8")
 _MOST_WAVELETS = 8
+_PLAIN = frozenset([str, int, float, bool, type(None)])
 _SHARED = ("level", "axes", "mode", "noise", "channel_axis", "nan_policy", "share", "through_selection")
 
 
@@ -83,7 +86,7 @@ def _shared(
     )
 
 
-def single(
+def _single(
     *,
     wavelet: Any = "sym4",
     rule: Any = "smooth_scad",
@@ -120,6 +123,15 @@ def single(
     if recipe.share and lam is not None:
         raise ValueError(f"lam was given, so share={recipe.share} has nothing to choose; drop one of the two")
     return Options(recipe, lam, a) if learned is None else Options(recipe, None, learned[2], learned[1])
+
+
+_remembered_single = functools.lru_cache(maxsize=64, typed=True)(_single)
+
+
+def single(**settings: Any) -> Options:
+    """`_single`, which is remembered where all options are plain values."""
+    is_plain = not modes.compiling() and _PLAIN.issuperset(map(type, settings.values()))
+    return (_remembered_single if is_plain else _single)(**settings)
 
 
 def ensemble(*, wavelets: Any = None, windows: Any = None, **shared: Any) -> Options:

@@ -7,7 +7,7 @@ from .._backends import modes
 from .._backends.constants import cached
 from .._method.transform import Transform, default_level, max_level
 from .._method.types import Plan, Sharing
-from . import checks
+from . import checks, footprint
 from .layout import Layout
 from .options import Recipe
 
@@ -77,12 +77,12 @@ def _build(recipe: Recipe, full: tuple[int, ...], purpose: str) -> tuple[Layout,
         )
     shape = tuple([int(n) for n in layout.shape])
     recipe.noise._check(shape)
-    transforms = _transforms(recipe, shape)
+    transforms, windows = _transforms(recipe, shape), _windows(recipe, shape)
     lengths = [each.length for each in transforms]
     return layout, Plan(
         transforms=transforms,
         lead=lengths.index(max(lengths)),
-        windows=_windows(recipe, shape),
+        windows=windows,
         ensemble=recipe.ensemble,
         rule=recipe.rule,
         selector=recipe.selector,
@@ -93,6 +93,7 @@ def _build(recipe: Recipe, full: tuple[int, ...], purpose: str) -> tuple[Layout,
         sharing=_sharing(recipe, layout),
         through_selection=recipe.through_selection,
         most=max([sum(each.grid.sizes) + 2 * each.size for each in transforms]),
+        footprint=footprint.of(transforms, windows, recipe, purpose),
         purpose=purpose,
     )
 

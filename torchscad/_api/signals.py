@@ -49,7 +49,7 @@ def _fields(x: Any, estimate: Estimate, layout: Layout, plan: Plan) -> dict[str,
     assert estimate.sigma_map is not None
     return fields | {
         "denoised": _denoised(x, estimate, layout, plan),
-        "sigma_map": like(x, layout.from_rows(estimate.sigma_map).clone().expand(layout.full)),
+        "sigma_map": like(x, layout.from_rows(estimate.sigma_map).expand(layout.full)),
         "_size": layout.size,
         "_dims": len(layout.axes),
         "_noise": type(plan.noise).__name__,
@@ -251,7 +251,7 @@ def backend_for(x: Any, sigma: Any = None, *, lengths: Any = None, **settings: A
     use_ensemble = settings.pop("ensemble", "wavelets" in settings or "windows" in settings)
     signals, chosen = checks.array("x", x), options.either(use_ensemble, settings)
     layout, plan = plan_for(chosen.recipe, tuple(signals.shape))
-    backend, reason = call.backend_of(
+    backend, reason, _ = call.backend_of(
         plan, signals, given.gather(chosen, signals, sigma, lengths, layout, plan)
     )
     name = BackendName(backend.name)

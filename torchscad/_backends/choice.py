@@ -29,8 +29,10 @@ class Needs(NamedTuple):
 
 class Choice(NamedTuple):
     backend: Backend
-    reason: str = ""
-    """Why it is not a faster one."""
+    reason: str
+    """Why it is not a faster one, or ""."""
+    is_concrete: bool
+    """Whether nothing differentiates, batches or traces the call."""
 
 
 @modes.constant_result
@@ -57,37 +59,38 @@ def _against_kernels(needs: Needs, x: Tensor) -> str:
     return "the input is empty" if x.numel() == 0 else ""
 
 
-def _against_triton(x: Tensor, others: tuple[Tensor | None, ...]) -> str:
-    if x.device.type not in trial.DEVICES and not (x.is_cpu and _interpreting()):
+def _against_triton(x: Tensor, is_plain: bool) -> str:
+    device = x.device
+    if device.type not in trial.DEVICES and not (x.is_cpu and _interpreting()):
         return "Triton needs a CUDA or ROCm device, or TRITON_INTERPRET=1"
     if x.dtype not in _TRITON_DTYPES:
         return f"the Triton kernels take float32 and half types, not {x.dtype}"
     if modes.compiling():
         if modes.exporting() or modes.transformed():
             return "an exported or transformed graph gets plain operations"
-    elif not modes.reverse_only(x, *others):
+    elif not is_plain:
         return "tracing, forward mode, torch.func and tensor subclasses get plain operations"
-    return trial.objection("triton", str(x.device))
+    return trial.objection("triton", str(device))
 
 
-def _against_numba(x: Tensor, others: tuple[Tensor | None, ...]) -> str:
+def _against_numba(x: Tensor, is_concrete: bool) -> str:
     if not x.is_cpu or x.dtype not in (torch.float32, torch.float64):
         return "the Numba kernels take float32 and float64 on the CPU"
-    if not modes.concrete(x, *others):
+    if not is_concrete:
         return "the Numba kernels have no gradients, and cannot be traced"
     return trial.objection("numba", "cpu")
 
 
 def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
-    wanted = _wanted()
+    wanted, is_plain = _wanted(), modes.reverse_only(x, *others)
+    is_concrete = is_plain and not modes.recorded(x, *others)
     if wanted and wanted not in NAMES:
         raise ValueError(f"TORCHSCAD_BACKEND must be unset or one of {', '.join(NAMES)}, got {wanted!r}")
     if wanted == "torch":
-        return Choice(_TORCH, "the environment asks for it")
-    name = wanted or ("numba" if x.is_cpu and x.device.type not in trial.DEVICES else "triton")
+        return Choice(_TORCH, "the environment asks for it", is_concrete)
+    name = wanted or ("numba" if x.is_cpu and "cpu" not in trial.DEVICES else "triton")
     if name == "numba" and needs.elementwise:  # it has nothing to add, and takes a moment to load
-        return Choice(_TORCH)
-    reason = _against_kernels(needs, x) or (_against_triton if name == "triton" else _against_numba)(
-        x, others
-    )
-    return Choice(_TORCH, reason) if reason else Choice(trial.load(name))
+        return Choice(_TORCH, "", is_concrete)
+    reason = _against_kernels(needs, x)
+    reason = reason or (_against_triton(x, is_plain) if name == "triton" else _against_numba(x, is_concrete))
+    return Choice(_TORCH if reason else trial.load(name, is_concrete), reason, is_concrete)

@@ -13,25 +13,55 @@ Ts = TypeVarTuple("Ts")
 T = TypeVar("T")
 
 
-def cached(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
+class _Missing(Exception):
+    """A constant is first needed while a CUDA graph is captured."""
+
+
+def kept(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
     """Cache a function that builds constants, without leaking one call's modes into the next."""
     in_graphs: dict[int, T] = {}
 
     @functools.lru_cache(maxsize=128)
     def stored(*args: Any) -> T:
+        if modes.capturing():  # it would hold no values until a replay
+            raise _Missing
         with modes.apart():
             return build(*args)
 
     @functools.wraps(build)
     def get(*args: *Ts) -> T:
-        if not modes.can_keep_tensors():
-            return build(*args)
-        value = stored(*args)
+        try:
+            value = stored(*args)
+        except _Missing:
+            return _build_in_capture(build, args)
         if modes.capturing():
             in_graphs[id(value)] = value  # a graph keeps the address, so eviction must not free it
         return value
 
     return get
+
+
+def cached(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
+    """The same for a function that may be traced. Its constants then become part of the graph."""
+    stored = kept(build)
+
+    @functools.wraps(build)
+    def get(*args: *Ts) -> T:
+        return stored(*args) if modes.can_keep_tensors() else build(*args)
+
+    return get
+
+
+def _build_in_capture(build: Callable[..., T], args: tuple[Any, ...]) -> T:
+    try:
+        return build(*args)
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:  # a capture allows no copy from the host
+        raise RuntimeError(
+            "torchscad cannot set up its constants while a CUDA graph is captured; make one call with the "
+            "same shape and options before the capture"
+        ) from error
 
 
 def remembered(compute: Callable[[*Ts], T]) -> Callable[[*Ts], T]:

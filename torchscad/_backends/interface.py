@@ -4,9 +4,10 @@ from typing import Protocol
 
 from torch import Tensor
 
+from .._method.framing import Framing
 from .._method.scan import Search
 from .._method.transform import Transform
-from .._method.types import Bands, Places, Shrinkage
+from .._method.types import Bands, Places, Plan, Shrinkage
 from ..rules import Rule
 
 
@@ -18,7 +19,7 @@ class Backend(Protocol):
 
     name: str
 
-    def tile(self, transform: Transform, x: Tensor) -> int:
+    def tile(self, plan: Plan, x: Tensor) -> int:
         """How many rows should go through the method together."""
 
     def may_hold(self, mask: Tensor) -> bool:
@@ -54,6 +55,14 @@ class Backend(Protocol):
 
     def remove(self, bands: Bands, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
         """The inverse transform of `cut`; or, given a `source`, what that leaves of it, in its dtype."""
+
+    def spectra(self, framing: Framing, x: Tensor) -> Tensor:
+        """(rows, frequencies, frames): the Fourier transform of each frame less its mean."""
+
+    def remove_frames(
+        self, framing: Framing, spectra: Tensor, moduli: Bands, shrinkage: Shrinkage, slow: Tensor
+    ) -> Tensor:
+        """The signals that the rule cuts off the `moduli`, with the lowest frequencies of `slow`."""
 
     def slopes(
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None

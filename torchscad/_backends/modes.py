@@ -5,13 +5,16 @@ Where one of them is missing, the answer is the one that rules out every shortcu
 
 import contextlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+NOTHING = contextlib.nullcontext()
 
 
 def _private(path: str) -> Any:
@@ -30,6 +33,8 @@ _forward_transform = _private("_C._functorch.TransformType.Jvp")
 _is_batched = _private("_C._functorch.is_legacy_batchedtensor")
 _without_transforms = _private("_C._DisableFuncTorch")
 _below_autograd = _private("_C._AutoDispatchBelowADInplaceOrView")
+_exclude_key = _private("_C._SetExcludeDispatchKeyGuard")
+_jit_tracing = _private("_C._is_tracing") or torch.jit.is_tracing
 _SEES_TRACERS = all(each is not None for each in (_mode_count, _mode, *_tracers))
 
 
@@ -42,9 +47,8 @@ def constant_result(function: F) -> F:
     return function
 
 
-def compiling() -> bool:
-    """Whether `torch.compile` or a strict `torch.export` is reading this code."""
-    return torch.compiler.is_dynamo_compiling()
+compiling = torch.compiler.is_dynamo_compiling
+"""Whether `torch.compile` or a strict `torch.export` is reading this code."""
 
 
 @constant_result
@@ -55,7 +59,7 @@ def exporting() -> bool:
 
 def tracing() -> bool:
     """Whether the call is being recorded as a graph."""
-    if compiling() or torch.jit.is_tracing() or not _SEES_TRACERS:
+    if compiling() or _jit_tracing() or not _SEES_TRACERS:
         return True
     return _mode_count() > 0 and any(_mode(key) is not None for key in _tracers)
 
@@ -94,14 +98,20 @@ def reverse_only(*tensors: Tensor | None) -> bool:
 
 def recorded(*tensors: Tensor | None) -> bool:
     """Whether autograd records what is done with these."""
-    return torch.is_grad_enabled() and any(each is not None and each.requires_grad for each in tensors)
+    for each in tensors:  # a small call asks this often, and a generator takes three times as long
+        if each is not None and each.requires_grad:
+            return torch.is_grad_enabled()
+    return False
 
 
 def tracked(*tensors: Tensor) -> bool:
     """False only if detaching these would change nothing."""
     if compiling() or transformed() or getattr(forward_ad, "_current_level", 0) >= 0:
         return True
-    return any(tensor.requires_grad for tensor in tensors) or tracing()
+    for tensor in tensors:
+        if tensor.requires_grad:
+            return True
+    return tracing()
 
 
 def concrete(*tensors: Tensor | None) -> bool:
@@ -139,17 +149,31 @@ def apart() -> contextlib.ExitStack:
     return stack
 
 
+def in_new_thread(work: Callable[[], T]) -> T:
+    """A new thread has none of the caller's modes, hooks or tracers."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(work).result()
+
+
+def autograd_within_op() -> contextlib.ExitStack:
+    """torch turns autograd off while a `torch.library` op runs. This turns it on again."""
+    stack = contextlib.ExitStack()
+    for key in "AutogradFunctionality", "ADInplaceOrView":
+        stack.enter_context(_exclude_key(_private(f"_C.DispatchKey.{key}"), False))
+    return stack
+
+
 def without_bookkeeping(skip: bool) -> contextlib.AbstractContextManager[Any]:
     """Where nothing is recorded, skipping autograd's notes on views saves a fifth of a small call."""
     if not skip or _below_autograd is None or getattr(forward_ad, "_current_level", 0) >= 0:
-        return contextlib.nullcontext()
+        return NOTHING
     return _below_autograd()
 
 
 def outside_inference() -> contextlib.AbstractContextManager[Any]:
     """Older releases of `torch.func.grad` give zeros under `inference_mode`."""
     if compiling() or not torch.is_inference_mode_enabled():
-        return contextlib.nullcontext()
+        return NOTHING
     return _plain()
 
 

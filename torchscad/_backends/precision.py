@@ -35,7 +35,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     """Unlike the precision flags, autocast belongs to one thread, and nests."""
-    kind = x.device.type
+    kind = "cuda" if x.is_cuda else "cpu" if x.is_cpu else x.device.type
     if kind == "meta" or not (modes.compiling() or torch.is_autocast_enabled(kind)):
-        return contextlib.nullcontext()
+        return modes.NOTHING
     return torch.autocast(kind, enabled=False)

@@ -43,11 +43,6 @@ class Level(NamedTuple):
     smooth_at: int
     details_at: int
 
-    @property
-    def high_at(self) -> int:
-        """Where the last step's high-pass half lies. Its low-pass half is the approximation, and details."""
-        return self.details_at + self.steps[-1].half - self.size
-
 
 class Route(NamedTuple):
     levels: tuple[Level, ...]

@@ -1,43 +1,65 @@
-"""Loading a compiled back end. A kernel may be wrong on a card where it has never run, so each tries them."""
+"""Loading a compiled back end, and the trial of its kernels.
 
+A kernel may be wrong on a card where it has never run. So each operation is compared with the plain one when
+it is first used there, and its backward pass when that is. One failure rules out the back end on that card.
+"""
+
+import functools
 import importlib.util
 import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._method.filters import orthonormal_taps
-from .._method.scan import Search
-from .._method.transform import Transform
-from .._method.types import Places, Shrinkage
-from ..rules import SmoothSCAD
+from .._method.sampling import MOST
+from .._method.transform import Grid, Transform
 from . import modes
+from .constants import remembered
+from .exercises import EXERCISES, Setup, outcome, shortened
 from .interface import Backend
 from .torch import TorchBackend
 
 DEVICES = ("cuda",)
 """Where Triton is the first choice."""
+_TOLERANCE = 2e-2
+"""Of a result's largest value. It allows for bfloat16, and a wrong kernel is seldom nearly right."""
 
 verdicts: dict[tuple[str, str], str] = {}
-"""For each back end and device that has been tried: what speaks against it, if anything."""
+"""For each back end and device that has a final verdict: what speaks against it, if anything."""
+passed: set[tuple[Any, ...]] = set()
+"""The trials that have gone well."""
 _lock = threading.Lock()
 
 
-def load(name: str) -> Backend:
+class _State(threading.local):
+    is_trying = False
+
+
+_state = _State()
+
+
+@remembered
+def load(name: str, is_concrete: bool = False) -> Backend:
+    """With `is_concrete`, for tensors that nothing records or traces."""
     if name == "numba":
         from .numba import BACKEND as ON_CPU
 
         return ON_CPU
-    from .triton import BACKEND as ON_GPU
+    from .triton import BACKEND, DIRECT
 
-    return ON_GPU
+    return DIRECT if is_concrete else BACKEND
+
+
+name_of = functools.cache(str)
+"""Of a device. Formatting it for each operation takes longer than looking it up."""
 
 
 def _try_numba() -> str:
     try:
-        load("numba")
+        load("numba", False)
     except ImportError as error:
         if importlib.util.find_spec("numba") is None:
             return "Numba is not installed; for several times the speed, run: pip install numba"
@@ -45,71 +67,87 @@ def _try_numba() -> str:
     return ""
 
 
-def _signals(shape: tuple[int, ...], device: str) -> Tensor:
-    """Like noise with a few spikes. No random numbers: the user's seed must not move."""
-    k = torch.arange(torch.Size(shape).numel(), dtype=torch.float32, device=device).view(shape)
-    return (1.4 * torch.sin(k * k % 997 * 2.4) + 6 * torch.sin(k * 0.7) ** 31).requires_grad_()
-
-
-def exercise(backend: Backend, device: str) -> list[Tensor]:
-    """Small computations, forward and backward, that between them reach every kernel."""
-    rule, taps, results = SmoothSCAD(), orthonormal_taps("sym4"), []
-
-    def record(value: Tensor, *inputs: Tensor) -> None:
-        results.extend([value, *torch.autograd.grad(value.square().sum() / 2, inputs, retain_graph=True)])
-
-    for shape, level, stationary in (((150,), 3, False), ((14, 15), 1, False), ((40,), 2, True)):
-        transform, x = Transform(taps, shape, level, "symmetric", stationary), _signals((1, *shape), device)
-        bands = backend.analyse(transform, x)
-        sigma = backend.measure(bands, (len(transform.shares) - 1,), Places(), True)
-        lam = sigma.expand(-1, len(transform.shares))
-        a = torch.full_like(lam, 2.5, requires_grad=True)
-        record(backend.remove(bands, Shrinkage(rule, lam, a), source=x), x, a)
-    record(backend.slopes(bands, Shrinkage(rule, lam, a), None, lam / 4), x, a)
-
-    d = _signals((1, 4200), device)
-    long = bands.of(d.detach(), [100, 4100])
-    counts = backend.count(long, d.new_ones(1, 2), Places())
-    results += [counts / 10, *backend.descend(counts, Search(rule, 1e-3, 4.0, 1.5, 40.0, 0.3, 4.0, 3, 1))]
-    with torch.no_grad():
-        results.append(backend.measure(bands, (0, 1), Places()))
-    results.append(backend.median(d.detach().abs().view(3, -1)[:, :50]))
-    results.append(backend.blend(d.detach().view(1, 3, -1), d.new_zeros(1, 3), d.new_ones(1, 1)))
-    lam, a = (torch.full((1, 1), value, device=device, requires_grad=True) for value in (1.1, 2.5))
-    record(backend.shrink(rule, d[:, :300], lam, a), d, lam, a)
-    record(backend.sure(rule, d[:, :300], lam, a, lam * 0.9, [1], 0.1) / 100, d, lam, a)
-    return [result.detach() for result in results]
-
-
-def _try_triton(device: str) -> str:
-    expected = exercise(TorchBackend(), device)
-    try:
-        found = exercise(load("triton"), device)
-        pairs = zip(found, expected, strict=True)
-        if all(torch.allclose(ours, theirs, rtol=1e-2, atol=1e-2) for ours, theirs in pairs):
-            return ""
-        return f"the Triton kernels differ from the plain path on {device}"
-    except (torch.OutOfMemoryError, MemoryError):
-        raise
-    except Exception as error:  # Triton and the compilers under it share no base class
-        return f"the Triton kernels failed to build on {device} ({type(error).__name__}: {error})"
-
-
 @modes.constant_result
 def objection(name: str, device: str) -> str:
-    """Why this back end cannot be used on this device, if it cannot. Only the first call finds out."""
+    """Why this back end cannot be used on this device, as far as is known."""
     if (name, device) in verdicts:
         return verdicts[name, device]
     if name == "numba":
         return verdicts.setdefault((name, device), _try_numba())
-    if importlib.util.find_spec(name) is None:
-        return verdicts.setdefault((name, device), "Triton is not installed")
-    if modes.capturing():
-        return "the kernels cannot be tried out while a CUDA graph is captured; make one call before"
-    # A new thread has none of the caller's modes, hooks or tracers.
-    with _lock, ThreadPoolExecutor(1) as thread:
-        if (name, device) not in verdicts:
-            verdicts[name, device] = thread.submit(_try_triton, device).result()
-            if problem := verdicts[name, device]:
-                warnings.warn(f"torchscad uses plain torch, since {problem}", RuntimeWarning, stacklevel=2)
-    return verdicts[name, device]
+    if (name, device) not in passed:
+        if importlib.util.find_spec(name) is None:
+            return verdicts.setdefault((name, device), "Triton is not installed")
+        try:
+            load(name, False)
+        except Exception as error:  # a broken installation may raise anything
+            failed_to_build(device, error)
+            return verdicts[name, device]
+        passed.add((name, device))
+    return ""
+
+
+def _reject(device: str, problem: str) -> None:
+    if not verdicts.get(("triton", device)):
+        verdicts["triton", device] = problem
+        warnings.warn(f"torchscad uses plain torch, since {problem}", RuntimeWarning, stacklevel=2)
+
+
+def failed_to_build(device: str, error: BaseException | None) -> None:
+    _reject(device, f"the Triton kernels failed to build on {device} ({type(error).__name__}: {error})")
+
+
+def _usual_transform() -> Transform:
+    return Transform(orthonormal_taps("sym4"), (2000,), 3, "symmetric")
+
+
+def exercise(backend: Backend, device: str) -> list[Tensor]:
+    """The results of all trials, in a few setups that between them reach every kernel."""
+    line = _usual_transform()
+    long = line._replace(filters=orthonormal_taps("haar"), shape=(2 * MOST + 300,), level=1)
+    setups = dict.fromkeys(EXERCISES, (Setup(device, torch.float32, line, 9000, True),))
+    for name in "analyse", "remove":
+        setups[name] += (Setup(device, torch.float16, long, 0, True),)  # type: ignore[assignment]
+    return [each for name in setups for setup in setups[name] for each in outcome(name, backend, setup)]
+
+
+def _agrees(name: str, setup: Setup) -> bool:
+    _state.is_trying = True
+    # Autograd has one thread for each card, which may be the one that waits for this trial.
+    with torch.autograd.set_multithreading_enabled(False):
+        expected, found = (
+            outcome(name, backend, setup) for backend in (TorchBackend(), load("triton", False))
+        )
+    pairs = [] if setup.device == "meta" else zip(found, expected, strict=True)  # a dry run only builds
+    return all((ours - plain).abs().max() <= _TOLERANCE * plain.abs().max() for ours, plain in pairs)
+
+
+def passes(name: str, settings: tuple[Any, ...], first: Tensor, backward: bool = False) -> bool:
+    """Whether Triton's kernels may do this operation, of which `first` is the first tensor."""
+    device = name_of(first.device)
+    if (verdict := verdicts.get(("triton", device))) is not None:
+        return not verdict
+    if _state.is_trying:
+        return True
+    subject, dtype = settings[0] if settings else None, first.dtype
+    kind: Any = None
+    if isinstance(subject, Transform):
+        kind = len(subject.shape), subject.stationary, subject.size > MOST
+        dtype = getattr(torch, settings[1] or "float32") if name != "measure" else dtype
+    elif isinstance(subject, Grid):
+        kind = max(subject.sizes) > MOST
+    if (key := (device, name, dtype, kind, backward)) in passed:
+        return True
+    if modes.capturing():  # a trial has to wait for the card, so the plain twin is captured
+        return False
+    transform = shortened(subject) if isinstance(subject, Transform) else _usual_transform()
+    setup = Setup(device, dtype, transform, max(subject.sizes) if isinstance(subject, Grid) else 0, backward)
+    with _lock:
+        try:
+            if key not in passed and not modes.in_new_thread(lambda: _agrees(name, setup)):
+                _reject(device, f"the Triton kernels for {name} differ from the plain path on {device}")
+        except (torch.OutOfMemoryError, MemoryError):
+            raise
+        except Exception as error:  # Triton and the compilers under it share no base class
+            failed_to_build(device, error)
+        passed.add(key)
+    return not verdicts.get(("triton", device))

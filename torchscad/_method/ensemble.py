@@ -10,6 +10,7 @@ from .._backends.interface import Backend
 from . import noise_level, sampling
 from .blend import blend
 from .formulas import divisor
+from .framing import Framing
 from .members import Member, Setting, Wavelet
 from .types import Estimate, Given, Maps, Plan
 from .windows import Window, white_level
@@ -55,7 +56,9 @@ def _handicaps(
 
 def estimate(plan: Plan, x: Tensor, given: Given, maps: Maps, backend: Backend) -> Estimate:
     members: list[Member] = [Wavelet(transform) for transform in plan.transforms]
-    members += [Window(length, plan.transform.size, plan.transform.mode) for length in plan.windows]
+    members += [
+        Window(Framing.covering(length, plan.transform.size, plan.transform.mode)) for length in plan.windows
+    ]
     bands, places = members[plan.lead].analyse(x, maps, backend)
     lowered = partial(white_level, x, max(plan.windows), maps, backend) if plan.windows else None
     noise = noise_level.measure(plan, bands, places, given, maps, backend, lowered)

@@ -47,6 +47,8 @@ class Plan(NamedTuple):
     through_selection: bool
     most: int
     """A bound on the coefficients that a signal has in memory for one wavelet."""
+    footprint: int
+    """A bound on all the numbers that the method holds for one signal on the kernels."""
     purpose: str
     """"denoise"; "report", which adds the figures of a `Fit`; or "loss", for a smooth risk."""
 
@@ -108,7 +110,7 @@ class Bands(NamedTuple):
     transform: Transform | None = None
     signals: Tensor | None = None
     local: Tensor | None = None
-    """The finest level's approximation, which lines up with the finest band."""
+    """Each row starts with the finest level's approximation, which lines up with the finest band."""
 
     @staticmethod
     def of(values: Tensor, sizes: list[int], parts: int = 1, weight: float = 1.0) -> "Bands":

@@ -12,7 +12,7 @@ from ..._method import sampling, scan
 from ..._method.blend import RIDGE
 from ..._method.scan import BINS, GRID, Search
 from ..._method.transform import Transform
-from ..._method.types import Bands, Places, Shrinkage
+from ..._method.types import Bands, Places, Plan, Shrinkage
 from ..pieces import large_empty
 from ..torch import TorchBackend, measure
 from ..torch.pyramid import less_mean
@@ -52,8 +52,8 @@ class NumbaBackend(TorchBackend):
 
     name = "numba"
 
-    def tile(self, transform: Transform, x: Tensor) -> int:
-        return (_TILE + _TILE // 8) // x.element_size() // sum(transform.grid.sizes)
+    def tile(self, plan: Plan, x: Tensor) -> int:
+        return (_TILE + _TILE // 8) // x.element_size() // sum(plan.transform.grid.sizes)
 
     def analyse(self, transform: Transform, x: Tensor) -> Bands:
         if transform.length > programs.LONGEST_FILTER:

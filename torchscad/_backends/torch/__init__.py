@@ -7,18 +7,23 @@ from torch import Tensor
 
 from ..._api.checks import widen
 from ..._method import formulas
+from ..._method.framing import Framing
 from ..._method.scan import Search
 from ..._method.transform import Transform
-from ..._method.types import Bands, Places, Shrinkage
+from ..._method.types import Bands, Places, Plan, Shrinkage
 from ...rules import Rule
 from .. import modes
 from ..pieces import large_empty
 from ..precision import matmul
-from . import apply, blend, count, descend, measure, pyramid
+from . import apply, blend, count, descend, frames, measure, pyramid
 from . import rule as elementwise
 
 TILE = 1 << 24
 """Bytes of signals that go through the method together on the CPU."""
+DEVICE_TILE = 3_000_000_000
+"""Bytes that a tile may allocate on any other device."""
+_PLAIN_FACTOR = 3
+"""Plain operations hold this many times what the kernels do: they sort, and convolve in float64."""
 
 
 class TorchBackend:
@@ -26,16 +31,23 @@ class TorchBackend:
 
     name = "torch"
 
-    def tile(self, transform: Transform, x: Tensor) -> int:
-        if not modes.eager_cpu(x):
+    def tile(self, plan: Plan, x: Tensor) -> int:
+        if x.is_cpu and not modes.eager_cpu(x):
             return sys.maxsize
-        return TILE // max(4, x.element_size()) // (16 if transform.stationary else 1) // transform.size
+        if not x.is_cpu:
+            return DEVICE_TILE // (_PLAIN_FACTOR * max(4, x.element_size()) * plan.footprint)
+        return (
+            TILE
+            // max(4, x.element_size())
+            // (16 if plan.transform.stationary else 1)
+            // plan.transform.size
+        )
 
     def may_hold(self, mask: Tensor) -> bool:
         return not modes.free_to_read(mask) or bool(mask.any())
 
     def analyse(self, transform: Transform, x: Tensor) -> Bands:
-        return pyramid.analyse(transform, x)
+        return pyramid.analyse(transform.lean, x)
 
     def measure(self, bands: Bands, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
         return measure.measure(bands, which, places, tones)
@@ -74,6 +86,16 @@ class TorchBackend:
                 -limit, limit
             )
         return formulas.less(source, removed)
+
+    def spectra(self, framing: Framing, x: Tensor) -> Tensor:
+        return frames.spectra(framing, x)
+
+    def remove_frames(
+        self, framing: Framing, spectra: Tensor, moduli: Bands, shrinkage: Shrinkage, slow: Tensor
+    ) -> Tensor:
+        banded = framing.banded(spectra)
+        share = self.cut(moduli, shrinkage) / moduli.packed.clamp_min(1e-30)
+        return frames.synthesise(framing, banded * share.view(banded.shape), slow)
 
     def slopes(
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None

@@ -116,7 +116,8 @@ def _quantum(x: Tensor) -> Tensor:
 def _floor(bands: Bands, band: int) -> Tensor:
     """Up to this, a coefficient is only what rounding leaks from a flat stretch."""
     assert bands.local is not None
-    height = bands.crop(bands.local.reshape(-1, *bands.grid.shapes[-1])).abs().flatten(1)
+    local = bands.local.flatten(1)[:, : bands.grid.sizes[-1]]
+    height = bands.crop(local.unflatten(1, bands.grid.shapes[-1])).abs().flatten(1)
     floor, grid = height * sampling.rounding(height.dtype), bands.grid
     depth = (len(grid.shapes) - 1 - band) // grid.per_level
     if depth == 0:

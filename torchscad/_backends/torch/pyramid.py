@@ -131,7 +131,6 @@ def finest_approximation(transform: Transform, x: Tensor) -> Tensor:
 
 
 def analyse(transform: Transform, x: Tensor) -> Bands:
-    transform = transform.lean
     grid, low = transform.grid, _prepared(transform, x)
     (top, tail), order = _tail(transform, low), reorder(list(range(grid.per_level)))
     # Many large bands among short-lived tensors would fragment the heap to twice their size.

@@ -4,23 +4,19 @@ import torch
 from torch import Tensor
 
 from ..._api.checks import widen
+from ..._method.framing import Framing
 from ..._method.sampling import MOST
 from ..._method.scan import Search
 from ..._method.transform import Transform
-from ..._method.types import Bands, Places, Shrinkage
+from ..._method.types import Bands, Places, Plan, Shrinkage
 from ...rules import Rule
-from ..modes import recorded
-from ..torch import TorchBackend
+from .. import modes
+from ..torch import DEVICE_TILE, TorchBackend
 from ..torch.pyramid import less_mean
-
-# Importing these defines their operations.
-from . import apply, blend, count, descend, gradients, measure, median  # noqa: F401
-from . import rule as elementwise  # noqa: F401
+from . import graph, ops, table  # noqa: F401  (the table defines the operations)
 from .blend import MOST_MEMBERS
-from .ops import run
 
-_TILE = 1 << 30
-"""Coefficients that go through the method together, which bounds its memory at about 8 GB."""
+_NAMES = {torch.float32: "float32", torch.float16: "float16", torch.bfloat16: "bfloat16"}
 
 
 def _packed(bands: Bands | None) -> Tensor | None:
@@ -43,50 +39,67 @@ class TritonBackend(TorchBackend):
     """See `interface.Backend`."""
 
     name = "triton"
+    _run = staticmethod(graph.run)
+    _recorded = staticmethod(modes.recorded)
 
-    def tile(self, transform: Transform, x: Tensor) -> int:
-        return _TILE // sum(transform.grid.sizes)
+    def tile(self, plan: Plan, x: Tensor) -> int:
+        return DEVICE_TILE // (4 * plan.footprint)
 
     def may_hold(self, mask: Tensor) -> bool:
         return True
 
     def analyse(self, transform: Transform, x: Tensor) -> Bands:
         centred, grid = less_mean(x) if transform.needs_mean else x, transform.grid
-        details, work = run("analyse", (transform, str(centred.dtype)), centred)
-        return Bands(grid, (details,), transform, x, work[:, : grid.sizes[-1]])
+        details, *work = self._run("analyse", (transform, _NAMES[centred.dtype]), centred)
+        return Bands(grid, (details,), transform, x, *work)
 
     def measure(self, bands: Bands, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
-        assert bands.signals is not None and bands.local is not None
-        d, gain = bands.packed, _packed(places.gain)
-        if recorded(gain):
+        assert bands.signals is not None
+        d, gain, weight = bands.packed, _packed(places.gain), _packed(places.weight)
+        if self._recorded(gain):
             return super().measure(bands, which, places, tones)
-        settings = bands.grid, which, tones, recorded(d)
-        return run("measure", settings, d, bands.local, bands.signals.detach(), gain, _packed(places.weight))[
-            0
-        ]
+        x = bands.signals.detach() if bands.signals.requires_grad else bands.signals
+        return self._run(
+            "measure", (bands.transform, which, tones, self._recorded(d)), d, bands.local, x, gain, weight
+        )[0]
 
     def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
-        if recorded(values) or values.shape[-1] > MOST:
+        if self._recorded(values) or values.shape[-1] > MOST:
             return super().median(values, mask)
-        return run("median", (), values, mask)[0]
+        return self._run("median", (), values, mask)[0]
 
     def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
-        return run("count", bands.grid, bands.packed, sigma, _packed(places.gain), _packed(places.weight))[0]
+        return self._run(
+            "count", (bands.grid,), bands.packed, sigma, _packed(places.gain), _packed(places.weight)
+        )[0]
 
     def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
         if not search.is_common or search.parts > 1:
             return super().descend(counts, search)
-        lam, a = run("descend", search[1:], counts)
+        lam, a = self._run("descend", (search[1:],), counts)[0].unbind()
         return lam, a
 
     def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
         lam, a = torch.broadcast_tensors(shrinkage.lam, shrinkage.a)
-        return run("cut", bands.grid, bands.packed, lam, a, _packed(shrinkage.gain))[0]
+        return self._run("cut", (bands.grid,), bands.packed, lam, a, _packed(shrinkage.gain))[0]
 
     def remove(self, bands: Bands, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
         gain = _packed(shrinkage.gain)
-        settings = bands.transform, source is not None, recorded(gain)
-        return run("remove", settings, bands.packed, shrinkage.lam, shrinkage.a, gain, source)[0]
+        settings = bands.transform, "" if source is None else _NAMES[source.dtype], self._recorded(gain)
+        return self._run("remove", settings, bands.packed, shrinkage.lam, shrinkage.a, gain, source)[0]
+
+    def spectra(self, framing: Framing, x: Tensor) -> Tensor:
+        if self._recorded(x):
+            return super().spectra(framing, x)
+        return torch.view_as_complex(self._run("spectra", (framing,), x)[0]).mT
+
+    def remove_frames(
+        self, framing: Framing, spectra: Tensor, moduli: Bands, shrinkage: Shrinkage, slow: Tensor
+    ) -> Tensor:
+        inputs = shrinkage.lam, shrinkage.a, _packed(shrinkage.gain), slow
+        if self._recorded(spectra, *inputs):
+            return super().remove_frames(framing, spectra, moduli, shrinkage, slow)
+        return self._run("remove_frames", (framing,), torch.view_as_real(spectra.mT), *inputs)[0]
 
     def slopes(
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
@@ -95,31 +108,42 @@ class TritonBackend(TorchBackend):
             (bands.packed, shrinkage.lam, shrinkage.a, width),
             (_packed(shrinkage.gain), _packed(weight)),
         )
-        if recorded(*maps) or (recorded(*inputs) and (width is None or bands.parts > 1)):
+        if self._recorded(*maps) or (self._recorded(*inputs) and (width is None or bands.parts > 1)):
             return super().slopes(bands, shrinkage, weight, width)
-        return run("slopes", bands.grid, *inputs, *maps)[0]
+        return self._run("slopes", (bands.grid,), *inputs, *maps)[0]
 
     def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
         if removed.shape[1] > MOST_MEMBERS:
             return super().blend(removed, stein, unit)
-        return run("blend", (), removed, stein, unit)[0]
+        return self._run("blend", (), removed, stein, unit)[0]
 
     def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         whole = _whole(d, lam, a)
         if whole.numel() == 0:
             return super().shrink(rule, d, lam, a)
-        return run("shrink", (_fold(whole, lam, a), recorded(lam, a)), whole, lam, a)[0].to(d.dtype)
+        return self._run("shrink", (_fold(whole, lam, a), self._recorded(lam, a)), whole, lam, a)[0].to(
+            d.dtype
+        )
 
     def sure(
         self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor, dims: list[int], bandwidth: float
     ) -> Tensor:
         whole = _whole(d, lam, a, sigma)
-        if whole.ndim == 0 or whole.numel() == 0 or (not bandwidth and recorded(d, lam, a, sigma)):
+        if whole.ndim == 0 or whole.numel() == 0 or (not bandwidth and self._recorded(d, lam, a, sigma)):
             return super().sure(rule, d, lam, a, sigma, dims, bandwidth)
         fold = max(
             [_fold(whole, lam, a, sigma), *[axis + 1 for axis in range(whole.ndim) if axis not in dims]]
         )
-        return run("sure", (fold, float(bandwidth), recorded(d)), whole, lam, a, sigma)[0].sum(dims)
+        return self._run("sure", (fold, float(bandwidth), self._recorded(d)), whole, lam, a, sigma)[0].sum(
+            dims
+        )
 
 
-BACKEND = TritonBackend()
+class _Direct(TritonBackend):
+    """For a call that nothing records or traces. Asking that of each operation costs a small call a tenth."""
+
+    _run = staticmethod(ops.run_directly)
+    _recorded = staticmethod(lambda *_: False)
+
+
+BACKEND, DIRECT = TritonBackend(), _Direct()

@@ -6,9 +6,8 @@ from torch import Tensor
 
 from ..._method.transform import Grid
 from . import formulas
-from .chunks import chunks, locate, place, totals
+from .chunks import CHUNK, cut_into, locate, place, totals
 from .launching import Block, Int, Ptr, by_band, dense, empty, kernel, launch, strided
-from .ops import Settings, operation
 
 _BLOCK = tl.constexpr(1024)
 _SLOPE_BLOCK = 256
@@ -34,8 +33,8 @@ def cut_kernel(
     for start in range(begin, stop, _BLOCK):
         index = start + tl.arange(0, _BLOCK)
         at, inside = row * width + first + index, index < stop
-        own, rate, poison, _ = _local(lam, a, gains, at, inside)
-        tl.store(out + at, formulas.cut(tl.load(d + at, inside, 0.0), own, rate, poison), inside)
+        own, rate, _, _ = _local(lam, a, gains, at, inside)
+        tl.store(out + at, formulas.cut(tl.load(d + at, inside, 0.0), own, rate), inside)
 
 
 @kernel
@@ -79,8 +78,8 @@ def slope_kernel(
     sums: Ptr, d: Ptr, d_row: Int, gains: Ptr, weights: Ptr,
     lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
     spreads: Ptr, spread_row: Int, spread_band: Int,
-    table: Ptr, number: Int, width: Int, lines: Int, columns: Int, all_lines: Int, all_columns: Int,
-    CROP: tl.constexpr, SMOOTH: tl.constexpr, PARTS: tl.constexpr, BLOCK: tl.constexpr,
+    table: Ptr, number: Int, width: Int, box: Ptr,
+    SMOOTH: tl.constexpr, PARTS: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     row, band, first, begin, stop = locate(table, number)
     a, spread = (
@@ -91,7 +90,7 @@ def slope_kernel(
     total, mass = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
     for start in range(begin, stop, BLOCK):
         index = start + tl.arange(0, BLOCK)
-        at, inside = first + place(index, lines, columns, all_lines, all_columns, CROP), index < stop
+        at, inside = first + place(index, box), index < stop
         factor, weight = _weighted(gains, weights, row * width + at, inside)
         r = tl.abs(tl.load(d + row * d_row + at, inside, 0.0)) * factor
         slope = formulas.slope(r, lam, a, rate, spread, SMOOTH)
@@ -109,8 +108,8 @@ def slope_backward_kernel(
     out: Ptr, sums: Ptr, grads: Ptr, grad_row: Int, grad_band: Int, d: Ptr, gains: Ptr, weights: Ptr,
     lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
     spreads: Ptr, spread_row: Int, spread_band: Int,
-    table: Ptr, number: Int, width: Int, lines: Int, columns: Int, all_lines: Int, all_columns: Int,
-    CROP: tl.constexpr, BLOCK: tl.constexpr,
+    table: Ptr, number: Int, width: Int, box: Ptr,
+    BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     row, band, first, begin, stop = locate(table, number)
     a, spread = (
@@ -124,7 +123,7 @@ def slope_backward_kernel(
     for start in range(begin, stop, BLOCK):
         index = start + tl.arange(0, BLOCK)
         at, inside = (
-            row * width + first + place(index, lines, columns, all_lines, all_columns, CROP),
+            row * width + first + place(index, box),
             index < stop,
         )
         factor, weight = _weighted(gains, weights, at, inside)
@@ -140,62 +139,52 @@ def slope_backward_kernel(
     tl.store(sums + 3, 0.0)
 
 
-@operation
-def cut(settings: Settings, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> list[Tensor]:
-    out, pieces = empty(d, *d.shape), chunks(Grid(*settings), False, d.device)
+def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> list[Tensor]:
+    out, pieces = empty(d, *d.shape), cut_into(CHUNK, grid, False, d.device)
     parameters = *dense(d, gain), *strided(lam), *strided(a)
     launch(cut_kernel, d.shape[0] * pieces.number, out, *parameters, *pieces.arguments[:3])
     return [out]
 
 
-@operation
 def cut_backward(
-    settings: Settings, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None
-) -> list[Tensor]:
-    """The gradient in d; those in λ and a, side by side; and that in the gain, if it is wanted."""
-    grid, sign, in_gain = settings
-    rows, pieces = d.shape[0], chunks(Grid(*grid), False, d.device)
+    grid: Grid, sign: int, in_gain: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None
+) -> list[Tensor | None]:
+    rows, pieces = d.shape[0], cut_into(CHUNK, grid, False, d.device)
     out, sums = empty(d, *d.shape), empty(d, rows, pieces.number, 2)
-    gains = [empty(d, *d.shape)] if in_gain else []
+    gains = empty(d, *d.shape) if in_gain else None
     launch(
-        cut_backward_kernel, rows * pieces.number, out, sums, gains[0] if gains else None, *dense(grad, d,
-        gain), *strided(lam), *strided(a), *pieces.arguments[:3], SIGN=sign,
+        cut_backward_kernel, rows * pieces.number, out, sums, gains, *dense(grad, d, gain), *strided(lam),
+        *strided(a), *pieces.arguments[:3], SIGN=sign,
     )  # fmt: skip
-    return [out, totals(sums, pieces), *gains]
+    return [out, *totals(sums, pieces).unbind(2), gains]
 
 
-@operation
 def slopes(
-    settings: Settings, d: Tensor, lam: Tensor, a: Tensor, width: Tensor | None, gain: Tensor | None,
+    grid: Grid, d: Tensor, lam: Tensor, a: Tensor, width: Tensor | None, gain: Tensor | None,
     weight: Tensor | None,
 ) -> list[Tensor]:  # fmt: skip
     """The means; and the sums of slopes and weights that they come from."""
-    grid = Grid(*settings)
-    rows, pieces = d.shape[0], chunks(grid, True, d.device)
+    rows, pieces = d.shape[0], cut_into(CHUNK, grid, True, d.device)
     sums, d = empty(d, rows, pieces.number, 2), d if d.stride(1) == 1 else d.contiguous()
     block = 64 if max(grid.sizes) <= 64 else _SLOPE_BLOCK
     launch(
         slope_kernel, rows * pieces.number, sums, d, d.stride(0), *dense(gain, weight), *strided(lam),
         *strided(a), *strided(lam if width is None else width), *pieces.arguments,
-        CROP=pieces.crop, SMOOTH=width is not None, PARTS=grid.parts, BLOCK=block, num_warps=block // 64,
+        SMOOTH=width is not None, PARTS=grid.parts, BLOCK=block, num_warps=block // 64,
     )  # fmt: skip
     sums = totals(sums, pieces)
     return [sums[..., 0] / sums[..., 1], sums]
 
 
-@operation
 def slopes_backward(
-    settings: Settings, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor, gain: Tensor | None,
-    weight: Tensor | None,
+    grid: Grid, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor, gain: Tensor | None,
+    weight: Tensor | None, forward_sums: Tensor,
 ) -> list[Tensor]:  # fmt: skip
-    grid = Grid(*settings)
-    rows, pieces = d.shape[0], chunks(grid, True, d.device)
-    out, sums = (
-        d.new_zeros(d.shape) if any(grid.margins) else empty(d, *d.shape),
-        empty(d, rows, pieces.number, 4),
-    )
+    rows, pieces = d.shape[0], cut_into(CHUNK, grid, True, d.device)
+    out = d.new_zeros(d.shape) if any(grid.margins) else empty(d, *d.shape)
+    sums, grad = empty(d, rows, pieces.number, 4), grad / forward_sums[..., 1]
     launch(
         slope_backward_kernel, rows * pieces.number, out, sums, *strided(grad), *dense(d, gain, weight),
-        *strided(lam), *strided(a), *strided(width), *pieces.arguments, CROP=pieces.crop, BLOCK=_SLOPE_BLOCK,
+        *strided(lam), *strided(a), *strided(width), *pieces.arguments, BLOCK=_SLOPE_BLOCK,
     )  # fmt: skip
-    return [out, totals(sums, pieces)]
+    return [out, *totals(sums, pieces).unbind(2)[:3]]

@@ -7,12 +7,12 @@ from torch import Tensor
 from ..._method import blend as method
 from .chunks import CHUNK
 from .launching import Block, Int, Ptr, ceil_div, dense, empty, kernel, launch
-from .ops import Settings, operation
 
 MOST_MEMBERS = 8
 _M, _RIDGE, _CHUNK = tl.constexpr(MOST_MEMBERS), tl.constexpr(method.RIDGE), tl.constexpr(CHUNK)
 _SLOT = tl.constexpr(MOST_MEMBERS * (MOST_MEMBERS + 1))
 _STEP, _FACES = tl.constexpr(64), tl.constexpr(16)
+_INF = tl.constexpr(float("inf"))
 
 
 @kernel
@@ -64,22 +64,21 @@ def weights_kernel(out: Ptr, parts: Ptr, stein: Ptr, members: Int, across: Int) 
     # Adding a constant to the matrix changes nothing on the simplex, and makes it well conditioned.
     quadratic, linear = quadratic / scale + 1, (linear - tl.sum(linear) / members) / scale
 
-    least, best = float("inf"), tl.where(i == 0, 1.0, 0.0)
+    least, best = _INF + 0.0, tl.where(i == 0, 1.0, 0.0)
     for start in range(1, 1 << members, _FACES):
         faces = tl.minimum(start + tl.arange(0, _FACES), (1 << members) - 1)
         w = _on_faces(quadratic, linear, ((faces[:, None] >> i[None, :]) & 1) == 1, members)
         values = tl.sum((tl.sum(w[:, None, :] * quadratic[None, :, :], 2) + 2 * linear[None, :]) * w, 1)
-        value, face = tl.min(tl.where(values == values, values, float("inf")), 0, return_indices=True)
+        value, face = tl.min(tl.where(values == values, values, _INF), 0, return_indices=True)
         own = tl.sum(tl.where(tl.arange(0, _FACES)[:, None] == face, w, 0.0), 0)
         least, best = tl.minimum(value, least), tl.where(value < least, own, best)
     tl.store(out + row * members + i, best, real)
 
 
-@operation
-def blend(_: Settings, removed: Tensor, stein: Tensor, unit: Tensor) -> list[Tensor]:
+def blend(removed: Tensor, stein: Tensor, unit: Tensor) -> list[Tensor]:
     (rows, members, n), (removed, stein, unit) = removed.shape, dense(removed, stein, unit)
     across = ceil_div(n, CHUNK)
     parts, out = empty(removed, rows, across, _SLOT.value), empty(removed, rows, members)
     launch(gram_kernel, rows * across, parts, removed, unit, members, n, across)
-    launch(weights_kernel, rows, out, parts, stein, members, across)
+    launch(weights_kernel, rows, out, parts, stein, members, across, num_warps=1)
     return [out]

@@ -1,4 +1,4 @@
-"""All bands in one launch: each program takes a chunk of one band of one row."""
+"""All bands in one launch: each program takes a chunk of one band."""
 
 import itertools
 import math
@@ -10,8 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._method.transform import Grid
-from ..constants import cached
-from .launching import Block, Int, Ptr, empty, kernel, launch
+from .launching import Block, Int, Ptr, empty, kernel, launch, prepared
 
 CHUNK = 4096
 
@@ -24,14 +23,11 @@ class Chunks(NamedTuple):
     number: int
     bands: int
     width: int
-    box: tuple[int, int, int, int]
-    """The last two observed lengths, and the stored ones."""
-    crop: bool
-    """Whether margins break up the coefficients that count."""
+    box: Tensor | None
 
     @property
     def arguments(self) -> tuple[Any, ...]:
-        return self.table, self.number, self.width, *self.box
+        return self.table, self.number, self.width, self.box
 
 
 def corner(grid: Grid, band: int) -> int:
@@ -40,36 +36,45 @@ def corner(grid: Grid, band: int) -> int:
     return sum(grid.sizes[:band]) + sum(m * math.prod(shape[k + 1 :]) for k, m in enumerate(grid.margins))
 
 
-@cached
-def chunks(grid: Grid, observed: bool, device: torch.device) -> Chunks:
+def box_of(grid: Grid, device: torch.device) -> Tensor | None:
+    """Where margins break up a band: the last two observed lengths, and the stored ones."""
+    if len(grid.margins) == 1 or not any(grid.margins):
+        return None
+    return torch.tensor([*grid.observed(0)[-2:], *grid.shapes[0][-2:]], dtype=torch.int32, device=device)
+
+
+@prepared
+def cut_into(length: int, grid: Grid, observed: bool, device: torch.device) -> Chunks:
     grid = grid if observed else grid._replace(margins=(0,) * len(grid.margins))
     by_band = []
     for band in range(len(grid.shapes)):
         size, first = math.prod(grid.observed(band)), corner(grid, band)
-        by_band.append([(band, first, start, min(start + CHUNK, size)) for start in range(0, size, CHUNK)])
-    table, before = list(itertools.chain(*by_band)), [0, *itertools.accumulate(map(len, by_band))]
-    box = (*(1, *grid.observed(0))[-2:], *(1, *grid.shapes[0])[-2:])
-    tensors = (torch.tensor(each, dtype=torch.int32, device=device) for each in (table, before))
-    crop = len(grid.margins) > 1 and any(grid.margins)
-    return Chunks(*tensors, len(table), len(by_band), sum(grid.sizes), box, crop)  # type: ignore[call-arg,arg-type]
+        by_band.append([(band, first, start, min(start + length, size)) for start in range(0, size, length)])
+    entries, counts = list(itertools.chain(*by_band)), [0, *itertools.accumulate(map(len, by_band))]
+    table, before = (torch.tensor(each, dtype=torch.int32, device=device) for each in (entries, counts))
+    return Chunks(table, before, len(entries), len(by_band), sum(grid.sizes), box_of(grid, device))
+
+
+@triton.jit
+def entry_of(table: Ptr, chunk: Int) -> tuple[Int, Int, Int, Int]:
+    entry = table + 4 * chunk
+    return tl.load(entry), tl.load(entry + 1), tl.load(entry + 2), tl.load(entry + 3)
 
 
 @triton.jit
 def locate(table: Ptr, number: Int) -> tuple[Int, Int, Int, Int, Int]:
     """This program's row, and its entry in the table."""
-    entry = table + 4 * (tl.program_id(0) % number)
-    row = (tl.program_id(0) // number).to(tl.int64)
-    return row, tl.load(entry), tl.load(entry + 1), tl.load(entry + 2), tl.load(entry + 3)
+    band, first, begin, stop = entry_of(table, tl.program_id(0) % number)
+    return (tl.program_id(0) // number).to(tl.int64), band, first, begin, stop
 
 
 @triton.jit
-def place(
-    index: Block, lines: Int, columns: Int, all_lines: Int, all_columns: Int, CROP: tl.constexpr
-) -> Block:
+def place(index: Block, box: Ptr) -> Block:
     """How far an observed coefficient lies from its band's first."""
-    if CROP:
+    if box is not None:
+        lines, columns = tl.load(box), tl.load(box + 1)
         line = index // columns
-        index = (line // lines * all_lines + line % lines) * all_columns + index % columns
+        index = (line // lines * tl.load(box + 2) + line % lines) * tl.load(box + 3) + index % columns
     return index
 
 

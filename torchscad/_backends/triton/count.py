@@ -1,63 +1,128 @@
-"""Binning coefficients by their size in units of σ."""
+"""Binning coefficients by their size in units of σ.
+
+A thread has no way to pick a register by a computed number, so each coefficient is added to every bin, with
+a weight that is 0 in most. Two things keep that cheap. A bin's number is split into a run of 8 and a place
+within it, so that the weights are products of a few factors. And noise never reaches the first half of the
+runs, which is skipped unless a coefficient does.
+"""
 
 import torch
+import triton
 import triton.language as tl
 from torch import Tensor
 
 from ..._method import scan
 from ..._method.transform import Grid
-from ..constants import constant
-from .chunks import chunks, locate, place, totals
-from .launching import Int, Ptr, by_band, dense, empty, kernel, launch, strided
-from .ops import Settings, operation
+from .chunks import Chunks, cut_into, entry_of, place, totals
+from .launching import Block, Int, Ptr, by_band, ceil_div, dense, empty, kernel, launch, prepared, strided
 
 BINS, KNEE = tl.constexpr(scan.BINS), tl.constexpr(scan.KNEE)
+SHORT_BAND = 2048
+"""Up to this length, 4 threads share a band. Summing over all 32 of a warp would cost more than binning."""
+_CHUNK = 16384
+_AT_ONCE = tl.constexpr(4)
+"""The coefficients that a thread bins before it asks whether any of them is large."""
+_RUN, _HALF, _WARP = tl.constexpr(8), tl.constexpr(scan.BINS // 16), tl.constexpr(32)
+
+
+@triton.jit
+def _spot(
+    d: Block, gains: Ptr, weights: Ptr, base: Block, knee: Block, at: Block, inside: Block
+) -> tuple[Block, Block]:
+    """Where these coefficients lie among the bins, counted in runs; and their weights."""
+    weight = 1.0
+    if gains is not None:
+        weight = tl.load(gains + base + at, inside, 1.0)
+        knee *= tl.sqrt(weight)
+    if weights is not None:
+        weight *= tl.load(weights + base + at, inside, 0.0)
+    if gains is not None or weights is not None:
+        weight = tl.where(weight == weight, weight, 0.0)[None, None, :]
+    ratio = knee / (tl.abs(tl.load(d + at, inside, 0.0).to(tl.float32)) + knee)
+    # The maximum drops NaN. What is not inside goes beyond the last run.
+    return tl.where(inside, tl.maximum(ratio, 0.0) * ((BINS - 1) / _RUN), BINS / _RUN), weight
+
+
+@triton.jit
+def _add(ramps: Block, wholes: Block, spot: Block, weight: Block, FIRST: tl.constexpr) -> tuple[Block, Block]:
+    """For half of the runs: the weight of all coefficients up to each, times their ramps and whole."""
+    run = spot.to(tl.int32).to(tl.float32)
+    places = (1 + tl.arange(0, _RUN)).to(tl.float32)[None, :, None]
+    ramp = tl.clamp(places - (spot - run)[None, None, :] * _RUN, 0.0, 1.0)
+    runs = (tl.arange(0, _HALF) + (FIRST + 1)).to(tl.float32)[:, None, None]
+    reached = tl.clamp(runs - run[None, None, :], 0.0, 1.0) * weight
+    return ramps + reached * ramp, wholes + reached
+
+
+@triton.jit
+def _store_sums(
+    out: Ptr, stride: Int, values: Block, rows: Int, COUNT: tl.constexpr, LANES: tl.constexpr
+) -> None:
+    """Of `COUNT` values in each thread, over the threads that share a row."""
+    sums = tl.sum(tl.reshape(values, (COUNT, _WARP // LANES, LANES)), 2)
+    row = tl.arange(0, _WARP // LANES)[None, :]
+    tl.store(out + row * stride + tl.arange(0, COUNT)[:, None], sums, row < rows)
+
+
+@triton.jit
+def _running(ramps: Block, wholes: Block, bins: Block, exists: Block) -> Block:
+    """The count in all bins up to these: what lies in earlier runs, and the ramps of their own."""
+    is_later = exists & (bins >= _RUN)
+    earlier = tl.load(wholes + (bins >> 3) - 1, is_later, 0.0) - tl.load(ramps + bins - _RUN, is_later, 0.0)
+    return earlier + tl.load(ramps + bins, exists & (bins >= 0), 0.0)
 
 
 @kernel
 def bin_kernel(
-    out: Ptr, d: Ptr, gains: Ptr, weights: Ptr, factors: Ptr, sigma: Ptr, sigma_row: Int, sigma_band: Int,
-    table: Ptr, number: Int, width: Int, lines: Int, columns: Int, all_lines: Int, all_columns: Int,
-    CROP: tl.constexpr,
+    out: Ptr, wholes: Ptr, d: Ptr, gains: Ptr, weights: Ptr, sigma: Ptr, sigma_row: Int, sigma_band: Int,
+    factors: Ptr, table: Ptr, number: Int, width: Int, box: Ptr, rows: Int, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Running totals cost two instructions for each coefficient and bin. One warp, 32 at a time."""
-    row, band, first, begin, stop = locate(table, number)
-    knee, bins = by_band(sigma, sigma_row, sigma_band, row, band) * KNEE, tl.arange(0, BINS)
-    total = tl.zeros((32, BINS), tl.float32)
-    for start in range(begin, stop, 32):
-        index = start + tl.arange(0, 32)
-        at, inside = (
-            row * width + first + place(index, lines, columns, all_lines, all_columns, CROP),
-            index < stop,
-        )
-        own, weight = knee, tl.full((32,), 1.0, tl.float32)
-        if gains is not None:
-            weight = tl.load(gains + at, inside, 1.0)
-            own = knee * tl.sqrt(weight)
-        if weights is not None:
-            weight *= tl.load(weights + at, inside, 0.0)
-        spot = (BINS - 1) * (own / (tl.abs(tl.load(d + at, inside, 0.0).to(tl.float32)) + own))
-        spot = tl.where(inside, tl.where(spot == spot, spot, 0.0), BINS + 1.0)
-        below = tl.clamp((bins + 1).to(tl.float32)[None, :] - spot[:, None], 0.0, 1.0)
-        total += below * tl.where(weight == weight, weight, 0.0)[:, None]
-    running = tl.sum(total, 0)
-    out += tl.program_id(0).to(tl.int64) * BINS + bins
-    tl.store(out, running)
+    """One warp takes the same chunk of several rows, with `LANES` threads for each."""
+    top, chunk = (tl.program_id(0) // number).to(tl.int64) * (_WARP // LANES), tl.program_id(0) % number
+    band, first, begin, stop = entry_of(table, chunk)
+    row, lane = tl.minimum(top + tl.arange(0, _WARP) // LANES, rows - 1), tl.arange(0, _WARP) % LANES
+    knee, base = by_band(sigma, sigma_row, sigma_band, row, band) * KNEE, row * width + first
+    far, far_wholes = tl.zeros((_HALF, _RUN, _WARP), tl.float32), tl.zeros((_HALF, 1, _WARP), tl.float32)
+    near, near_wholes = far, far_wholes
+
+    d += base
+    for start in range(begin, stop, _AT_ONCE * LANES):
+        index, least = start + lane, tl.full((_WARP,), _HALF, tl.float32)
+        for k in tl.static_range(0, _AT_ONCE * LANES, LANES):
+            spot, weight = _spot(d, gains, weights, base, knee, place(index + k, box), index < stop - k)
+            near, near_wholes = _add(near, near_wholes, spot, weight, _HALF)
+            least = tl.minimum(least, spot)
+        if tl.min(least.to(tl.int32)) < _HALF:
+            for again in range(0, _AT_ONCE * LANES, LANES):
+                own, share = _spot(
+                    d, gains, weights, base, knee, place(index + again, box), index < stop - again
+                )
+                far, far_wholes = _add(far, far_wholes, own, share, 0)
+
+    out, wholes = out + (top * number + chunk) * BINS, wholes + (top * number + chunk) * (2 * _HALF)
+    _store_sums(out, number * BINS, far, rows - top, BINS // 2, LANES)
+    _store_sums(out + BINS // 2, number * BINS, near, rows - top, BINS // 2, LANES)
+    _store_sums(wholes, number * 2 * _HALF, far_wholes, rows - top, _HALF, LANES)
+    _store_sums(wholes + _HALF, number * 2 * _HALF, near_wholes, rows - top, _HALF, LANES)
     tl.debug_barrier()
-    counts = running - tl.load(out - 1, bins > 0, 0.0)
+    below, bins = tl.arange(0, _WARP // LANES)[:, None], tl.arange(0, BINS)[None, :]
+    out, wholes, exists = out + below * number * BINS, wholes + below * number * 2 * _HALF, below < rows - top
+    counts = _running(out, wholes, bins, exists) - _running(out, wholes, bins - 1, exists)
     tl.debug_barrier()
-    tl.store(out, counts * tl.load(factors + band))
+    tl.store(out + bins, counts * tl.load(factors + band), exists)
 
 
-@operation
-def count(
-    settings: Settings, d: Tensor, sigma: Tensor, gain: Tensor | None, weight: Tensor | None
-) -> list[Tensor]:
-    grid = Grid(*settings)
-    rows, pieces = d.shape[0], chunks(grid, True, d.device)
-    parts, factors = empty(d, rows, pieces.number, scan.BINS), constant(grid.weights, torch.float32, d.device)
+@prepared
+def _layout(grid: Grid, device: torch.device) -> tuple[Chunks, Tensor, int]:
+    factors = torch.tensor(grid.weights, dtype=torch.float32, device=device)
+    return cut_into(_CHUNK, grid, True, device), factors, 4 if max(grid.sizes) <= SHORT_BAND else 32
+
+
+def count(grid: Grid, d: Tensor, sigma: Tensor, gain: Tensor | None, weight: Tensor | None) -> list[Tensor]:
+    rows, (pieces, factors, lanes) = d.shape[0], _layout(grid, d.device)
+    parts, wholes = empty(d, rows, pieces.number, scan.BINS), empty(d, rows, pieces.number, scan.BINS // 8)
     launch(
-        bin_kernel, rows * pieces.number, parts, *dense(d, gain, weight), factors, *strided(sigma),
-        *pieces.arguments, CROP=pieces.crop, num_warps=1,
+        bin_kernel, ceil_div(rows, 32 // lanes) * pieces.number, parts, wholes, *dense(d, gain, weight),
+        *strided(sigma), factors, *pieces.arguments, rows, LANES=lanes, num_warps=1,
     )  # fmt: skip
     return [totals(parts, pieces)]

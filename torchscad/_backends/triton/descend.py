@@ -1,7 +1,8 @@
-"""The scan and the descent. A program scans many bands, and then each descends in a thread of its own."""
+"""The scan and the descent. A program scans its bands in groups, and each then descends in one thread."""
 
 import functools
 import math
+from typing import Any
 
 import torch
 import triton
@@ -12,8 +13,7 @@ from ..._method import scan
 from ...rules import _NAMES
 from . import formulas
 from .count import BINS, KNEE
-from .launching import Block, Float, Int, Ptr, ceil_div, empty, kernel, launch
-from .ops import Settings, operation
+from .launching import Block, Float, Int, Ptr, ceil_div, empty, kernel, launch, prepared
 
 LAMS, SHAPES, POINTS = (
     tl.constexpr(scan.GRID[0]),
@@ -21,6 +21,8 @@ LAMS, SHAPES, POINTS = (
     tl.constexpr(math.prod(scan.GRID)),
 )
 FIRST_STEP, DECAY = tl.constexpr(scan.FIRST_STEP), tl.constexpr(scan.DECAY)
+_BANDS = tl.constexpr(128)
+"""Of one program: one for each thread."""
 
 
 @triton.jit
@@ -58,33 +60,63 @@ def _descend(patch: Block, real: Block, p: Block, q: Block, steps: Int) -> tuple
     return p, q
 
 
-@kernel
-def descend_kernel(
-    lam_out: Ptr, a_out: Ptr, scratch: Ptr, counts: Ptr, losses: Ptr, baseline: Ptr, penalties: Ptr,
-    centres: Ptr, problems: Int, steps: Int, warp_start: Float, warp_step: Float, lam_min: Float,
-    lam_max: Float, log_start: Float, log_step: Float, a_min: Float, a_max: Float, prior: Float, scale: Float,
-    P: tl.constexpr, DOT: tl.constexpr,
+@triton.jit
+def _scan(
+    starts: Ptr, scratch: Ptr, counts: Ptr, losses: Ptr, penalties: Ptr, own: Block, problems: Int,
+    DOT: tl.constexpr,
 ) -> None:  # fmt: skip
-    """λ is even in λ/(λ + 4), which starts at `warp_start`, and a in ln((a - 1)/4), from `log_start`."""
-    own = tl.program_id(0).to(tl.int64) * P + tl.arange(0, P)
+    """The loss at each grid point, less its least. `starts` gets that least, and the number of its point."""
     real, bins, points = own < problems, tl.arange(0, BINS), tl.arange(0, POINTS)
     counts += own * BINS
     if DOT:
         table = tl.load(losses + bins[:, None] * POINTS + points[None, :])
-        loss = tl.dot(
-            tl.load(counts[:, None] + bins[None, :], real[:, None], 0.0), table, input_precision="tf32x3"
-        )
+        binned = tl.load(counts[:, None] + bins[None, :], real[:, None], 0.0)
+        loss = tl.dot(binned, table, input_precision="tf32x3")
     else:  # without TF32, `tl.dot` spills
-        loss = tl.zeros((P, POINTS), tl.float32)
+        loss = tl.zeros((own.shape[0], POINTS), tl.float32)
         for each in range(BINS):
-            loss += (
-                tl.load(counts + each, real, 0.0)[:, None] * tl.load(losses + each * POINTS + points)[None, :]
-            )
+            count = tl.load(counts + each, real, 0.0)
+            loss += count[:, None] * tl.load(losses + each * POINTS + points)[None, :]
     loss += tl.load(penalties + points)[None, :]
-    least, best = tl.min(loss, 1, return_indices=True)
+    least = tl.min(loss, 1)
+    best = tl.min(tl.where(loss == least[:, None], points[None, :], POINTS - 1), 1)
     tl.store(scratch + own[:, None] * POINTS + points[None, :], loss - least[:, None], real[:, None])
+    tl.store(starts + own, least, real)
+    tl.store(starts + problems + own, best.to(tl.float32), real)
+
+
+@triton.jit
+def _loss(
+    counts: Block, real: Block, centres: Ptr, baseline: Ptr, lam: Block, span: Block, scale: Float
+) -> Block:
+    """The smoothed SURE at this λ and a = 1 + span, less the baseline."""
+    total, rate = 0 * lam, 1 / (span * lam)
+    for each in range(BINS):
+        z = tl.load(centres + each)
+        s = formulas.progress(z, lam, rate)
+        h = tl.minimum(lam * formulas.fall(s), z)
+        term = h * h + 2 * formulas.bend(s, 1 + span) + 1 - tl.load(baseline + each)
+        term += tl.erf((z - lam) * scale) - tl.erf((z + lam) * scale)
+        total += tl.load(counts + each, real, 0.0) * term
+    return total
+
+
+@kernel
+def descend_kernel(
+    out: Ptr, scratch: Ptr, counts: Ptr, problems: Int, losses: Ptr, baseline: Ptr, penalties: Ptr,
+    centres: Ptr, steps: Int, warp_start: Float, warp_step: Float, lam_min: Float,
+    lam_max: Float, log_start: Float, log_step: Float, a_min: Float, a_max: Float, prior: Float, scale: Float,
+    GROUP: tl.constexpr, DOT: tl.constexpr,
+) -> None:  # fmt: skip
+    """λ is even in λ/(λ + 4), which starts at `warp_start`, and a in ln((a - 1)/4), from `log_start`."""
+    first = tl.program_id(0).to(tl.int64) * _BANDS
+    for start in tl.range(0, tl.minimum(problems - first, _BANDS).to(tl.int32), GROUP, num_stages=1):
+        _scan(out, scratch, counts, losses, penalties, first + start + tl.arange(0, GROUP), problems, DOT)
     tl.debug_barrier()
 
+    own = first + tl.arange(0, _BANDS)
+    real = own < problems
+    least, best = tl.load(out + own, real, 0.0), tl.load(out + problems + own, real, 0.0).to(tl.int32)
     row = tl.minimum(tl.maximum(best // SHAPES, 2), LAMS - 3)
     column = tl.minimum(tl.maximum(best % SHAPES, 2), SHAPES - 3)
     p, q = (best // SHAPES - row).to(tl.float32), (best % SHAPES - column).to(tl.float32)
@@ -92,18 +124,13 @@ def descend_kernel(
 
     # The interpolant can mislead, so the loss itself has the last word.
     warped, log_end = warp_start + (p + row) * warp_step, log_start + log_step * (q + column)
-    lam, span = (warped * KNEE / (1 - warped))[:, None], (4 * tl.exp(log_end))[:, None]
-    z = tl.load(centres + bins)[None, :]
-    s = formulas.progress(z, lam, 1 / (span * lam))
-    h = tl.minimum(lam * formulas.fall(s), z)
-    terms = h * h + 2 * formulas.bend(s, 1 + span) + 1 - tl.load(baseline + bins)[None, :]
-    terms += tl.erf((z - lam) * scale) - tl.erf((z + lam) * scale)
-    end = tl.sum(tl.load(counts[:, None] + bins[None, :], real[:, None], 0.0) * terms, 1)
+    lam, span = warped * KNEE / (1 - warped), 4 * tl.exp(log_end)
+    end = _loss(counts + own * BINS, real, centres, baseline, lam, span, scale)
     lower = end + prior * log_end * log_end <= least
     warped = tl.where(lower, warped, warp_start + (best // SHAPES) * warp_step)
     a = 1 + 4 * tl.exp(tl.where(lower, log_end, log_start + log_step * (best % SHAPES)))
-    tl.store(lam_out + own, tl.clamp(warped * KNEE / (1 - warped), lam_min, lam_max), real)
-    tl.store(a_out + own, tl.clamp(a, a_min, a_max), real)
+    tl.store(out + own, tl.clamp(warped * KNEE / (1 - warped), lam_min, lam_max), real)
+    tl.store(out + problems + own, tl.clamp(a, a_min, a_max), real)
 
 
 @functools.cache
@@ -119,15 +146,23 @@ def is_hopper(device: torch.device) -> bool:
     return device.type != "cuda" or torch.cuda.get_device_capability(device)[0] == 9
 
 
-@operation
-def descend(settings: Settings, counts: Tensor) -> list[Tensor]:
+@prepared
+def _arguments(settings: tuple[Any, ...], device: torch.device) -> tuple[Any, ...]:
     search = scan.Search(_NAMES["smooth_scad"], *settings)
-    rows, bands, _ = counts.shape
-    lam, a, dot = empty(counts, rows, bands), empty(counts, rows, bands), has_tf32(counts.device)
-    group = (64 if is_hopper(counts.device) else 16) if dot else 32
+    centres = scan.centres(torch.float32, device)
+    return *scan.table(search, centres), centres, search.steps, *search.in_steps()
+
+
+def descend(settings: tuple[Any, ...], counts: Tensor) -> list[Tensor]:
+    """λ/σ and a, stacked. `settings` are the fields of a `Search` after its rule."""
+    (rows, bands, _), device = counts.shape, counts.device
+    out, scratch, dot = (
+        empty(counts, 2, rows, bands),
+        empty(counts, rows * bands, POINTS.value),
+        has_tf32(device),
+    )
     launch(
-        descend_kernel, ceil_div(rows * bands, group), lam, a, empty(counts, rows * bands, POINTS.value),
-        counts.contiguous(), *scan.table(search, counts), scan.centres(counts.dtype, counts.device),
-        rows * bands, search.steps, *search.in_steps(), P=group, DOT=dot,
+        descend_kernel, ceil_div(rows * bands, _BANDS.value), out, scratch, counts.contiguous(), rows * bands,
+        *_arguments(settings, device), GROUP=(64 if is_hopper(device) else 16) if dot else 32, DOT=dot,
     )  # fmt: skip
-    return [lam, a]
+    return [out]

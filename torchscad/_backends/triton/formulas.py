@@ -22,9 +22,9 @@ def sin_pi(t: Block) -> Block:
 
 @triton.jit
 def prepared(lam: Block, a: Block) -> tuple[Block, Block, Block]:
-    """λ, the rate, and 0; or NaN for all three where a parameter is NaN, which comparisons would lose."""
+    """A finite λ, the rate, and 0; or NaN for all three where a parameter is NaN, which comparisons lose."""
     poison = tl.where(lam + a == lam + a, 0.0, lam + a)
-    return lam + poison, tl.minimum(1 / ((a - 1) * lam), 3e38) + poison, poison
+    return tl.minimum(lam, 3e38) + poison, tl.minimum(1 / ((a - 1) * lam), 3e38) + poison, poison
 
 
 @triton.jit
@@ -33,10 +33,17 @@ def progress(r: Block, lam: Block, rate: Block) -> Block:
 
 
 @triton.jit
+def _rise(u: Block) -> Block:
+    """sin²(πu/2) for u from 0 to 1. The polynomial is a fit that errs by 2e-7, and is exact at both ends."""
+    q = u * u
+    tail = -0.11758372 + q * (0.012744095 - q * 0.0008194238)
+    return q * (2.467401 + q * (-2.0293543 + q * (0.6676124 + q * tail)))
+
+
+@triton.jit
 def fall(s: Block) -> Block:
-    """cos²(πs/2), in a form that is exactly 0 at the end."""
-    root = sin_pi(0.5 - 0.5 * s)
-    return root * root
+    """cos²(πs/2)."""
+    return _rise(1 - s)
 
 
 @triton.jit
@@ -46,10 +53,10 @@ def bend(s: Block, a: Block) -> Block:
 
 
 @triton.jit
-def cut(d: Block, lam: Block, rate: Block, poison: Block) -> Block:
-    """d - ρ(d)."""
-    h = lam * fall(progress(tl.abs(d), lam, rate))
-    return tl.where(tl.abs(d) > lam, tl.where(d < 0, -h, h), d + poison)
+def cut(d: Block, lam: Block, rate: Block) -> Block:
+    """d - ρ(d). Up to λ the generator is λ, so all of d is cut."""
+    h = lam * _rise(tl.clamp(1 - (tl.abs(d) - lam) * rate, 0.0, 1.0))
+    return tl.clamp(d, -h, h, propagate_nan=tl.PropagateNan.ALL)
 
 
 @triton.jit

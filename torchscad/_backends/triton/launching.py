@@ -1,15 +1,19 @@
 """Defining and launching kernels."""
 
 import contextlib
+import functools
 import inspect
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, TypeVarTuple
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from .. import modes
+from ..constants import kept
 
 Ptr: TypeAlias = tl.tensor
 Int: TypeAlias = tl.tensor
@@ -17,22 +21,57 @@ Float: TypeAlias = tl.tensor
 Block: TypeAlias = tl.tensor
 """For annotations. Triton would read `int` as 32 bits, and then drop what it knows of the value."""
 
-_state = threading.local()
+Ts = TypeVarTuple("Ts")
+T = TypeVar("T")
+
+
+class BuildError(Exception):
+    """A kernel could not be built or started. Its cause says why."""
+
+
+class _State(threading.local):
+    shapes_only = False
+
+
+_state = _State()
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """Triton builds a kernel anew for each pattern of divisible or unit arguments. Two are worth it."""
+    """Left to itself, Triton builds a kernel anew for each pattern of divisible or unit arguments."""
     names = [name for name in inspect.signature(function).parameters if not name.isupper()]
-    return triton.jit(function, do_not_specialize=[name for name in names if name not in ("outer", "inner")])
+    return triton.jit(function, do_not_specialize=names)
 
 
-def launch(function: Any, programs: int, first: Tensor, /, *arguments: Any, **constants: Any) -> None:
-    """On the first axis of the grid, the only one that goes past 65535."""
-    if getattr(_state, "shapes_only", False):
+def launch(function: Any, programs: int | tuple[int, int], /, *arguments: Any, **constants: Any) -> None:
+    """Only the first axis of a grid goes past 65535."""
+    if _state.shapes_only:
         return
-    is_elsewhere = first.is_cuda and first.device.index != torch.cuda.current_device()
-    with torch.cuda.device(first.device) if is_elsewhere else contextlib.nullcontext():
-        function[(programs,)](first, *arguments, enable_fp_fusion=True, **constants)
+    first = arguments[0]
+    if first.is_cuda and first.get_device() != torch.cuda.current_device():
+        with torch.cuda.device(first.device):
+            return launch(function, programs, *arguments, **constants)
+    constants["enable_fp_fusion"] = True
+    try:
+        grid = programs if isinstance(programs, tuple) else (programs,)
+        function[grid](*arguments, **constants)
+    except (torch.OutOfMemoryError, MemoryError):
+        raise
+    except Exception as error:  # Triton and the compilers under it share no base class
+        raise BuildError from error
+
+
+def prepared(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
+    """Cache all that launches need beyond their tensors. It is real even while a graph is traced.
+
+    So the graph's first run makes nothing that outlives it, which CUDA graphs would not allow.
+    """
+    stored = kept(build)
+
+    @functools.wraps(build)
+    def get(*args: *Ts) -> T:
+        return modes.in_new_thread(lambda: stored(*args)) if _state.shapes_only else stored(*args)
+
+    return get
 
 
 @contextlib.contextmanager
@@ -46,7 +85,7 @@ def shapes_only() -> Iterator[None]:
 
 
 def empty(like: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
-    return torch.empty(shape, dtype=dtype, device=like.device)
+    return torch.empty(*shape, dtype=dtype, device=like.device)
 
 
 def dense(*tensors: Tensor | None) -> list[Any]:
@@ -59,7 +98,7 @@ def ceil_div(n: int, step: int) -> int:
 
 def strided(values: Tensor) -> tuple[Tensor, int, int]:
     """(rows, bands) values as kernel arguments."""
-    return values, values.stride(0), values.stride(1)
+    return values, *values.stride()  # type: ignore[return-value]
 
 
 @triton.jit

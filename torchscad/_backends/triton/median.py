@@ -4,8 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .launching import Block, Float, Int, Ptr, dense, empty, kernel, launch
-from .ops import Settings, operation
+from .launching import Block, Float, Int, Ptr, dense, kernel, launch
 
 ABSENT = tl.constexpr(0x7FFFFFFF)
 
@@ -51,8 +50,7 @@ def median_kernel(out: Ptr, values: Ptr, marks: Ptr, n: Int, BLOCK: tl.constexpr
     tl.store(out + row, tl.where(count > 0, mean_of(low, high), 0.0))
 
 
-@operation
-def median(_: Settings, values: Tensor, mask: Tensor | None) -> list[Tensor]:
-    out, n = empty(values, *values.shape[:-1]), int(values.shape[-1])
+def median(values: Tensor, mask: Tensor | None) -> list[Tensor]:
+    out, n = values.new_empty(values.shape[:-1]), int(values.shape[-1])
     launch(median_kernel, out.numel(), out, *dense(values, mask), n, **tile_for(n))
     return [out]

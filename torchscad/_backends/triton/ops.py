@@ -1,141 +1,109 @@
-"""Kernels as operations that autograd can differentiate, and that `torch.compile` keeps whole."""
+"""Kernels as operations that autograd can differentiate.
 
-import functools
-import json
-from collections.abc import Callable
+Each has a twin in plain torch, which takes over if the kernels fail their trial or a later build.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import modes
-from .launching import shapes_only
+from .. import modes, trial
+from .launching import BuildError
 
 Settings = tuple[Any, ...]
-"""Nested tuples of numbers and strings."""
-Forward = Callable[..., list[Tensor]]
-_SLOTS = 8
+"""Numbers, strings, tuples, transforms and grids. They come before the tensors in each call."""
+Tensors = Sequence[Tensor | None]
 
 
-class Gradient(NamedTuple):
-    """How to differentiate an operation's first result."""
-
-    backward: Callable[..., tuple[Tensor | None, ...]]
-    """From the settings, the gradient, the kept inputs and the kept results: those of the first inputs."""
-    reference: Callable[..., Tensor]
-    """The same operation in plain torch, which serves for higher orders and batched gradients."""
-    inputs: int
+class Operation(NamedTuple):
+    forward: Callable[..., list[Tensor]]
+    """The result, and then what only other kernels or `backward` need."""
+    plain: Callable[..., Tensor]
+    """The result in plain torch. It also serves for higher orders and batched gradients."""
+    backward: Callable[..., Tensors] = lambda *_: ()
+    """From the settings, the gradient, the saved inputs and the saved results: each input's gradient."""
+    saved_inputs: int = 0
     """How many of the first inputs `backward` needs. In the others, the operation is at most linear."""
-    results: tuple[int, ...] = ()
+    saved_results: int = 0
+    """How many of the results after the first."""
+    saves_slopes: bool = False
+    """Whether the second result is the derivative in the first input, so that `backward` needs no kernel."""
 
 
-_forwards: dict[str, Forward] = {}
-gradients: dict[str, Gradient] = {}
+OPERATIONS: dict[str, Operation] = {}
 
 
-def operation(forward: Forward) -> Forward:
-    _forwards[forward.__name__] = forward
-    return forward
+def attempt(
+    name: str, kernels: Callable[..., Any], settings: Settings, tensors: Any, backward: bool = False
+) -> Any:
+    """What these kernels of an operation give, or `None` if they cannot be used."""
+    if not trial.passes(name, settings, tensors[0], backward):
+        return None
+    try:
+        return kernels(*settings, *tensors)
+    except BuildError as error:
+        trial.failed_to_build(str(tensors[0].device), error.__cause__)
+        return None
 
 
-def _as_lists(value: Any) -> Any:
-    """Dynamo cannot hand a named tuple that it has built to a function that it does not trace."""
-    return [_as_lists(each) for each in value] if isinstance(value, tuple) else value
+def run_directly(name: str, settings: Settings, *tensors: Tensor | None) -> Sequence[Tensor]:
+    """An operation's results. Where its plain twin stands in, there is only the first."""
+    operation = OPERATIONS[name]
+    return attempt(name, operation.forward, settings, tensors) or [operation.plain(*settings, *tensors)]
 
 
-@modes.constant_result
-def _encoded(settings: list[Any]) -> str:
-    return json.dumps(settings)
+def run_recorded(name: str, settings: Settings, *tensors: Tensor | None) -> Sequence[Tensor]:
+    """The same under autograd."""
+    results = attempt(name, lambda *_: _Eager.apply(name, settings, *tensors), settings, tensors)
+    return results or [OPERATIONS[name].plain(*settings, *tensors)]
 
 
-def _as_tuples(value: Any) -> Any:
-    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+def plain_gradients(
+    name: str, settings: Settings, grad: Tensor, inputs: Tensors, needed: Sequence[bool]
+) -> list[Tensor | None]:
+    higher = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # An input may depend on another. Views of their own keep each derivative a partial one.
+        inputs = [each if each is None else each.view_as(each) for each in inputs]
+        pairs = zip(inputs, needed, strict=True)
+        leaves = [each.requires_grad_() for each, need in pairs if need and each is not None]
+        value = OPERATIONS[name].plain(*settings, *inputs)
+        found = iter(torch.autograd.grad(value, leaves, grad, create_graph=higher, allow_unused=True))
+    return [next(found) if need else None for need in needed]
 
 
-@functools.lru_cache(maxsize=256)
-def _decoded(text: str) -> Settings:
-    return _as_tuples(json.loads(text))
-
-
-def _compute(name: str, text: str, count: int, *tensors: Tensor | None) -> list[Tensor]:
-    return _forwards[name](_decoded(text), *tensors[:count])
-
-
-def _allocate(*arguments: Any) -> list[Tensor]:
-    with shapes_only():
-        return _compute(*arguments)
-
-
-def _keep(ctx: Any, name: str, settings: Settings, tensors: tuple[Any, ...], results: Any) -> None:
-    ctx.operation, ctx.settings = name, settings
-    ctx.save_for_backward(*tensors[: gradients[name].inputs], *[results[k] for k in gradients[name].results])
+def save(ctx: Any, name: str, settings: Settings, tensors: Tensors, results: Sequence[Tensor]) -> None:
+    ctx.operation, ctx.settings, operation = name, settings, OPERATIONS[name]
+    ctx.save_for_backward(*tensors[: operation.saved_inputs], *results[1 : 1 + operation.saved_results])
     ctx.mark_non_differentiable(*results[1:])
 
 
-def _backward(ctx: Any, grad: Tensor, count: int) -> tuple[Tensor | None, ...]:
-    found = gradients[ctx.operation].backward(ctx.settings, grad, *ctx.saved_tensors)
-    return *found, *[None] * (count - len(found))
-
-
-def _keep_in_graph(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-    _keep(ctx, inputs[0], _decoded(inputs[1]), inputs[3:], output)
-
-
-def _backward_in_graph(ctx: Any, grads: list[Tensor]) -> tuple[Tensor | None, ...]:
-    found = _backward(ctx, grads[0], _SLOTS)
-    needed = ctx.needs_input_grad[3:]
-    return None, None, None, *[each if need else None for each, need in zip(found, needed, strict=True)]
-
-
-_SCHEMA = (
-    f"(str name, str settings, int count, {', '.join(f'Tensor? t{k}' for k in range(_SLOTS))}) -> Tensor[]"
-)
-_in_graph = torch.library.custom_op("torchscad::kernels", _compute, mutates_args=(), schema=_SCHEMA)
-_in_graph.register_fake(_allocate)
-_in_graph.register_autograd(_backward_in_graph, setup_context=_keep_in_graph)
+def only(needed: Sequence[bool], found: Tensors) -> list[Tensor | None]:
+    return [found[k] if need and k < len(found) else None for k, need in enumerate(needed)]
 
 
 class _Eager(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, name: str, settings: Settings, *tensors: Tensor | None) -> tuple[Tensor, ...]:
-        results = _forwards[name](settings, *tensors)
-        _keep(ctx, name, settings, tensors, results)
+        results = OPERATIONS[name].forward(*settings, *tensors)
+        save(ctx, name, settings, tensors, results)
         ctx.set_materialize_grads(False)
         # These are not saved, so the user may go on to change them in place.
-        ctx.others = [None if each is None else each.detach() for each in tensors[gradients[name].inputs :]]
+        others = tensors[OPERATIONS[name].saved_inputs :]
+        ctx.others = [None if each is None else each.detach() for each in others]
         return tuple(results)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
-        needed, gradient = ctx.needs_input_grad[2:], gradients[ctx.operation]
+        name, needed, saved = ctx.operation, ctx.needs_input_grad[2:], ctx.saved_tensors
         if grad is None:
             return (None,) * len(ctx.needs_input_grad)
         if not torch.is_grad_enabled() and modes.reverse_only(grad):
-            found = _backward(ctx, grad, len(needed))
-            return None, None, *[each if need else None for each, need in zip(found, needed, strict=True)]
-        higher = torch.is_grad_enabled()
-        with torch.enable_grad():
-            # An input may depend on another. Views of their own keep each derivative a partial one.
-            inputs = [
-                each if each is None else each.view_as(each) for each in ctx.saved_tensors[: gradient.inputs]
-            ]
-            inputs += [each if each is None else each.clone() for each in ctx.others]
-            leaves = [
-                each.requires_grad_()
-                for each, need in zip(inputs, needed, strict=True)
-                if need and each is not None
-            ]
-            value = gradient.reference(ctx.settings, *inputs)
-            plain = iter(torch.autograd.grad(value, leaves, grad, create_graph=higher, allow_unused=True))
-        return None, None, *[next(plain) if need else None for need in needed]
-
-
-def run(name: str, settings: Settings, *tensors: Tensor | None) -> Any:
-    if modes.tracing():
-        padding = [None] * (_SLOTS - len(tensors))
-        return torch.ops.torchscad.kernels(
-            name, _encoded(_as_lists(settings)), len(tensors), *tensors, *padding
-        )
-    if modes.recorded(*tensors):
-        return _Eager.apply(name, settings, *tensors)
-    return _forwards[name](settings, *tensors)
+            found = attempt(name, OPERATIONS[name].backward, ctx.settings, (grad, *saved), backward=True)
+            if found is not None:
+                return None, None, *only(needed, found)
+        others = [each if each is None else each.clone() for each in ctx.others]
+        inputs = *saved[: OPERATIONS[name].saved_inputs], *others
+        return None, None, *plain_gradients(name, ctx.settings, grad, inputs, needed)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from . import formulas
 from .launching import Block, Float, Int, Ptr, ceil_div, empty, launch
-from .ops import Settings, operation
 
 _TILE = 2048
 
@@ -45,11 +44,9 @@ def shrink_kernel(
 ) -> None:  # fmt: skip
     row, first, inside = _tile(rows, columns, across, ROWS, COLUMNS)
     a = tl.load(shapes + row * a_row, row < rows, 3.0)
-    lam, rate, poison = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
+    lam, rate, _ = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
     value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
-    tl.store(
-        _entries(out, row, first, columns, 1, COLUMNS), value - formulas.cut(value, lam, rate, poison), inside
-    )
+    tl.store(_entries(out, row, first, columns, 1, COLUMNS), value - formulas.cut(value, lam, rate), inside)
 
 
 @triton.jit
@@ -81,9 +78,9 @@ def sure_kernel(
         tl.load(shapes + row * a_row, row < rows, 3.0),
         tl.load(sigmas + row * sigma_row, row < rows, 1.0),
     )
-    lam, rate, poison = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
+    lam, rate, _ = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
     value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
-    cut, width = formulas.cut(value, lam, rate, poison), bandwidth * tl.where(sigma > 0, sigma, 1.0)
+    cut, width = formulas.cut(value, lam, rate), bandwidth * tl.where(sigma > 0, sigma, 1.0)
     slope = formulas.slope(tl.abs(value), lam, a, rate, width, SMOOTH)
     _store_sum(sums, row, rows, across, tl.where(inside, cut * cut + sigma * sigma * (2 * slope - 1), 0.0), 0)
 
@@ -105,7 +102,7 @@ def sure_backward_kernel(
         tl.load(grads + row * grad_row, row < rows, 0.0),
         bandwidth * tl.where(sigma > 0, sigma, 1.0),
     )
-    by_cut, by_slope = 2 * grad * formulas.cut(value, lam, rate, poison), 2 * grad * sigma * sigma
+    by_cut, by_slope = 2 * grad * formulas.cut(value, lam, rate), 2 * grad * sigma * sigma
     cut_d, cut_lam, cut_a = formulas.cut_partials(value, lam, a, rate, poison)
     slope_d, slope_lam, slope_a, slope_width = formulas.slope_partials(value, lam, a, rate, width)
     if out is not None:
@@ -142,16 +139,20 @@ class _Matrix:
         return empty(like, count, *self.lead, self.across)
 
 
-@operation
-def shrink(settings: Settings, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
-    matrix, out = _Matrix(settings[0], d, lam, a), d.new_empty(d.shape)
+def _to_sizes(sums: Tensor, *parameters: Tensor) -> list[Tensor]:
+    totals = sums.sum(-1).unbind()
+    return [total.sum_to_size(each.shape) for total, each in zip(totals, parameters, strict=True)]
+
+
+def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
+    matrix, out = _Matrix(fold, d, lam, a), d.new_empty(d.shape)
     launch(shrink_kernel, matrix.programs, out, *matrix.arguments, **matrix.tile)
     return [out]
 
 
-@operation
-def shrink_backward(settings: Settings, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
-    fold, in_parameters = settings
+def shrink_backward(
+    fold: int, in_parameters: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor
+) -> list[Tensor]:
     matrix, out = _Matrix(fold, d, lam, a), d.new_empty(d.shape)
     sums = matrix.sums(2, d) if in_parameters else None
     launch(
@@ -163,26 +164,24 @@ def shrink_backward(settings: Settings, grad: Tensor, d: Tensor, lam: Tensor, a:
         *matrix.arguments,
         **matrix.tile,
     )
-    return [out] if sums is None else [out, sums.sum(-1)]
+    return [out] if sums is None else [out, *_to_sizes(sums, lam, a)]
 
 
-@operation
-def sure(settings: Settings, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor) -> list[Tensor]:
+def sure(
+    fold: int, bandwidth: float, in_d: bool, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
+) -> list[Tensor]:
     """The sum over each row of the matrix."""
-    fold, bandwidth, _ = settings
     matrix = _Matrix(fold, d, lam, a, _TILE // 2)
     sums, noise = matrix.sums(1, d), (*matrix.by_row(sigma), bandwidth or 1.0)
     launch(sure_kernel, matrix.programs, sums, *noise, *matrix.arguments, SMOOTH=bandwidth > 0, **matrix.tile)
     return [sums[0].sum(-1)]
 
 
-@operation
 def sure_backward(
-    settings: Settings, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
-) -> list[Tensor]:
-    fold, bandwidth, in_d = settings
+    fold: int, bandwidth: float, in_d: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
+) -> list[Tensor | None]:
     matrix = _Matrix(fold, d, lam, a, _TILE // 2)
     out, sums = d.new_empty(d.shape) if in_d else None, matrix.sums(3, d)
     scalars = *matrix.by_row(grad), *matrix.by_row(sigma), bandwidth
     launch(sure_backward_kernel, matrix.programs, sums, out, *scalars, *matrix.arguments, **matrix.tile)
-    return [sums.sum(-1)] if out is None else [sums.sum(-1), out]
+    return [out, *_to_sizes(sums, lam, a, sigma)]

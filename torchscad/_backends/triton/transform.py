@@ -1,4 +1,4 @@
-"""The transform, its inverse and their adjoints, as launches."""
+"""The transform, its inverse and their adjoints, as lists of launches that are worked out once."""
 
 from typing import Any, NamedTuple
 
@@ -6,47 +6,86 @@ import torch
 from torch import Tensor
 
 from ..._method.transform import Transform
-from ..constants import cached
-from ..route import Route, operator, route
-from . import filtering
-from .launching import ceil_div, empty, launch, strided
+from ..route import Level, Step, operator, route
+from . import merging, offsets, splitting
+from .launching import ceil_div, empty, launch, prepared, strided
 
-SHORT = 1 << 14
-"""From this length down, one program takes a decimated signal through all its levels."""
+SHORT = (1 << 14) + 256
+"""From this length down, one program takes a decimated signal through all its levels.
+
+It is a little over a power of 2, since halving adds half a filter's length.
+"""
 SHORT_STATIONARY = 1 << 12
+_OFFSET_SAMPLES = 256
+"""Of a long row. Any value within its range will do for an offset."""
 _TILE = {"BLOCK": 256, "num_warps": 2}
 
-Place = tuple[Tensor, int, int]
-"""A tensor, the length of its rows, and a start within each."""
+SIGNALS, DETAILS, WORK, BETWEEN = range(4)
+"""The buffers. From `BETWEEN` on, they hold a level's halves between two of its axes."""
 
 
-class _Rows(NamedTuple):
-    """The levels from `first` on, which go in one launch."""
+class _Place(NamedTuple):
+    buffer: int
+    row_length: int
+    start: int
 
-    first: int
+
+class _Launch(NamedTuple):
+    kernel: Any
+    programs: int
+    """For each row and block."""
+    blocks: int
+    buffers: tuple[int, ...]
+    numbers: tuple[float, ...]
+    constants: dict[str, Any]
+
+
+class _Schedule(NamedTuple):
+    taps: Tensor
     table: Tensor
-    tile: dict[str, int]
+    """For each level, what `indexing.level_entry` reads."""
+    row_lengths: tuple[int, ...]
+    """Of the buffers from `DETAILS` on."""
+    steps: list[_Launch]
+    """Along one axis of one level each."""
+    rows: _Launch | None
+    """The coarsest levels, if one program can take a row through them."""
 
 
-@cached
-def _rows(transform: Transform, is_float32: bool, device: torch.device) -> _Rows:
+def _long_levels(transform: Transform, dtype: torch.dtype) -> int:
+    """How many of the finest levels get launches of their own."""
     levels = route(transform).levels
-    short = SHORT_STATIONARY if transform.stationary else SHORT
-    first = sum(len(level.steps) > 1 or level.steps[0].n > short for level in levels)
-    if transform.stationary or not is_float32:  # the first level then differs from the others
-        first = len(levels) if levels[0].size > short and transform.stationary else max(first, 1)
-    table = [
-        [*level.steps[0][1:3], level.steps[0].gap, level.smooth_at, level.details_at] for level in levels
-    ]
-    top = levels[min(first, len(levels) - 1)].steps[0].n
-    block = 32 if top <= 128 else 128 if top <= 2048 else 512
-    tile = {"BLOCK": block, "num_warps": max(1, block // 128)}
-    return _Rows(first, torch.tensor(table, dtype=torch.int32, device=device), tile)
+    if len(transform.shape) > 1 or (transform.stationary and levels[0].size > SHORT_STATIONARY):
+        return len(levels)
+    count = sum(level.steps[0].n > SHORT for level in levels)
+    first_differs = transform.stationary or dtype != torch.float32
+    return max(count, int(first_differs))
 
 
-def _taps(transform: Transform, scale: float, like: Tensor) -> Tensor:
-    assert not isinstance(transform.filters, Tensor)
-    return operator(transform.filters, scale, torch.float32, like.device)
+def _rows_tile(transform: Transform, level: Level) -> dict[str, int]:
+    """Two groups for each thread share the loads of the taps, but would idle in short levels."""
+    n = level.steps[0].n
+    warps = 1 if n <= 1536 else 2 if n <= 4096 else 4
+    groups = 2 if n > (512 if transform.stationary else 4096) else 1
+    return {"BLOCK": 32 * warps * groups, "num_warps": warps}
+
+
+def _blocks(level: Level, number: int) -> tuple[int, Step]:
+    """A level's last step has a block for each pair of bands that it makes. Gives their number, and one."""
+    step = level.steps[number]
+    count = 2**number if number == len(level.steps) - 1 else 1
+    return count, step._replace(outer=step.outer // count)
+
+
+def _axis(step: Step) -> str:
+    if step.outer == 1:
+        return "only" if step.inner == 1 else "first"
+    return "last" if step.inner == 1 else "middle"
+
+
+def _groups(step: Step, n: int, size: int) -> int:
+    """`indexing.groups`, in all lines."""
+    return step.outer * ceil_div(n, size * step.gap) * step.gap * step.inner
 
 
 def _mode(transform: Transform, level: int) -> str:
@@ -55,56 +94,141 @@ def _mode(transform: Transform, level: int) -> str:
     return "none" if wraps else transform.mode
 
 
-def _smooth(work: Tensor, path: Route, level: int) -> Place:
-    return work, path.work, path.levels[level].smooth_at
+def _whole(transform: Transform, level: int, number: int) -> _Place:
+    """Where the samples lie that a step splits."""
+    path = route(transform)
+    if number > 0:
+        return _Place(BETWEEN + number - 1, path.levels[level].steps[number].whole, 0)
+    if level > 0:
+        return _Place(WORK, path.work, path.levels[level - 1].smooth_at)
+    return _Place(SIGNALS, transform.size, 0)
 
 
-def down(transform: Transform, x: Tensor, adjoint: bool = False) -> tuple[Tensor, Tensor]:
-    """The details and the workspace: of the analysis, or of the `adjoint` of the synthesis."""
-    rows, path, x = x.shape[0], route(transform), x.contiguous()
-    taps = _taps(transform, 0.5 if adjoint and transform.stationary else 1.0, x)
-    details, work = empty(x, rows, path.width), empty(x, rows, path.work)
-    centre = transform.centred and not adjoint
-    least, most = x.view(rows, -1).aminmax(dim=1) if centre else (taps, taps)
-    shared: dict[str, Any] = {"F": transform.length, "STATIONARY": transform.stationary}
-    shared["SHIFT"], centring = (
-        int(centre and not transform.needs_mean),
-        (least, most, transform.limit(torch.float32)),
-    )
+def _halves(transform: Transform, level: int, number: int) -> tuple[_Place, _Place]:
+    """Where its low-pass and high-pass halves lie."""
+    path = route(transform)
+    own = path.levels[level]
+    if number == len(own.steps) - 1:
+        return _Place(WORK, path.work, own.smooth_at), _Place(DETAILS, path.width, own.details_at)
+    low = _whole(transform, level, number + 1)
+    return low, low._replace(start=own.steps[number].half)
 
-    def mode(level: int) -> str:
-        own = _mode(transform, level)
-        return (
-            own if not adjoint or own == "none" else "periodized zero" if own == "periodization" else "zero"
-        )
 
-    first, table, tile = _rows(transform, x.dtype == torch.float32, x.device)
-    source: Place = (x, transform.size, 0)
+def _schedule(
+    transform: Transform, scale: float, device: torch.device, steps: list[_Launch], rows: _Launch | None
+) -> _Schedule:
+    path, taps = route(transform), operator(transform.filters, scale, torch.float32, device)  # type: ignore[arg-type]
+    firsts = [(level.steps[0], level) for level in path.levels]
+    table = [[step.n, step.m, step.gap, level.smooth_at, level.details_at] for step, level in firsts]
+    between = [max(level.steps[k].whole for level in path.levels) for k in range(1, len(transform.shape))]
+    lengths = path.width, path.work, *between
+    return _Schedule(taps, torch.tensor(table, dtype=torch.int32, device=device), lengths, steps, rows)
+
+
+@prepared
+def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype, device: torch.device) -> _Schedule:
+    path, first, limit = route(transform), _long_levels(transform, dtype), transform.limit(torch.float32)
+
+    def kind(level: int, reads_signals: bool) -> dict[str, Any]:
+        mode = _mode(transform, level)
+        if adjoint and mode != "none":
+            mode = "periodized zero" if mode == "periodization" else "zero"
+        centre = transform.centred and not adjoint and reads_signals
+        return {"F": transform.length, "MODE": mode, "STRIDE": 2 - transform.stationary, "CENTRE": centre}
+
+    steps, rows = [], None
+    numbers: tuple[float, ...]
     for j, level in enumerate(path.levels[:first]):
-        for step in level.steps:
-            if is_last := step is level.steps[-1]:
-                low, high = _smooth(work, path, j), (details, path.width, level.high_at)
-            else:
-                low = empty(x, rows, 2 * step.half), 2 * step.half, 0
-                high = low[0], low[1], step.half
-            across = ceil_div(step.half, _TILE["BLOCK"])
-            launch(
-                filtering.split_kernel, rows * across, *low, *high, *source, *centring, taps, across, *step,
-                level.size, MODE=mode(j), MIXED=is_last and len(level.steps) > 1,
-                CENTRE=centre and source[0] is x, **shared, **_TILE,
-            )  # fmt: skip
-            source = low
+        for number in range(len(level.steps)):
+            blocks, step = _blocks(level, number)
+            whole, (low, high) = _whole(transform, j, number), _halves(transform, j, number)
+            across = ceil_div(_groups(step, step.m, splitting.GROUP), _TILE["BLOCK"])
+            numbers = *low[1:], *high[1:], *whole[1:], limit, across, blocks, *step
+            constants = kind(j, whole.buffer == SIGNALS) | {"AXIS": _axis(step)} | _TILE
+            buffers = low.buffer, high.buffer, whole.buffer
+            steps.append(_Launch(splitting.split_kernel, across, blocks, buffers, numbers, constants))
     if first < transform.level:
+        whole = _whole(transform, first, 0)
+        numbers = path.work, path.width, *whole[1:], limit, first, transform.level
+        constants = kind(first, first == 0) | _rows_tile(transform, path.levels[first])
+        constants["SHIFT"] = int(constants["CENTRE"] and not transform.needs_mean)
+        rows = _Launch(splitting.split_rows_kernel, 1, 1, (whole.buffer,), numbers, constants)
+    return _schedule(transform, 0.5 if adjoint and transform.stationary else 1.0, device, steps, rows)
+
+
+def down(transform: Transform, x: Tensor, adjoint: bool = False) -> list[Tensor]:
+    """The details and the workspace: of the analysis, or of the `adjoint` of the synthesis."""
+    taps, table, row_lengths, steps, rest = _analysis(transform, adjoint, x.dtype, x.device)
+    rows = x.shape[0]
+    buffers = [x.contiguous(), *[empty(x, rows, length) for length in row_lengths]]
+    details, work = buffers[DETAILS], buffers[WORK]
+    centring, is_sampled = None, False
+    if steps and steps[0].constants["CENTRE"]:
+        size, centring = transform.size, empty(x, rows, 2)
+        is_sampled = size > SHORT
+        count, shift = min(size, _OFFSET_SAMPLES) if is_sampled else size, int(not transform.needs_mean)
         launch(
-            filtering.split_rows_kernel, rows, work, path.work, details, path.width, *source, *centring, taps,
-            table, first, transform.level, MODE=mode(first), CENTRE=centre and first == 0, **shared, **tile,
-        )  # fmt: skip
-    return details, work
+            offsets.offset_kernel, rows, centring, buffers[SIGNALS], size, count, size // count, SHIFT=shift
+        )
+    for kernel, programs, blocks, own, numbers, constants in steps:
+        tensors = *[buffers[each] for each in own], centring if constants["CENTRE"] else None, taps
+        launch(kernel, (rows * programs, blocks), *tensors, *numbers, **constants)
+    if rest is not None:
+        source = buffers[rest.buffers[0]]
+        launch(rest.kernel, rows, work, details, source, taps, table, *rest.numbers, **rest.constants)
+    if is_sampled:
+        across = ceil_div(row_lengths[0], offsets.SPOIL_SPAN)
+        launch(offsets.spoil_kernel, rows * across, details, centring, row_lengths[0], across)
+    return [details, work]
 
 
-def cuts_on_load(transform: Transform) -> bool:
-    """Elsewhere each coefficient is loaded too often for that to pay."""
-    return len(transform.shape) == 1 and not transform.stationary and transform.mode != "periodization"
+@prepared
+def _synthesis(
+    transform: Transform, adjoint: bool, cuts: bool, subtracts: bool, dtype: torch.dtype, device: torch.device
+) -> _Schedule:
+    path, first, limit = route(transform), _long_levels(transform, dtype), torch.finfo(dtype).max
+
+    def kind(level: int, reads_details: bool) -> dict[str, Any]:
+        mode = _mode(transform, level)
+        fold = adjoint and mode not in ("none", "zero")
+        mode = mode if fold or mode == "periodization" else "none"
+        rule = cuts and reads_details
+        return {
+            "F": transform.length,
+            "MODE": mode,
+            "STRIDE": 2 - transform.stationary,
+            "RULE": rule,
+            "FOLD": fold,
+        }
+
+    steps, rows = [], None
+    numbers: tuple[float, ...]
+    for j, level in enumerate(path.levels[:first]):
+        for number in range(len(level.steps)):
+            blocks, step = _blocks(level, number)
+            whole, (low, high) = _whole(transform, j, number), _halves(transform, j, number)
+            is_last = high.buffer == DETAILS
+            constants = kind(j, is_last) | {"AXIS": _axis(step)} | _TILE
+            early = constants["MODE"] == "periodization" and transform.length % 4 == 0
+            inside = ceil_div(_groups(step, step.n + early, merging.GROUP), _TILE["BLOCK"])
+            edge = (step.m - step.n) // 2 + 1 if transform.stationary else transform.length
+            edges = step.outer * min(step.n, 2 * edge) * step.inner if constants["FOLD"] else 0
+            across = inside + ceil_div(edges, _TILE["BLOCK"])
+            band = (transform.level - 1 - j) * transform.per_level if is_last else 1
+            numbers = (
+                *whole[1:], *low[1:], *high[1:], limit, int(subtracts and whole.buffer == SIGNALS), band,
+                across, inside, blocks, *step,
+            )  # fmt: skip
+            buffers = whole.buffer, low.buffer, high.buffer
+            steps.append(_Launch(merging.merge_kernel, across, blocks, buffers, numbers, constants))
+    if first < transform.level:
+        whole, subtract = _whole(transform, first, 0), int(subtracts and first == 0)
+        numbers = *whole[1:], path.work, path.width, limit, subtract, first, transform.level
+        constants = kind(first, True) | _rows_tile(transform, path.levels[first])
+        rows = _Launch(merging.merge_rows_kernel, 1, 1, (whole.buffer,), numbers, constants)
+    return _schedule(
+        transform, 0.5 if transform.stationary and not adjoint else 1.0, device, steps[::-1], rows
+    )
 
 
 def up(
@@ -117,55 +241,31 @@ def up(
     source: Tensor | None = None,
 ) -> Tensor:
     """The synthesis, of what the `rule` cuts and taken off `source`; or the `adjoint` of the analysis."""
-    rows, path = details.shape[0], route(transform)
-    taps = _taps(transform, 0.5 if transform.stationary and not adjoint else 1.0, details)
-    out, work = empty(details, rows, *transform.shape, dtype=dtype), empty(details, rows, path.work)
-    limit, parameters = (
-        torch.finfo(dtype).max,
-        [each for value in rule or (taps, taps) for each in strided(value)],
+    taps, table, row_lengths, steps, rest = _synthesis(
+        transform, adjoint, rule is not None, source is not None, dtype, details.device
     )
-    shared: dict[str, Any] = {
-        "F": transform.length,
-        "STATIONARY": transform.stationary,
-        "RULE": rule is not None,
-    }
+    rows = details.shape[0]
+    out = empty(details, rows, *transform.shape, dtype=dtype)
+    buffers = [out, details.contiguous(), *[empty(details, rows, length) for length in row_lengths[1:]]]
+    lam, a = rule or (taps, taps)
+    parameters, source = (*strided(lam), *strided(a)), out if source is None else source.contiguous()
 
-    def kind(level: int) -> dict[str, Any]:
-        mode = _mode(transform, level)
-        fold = adjoint and mode not in ("none", "zero")
-        pairs = not (fold or transform.stationary or mode == "periodization")
-        return {"MODE": mode if fold or mode == "periodization" else "none", "FOLD": fold, "PAIRS": pairs}
+    def target(buffer: int) -> tuple[Tensor, Tensor]:
+        return buffers[buffer], source if buffer == SIGNALS else buffers[buffer]
 
-    def target(level: int) -> tuple[Any, ...]:
-        place = _smooth(work, path, level - 1) if level else (out, transform.size, 0)
-        return *place, place[0] if level or source is None else source, limit
-
-    first, table, tile = _rows(transform, dtype == torch.float32, details.device)
-    if first < transform.level:
+    if rest is not None:
+        tensors = *target(rest.buffers[0]), buffers[WORK], buffers[DETAILS], taps, table
+        launch(rest.kernel, rows, *tensors, *parameters, *rest.numbers, **rest.constants)
+    for kernel, programs, blocks, (whole, low, high), numbers, constants in steps:
+        halves = buffers[low], buffers[high]
         launch(
-            filtering.merge_rows_kernel, rows, *target(first), work, path.work, details, path.width, taps,
-            *parameters, table, first, transform.level, SUBTRACT=first == 0 and source is not None,
-            **kind(first), **shared, **tile,
-        )  # fmt: skip
-    for j in reversed(range(first)):
-        level, own = path.levels[j], kind(j)
-        low, high, band = (
-            _smooth(work, path, j),
-            (details, path.width, level.high_at),
-            transform.level - 1 - j,
+            kernel,
+            (rows * programs, blocks),
+            *target(whole),
+            *halves,
+            taps,
+            *parameters,
+            *numbers,
+            **constants,
         )
-        for number, step in reversed(list(enumerate(level.steps))):
-            between = empty(details, rows, step.whole) if number else None
-            to = target(j) if between is None else (between, step.whole, 0, between, limit)
-            outputs = step.outer * ceil_div(step.n, 2) * step.inner if own["PAIRS"] else step.whole
-            across = ceil_div(outputs, _TILE["BLOCK"])
-            spread = (
-                _TILE | {"num_warps": 4} if transform.stationary and len(level.steps) > 2 else _TILE
-            )  # or it spills
-            launch(
-                filtering.merge_kernel, rows * across, *to, *low, *high, taps, *parameters, band, across,
-                *step, level.size, MIXED=0 < number == len(level.steps) - 1,
-                SUBTRACT=to[0] is out and source is not None, **own, **shared, **spread,
-            )  # fmt: skip
-            low, high, band = to[:3], (to[0], step.whole, step.whole // 2), 1
     return out

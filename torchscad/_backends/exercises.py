@@ -1,0 +1,177 @@
+"""A small computation for each operation, on which a compiled back end must agree with the plain one.
+
+Each has several rows, and signals long enough for several warps. It uses no other operation of that back end.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._method.framing import Framing
+from .._method.scan import Search
+from .._method.transform import Transform, default_level
+from .._method.types import Bands, Places, Shrinkage
+from ..rules import SmoothSCAD
+from .interface import Backend
+from .torch import TorchBackend, pyramid
+
+_RULE, _PLAIN, _ROWS = SmoothSCAD(), TorchBackend(), 2
+_SIDES = {1: (2000, 40000), 2: (1, 270), 3: (1, 48)}
+"""By dimension, the least and the most samples on an axis. The most reaches the kernels for long bands."""
+_FRAMING = Framing.covering(512, 1100, "symmetric")
+_MOST_LEVELS = {1: 4, 2: 2, 3: 1}
+
+
+class Setup(NamedTuple):
+    """What an exercise takes over from the real call, so that it mostly needs the same builds."""
+
+    device: str
+    dtype: torch.dtype
+    transform: Transform
+    longest_band: int
+    backward: bool
+
+
+def shortened(transform: Transform) -> Transform:
+    least, most = _SIDES[len(transform.shape)]
+    shape = tuple([min(max(n, least), max(most, 2 * transform.length)) for n in transform.shape])
+    level = min(default_level(shape, transform.length, transform.stationary), _MOST_LEVELS[len(shape)])
+    return transform._replace(shape=shape, level=max(1, level))
+
+
+def _noise(setup: Setup, *shape: int) -> Tensor:
+    """Like noise with a few spikes. No random numbers: the user's seed must not move."""
+    k = torch.arange(math.prod(shape), device=setup.device).view(shape)
+    return 1.4 * torch.sin((k * k % 99991).float() * 2.4) + 6 * torch.sin(k.float() * 0.7) ** 31
+
+
+def _leaf(setup: Setup, values: Tensor) -> Tensor:
+    return values.requires_grad_(setup.backward)
+
+
+def _parameters(setup: Setup, bands: int) -> list[Tensor]:
+    """λ and a."""
+    ramp = torch.linspace(0, 1, _ROWS * bands, dtype=torch.float32, device=setup.device).view(_ROWS, bands)
+    return [_leaf(setup, 0.9 + ramp), _leaf(setup, 3.5 - ramp)]
+
+
+def _bands(setup: Setup) -> Bands:
+    sizes = [100, min(max(setup.longest_band, 300), 9000)]
+    return Bands.of(_leaf(setup, _noise(setup, _ROWS, sum(sizes))), sizes)
+
+
+def _signals(setup: Setup) -> Tensor:
+    return (_noise(setup, _ROWS, *setup.transform.shape) + 9).to(setup.dtype)
+
+
+def _analysed(setup: Setup, x: Tensor) -> Bands:
+    own = setup.transform
+    details = _leaf(setup, pyramid.analyse(own, x).packed.contiguous())
+    return Bands(own.grid, (details,), own, x, pyramid.finest_approximation(own, x).flatten(1))
+
+
+def _analyse(backend: Backend, setup: Setup) -> list[Tensor]:
+    x = _leaf(setup, _signals(setup))
+    bands = (
+        pyramid.analyse(setup.transform, x)
+        if backend.name == "torch"
+        else backend.analyse(setup.transform, x)
+    )
+    return [bands.packed, x]
+
+
+def _measure(backend: Backend, setup: Setup) -> list[Tensor]:
+    x = _signals(setup) - 9
+    x[0, x.shape[1] // 2 :] = 0  # silence calls for the second look
+    bands = _analysed(setup, x)
+    return [backend.measure(bands, (len(bands.grid.shapes) - 1,), Places(), True)]
+
+
+def _remove(backend: Backend, setup: Setup) -> list[Tensor]:
+    x, (lam, a) = _signals(setup) - 9, _parameters(setup, len(setup.transform.shares))
+    bands = _analysed(setup, x)
+    return [backend.remove(bands, Shrinkage(_RULE, lam, a), x), *bands.stored, lam, a]
+
+
+def _median(backend: Backend, setup: Setup) -> list[Tensor]:
+    return [backend.median(_noise(setup, _ROWS, 3000).abs())]
+
+
+def _count(backend: Backend, setup: Setup) -> list[Tensor]:
+    return [backend.count(_bands(setup).detach(), _parameters(setup, 2)[0].detach(), Places())]
+
+
+def _descend(backend: Backend, setup: Setup) -> list[Tensor]:
+    counts = _count(_PLAIN, setup)[0]
+    lam, a = backend.descend(counts, Search(_RULE, 1e-3, 4.0, 1.5, 40.0, 0.3, 4.0, 3, 1))
+    return [torch.stack([lam, a.log()])]
+
+
+def _cut(backend: Backend, setup: Setup) -> list[Tensor]:
+    bands, (lam, a) = _bands(setup), _parameters(setup, 2)
+    return [backend.cut(bands, Shrinkage(_RULE, lam, a)), *bands.stored, lam, a]
+
+
+def _spectra(backend: Backend, setup: Setup) -> list[Tensor]:
+    x = _noise(setup, _ROWS, _FRAMING.size).to(setup.dtype)
+    return [torch.view_as_real(backend.spectra(_FRAMING, x))]
+
+
+def _remove_frames(backend: Backend, setup: Setup) -> list[Tensor]:
+    spectra = torch.view_as_complex(_spectra(_PLAIN, setup)[0])
+    moduli, slow = _FRAMING.moduli(spectra), _noise(setup, _ROWS, _FRAMING.size)
+    lam, a = (each.detach() for each in _parameters(setup, len(moduli.grid.sizes)))
+    return [backend.remove_frames(_FRAMING, spectra, moduli, Shrinkage(_RULE, lam, a), slow)]
+
+
+def _slopes(backend: Backend, setup: Setup) -> list[Tensor]:
+    bands, (lam, a) = _bands(setup), _parameters(setup, 2)
+    return [backend.slopes(bands, Shrinkage(_RULE, lam, a), None, lam.detach() / 4), *bands.stored, lam, a]
+
+
+def _blend(backend: Backend, setup: Setup) -> list[Tensor]:
+    removed = _noise(setup, _ROWS, 3, 1400)
+    return [backend.blend(removed, 100 * removed[:, :, 0], removed.new_ones(_ROWS, 1))]
+
+
+def _shrink(backend: Backend, setup: Setup) -> list[Tensor]:
+    d, (lam, a) = _leaf(setup, _noise(setup, _ROWS, 2500).to(setup.dtype)), _parameters(setup, 1)
+    return [backend.shrink(_RULE, d, lam, a), d, lam, a]
+
+
+def _sure(backend: Backend, setup: Setup) -> list[Tensor]:
+    d, (lam, a) = _leaf(setup, _noise(setup, _ROWS, 2500).to(setup.dtype)), _parameters(setup, 1)
+    return [backend.sure(_RULE, d, lam, a, 0.9 * lam.detach(), [1], 0.1), d, lam, a]
+
+
+EXERCISES: dict[str, Callable[[Backend, Setup], list[Tensor]]] = {
+    each.__name__.removeprefix("_"): each
+    for each in (
+        _analyse,
+        _measure,
+        _remove,
+        _median,
+        _count,
+        _descend,
+        _cut,
+        _spectra,
+        _remove_frames,
+        _slopes,
+        _blend,
+        _shrink,
+        _sure,
+    )
+}
+"""Each gives its result, and then the inputs that it is differentiable in."""
+
+
+def outcome(name: str, backend: Backend, setup: Setup) -> list[Tensor]:
+    """The result, and with `setup.backward` the gradients."""
+    value, *leaves = EXERCISES[name](backend, setup)
+    if not (setup.backward and leaves):
+        return [value.detach()]
+    weights = (2 + _noise(setup, *value.shape)).to(value.dtype)
+    return [value.detach(), *torch.autograd.grad(value, leaves, weights)]

@@ -1,0 +1,363 @@
+"""The second look at the noise level, in bands with gaps, silence, coarse quantisation or a tone.
+
+It goes in stages. In each, a program works on its part of a band and leaves notes, from which the next
+stage learns about the whole. A long band has many parts, and a launch for each stage. A short one has one
+part, and its program goes through all stages.
+"""
+
+import torch
+import triton
+import triton.language as tl
+
+from ..._method import sampling
+from .chunks import place
+from .launching import Block, Float, Int, Ptr, kernel
+from .sampled import FIELDS, FIRST_WITNESSES, RARE, magnitude, mark, median_at, samples_of, speaks_against
+
+MOST_PARTS = 1024
+"""Enough to fill a card, and few enough that a program reads all their notes at once."""
+RANGE, TALLY, RANK, MEDIAN, FINISH, SLOPES = map(tl.constexpr, range(6))
+NOTE_COUNT = 16
+NOTES = tl.constexpr(NOTE_COUNT)
+(
+    REPEATS, PEAK, CLEAR_COUNT, LEAST_STEP, LOWEST, HIGHEST, USABLE, ZEROS, EDGES, LARGER, SINGLE,
+    KEPT, SQUARES, SIGMA, LOW_AT, HIGH_AT,
+) = map(tl.constexpr, range(NOTE_COUNT))  # fmt: skip
+PLAIN = tl.constexpr(-1.0)
+"""In place of the share of repeated samples: this band needs no second look."""
+
+_MOST, _RUN = tl.constexpr(sampling.MOST), tl.constexpr(sampling.RUN)
+_FLAT, _LONG_RUN = tl.constexpr(sampling.FLAT), tl.constexpr(sampling.LONG_RUN)
+_CLEAR, _FEW, _STRETCH = (
+    tl.constexpr(sampling.CLEAR),
+    tl.constexpr(sampling.FEW),
+    tl.constexpr(sampling.BLOCK),
+)
+_ROUNDING = tl.constexpr(sampling.rounding(torch.float32))
+_INF = tl.constexpr(float("inf"))
+
+
+@triton.jit
+def _note_count(at: Ptr, count: Int) -> None:
+    tl.store(at, tl.cast(count, tl.float32, bitcast=True))
+
+
+@triton.jit
+def _of_parts(notes: Ptr, parts: Int, absent: Float, STEP: tl.constexpr) -> Block:
+    """One note of each of the first `parts`."""
+    return tl.load(notes + tl.arange(0, STEP) * NOTES, tl.arange(0, STEP) < parts, absent)
+
+
+@triton.jit
+def _count(notes: Ptr, parts: Int, STEP: tl.constexpr) -> Int:
+    return tl.sum(_of_parts(notes, parts, 0.0, STEP).to(tl.int32, bitcast=True))
+
+
+@triton.jit
+def _share(n: Int, part: Int, parts: Int) -> tuple[Int, Int]:
+    """This part's range among n values. It starts at a whole stretch."""
+    span = tl.cdiv(tl.cdiv(n, parts), _STRETCH) * _STRETCH
+    return tl.minimum(part * span, n), tl.minimum(part * span + span, n)
+
+
+@triton.jit
+def _changes(x: Ptr, index: Block, stop: Int, line: Int) -> tuple[Block, Block]:
+    here = tl.load(x + index, index < stop, 0.0).to(tl.float32)
+    paired = (index < stop) & (index % line != line - 1)
+    return here, tl.where(paired, tl.abs(tl.load(x + index + 1, paired, 0.0).to(tl.float32) - here), 0.0)
+
+
+@triton.jit
+def _note_range(mine: Ptr, x: Ptr, begin: Int, stop: Int, line: Int, STEP: tl.constexpr) -> None:
+    """The samples' least change, and their extremes."""
+    step, low = tl.full((STEP,), _INF, tl.float32), tl.full((STEP,), _INF, tl.float32)
+    high = -low
+    for start in range(begin, stop, STEP):
+        index = start + tl.arange(0, STEP)
+        here, change = _changes(x, index, stop, line)
+        known = (index < stop) & (here == here)
+        step = tl.minimum(step, tl.where(change > 0, change, step))
+        low, high = tl.minimum(low, tl.where(known, here, low)), tl.maximum(high, tl.where(known, here, high))
+    tl.store(mine + LEAST_STEP, tl.min(step))
+    tl.store(mine + LOWEST, tl.min(low))
+    tl.store(mine + HIGHEST, tl.max(high))
+
+
+@triton.jit
+def _note_moves(mine: Ptr, x: Ptr, begin: Int, stop: Int, line: Int, step: Float, STEP: tl.constexpr) -> None:
+    """How many changes are of one step, and how many are larger."""
+    single, larger = tl.zeros((STEP,), tl.int32), tl.zeros((STEP,), tl.int32)
+    for start in range(begin, stop, STEP):
+        _, change = _changes(x, start + tl.arange(0, STEP), stop, line)
+        single += ((change > 0) & (change < 1.1 * step)).to(tl.int32)
+        larger += (change >= 1.1 * step).to(tl.int32)
+    _note_count(mine + SINGLE, tl.sum(single))
+    _note_count(mine + LARGER, tl.sum(larger))
+
+
+@triton.jit
+def _quantum(notes: Ptr, parts: Int, STEP: tl.constexpr) -> Float:
+    step, single = (
+        tl.min(_of_parts(notes + LEAST_STEP, parts, _INF, STEP)),
+        _count(notes + SINGLE, parts, STEP),
+    )
+    low = tl.min(_of_parts(notes + LOWEST, parts, _INF, STEP))
+    high = tl.max(_of_parts(notes + HIGHEST, parts, -_INF, STEP))
+    is_stepped = (single >= _count(notes + LARGER, parts, STEP)) & (single >= 16)
+    return tl.where(is_stepped & (high - low > 1.9 * step), step, 0.0)
+
+
+@triton.jit
+def _note_peak(mine: Ptr, local: Ptr, box: Ptr, begin: Int, stop: Int, STEP: tl.constexpr) -> None:
+    peak = tl.zeros((STEP,), tl.float32)
+    for start in range(begin, stop, STEP):
+        index = start + tl.arange(0, STEP)
+        peak = tl.maximum(peak, tl.abs(tl.load(local + place(index, box), index < stop, 0.0)))
+    tl.store(mine + PEAK, tl.max(peak))
+
+
+@triton.jit
+def _note_clear(mine: Ptr, weights: Ptr, box: Ptr, begin: Int, stop: Int, STEP: tl.constexpr) -> None:
+    count = tl.zeros((STEP,), tl.int32)
+    for start in range(begin, stop, STEP):
+        index = start + tl.arange(0, STEP)
+        count += (tl.load(weights + place(index, box), index < stop, 0.0) > _CLEAR).to(tl.int32)
+    _note_count(mine + CLEAR_COUNT, tl.sum(count))
+
+
+@triton.jit
+def _sort_out(
+    d: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float, at: Block, inside: Block
+) -> tuple[Block, Block]:
+    """Which coefficients are usable, and which of those are zeros. A negative `floor` means the local one."""
+    usable = inside
+    if weights is not None:
+        usable = inside & (tl.load(weights + base + at, inside, 0.0) > least_weight)
+    own = tl.where(floor < 0, tl.abs(tl.load(local + at, inside, 0.0)) * _ROUNDING, floor)
+    return usable, usable & (tl.abs(tl.load(d + base + at, inside, 0.0)) <= own)
+
+
+@triton.jit
+def _note_zeros(
+    mine: Ptr, d: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float, box: Ptr,
+    begin: Int, stop: Int, n: Int, STEP: tl.constexpr,
+) -> None:  # fmt: skip
+    """How many are usable, how many of those are zeros, and how often a zero lies beside one that is not."""
+    usables = tl.zeros((STEP,), tl.int32)
+    zeros, edges = usables, usables
+    for start in range(begin, stop, STEP):
+        index = start + tl.arange(0, STEP)
+        usable, zero = _sort_out(
+            d, weights, base, local, floor, least_weight, place(index, box), index < stop
+        )
+        also, next_zero = _sort_out(
+            d, weights, base, local, floor, least_weight, place(index + 1, box), index + 1 < n
+        )
+        usables, zeros = usables + usable.to(tl.int32), zeros + zero.to(tl.int32)
+        edges += (usable & also & (zero != next_zero)).to(tl.int32)
+    _note_count(mine + USABLE, tl.sum(usables))
+    _note_count(mine + ZEROS, tl.sum(zeros))
+    _note_count(mine + EDGES, tl.sum(edges))
+
+
+@triton.jit
+def _ranks(total: Int, BLOCK: tl.constexpr) -> Block:
+    """`sampling.ranks`."""
+    slots, runs = tl.arange(0, BLOCK), _MOST // _RUN
+    run, hop = slots // _RUN, total // runs
+    jitter = (run * run * 389 + run * 633) // 7 % 1024
+    spread = run * hop + run * (total % runs) // runs + jitter * (hop - _RUN + 1) // 1024 + slots % _RUN
+    return tl.where(total > _MOST, spread, slots)
+
+
+@triton.jit
+def _kept(
+    d: Ptr, gains: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float, box: Ptr,
+    start: Int, stop: Int, unit: Float, STEP: tl.constexpr,
+) -> tuple[Block, Block]:  # fmt: skip
+    """The magnitudes in `unit`s that count in the RMS, with -1 for the others; and their places."""
+    index = start + tl.arange(0, STEP // _STRETCH)[:, None] * _STRETCH + tl.arange(0, _STRETCH)[None, :]
+    at = place(index, box)
+    usable, zero = _sort_out(d, weights, base, local, floor, least_weight, at, index < stop)
+    active = tl.max((usable & ~zero).to(tl.int32), 1)[:, None] > 0
+    scaled = magnitude(d, gains, base, at, usable) / unit
+    return tl.where(active & usable & (scaled < 4), scaled, -1.0), at
+
+
+@triton.jit
+def _without_tones(
+    sigma: Float, d: Ptr, gains: Ptr, weights: Ptr, base: Int, samples: Ptr, bands: Ptr, factors: Ptr,
+    witnesses: Int, peak: Float, LOCATE: tl.constexpr, SAMPLE: tl.constexpr,
+) -> tuple[Float, Int, Int]:  # fmt: skip
+    """σ or a coarser band's far lower figure, with the places of that band's middle coefficients."""
+    least, low_at, high_at = sigma, -1, -1
+    for witness in range(witnesses):
+        at, clear = samples_of(samples, bands + witness * FIELDS, SAMPLE)
+        if weights is not None:
+            clear = clear & (tl.load(weights + base + at, clear, 0.0) > _CLEAR)
+        speaks, bound = speaks_against(least, d, gains, base, at, clear, tl.load(factors + 2 * witness))
+        if speaks & ((least < sigma) | (witness < FIRST_WITNESSES)):
+            leak = peak * tl.load(factors + 2 * witness + 1) * _ROUNDING
+            silent = tl.sum((clear & (tl.abs(tl.load(d + base + at, clear, 0.0)) <= leak)).to(tl.int32))
+            own, own_low, own_high = median_at(d, gains, base, at, clear, LOCATE)
+            if (silent <= tl.sum(clear.to(tl.int32)) * RARE) & (own < bound):
+                least, low_at, high_at = own, own_low, own_high
+    return least, low_at, high_at
+
+
+@triton.jit
+def _live(notes: Ptr, parts: Int, has_silence: Int, STEP: tl.constexpr) -> Int:
+    """How many coefficients of the first `parts` are usable and not silent."""
+    return _count(notes + USABLE, parts, STEP) - tl.where(has_silence, _count(notes + ZEROS, parts, STEP), 0)
+
+
+@triton.jit
+def _rms(notes: Ptr, parts: Int, STEP: tl.constexpr) -> tuple[Float, Float, Int]:
+    """The RMS; the unit that it was summed in, and how many it is of."""
+    median, kept = tl.load(notes + SIGMA), _count(notes + KEPT, parts, STEP)
+    unit, squares = tl.where(median > 0, median, 1.0), tl.sum(_of_parts(notes + SQUARES, parts, 0.0, STEP))
+    return unit * tl.sqrt(squares / tl.maximum(kept, 1)), unit, kept
+
+
+@triton.jit
+def _look_again(
+    stage: Int, part: Int, out: Ptr, notes: Ptr, slopes: Ptr, ranked: Ptr, d: Ptr, gains: Ptr, weights: Ptr,
+    x: Ptr, local: Ptr, box: Ptr, samples: Ptr, bands: Ptr, factors: Ptr, base: Int, band: Int, number: Int,
+    witnesses: Int, parts: Int, size: Int, line: Int, finest: Int,
+    BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
+) -> None:  # fmt: skip
+    """One stage of one part. `out`, `notes` and `ranked` are the band's, and `x` and `local` the row's."""
+    first, n = tl.load(bands + band * FIELDS + 2), tl.load(bands + band * FIELDS + 3)
+    mine, repeats, corner = notes + part * NOTES, tl.load(notes + REPEATS), base + first
+    begin, stop = _share(n, part, parts)
+    if stage == RANGE:
+        _note_peak(mine, local, box, _share(finest, part, parts)[0], _share(finest, part, parts)[1], STEP)
+        if weights is not None:
+            _note_clear(mine, weights + corner, box, begin, stop, STEP)
+        if repeats > _FLAT:
+            _note_range(mine, x, _share(size, part, parts)[0], _share(size, part, parts)[1], line, STEP)
+    else:
+        peak, depth = tl.max(_of_parts(notes + PEAK, parts, 0.0, STEP)), tl.load(factors + 2 * band + 1)
+        floor, least_weight = tl.where(depth > 0, peak * depth * _ROUNDING, -1.0), -1.0
+        if weights is not None:  # all coefficients count, if too few are clear of gaps
+            least_weight = tl.where(_count(notes + CLEAR_COUNT, parts, STEP) < _FEW, -1.0, _CLEAR)
+        if stage == TALLY:
+            _note_zeros(mine, d, weights, corner, local, floor, least_weight, box, begin, stop, n, STEP)
+            if repeats > _FLAT:
+                step = tl.min(_of_parts(notes + LEAST_STEP, parts, _INF, STEP))
+                _note_moves(
+                    mine, x, _share(size, part, parts)[0], _share(size, part, parts)[1], line, step, STEP
+                )
+        else:
+            zeros = _count(notes + ZEROS, parts, STEP)
+            has_silence = (repeats > RARE) & (zeros > _count(notes + USABLE, parts, STEP) * RARE)
+            total, edges = _live(notes, parts, has_silence, STEP), _count(notes + EDGES, parts, STEP)
+            # Zeros scattered between steps spoil any median, so there the RMS is taken.
+            is_scattered = has_silence & (total < edges.to(tl.int64) * (_LONG_RUN // 2))
+
+            if stage == RANK:  # list the places of the live coefficients
+                done = _live(notes, part, has_silence, STEP)
+                for start in range(begin, stop, STEP):
+                    index = start + tl.arange(0, STEP)
+                    at = place(index, box)
+                    usable, zero = _sort_out(d, weights, corner, local, floor, least_weight, at, index < stop)
+                    live = usable.to(tl.int32) - tl.where(has_silence, 1, 0) * zero.to(tl.int32)
+                    tl.store(
+                        ranked + done + tl.cumsum(live, 0) - 1,
+                        (first + at).to(tl.float32, bitcast=True),
+                        live != 0,
+                    )
+                    done += tl.sum(live)
+
+            if (stage == MEDIAN) & (is_scattered | (part == 0)):
+                present = tl.arange(0, BLOCK) < total
+                sampled = tl.load(ranked + _ranks(total, BLOCK), present, 0.0).to(tl.int32, bitcast=True)
+                median, one, other = median_at(d, gains, base, sampled, present, slopes is not None)
+                tl.store(mine + SIGMA, median)
+                _note_count(mine + LOW_AT, one)
+                _note_count(mine + HIGH_AT, other)
+                count, squares = 0, 0.0
+                for start in range(begin, tl.where(is_scattered, stop, begin), STEP):
+                    ratios, _ = _kept(
+                        d, gains, weights, corner, local, floor, least_weight, box, start, stop,
+                        tl.where(median > 0, median, 1.0), STEP,
+                    )  # fmt: skip
+                    count += tl.sum((ratios >= 0).to(tl.int32))
+                    squares += tl.sum(tl.where(ratios >= 0, ratios * ratios, 0.0))
+                _note_count(mine + KEPT, count)
+                tl.store(mine + SQUARES, squares)
+
+            if (stage == FINISH) & (part == 0):
+                own = tl.load(notes + SIGMA)
+                if is_scattered:
+                    own = _rms(notes, parts, STEP)[0]
+                sigma, low_at, high_at = _without_tones(
+                    own, d, gains, weights, base, samples, bands + number * FIELDS, factors + 2 * number,
+                    witnesses, peak, slopes is not None, SAMPLE,
+                )  # fmt: skip
+                if (sigma == own) & ~is_scattered:
+                    low_at = tl.load(notes + LOW_AT).to(tl.int32, bitcast=True)
+                    high_at = tl.load(notes + HIGH_AT).to(tl.int32, bitcast=True)
+                if repeats > _FLAT:
+                    least = _quantum(notes, parts, STEP) / 2
+                    low_at = tl.where(least > sigma, -1, low_at)
+                    sigma = tl.where(least > sigma, least, sigma)
+                tl.store(out, sigma)
+                if slopes is not None:
+                    mark(slopes, d, gains, base, low_at, high_at)
+
+            if slopes is not None:  # noqa: SIM102
+                if (stage == SLOPES) & is_scattered:
+                    rms, unit, kept = _rms(notes, parts, STEP)
+                    for start in range(begin, tl.where((tl.load(out) == rms) & (rms > 0), stop, begin), STEP):
+                        scaled, spots = _kept(
+                            d,
+                            gains,
+                            weights,
+                            corner,
+                            local,
+                            floor,
+                            least_weight,
+                            box,
+                            start,
+                            stop,
+                            unit,
+                            STEP,
+                        )
+                        value = tl.load(d + corner + spots, scaled > 0, 1.0)
+                        slope = scaled * (unit / rms) * (scaled * unit / value) / kept
+                        tl.store(slopes + corner + spots, slope, scaled > 0)
+
+
+@kernel
+def careful_kernel(
+    out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, gains: Ptr, x: Ptr, samples: Ptr, bands: Ptr, factors: Ptr,
+    number: Int, witnesses: Int, parts: Int, width: Int, size: Int, weights: Ptr, box: Ptr,
+    local: Ptr, local_row: Int, ranked_row: Int, local_at: Int, finest: Int, line: Int,
+    units: Int, group: Int, first_stage: Int, stop_stage: Int,
+    BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
+) -> None:  # fmt: skip
+    """A unit is one part of one band of one row. After the units' notes is room to rank the coefficients.
+
+    Given `slopes`, which are zeros, it also writes the derivative of σ.
+    """
+    first = tl.program_id(0) * group
+    # Most bands need nothing, and the compiler moves much work in front of the loop.
+    if group == 1:  # noqa: SIM102
+        if tl.load(notes + first.to(tl.int64) * NOTES + REPEATS) == PLAIN:
+            return
+    for unit in range(first, tl.minimum(first + group, units)):
+        if tl.load(notes + tl.cast(unit, tl.int64) * NOTES + REPEATS) != PLAIN:
+            problem = unit // parts
+            own = notes + problem.to(tl.int64) * parts * NOTES
+            row, band = (problem // number).to(tl.int64), problem % number
+            ranked = notes + units.to(tl.int64) * NOTES + row * ranked_row
+            ranked += tl.load(bands + band * FIELDS + 4)
+            for stage in range(first_stage, stop_stage):
+                _look_again(
+                    stage, unit - problem * parts, out + problem, own, slopes,
+                    ranked, d, gains, weights,
+                    x + row * size, local + row * local_row + local_at, box, samples, bands, factors,
+                    row * width, band, number, witnesses, parts, size, line, finest, BLOCK, STEP, SAMPLE,
+                )  # fmt: skip
+                tl.debug_barrier()

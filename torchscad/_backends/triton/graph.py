@@ -1,0 +1,153 @@
+"""Under `torch.compile`, each operation and its backward pass is one `torch.library` op.
+
+Tracing also runs the trial and fills the caches. A CUDA graph's first run may then keep nothing new.
+"""
+
+import functools
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._method.framing import Framing
+from ..._method.transform import Grid, Transform
+from .. import modes, trial
+from . import ops
+from .launching import shapes_only
+from .ops import OPERATIONS, Settings, Tensors
+
+_SLOTS = 8
+"""The most tensors that an op takes."""
+_RECORDS: dict[str, Any] = {"Transform": Transform, "Grid": Grid, "Framing": Framing}
+
+
+def _as_lists(value: Any) -> Any:
+    """Each tuple with its type first. Dynamo hands no named tuple to a function that it does not trace."""
+    if not isinstance(value, tuple):
+        return value
+    kind = "".join([name for name, record in _RECORDS.items() if isinstance(value, record)])
+    return [kind, *[_as_lists(each) for each in value]]
+
+
+@modes.constant_result
+def _encoded(settings: list[Any]) -> str:
+    return json.dumps(settings)
+
+
+def _as_tuples(value: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    fields = tuple(map(_as_tuples, value[1:]))
+    return _RECORDS[value[0]](*fields) if value[0] else fields
+
+
+@functools.lru_cache(maxsize=256)
+def _decoded(text: str) -> Settings:
+    return _as_tuples(json.loads(text))
+
+
+def _padded(tensors: Tensors) -> list[Tensor | None]:
+    return [*tensors, *[None] * (_SLOTS - len(tensors))]
+
+
+def _forward(name: str, text: str, count: int, *slots: Any) -> list[Tensor]:
+    settings, tensors, operation = _decoded(text), slots[:count], OPERATIONS[name]
+    with torch.no_grad():
+        results = ops.attempt(name, operation.forward, settings, tensors)
+        if results is not None:
+            return results
+        with shapes_only():
+            results = operation.forward(*settings, *tensors)
+        results[0].copy_(operation.plain(*settings, *tensors))
+    if operation.saves_slopes and len(results) > 1:
+        needed = [True] + [False] * (count - 1)
+        results[1].copy_(_plain_gradients(name, settings, torch.ones_like(results[0]), tensors, needed)[0])
+    return results
+
+
+def _plain_gradients(
+    name: str, settings: Settings, grad: Tensor, inputs: Tensors, needed: Sequence[bool]
+) -> list[Any]:
+    with modes.autograd_within_op(), torch.no_grad():
+        detached = [None if each is None else each.detach() for each in inputs]
+        return ops.plain_gradients(name, settings, grad, detached, needed)
+
+
+def _traced_forward(name: str, text: str, count: int, *slots: Any) -> list[Tensor]:
+    settings, tensors, operation = _decoded(text), slots[:count], OPERATIONS[name]
+    trial.passes(name, settings, tensors[0])
+    with shapes_only():
+        results = operation.forward(*settings, *tensors)
+        # A backward graph may come from torch's cache, and is then never traced.
+        if any(each is not None and each.requires_grad for each in tensors) and not operation.saves_slopes:
+            trial.passes(name, settings, results[0], backward=True)
+            saved = *tensors[: operation.saved_inputs], *results[1 : 1 + operation.saved_results]
+            operation.backward(*settings, results[0], *saved)
+    return results
+
+
+def _own(grads: Tensors, needed: Sequence[bool]) -> list[Tensor]:
+    """The needed ones. An op's results may share no memory, as those after the first may do."""
+    own = [each for each in ops.only(needed[:1], grads) if each is not None]
+    others = [each for each in ops.only([False, *needed[1:]], grads) if each is not None]
+    return own + [each.clone(memory_format=torch.contiguous_format) for each in others]
+
+
+def _backward(name: str, text: str, count: int, needed: list[bool], *slots: Any) -> list[Tensor]:
+    """`slots` holds the gradient, and what was saved."""
+    settings, tensors, operation = _decoded(text), slots[:count], OPERATIONS[name]
+    found = ops.attempt(name, operation.backward, settings, tensors, backward=True)
+    if found is not None:
+        return _own(found, needed)
+    with shapes_only():
+        found = operation.backward(*settings, *tensors)
+    linear = [None if each is None else torch.zeros_like(each) for each in found[operation.saved_inputs :]]
+    inputs = *tensors[1 : 1 + operation.saved_inputs], *linear
+    plain = _plain_gradients(name, settings, tensors[0], inputs, needed[: len(inputs)])
+    return [room.copy_(each) for room, each in zip(_own(found, needed), _own(plain, needed), strict=True)]
+
+
+def _traced_backward(name: str, text: str, count: int, needed: list[bool], *slots: Any) -> list[Tensor]:
+    with shapes_only():
+        return _own(OPERATIONS[name].backward(*_decoded(text), *slots[:count]), needed)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    ctx.text = inputs[1]
+    ops.save(ctx, inputs[0], _decoded(inputs[1]), inputs[3:], output)
+
+
+def _differentiate(ctx: Any, grads: list[Tensor]) -> tuple[Tensor | None, ...]:
+    name, needed, tensors = ctx.operation, list(ctx.needs_input_grad[3:]), (grads[0], *ctx.saved_tensors)
+    needed += [False] * (_SLOTS - len(needed))
+    operation = OPERATIONS[name]
+    if operation.saves_slopes:
+        return None, None, None, *ops.only(needed, operation.backward(*ctx.settings, *tensors))
+    # An input beyond the saved ones is added to the result, and so gets its gradient as it is.
+    added = [need and 0 < operation.saved_inputs <= k for k, need in enumerate(needed)]
+    computed = [need and not is_added for need, is_added in zip(needed, added, strict=True)]
+    found = iter(torch.ops.torchscad.gradients(name, ctx.text, len(tensors), computed, *_padded(tensors)))
+    own = [next(found) if computed[k] else grads[0] if added[k] else None for k in range(_SLOTS)]
+    return None, None, None, *own
+
+
+def _define(name: str, function: Any, arguments: str) -> Any:
+    slots = ", ".join(f"Tensor? t{k}" for k in range(_SLOTS))
+    schema = f"(str name, str settings, int count, {arguments}{slots}) -> Tensor[]"
+    return torch.library.custom_op(f"torchscad::{name}", function, mutates_args=(), schema=schema)
+
+
+_kernels = _define("kernels", _forward, "")
+_kernels.register_fake(_traced_forward)
+_kernels.register_autograd(_differentiate, setup_context=_save)
+_define("gradients", _backward, "bool[] needed, ").register_fake(_traced_backward)
+
+
+def run(name: str, settings: Settings, *tensors: Tensor | None) -> Sequence[Tensor]:
+    """An operation's results, in a graph or not."""
+    if modes.tracing():
+        text = _encoded(_as_lists(settings))
+        return torch.ops.torchscad.kernels(name, text, len(tensors), *_padded(tensors))
+    return (ops.run_recorded if modes.recorded(*tensors) else ops.run_directly)(name, settings, *tensors)
