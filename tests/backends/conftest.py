@@ -1,3 +1,4 @@
+import dataclasses
 from importlib.util import find_spec
 from unittest import mock
 
@@ -11,13 +12,15 @@ KERNEL_DEVICE = torch.device("cuda", 0) if torch.cuda.is_available() else torch.
 
 @pytest.fixture(autouse=True, scope="session")
 def quicker_interpreter():
-    """It patches Triton's language again for each helper that a kernel calls, which is most of its time."""
+    """Most of its time goes on patching Triton for each helper, and on overflow checks that it ignores."""
     if find_spec("triton") is None:
         yield
         return
     from triton.runtime import interpreter
 
     patch, launch, patched = interpreter._patch_lang, interpreter.GridExecutor.__call__, set()
+
+    builder = interpreter.interpreter_builder
 
     def patch_once(function):
         if function.__module__ not in patched:
@@ -30,6 +33,7 @@ def quicker_interpreter():
 
     with (
         mock.patch.object(interpreter, "_patch_lang", patch_once),
+        mock.patch.object(builder, "options", dataclasses.replace(builder.options, sanitize_overflow=False)),
         mock.patch.object(interpreter.GridExecutor, "__call__", launch_afresh),
     ):
         yield
