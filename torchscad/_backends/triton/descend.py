@@ -21,6 +21,8 @@ LAMS, SHAPES, POINTS = (
     tl.constexpr(math.prod(scan.GRID)),
 )
 FIRST_STEP, DECAY = tl.constexpr(scan.FIRST_STEP), tl.constexpr(scan.DECAY)
+_ROUNDING = tl.constexpr(1e-6)
+"""Of a float32 sum over the bins. A smaller gain may be a loss, so the scan's point then stays."""
 _BANDS = tl.constexpr(128)
 """Of one program: one for each thread."""
 
@@ -126,7 +128,7 @@ def descend_kernel(
     warped, log_end = warp_start + (p + row) * warp_step, log_start + log_step * (q + column)
     lam, span = warped * KNEE / (1 - warped), 4 * tl.exp(log_end)
     end = _loss(counts + own * BINS, real, centres, baseline, lam, span, scale)
-    lower = end + prior * log_end * log_end <= least
+    lower = end + prior * log_end * log_end <= least - _ROUNDING * tl.abs(least)
     warped = tl.where(lower, warped, warp_start + (best // SHAPES) * warp_step)
     a = 1 + 4 * tl.exp(tl.where(lower, log_end, log_start + log_step * (best % SHAPES)))
     tl.store(out + own, tl.clamp(warped * KNEE / (1 - warped), lam_min, lam_max), real)
