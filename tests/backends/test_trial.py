@@ -165,14 +165,17 @@ def test_the_first_run_of_a_graph_keeps_no_new_tensor():
         trial.DEVICES, tried, runs = ("cpu",), [], []
         trial._agrees = lambda *_: not tried.append(torch.ones(1))
 
+        def storages(things):
+            return {each.untyped_storage().data_ptr() for each in things if type(each) is torch.Tensor}
+
         def alive():
             gc.collect()
-            return {id(each) for each in gc.get_objects() if type(each) is torch.Tensor}
+            return storages(gc.get_objects())
 
         def checked(graph, _):
             def run(*inputs):
                 before, outputs = alive(), graph(*inputs)
-                runs.append(alive() - before - set(map(id, outputs)))
+                runs.append(alive() - before - storages(outputs))
                 return outputs
             return run
 

@@ -163,7 +163,8 @@ def test_no_program_walks_a_long_band_alone(gpu, monkeypatch, options):
     trial.verdicts["triton", "meta"] = ""
 
     def record(kernel, grid):
-        return lambda *_, **__: grids.setdefault(kernel.fn.__name__, grid[0])
+        grids[kernel.fn.__name__] = max(grid[0], grids.get(kernel.fn.__name__, 0))
+        return lambda *_, **__: None
 
     monkeypatch.setattr(KernelInterface, "__getitem__", record)
     ts.denoise(torch.empty(1 << 26, device="meta", requires_grad=True), **options).sum().backward()

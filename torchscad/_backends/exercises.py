@@ -35,8 +35,9 @@ class Setup(NamedTuple):
     backward: bool
 
 
-def shortened(transform: Transform) -> Transform:
+def shortened(transform: Transform, dtype: torch.dtype) -> Transform:
     least, most = _SIDES[len(transform.shape)]
+    least *= 4 // dtype.itemsize  # a half type's first level goes on its own, and halves what is left
     shape = tuple([min(max(n, least), max(most, 2 * transform.length)) for n in transform.shape])
     level = min(default_level(shape, transform.length, transform.stationary), _MOST_LEVELS[len(shape)])
     return transform._replace(shape=shape, level=max(1, level))

@@ -139,7 +139,7 @@ def passes(name: str, settings: tuple[Any, ...], first: Tensor, backward: bool =
         return True
     if modes.capturing():  # a trial has to wait for the card, so the plain twin is captured
         return False
-    transform = shortened(subject) if isinstance(subject, Transform) else _usual_transform()
+    transform = shortened(subject, dtype) if isinstance(subject, Transform) else _usual_transform()
     setup = Setup(device, dtype, transform, max(subject.sizes) if isinstance(subject, Grid) else 0, backward)
     with _lock:
         try:
