@@ -1,5 +1,6 @@
 """What a release computed is still computed, and what it stored still opens."""
 
+import functools
 import json
 import pickle
 from pathlib import Path
@@ -8,51 +9,74 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import torchscad as ts
 from torchscad.cli import main
 
 from .fixtures import store
 
-FOLDER = Path(__file__).parent / "fixtures" / "v1"
+FIXTURES = Path(__file__).parent / "fixtures"
+RELEASES = ["v1", "v2"]
 
 
-def unpickled(name):
-    return pickle.loads((FOLDER / name).read_bytes())
+@functools.cache
+def results_of(release):
+    return torch.load(FIXTURES / release / "results.pt")
 
 
-@pytest.mark.parametrize("name", store.CALLS)
-def test_results(name):
-    stored = torch.load(FOLDER / "results.pt")
+def unpickled(release, name):
+    return pickle.loads((FIXTURES / release / name).read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("release", "name"), [(each, name) for each in RELEASES for name in results_of(each)["results"]]
+)
+def test_results(release, name):
+    stored = results_of(release)
     source, function, options = store.CALLS[name]
     result = function(stored["inputs"][source], **options)
     for field, expected in stored["results"][name].items():
         # These two were wrong: one took all errors to lie at the mean rate, and one counted padding.
-        if field == "risk" and name in ("poisson", "padded"):
+        if release == "v1" and field == "risk" and name in ("poisson", "padded"):
             continue
         assert_close(getattr(result, field), expected, equal_nan=True, atol=1e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", store.layers())
-def test_layers_and_their_states(name):
-    stored, fresh = unpickled("layers.pickle")[name], store.layers()[name]
-    assert_close(stored["layer"](stored["input"]), stored["output"], atol=1e-3, rtol=0)
-    assert repr(stored["layer"]) == repr(fresh)
-    fresh.load_state_dict(stored["state"])
-    assert_close(list(fresh.parameters()), list(stored["layer"].parameters()))
+@pytest.mark.parametrize("release", RELEASES)
+def test_layers_and_their_states(release):
+    layers = store.layers()
+    for name, stored in unpickled(release, "layers.pickle").items():
+        assert_close(stored["layer"](stored["input"]), stored["output"], atol=1e-3, rtol=0)
+        assert repr(stored["layer"]) == repr(layers[name])
+        layers[name].load_state_dict(stored["state"])
+        assert_close(list(layers[name].parameters()), list(stored["layer"].parameters()))
 
 
-def test_fits():
-    for fit, fields, printed in unpickled("fits.pickle"):
+def test_noise_models_and_selectors():
+    x, chosen = unpickled("v2", "options.pickle")
+    for options, printed, sigma, denoised in chosen:
+        assert repr(options) == printed
+        assert_close(ts.fit(x, **options).sigma, sigma, atol=1e-4, rtol=0)
+        assert_close(ts.denoise(x, **options), denoised, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_fits(release):
+    for fit, fields, printed in unpickled(release, "fits.pickle"):
         assert_close({name: getattr(fit, name) for name in fields}, fields, atol=0, rtol=0)
+        if release == "v2":
+            assert str(fit) == printed
+            continue
         assert str(fit).startswith(printed.splitlines()[0])
         assert fit.sigma_map.shape == fit.denoised.shape
         assert (fit.sigma_map[:, 5] == fit.sigma).all()
         assert fit.diagnosis() is None
 
 
-def test_report(tmp_path):
+@pytest.mark.parametrize("release", RELEASES)
+def test_report(release, tmp_path):
     flags = ["-o", str(tmp_path), "--fast", "--noise", "white", "--report", str(tmp_path / "report.json")]
-    main(["denoise", str(FOLDER / "line.npy"), "absent.npy", *flags])
-    old, new = (json.loads((folder / "report.json").read_text()) for folder in (FOLDER, tmp_path))
+    main(["denoise", str(FIXTURES / release / "line.npy"), "absent.npy", *flags])
+    old, new = (json.loads((folder / "report.json").read_text()) for folder in (FIXTURES / release, tmp_path))
     assert new["format_version"] == old["format_version"]
     assert new.keys() >= old.keys()
     assert new["options"].items() >= old["options"].items()

@@ -10,11 +10,11 @@ import math
 import torch
 from torch import Tensor
 
-from ._api import checks
-from ._api.checks import Value
 from ._api.coefficients import checked
 from ._api.penalty import area, in_units_of_lam, narrow
-from ._method import formulas
+from ._core import checks, formulas
+from ._core.checks import Value
+from ._core.dtypes import widen
 from .rules import SmoothSCAD
 
 __all__ = ["generator", "log_posterior", "log_prior", "paper_penalty", "posterior_mode"]
@@ -25,7 +25,7 @@ _RULE = SmoothSCAD()
 def generator(d: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
     """The odd function h: ±λ up to λ, then a raised cosine that reaches 0 at aλ."""
     d, lam, a = checked(_RULE, d, lam, a)
-    wide = checks.widen(d)
+    wide = widen(d)
     r = wide.abs()
     return (formulas.phase(wide, r) * _RULE.generator(r, lam, a) + formulas.poison(lam, a, r)).to(d.dtype)
 
@@ -76,7 +76,7 @@ def _mode(t: Tensor, a: Tensor) -> Tensor:
 def posterior_mode(d: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
     """The θ that maximises `log_posterior`, whatever σ is. For a < 1 + π/2 it jumps as d grows."""
     d, lam, a = checked(_RULE, d, lam, a)
-    wide = checks.widen(d)
+    wide = widen(d)
     inside, t = in_units_of_lam(wide, lam, a + 2)
     mode, one = _mode(t.detach(), a.detach()), torch.ones_like(t)
     for _ in range(2):  # Newton steps at the root carry its first three derivatives

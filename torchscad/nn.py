@@ -10,18 +10,18 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from . import rules
-from ._api import call, checks, options
+from ._api import call, options
 from ._api.coefficients import threshold
+from ._api.keywords import Mode, NanPolicy, Noise, RuleLike, Values, Wavelet
 from ._api.layout import Layout
 from ._api.planning import layout_of
 from ._api.results import Fit
-from ._backends.constants import constant
-from ._backends.devices import has_values
-from ._method import lattice
-from ._method.filters import name_of, orthonormal_taps
-from ._method.types import Estimate
-from .noise import NoiseModel
-from .rules import Rule
+from ._core import checks
+from ._core.constants import constant
+from ._core.devices import has_values
+from ._core.dtypes import real_dtype, widen
+from ._core.filters import name_of, orthonormal_taps
+from ._method import lattice, outcomes
 
 __all__ = ["AdaptiveDenoiser", "SmoothSCAD", "WaveletDenoiser"]
 
@@ -75,7 +75,7 @@ class _Thresholds(torch.nn.Module):
     """A learned λ and a, stored through softplus so that no optimiser step can take them out of range."""
 
     def __init__(
-        self, shape: tuple[int, ...], lam: Any, a: Any, rule: str | Rule, device: Any, dtype: Any
+        self, shape: tuple[int, ...], lam: Any, a: Any, rule: RuleLike, device: Any, dtype: Any
     ) -> None:
         super().__init__()
         self.rule, self.num_channels = rule, shape[0]
@@ -88,11 +88,11 @@ class _Thresholds(torch.nn.Module):
 
     @property
     def lam(self) -> Tensor:
-        return softplus(checks.widen(self.raw_lam))
+        return softplus(widen(self.raw_lam))
 
     @property
     def a(self) -> Tensor:
-        return softplus(checks.widen(self.raw_a)) + (rules._resolve(self.rule).min_a + _MARGIN)
+        return softplus(widen(self.raw_a)) + (rules._resolve(self.rule).min_a + _MARGIN)
 
     def reset_parameters(self) -> None:
         starts = self.initial_lam, self.initial_a
@@ -134,11 +134,11 @@ class SmoothSCAD(_Thresholds):
     def __init__(
         self,
         num_channels: int = 1,
-        lam: Any = 1.0,
-        a: Any = None,
+        lam: Values = 1.0,
+        a: Values | None = None,
         *,
-        rule: str | Rule = "smooth_scad",
-        device: Any = None,
+        rule: RuleLike = "smooth_scad",
+        device: str | int | torch.device | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__((checks.integer("num_channels", num_channels, 1),), lam, a, rule, device, dtype)
@@ -171,22 +171,22 @@ class WaveletDenoiser(_Thresholds):
         self,
         level: int,
         *,
-        wavelet: Any = "sym4",
+        wavelet: Wavelet = "sym4",
         axes: int | Sequence[int] = -1,
-        mode: str = "symmetric",
+        mode: Mode = "symmetric",
         num_channels: int = 1,
         learn_wavelet: bool = False,
         shift_invariant: bool = False,
-        rule: str | Rule = "smooth_scad",
-        noise: str | NoiseModel = "white",
-        nan_policy: str = "propagate",
-        lam: Any = 2.0,
-        a: Any = None,
-        device: Any = None,
+        rule: RuleLike = "smooth_scad",
+        noise: Noise = "white",
+        nan_policy: NanPolicy = "propagate",
+        lam: Values = 2.0,
+        a: Values | None = None,
+        device: str | int | torch.device | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         level = checks.integer("level", level, 1)
-        settings = {
+        settings: dict[str, Any] = {
             "level": level,
             "wavelet": wavelet,
             "axes": axes,
@@ -215,7 +215,7 @@ class WaveletDenoiser(_Thresholds):
         if self.turns is not None:
             torch.nn.init.zeros_(self.turns)
 
-    def init_from(self, fit: Fit) -> Self:
+    def init_from(self, fit: Fit[Any]) -> Self:
         """Set λ/σ and a from a `Fit` that was made with this layer's options: the median over its batch.
 
         With several channels, each gets the median of its own signals if the fit has them on axis 1.
@@ -264,7 +264,7 @@ class WaveletDenoiser(_Thresholds):
     @property
     def filters(self) -> Tensor:
         """The low-pass and high-pass decomposition filters as two rows, in PyWavelets' convention."""
-        return self._filters(checks.real_dtype(self.raw_lam.dtype))
+        return self._filters(real_dtype(self.raw_lam.dtype))
 
     def _filters(self, dtype: torch.dtype) -> Tensor:
         if self.turns is None:
@@ -273,7 +273,7 @@ class WaveletDenoiser(_Thresholds):
             math.pi * self.turns.to(dtype) + constant(self.initial_angles, dtype, self.turns.device)
         )
 
-    def _run(self, x: Tensor, sigma: Any, lengths: Any, purpose: str) -> tuple[Estimate, Layout]:
+    def _run(self, outcome: Any, x: Tensor, sigma: Any, lengths: Any) -> tuple[Tensor, Layout]:
         x = checks.floating("x", x)
         axes = checks.axes("axes", self.settings["axes"], x.ndim)
         layout = Layout(tuple(x.shape), tuple(axes))
@@ -284,30 +284,28 @@ class WaveletDenoiser(_Thresholds):
             )
         trailing = sum([axis > 1 for axis in layout.batch_axes])
         lam, a = self._parameters_for(x, trailing)
-        filters = None if self.turns is None else self._filters(checks.real_dtype(x.dtype))
+        filters = None if self.turns is None else self._filters(real_dtype(x.dtype))
         chosen = options.single(**self.settings, rule=self.rule, learned=(filters, lam, a))
         sigma, lengths = _per_item("sigma", sigma, layout), _per_item("lengths", lengths, layout)
-        return call.run(chosen, x, sigma, lengths, purpose)[0], layout
+        return call.run(outcome, chosen, x, sigma, lengths)[0], layout
 
-    def forward(self, x: Tensor, sigma: Any = None, lengths: Any = None) -> Tensor:
+    def forward(self, x: Tensor, sigma: Values | None = None, lengths: Values | None = None) -> Tensor:
         """Denoise `x`. `sigma` is `None` to estimate it, a number, or one value for each item or sample.
 
         `lengths` gives each item's samples, if `x` is padded at the end.
         """
-        estimate, layout = self._run(x, sigma, lengths, "denoise")
-        assert estimate.denoised is not None
-        return layout.from_rows(estimate.denoised)
+        rows, layout = self._run(outcomes.denoised, x, sigma, lengths)
+        return layout.from_rows(rows)
 
-    def sure_loss(self, x: Tensor, sigma: Any = None, lengths: Any = None) -> Tensor:
+    def sure_loss(self, x: Tensor, sigma: Values | None = None, lengths: Values | None = None) -> Tensor:
         """An estimate of each signal's mean squared error per sample, from the noisy `x` alone.
 
         It trains this layer and nothing before it: weights upstream would lower it by shrinking `x`.
         For the same reason σ is detached.
         """
         rules._require_sure(rules._resolve(self.rule))
-        estimate, layout = self._run(x, sigma, lengths, "loss")
-        assert estimate.risk is not None
-        return layout.unflatten_batch(estimate.risk)
+        risk, layout = self._run(outcomes.loss, x, sigma, lengths)
+        return layout.unflatten_batch(risk)
 
     def extra_repr(self) -> str:
         own = {"num_channels": self.num_channels, "learn_wavelet": self.turns is not None, "rule": self.rule}
@@ -328,9 +326,9 @@ class AdaptiveDenoiser(torch.nn.Module):
         self,
         *,
         ensemble: bool = False,
-        sigma: Any = None,
-        device: Any = None,
-        dtype: Any = None,
+        sigma: Values | None = None,
+        device: str | int | torch.device | None = None,
+        dtype: torch.dtype | None = None,
         **settings: Any,
     ) -> None:
         super().__init__()
@@ -342,13 +340,12 @@ class AdaptiveDenoiser(torch.nn.Module):
     def reset_parameters(self) -> None:
         """There are none. Like `device` and `dtype`, this lets a model treat all its layers alike."""
 
-    def forward(self, x: Tensor, sigma: Any = None, lengths: Any = None) -> Tensor:
+    def forward(self, x: Tensor, sigma: Values | None = None, lengths: Values | None = None) -> Tensor:
         x, chosen = checks.floating("x", x), options.either(self.ensemble, {"axes": -1, **self.options})
         layout = layout_of(chosen.recipe, tuple(x.shape))
         sigma = _per_item("sigma", self.sigma if sigma is None else sigma, layout)
-        denoised = call.run(chosen, x, sigma, _per_item("lengths", lengths, layout))[0].denoised
-        assert denoised is not None
-        return layout.from_rows(denoised)
+        rows, _ = call.run(outcomes.denoised, chosen, x, sigma, _per_item("lengths", lengths, layout))
+        return layout.from_rows(rows)
 
     def extra_repr(self) -> str:
         own = {"ensemble": self.ensemble or None, "sigma": self.sigma}

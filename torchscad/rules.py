@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._api import checks
-from ._backends import modes
+from ._core import checks, modes
+from ._core.formulas import is_builtin
 
 __all__ = ["SCAD", "Firm", "Hard", "Rule", "SmoothSCAD", "Soft"]
 
@@ -165,11 +165,6 @@ def _resolve(rule: Any) -> Rule:
     return checks.named("rule", rule, Rule, _NAMES)
 
 
-def _is_builtin(rule: Rule) -> bool:
-    """A user's rule may change between calls, so nothing about it can be cached."""
-    return type(rule).__module__ == __name__
-
-
 def _has_a_jump(rule: Rule) -> bool:
     """Whether h misses λ at λ, or still changes within an interval that is too narrow for any slope."""
     with modes.apart():
@@ -187,7 +182,7 @@ def _has_a_jump(rule: Rule) -> bool:
 
 
 def _has_sure(rule: Rule) -> bool:
-    if not rule.continuous or _is_builtin(rule) or not modes.can_keep_tensors():
+    if not rule.continuous or is_builtin(rule) or not modes.can_keep_tensors():
         return rule.continuous
     try:
         return not _has_a_jump(rule)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._api import checks
+from ._core import checks
 
 __all__ = ["add_noise", "blocks", "bumps", "doppler", "heavisine", "paper_bumps"]
 

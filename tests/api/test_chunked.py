@@ -14,6 +14,7 @@ from ..support import double
     [
         {},
         {"axes": 0},
+        {"lengths": torch.arange(25, 65)[:, None]},
         {"channel_axis": 1},
         {"sigma": torch.linspace(0.5, 2, 5), "a": torch.linspace(2, 4, 40)[:, None, None]},
         {"lam": torch.linspace(0.5, 2, 15).view(5, 3)},
@@ -35,7 +36,7 @@ def test_memory_map_goes_through_in_chunks(tmp_path, capsys, monkeypatch):
     np.save(tmp_path / "x.npy", (100 * double(50, 128)).numpy().astype(np.int16))
     x = np.load(tmp_path / "x.npy", mmap_mode="r")
     expected, sizes, run = ts.denoise(x), [], call.run
-    monkeypatch.setattr(call, "run", lambda s, x, *a, **k: sizes.append(x.numel()) or run(s, x, *a, **k))
+    monkeypatch.setattr(call, "run", lambda o, s, x, *a: sizes.append(x.numel()) or run(o, s, x, *a))
     out = np.lib.format.open_memmap(tmp_path / "out.npy", "w+", np.float32, x.shape)
     assert ts.denoise_chunked(x, out=out, chunk_size=1000, progress=True) is out
     assert np.allclose(out, expected, atol=0.1)

@@ -67,9 +67,11 @@ def test_complex_turns_with_its_phase(call):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])
-def test_float_types(call, dtype, device):
+def test_float_types(call, using, dtype, device):
     x = (500 * noisy()[1]).to(device, dtype)
-    assert_close(call(x), call(x.float()).to(dtype))
+    # Half types may get another back end than float32, whose rounding would then be compared too.
+    name = ts.backend_for(x)
+    assert_close(call(x), using(name, call, x.float()).to(dtype))
     assert mse(call(x).double(), call(x.double())) < 10**2
 
 

@@ -65,6 +65,7 @@ def reraise(device, error):
 @pytest.fixture(params=choice.NAMES[1:])
 def compiled(request):
     """Each compiled back end, and a device for it."""
-    pytest.importorskip(request.param, reason=f"{request.param} is optional")
     device = request.getfixturevalue("gpu") if request.param == "triton" else torch.device("cpu")
+    if "not installed" in (reason := trial.objection(request.param, str(device))):
+        pytest.skip(reason)
     return trial.load(request.param), device

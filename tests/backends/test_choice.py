@@ -82,7 +82,7 @@ def test_nothing_is_left_to_reduced_precision(using, device, precision, function
 
 
 def test_without_torchs_private_names(monkeypatch):
-    from torchscad._backends import modes
+    from torchscad._core import modes
 
     x = noisy(200)[1].requires_grad_()
 

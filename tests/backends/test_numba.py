@@ -1,9 +1,11 @@
 """The compiled CPU back end among threads and processes."""
 
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 
@@ -55,3 +57,54 @@ def test_a_long_stationary_line_is_stored_trimmed_and_comes_out_the_same(using, 
     threads(2)
     x, options = torch.randn(1, n).double().cumsum(1), {"wavelet": wavelet, "shift_invariant": True}
     torch.testing.assert_close(*(using(name, ts.denoise, x, **options) for name in ("numba", "torch")))
+
+
+def printed_by(code, **environment):
+    command = [sys.executable, "-c", f"import torch, torchscad as ts\n{code}"]
+    return subprocess.check_output(command, text=True, env=os.environ | environment).strip()
+
+
+def test_numba_that_is_turned_off_is_not_used():
+    printed = printed_by(
+        "x = torch.randn(99); ts.denoise(x); print(ts.backend_for(x))", NUMBA_DISABLE_JIT="1"
+    )
+    assert printed == "torch (NUMBA_DISABLE_JIT is set)"
+
+
+def test_a_thread_may_outlive_the_main_one():
+    code = """if True:
+        import threading
+        torch.set_num_threads(2)
+        x = torch.randn(8, 32768)
+        expected = ts.denoise(x)
+
+        def work():
+            threading.main_thread().join()
+            torch.set_num_threads(2)
+            print(torch.equal(ts.denoise(x), expected))
+
+        threading.Thread(target=work).start()
+    """
+    assert printed_by(code) == "True"
+
+
+@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
+def test_a_damaged_cache_fails_no_call_and_is_mended(tmp_path, monkeypatch, suffix):
+    import numba
+
+    from torchscad._backends.numba import blending, running
+
+    def mean_of_two():
+        out, rest = (
+            np.empty(1),
+            [np.ones((1, 1)), np.array([1.0, 2.0]), np.zeros((2, 1)), np.zeros(2), np.empty(2)],
+        )
+        running.kernel(blending.average.__wrapped__)(out, *rest)
+        return out[0]
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert mean_of_two() == 1.5
+    (damaged,) = tmp_path.rglob(f"*{suffix}")
+    damaged.write_bytes(b"")
+    assert mean_of_two() == 1.5
+    assert damaged.stat().st_size > 0

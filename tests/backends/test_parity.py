@@ -7,14 +7,14 @@ import torch
 from torch.testing import assert_close
 
 import torchscad as ts
-from torchscad._backends.interface import Backend
 from torchscad._backends.torch import TorchBackend
-from torchscad._method import scan
-from torchscad._method.filters import orthonormal_taps
-from torchscad._method.framing import Framing
-from torchscad._method.scan import Search
-from torchscad._method.transform import Grid, Transform, default_level
-from torchscad._method.types import Bands, Places, Shrinkage
+from torchscad._core import scan
+from torchscad._core.backend import Backend
+from torchscad._core.filters import orthonormal_taps
+from torchscad._core.framing import Framing
+from torchscad._core.scan import Search
+from torchscad._core.transform import Grid, Transform, default_level
+from torchscad._core.types import Bands, Places, Shrinkage
 
 from ..support import MODES
 
@@ -55,6 +55,17 @@ def remove(backend, leaf, shape, maps=False, subtract=True, dtype=torch.float32,
     return backend.remove(
         backend.analyse(transform, x), Shrinkage(RULE, lam, a, gain), x if subtract else None
     )
+
+
+def synthesise(backend, leaf, shape, **settings):
+    x = leaf(torch.randn(2, *shape), False)
+    return backend.synthesise(backend.analyse(transform_of(shape, **settings), x))
+
+
+def exact_slopes(backend, leaf):
+    transform, x = transform_of((77,)), leaf(2 * torch.randn(2, 77))
+    shrinkage = Shrinkage(RULE, *(leaf(by_band(transform, x, low)) for low in (0.5, 2)))
+    return backend.exact_slopes(backend.analyse(transform, x), shrinkage, None, x.new_ones(2, 1))
 
 
 def awkward(kind, shape):
@@ -135,7 +146,7 @@ def slopes(backend, leaf, shape, smooth=True, maps=False, parts=1, **settings):
     transform, x = transform_of(shape, **settings), leaf(2 * torch.randn(2, *shape), smooth)
     lam, a, width = (leaf(by_band(transform, x, low), smooth) for low in (0.5, 2, 0.1))
     bands, (gain, weight) = backend.analyse(transform, x), placed(backend, transform, x, maps)
-    bands = bands._replace(grid=bands.grid._replace(parts=parts))
+    bands = Bands(bands.grid._replace(parts=parts), bands.stored)
     return backend.slopes(bands, Shrinkage(RULE, lam, a, gain), weight, width if smooth else None)
 
 
@@ -195,6 +206,7 @@ TRANSFORMS = [
     {"shape": (70,), "wavelet": "sym8", "level": 4, "mode": "periodic"} | SHIFTED,
     {"shape": (33,), "wavelet": "haar"},
     {"shape": (9, 8), "level": 2, "mode": "reflect"} | SHIFTED,
+    {"shape": (4, 8), "wavelet": "haar"},  # its last level has one line
     VOLUME | {"wavelet": "haar"},
     {"shape": (4, 5, 4), "wavelet": "haar", "mode": "periodic"} | SHIFTED,
     *(LINE | {"dtype": dtype} for dtype in HALVES),
@@ -208,6 +220,8 @@ CASES = {
         LINE | {"maps": True},
         IMAGE | {"maps": True} | SHIFTED,
     ],
+    synthesise: [LINE, IMAGE | SHIFTED],
+    exact_slopes: [{}],
     measure: [
         *({"shape": (600,), "kind": kind} for kind in ("plain", "padded", "quantised", "tone", "spoiled")),
         *(
@@ -317,3 +331,12 @@ def test_one_bad_sample_spoils_its_long_row_and_no_other(gpu, shape, bad):
     assert_close(
         details[0], TorchBackend().analyse(transform, x.double()).packed[0].float(), atol=1e-5, rtol=0
     )
+
+
+def test_a_border_of_huge_values_is_not_taken_for_an_images_offset(gpu):
+    from torchscad._backends.triton import BACKEND
+
+    transform, x = transform_of((256, 128), "haar", level=1), torch.randn(1, 256, 128, device=gpu)
+    x[..., 0] = 1e8
+    ours, plain = (each.analyse(transform, x).details[-1][..., 1:] for each in (BACKEND, TorchBackend()))
+    assert_close(ours, plain)

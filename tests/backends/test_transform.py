@@ -7,10 +7,8 @@ from torch.testing import assert_close
 
 from torchscad._backends.torch import blocks
 from torchscad._backends.torch.pyramid import analyse, synthesise
-from torchscad._method import lattice
-from torchscad._method.filters import orthonormal_taps
-from torchscad._method.overlap import carry_sigma
-from torchscad._method.transform import Transform, max_level
+from torchscad._core.filters import orthonormal_taps
+from torchscad._core.transform import Transform, max_level
 
 from ..support import MODES, double
 
@@ -80,33 +78,3 @@ def test_stationary_paths_agree_at_odd_sizes(mode):
     fast, direct = (Transform(f, (53, 37), 3, mode, True) for f in both_paths("db2"))
     assert_close(analyse(fast, x).details, analyse(direct, x).details)
     assert_close(round_trip(fast, x), round_trip(direct, x))
-
-
-@pytest.mark.parametrize("wavelet", ["haar", "db2", "db3", "sym4", "sym8", "coif3", "db10"])
-def test_lattice_starts_at_the_named_wavelet(wavelet):
-    taps, expected = both_paths(wavelet)
-    assert_close(lattice.filters_from(expected.new_tensor(lattice.angles_of(taps))), expected)
-
-
-@given(st.lists(st.floats(-10, 10), max_size=6))
-def test_any_angles_give_an_orthonormal_wavelet(angles):
-    low, high = lattice.filters_from(torch.tensor(angles, dtype=torch.float64)).numpy()
-    wavelet, x = pywt.Wavelet(filter_bank=[low, high, low[::-1], high[::-1]]), double(32).numpy()
-    assert_close(pywt.idwt(*pywt.dwt(x, wavelet), wavelet), x)
-    assert abs(high.sum()) < 1e-12
-
-
-@pytest.mark.parametrize("shape", [(4096,), (64, 64)])
-def test_band_levels_carry_to_another_wavelet(shape):
-    white = double(64, *shape)
-    noise = sum(weight * white.roll(k, 1) for k, weight in enumerate([1, 6, 15, 20, 15, 6, 1]))
-    source, target = (
-        Transform(orthonormal_taps(w), shape, 3, "periodization", True) for w in ("sym8", "haar")
-    )
-    measured, true = (
-        torch.stack([band.std() for band in analyse(t, noise).details])[None] for t in (source, target)
-    )
-    assert measured[0, -1] < 0.5 * true[0, -1]  # Haar leaks far more of this noise into its finest band
-    carried = carry_sigma(measured, source, target)
-    assert (carried / true).log().abs().max() < 0.5 * (measured / true).log().abs().max()
-    assert_close(carry_sigma(torch.ones_like(true), source, target), torch.ones_like(true))

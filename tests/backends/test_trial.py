@@ -10,8 +10,9 @@ import torch
 from torch.testing import assert_close
 
 import torchscad as ts
-from torchscad._backends import exercises, modes, trial
-from torchscad._backends.constants import cached
+from torchscad._backends import exercises, trial
+from torchscad._core import modes
+from torchscad._core.constants import cached
 
 from ..support import noisy
 
@@ -146,6 +147,13 @@ def test_a_capture_runs_no_trial(untried, launches, monkeypatch):
     assert ts.smooth_scad(torch.tensor([2.0], device=untried), 1.0).tolist() == [1.5]
     assert not launches
     assert not trial.verdicts
+
+
+def test_a_capture_may_mix_kernels_that_have_passed_with_plain_twins(untried, using, monkeypatch):
+    x = torch.randn(2, 60, device=untried)
+    expected = using("torch", ts.denoise, x)
+    monkeypatch.setattr(trial, "passes", lambda name, *_: name != "analyse")
+    assert_close(ts.denoise(x), expected, atol=1e-3, rtol=0)
 
 
 def in_a_new_process(code):

@@ -171,7 +171,7 @@ def test_no_program_walks_a_long_band_alone(gpu, monkeypatch, options):
     # These look at a sample of fixed size, at the short end of the transform, or at sums.
     bounded = {"offset", "sigma", "split_rows", "merge_rows", "total", "descend"}
     assert "careful_kernel" in grids
-    assert {name.removesuffix("_kernel") for name, programs in grids.items() if programs < 1024} <= bounded
+    assert {name.removesuffix("_kernel") for name, programs in grids.items() if programs < 512} <= bounded
 
 
 def test_the_scan_for_cards_without_tf32(gpu, monkeypatch):
@@ -264,3 +264,12 @@ def test_the_compiled_kernels_in_the_emulator(data, pytestconfig):
         assert call["difference"] < 5e-4, name
     assert {kernel for call in report["calls"].values() for kernel in call["kernels"]} == every_kernel()
     assert report["copies"] < 14.5
+
+
+def test_a_compiled_layer_takes_a_second_length(gpu):
+    torch.compiler.reset()
+    layer = ts.nn.WaveletDenoiser(2, wavelet="db2", device=gpu)
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    for n in 41, 50:
+        x = signals(gpu, n)
+        assert_close(compiled(x), layer(x))

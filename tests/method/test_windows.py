@@ -6,7 +6,8 @@ from torch.testing import assert_close
 
 import torchscad as ts
 from benchmarks import cases, common
-from torchscad._method import ensemble, windows
+from torchscad._api import planning
+from torchscad._method import windows
 
 from ..support import double, mse
 
@@ -46,7 +47,8 @@ def test_a_window_alone_has_an_unbiased_risk(monkeypatch, dtype):
     Smoothing the rule's jump costs up to 0.01σ² in each part.
     """
     monkeypatch.setattr(windows, "_SELECTOR", ts.selection.SUREAverage(lams=(2.0,)))
-    monkeypatch.setattr(ensemble, "Window", lambda *settings: windows.Window(*settings, handicap=-1e6))
+    monkeypatch.setattr(planning, "Window", lambda framing: windows.Window(framing, handicap=-1e6))
+    monkeypatch.setattr(planning, "_cached_build", planning._build)
     noise = double(800, 2048) + (1j * double(800, 2048) if dtype.is_complex else 0)
     fit = ts.fit_ensemble(CHIRP + noise, 1.0, wavelets=("sym4",), windows=(64,), mode="periodization")
     assert fit.window_weights.min() > 0.99

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
-from .._backends import devices
 from .._backends.pieces import boxes, part
+from .._core import checks, devices
+from .._core.dtypes import widen
+from .._method import outcomes
 from ..noise import Measured
-from . import call, checks
+from . import call
 from . import options as option_checks
+from .keywords import ArrayLike, Values
 from .layout import Layout
 from .memory import overlap
 from .planning import plan_for
-from .progress import with_progress
 
 Box = tuple[slice, ...]
 
@@ -51,11 +54,11 @@ def _check_out(x: Any, out: Any, is_complex: bool) -> None:
 
 @torch.no_grad()
 def denoise_chunked(
-    x: Any,
-    sigma: Any = None,
+    x: Tensor | ArrayLike,
+    sigma: Values | None = None,
     *,
-    device: Any = None,
-    out: Any = None,
+    device: str | int | torch.device | None = None,
+    out: Tensor | np.ndarray | None = None,
     progress: bool = False,
     chunk_size: int | None = None,
     ensemble: bool = False,
@@ -78,7 +81,7 @@ def denoise_chunked(
     if recipe.selector._clean() is not None:
         raise ValueError("select=Oracle(...) does not work in chunks; use denoise")
     x = x if isinstance(x, (Tensor, np.ndarray)) else checks.array("x", x).numpy()
-    layout, plan = plan_for(recipe, tuple(x.shape))
+    layout, plan, _ = plan_for(recipe, tuple(x.shape))
     nothing = checks.array("x", x[(slice(0),) * x.ndim])
     device = devices.best_device(nothing.dtype) if device is None else checks.device(device)
     if chunk_size is None:
@@ -115,7 +118,7 @@ def denoise_chunked(
     lengths, noise = None if lengths is None else checks.integers("lengths", lengths), recipe.noise
     if isinstance(noise, Measured):
         layout.beside("sample", sample := checks.array("sample", noise.sample))
-    for box in with_progress(todo, "denoising") if checks.flag("progress", progress) else todo:
+    for box in tqdm(todo, "denoising", disable=not checks.flag("progress", progress)):
         if isinstance(noise, Measured) and sample.ndim > len(layout.axes):
             noise = replace(noise, sample=part(sample, box))
         # Only the first chunk may warn about the axes.
@@ -124,8 +127,12 @@ def denoise_chunked(
             recipe._replace(noise=noise, axes=axes), own("lam", lam, box), own("a", a, box)
         )
         piece = checks.array("x", x[box]).to(device)
-        estimate, placing, _ = call.run(here, piece, own("sigma", sigma, box), own("lengths", lengths, box))
-        assert estimate.denoised is not None
-        result = placing.from_rows(estimate.denoised)
-        out[box] = result if isinstance(out, Tensor) else checks.widen(result).numpy(force=True)
+        rows, planned = call.run(
+            outcomes.denoised, here, piece, own("sigma", sigma, box), own("lengths", lengths, box)
+        )
+        result = planned.layout.from_rows(rows)
+        if isinstance(out, Tensor):
+            out[box] = result
+        else:
+            out[box] = widen(result).numpy(force=True)
     return out

@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 
 from .. import rules
-from .._backends import precision
 from .._backends.choice import Needs, choose
-from .._method.formulas import divisor
-from .._method.risk import BANDWIDTH, borrow_gradient
-from .._method.types import Bands, Places, Sharing
+from .._backends.torch.rule import borrow_gradient
+from .._core import checks, precision
+from .._core.checks import Value
+from .._core.dtypes import widen
+from .._core.formulas import BANDWIDTH, divisor
+from .._core.types import Bands, Places, Sharing
 from ..rules import Rule
 from ..selection import SUREDescent
 from ..selection._base import Problem
-from . import checks
-from .checks import Value
+from .keywords import RuleLike
 from .layout import Layout
 
 
@@ -54,7 +55,7 @@ def smooth_scad(d: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
     return threshold(d, lam, a)
 
 
-def threshold(d: Tensor, lam: Value, a: Value | None = None, *, rule: str | Rule = "smooth_scad") -> Tensor:
+def threshold(d: Tensor, lam: Value, a: Value | None = None, *, rule: RuleLike = "smooth_scad") -> Tensor:
     """Shrink `d` by any rule: "smooth_scad", "scad", "firm", "soft", "hard" or a `rules.Rule`.
 
     The arguments are those of `smooth_scad`. `a=None` is the rule's usual shape: 3.7 for SCAD, else 3.
@@ -68,7 +69,7 @@ def threshold(d: Tensor, lam: Value, a: Value | None = None, *, rule: str | Rule
 
 
 def _arguments(
-    d: Tensor, lam: Value, a: Value | None, sigma: Value, dim: Any, rule: str | Rule
+    d: Tensor, lam: Value, a: Value | None, sigma: Value, dim: Any, rule: RuleLike
 ) -> tuple[Rule, tuple[Tensor, Tensor, Tensor, Tensor], list[int]]:
     rule = rules._resolve(rule)
     rules._require_sure(rule)
@@ -85,7 +86,7 @@ def sure(
     sigma: Value = 1.0,
     *,
     dim: int | tuple[int, ...] = -1,
-    rule: str | Rule = "smooth_scad",
+    rule: RuleLike = "smooth_scad",
 ) -> Tensor:
     """An unbiased estimate of Σ(ρ(d) - θ)² over `dim`, where d is θ plus independent N(0, σ²) noise.
 
@@ -111,7 +112,7 @@ def sure_loss(
     sigma: Value = 1.0,
     *,
     dim: int | tuple[int, ...] = -1,
-    rule: str | Rule = "smooth_scad",
+    rule: RuleLike = "smooth_scad",
     bandwidth: float = BANDWIDTH,
 ) -> Tensor:
     """`sure` with each jump in the rule's slope smoothed over `bandwidth`·σ: the one to optimise.
@@ -132,7 +133,7 @@ def select_thresholds(
     dim: int | tuple[int, ...] = -1,
     lam_max: Value | None = None,
     a: Value | None = None,
-    rule: str | Rule = "smooth_scad",
+    rule: RuleLike = "smooth_scad",
     through_selection: bool = False,
     **options: Any,
 ) -> tuple[Tensor, Tensor]:
@@ -160,7 +161,7 @@ def select_thresholds(
         )
     selector = SUREDescent(**options)
     selector._check(rule, a)
-    d = checks.widen(checks.floating("d", d))
+    d = widen(checks.floating("d", d))
     layout = Layout(tuple(d.shape), tuple(checks.axes("dim", dim, d.ndim)))
 
     def column(name: str, value: Value, low: float = 0.0, above: bool = False) -> Tensor:

@@ -1,19 +1,24 @@
 """A pointwise band around the result, by denoising it again under fresh noise."""
 
 from statistics import NormalDist
-from typing import Any
+from typing import Any, overload
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from .. import noise
-from .._method import channels, gaps, probing
-from .._method.formulas import column, divisor
-from .._method.types import Estimate, Given, Plan
-from . import call, checks
+from .._core import checks
+from .._core.dtypes import widen
+from .._core.formulas import column, divisor
+from .._method import gaps, outcomes, probing, rotation
+from .._method.outcomes import Report
+from .._method.types import Given
+from . import call
+from .keywords import Array, ArrayLike, Values
 from .layout import Layout
 from .options import Options, either
+from .planning import Planned
 from .signals import like
 
 _GROUP = 1 << 22
@@ -25,28 +30,30 @@ _WIDER = 1.15
 _POOLS = (functional.max_pool1d, functional.max_pool2d, functional.max_pool3d)
 
 
-def _coloured(white: Tensor, fit: Estimate, plan: Plan) -> Tensor:
+def _coloured(white: Tensor, fit: Report, planned: Planned) -> Tensor:
     """Rows of unit white noise, given the fit's spectrum."""
-    assert fit.band_sigma is not None and fit.sigma is not None
+    plan = planned.plan
     if isinstance(plan.noise, (noise.White, noise.Shot, noise.Varying)):
         return white
-    backend = call.backend_of(plan, white, Given()).backend
+    backend = call.backend_of(planned, white, Given()).backend
     profile = (fit.band_sigma / divisor(fit.sigma)[:, None]).repeat(len(white) // len(fit.sigma), 1)
-    return channels.rotate(
-        probing.coloured(white, profile, plan.transform, backend), plan.channels, back=True
+    rotated = probing.coloured(white, profile, plan.transform, backend)
+    return (
+        rotation.dct(plan.channels, white.dtype, white.device).inverse.of(rotated)
+        if plan.channels > 1
+        else rotated
     )
 
 
-def _drawn(fit: Estimate, plan: Plan, count: int, generator: torch.Generator | None) -> Tensor:
+def _drawn(fit: Report, planned: Planned, count: int, generator: torch.Generator | None) -> Tensor:
     """(count, rows, *shape): the result under fresh noise of the fitted model."""
-    assert fit.denoised is not None and fit.sigma_map is not None
-    result = checks.widen(fit.denoised)
+    result = widen(fit.denoised)
     source, shape = result.device if generator is None else generator.device, (count, *result.shape)
-    if isinstance(plan.noise, noise.Poisson):
+    if isinstance(planned.plan.noise, noise.Poisson):
         rate = result.nan_to_num(0, 0, 0).clamp_min(0).to(source).expand(shape)
         return torch.poisson(rate, generator).to(result.device) + 0 * result
     white = torch.randn(shape, generator=generator, dtype=result.dtype, device=source).to(result.device)
-    return result + fit.sigma_map * _coloured(white.flatten(0, 1), fit, plan).view(shape)
+    return result + fit.sigma_map * _coloured(white.flatten(0, 1), fit, planned).view(shape)
 
 
 def _behind_draws(options: Options, layout: Layout) -> Options:
@@ -60,16 +67,20 @@ def _behind_draws(options: Options, layout: Layout) -> Options:
     return options._replace(recipe=shifted)
 
 
+@overload
+def error_band(x: Tensor, sigma: Values | None = None, **options: Any) -> tuple[Tensor, Tensor]: ...
+@overload
+def error_band(x: ArrayLike, sigma: Values | None = None, **options: Any) -> tuple[Array, Array]: ...
 @torch.no_grad()
 def error_band(
-    x: Any,
-    sigma: Any = None,
+    x: Tensor | ArrayLike,
+    sigma: Values | None = None,
     *,
     confidence: float = 0.95,
     draws: int = 200,
     ensemble: bool = False,
     generator: torch.Generator | None = None,
-    lengths: Any = None,
+    lengths: Values | None = None,
     **options: Any,
 ) -> tuple[Any, Any]:
     """A band around the denoised `x` that holds the clean signal at about this share of the samples.
@@ -100,32 +111,29 @@ def error_band(
         raise TypeError(f"generator must be a torch.Generator or None, got {generator!r:.60}")
     if signals.is_complex():
         raise TypeError(f"x must be real, got {signals.dtype}; a band has no meaning for complex values")
-    fit, layout, plan = call.run(chosen, signals, sigma, lengths, "report")
-    assert fit.denoised is not None and fit.sigma_map is not None and fit.sigma is not None
-    result, unit = checks.widen(fit.denoised), divisor(column(fit.sigma, fit.denoised))
+    fit, planned = call.run(outcomes.report, chosen, signals, sigma, lengths)
+    layout, plan, _ = planned
+    result, unit = widen(fit.denoised), divisor(column(fit.sigma, fit.denoised))
     variance = (fit.sigma_map / unit).square().expand(result.shape)
 
     if plan.transform.level and layout.rows:
-        sigma, lengths = (
-            checks.scalar_or_array("sigma", sigma),
-            None if lengths is None else checks.integers("lengths", lengths),
+        known = checks.scalar_or_array("sigma", sigma)
+        known = known[None] if isinstance(known, Tensor) and known.ndim == signals.ndim else known
+        counts = (
+            None if lengths is None else layout.over_batch("lengths", checks.integers("lengths", lengths))
         )
-        sigma, lengths = [
-            v[None] if isinstance(v, Tensor) and v.ndim == signals.ndim else v for v in (sigma, lengths)
-        ]
         variance, step = torch.zeros_like(result), max(1, _GROUP // result.numel())
         for done in range(0, draws, step):
-            fresh = _drawn(fit, plan, min(step, draws - done), generator)
+            fresh = _drawn(fit, planned, min(step, draws - done), generator)
             stacked = torch.stack([*map(layout.from_rows, fresh)])
-            again = call.run(_behind_draws(chosen, layout), stacked, sigma, lengths)[0]
-            assert again.denoised is not None
-            variance += ((again.denoised.view(fresh.shape) - result) / unit).square().sum(0) / draws
+            again = call.run(outcomes.denoised, _behind_draws(chosen, layout), stacked, known, counts)[0]
+            variance += ((again.view(fresh.shape) - result) / unit).square().sum(0) / draws
         variance = variance.nan_to_num(0, 0, 0)
-        if lengths is not None:
-            padding = gaps.padding(result, layout.per_signal("lengths", lengths.to(result.device)))
+        if counts is not None:
+            padding = gaps.padding(result, layout.flatten_batch(counts.to(result.device)))
             variance = variance.masked_fill(padding, 0)
         variance = _POOLS[len(layout.axes) - 1](variance[:, None], 2 * _REACH + 1, 1, _REACH)[:, 0]
-        variance = variance if lengths is None else variance.masked_fill(padding, 0)
+        variance = variance if counts is None else variance.masked_fill(padding, 0)
 
     half = NormalDist().inv_cdf((1 + confidence) / 2) * _WIDER * unit * variance.sqrt()
     low, high = (like(x, layout.from_rows(edge.to(signals.dtype))) for edge in (result - half, result + half))

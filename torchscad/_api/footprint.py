@@ -1,25 +1,34 @@
 """How much memory the method needs for one signal, which sets the size of a tile on a device.
 
-The factors are upper bounds on peaks that were measured, and `tests/api/test_memory.py` holds them to that.
+The factors are upper bounds on peaks that were measured, and `tests/api/test_tiles.py` holds them to that.
 """
 
-from .._method.scan import BINS, GRID
-from .._method.transform import Transform
-from ..noise import White
-from .options import Recipe
+from typing import NamedTuple
+
+from .._core.scan import BINS, GRID
+from .._core.transform import Transform
 
 _FOR_A_BAND = BINS + GRID[0] * GRID[1] + 40
 """Its counts, its scan and its notes."""
-FOR_MAPS = 3
-"""The factor for `lengths`, or a σ for each sample."""
 
 
-def of(transforms: tuple[Transform, ...], windows: tuple[int, ...], recipe: Recipe, purpose: str) -> int:
-    """In numbers of four bytes."""
+class Footprint(NamedTuple):
+    """In numbers of four bytes, on the kernels."""
+
+    largest: int
+    """Of any one tensor."""
+    simple: int
+    """Of denoising under white noise, with no map of any kind."""
+    full: int
+
+
+def of(transforms: tuple[Transform, ...], windows: int) -> Footprint:
     size, coefficients = transforms[0].size, max([sum(each.grid.sizes) for each in transforms])
     bands = (len(transforms[0].shares) + 20 * bool(windows)) * _FOR_A_BAND
-    members = (2 * len(transforms) * recipe.ensemble + 2 * len(windows) + 24 * bool(windows)) * size
-    if purpose == "denoise" and type(recipe.noise) is White and recipe.nan_policy != "omit":
-        return 3 * coefficients + 3 * size + members + bands
-    # The look at the noise is a stationary transform of its own.
-    return 10 * coefficients + 24 * 2 ** len(transforms[0].shape) * size + members + 2 * bands
+    members = (2 * (len(transforms) - 1 + windows) + 26 * bool(windows)) * size
+    survey = 24 * 2 ** len(transforms[0].shape) * size  # it takes a stationary transform of its own
+    return Footprint(
+        largest=coefficients + 2 * size,
+        simple=3 * coefficients + 3 * size + members + bands,
+        full=10 * coefficients + survey + members + 2 * bands,
+    )

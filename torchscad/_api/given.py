@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import noise as noise_models
-from .._backends import devices, modes
-from .._method import channels, gaps
+from .._core import checks, devices, modes
+from .._core.dtypes import real_dtype
+from .._method import gaps
 from .._method.types import Given, Plan
-from . import checks
 from .layout import Layout
 from .options import Options, describe
 
@@ -54,13 +54,6 @@ def _lengths(lengths: Any, x: Tensor, layout: Layout) -> Tensor:
     return layout.per_signal("lengths", values.to(x.device).clamp(0, most))
 
 
-def _sample_has_channels(sample: Any, layout: Layout) -> bool:
-    shape = checks.array("sample", sample).shape
-    assert layout.channel_axis is not None
-    index = layout.channel_axis - (len(layout.full) - len(shape))
-    return len(shape) > len(layout.axes) and index >= 0 and shape[index] > 1
-
-
 def gather(options: Options, x: Tensor, sigma: Any, lengths: Any, layout: Layout, plan: Plan) -> Given:
     if sigma is lengths is options.lam is options.a is plan.selector._clean() is plan.noise._sample() is None:
         return _NOTHING
@@ -71,7 +64,7 @@ def gather(options: Options, x: Tensor, sigma: Any, lengths: Any, layout: Layout
         if options.ratio is None:
             value = checks.parameter(name, value, x, low, above=above)
         else:  # a layer's values are always in range
-            value = value.to(x.device, checks.real_dtype(x.dtype))
+            value = value.to(x.device, real_dtype(x.dtype))
         return layout.per_band(name, value, len(plan.transform.shares))
 
     def beside(name: str, value: Any) -> Tensor | None:
@@ -86,9 +79,6 @@ def gather(options: Options, x: Tensor, sigma: Any, lengths: Any, layout: Layout
     clean, sample = beside("clean", plan.selector._clean()), beside("sample", plan.noise._sample())
     if clean is not None and tuple(clean.shape[1:]) != layout.shape:
         raise ValueError(f"clean must have signals of shape {layout.shape}, got {tuple(clean.shape[1:])}")
-    # A sample that all channels share stands for like noise in each, which rotation leaves as it is.
-    if sample is not None and plan.channels > 1 and _sample_has_channels(plan.noise._sample(), layout):
-        sample = channels.rotate(sample, plan.channels)
     if sigma is not None:
         sigma = checks.parameter("sigma", sigma, x)
         by_sample = layout.varies_by_sample(sigma.shape)

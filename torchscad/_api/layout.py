@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .checks import fits
+from .._core.checks import fits
 
 _ALL_BUT_FIRST = {2: (1,), 3: (1, 2), 4: (1, 2, 3)}
 

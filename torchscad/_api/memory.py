@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._backends import devices
+from .._core import devices
 
 
 class _Span(NamedTuple):

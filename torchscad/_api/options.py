@@ -7,14 +7,13 @@ from torch import Tensor
 
 from .. import noise as noise_models
 from .. import rules, selection
-from .._backends import modes
+from .._core import checks, modes
+from .._core.filters import Filters, orthonormal_taps
+from .._core.transform import MODES
 from .._method import members
-from .._method.filters import Filters, orthonormal_taps
-from .._method.transform import MODES
 from ..noise import NoiseModel
 from ..rules import Rule
 from ..selection import Selector
-from . import checks
 
 WAVELETS = ("haar", "db2", "sym8")
 _MOST_WAVELETS = 8

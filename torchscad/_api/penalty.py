@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from .._method import formulas
+from .._core import formulas
+from .._core.checks import Value
+from .._core.dtypes import widen
 from ..rules import SmoothSCAD
-from . import checks
-from .checks import Value
 from .coefficients import checked
 
 
 def in_units_of_lam(x: Tensor, lam: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
     """Where |x| is below `limit`·λ, and |x|/λ there. Elsewhere that is 0, which is safe to differentiate."""
-    r = checks.widen(x).abs()
+    r = widen(x).abs()
     inside = ~(r >= limit * lam)  # so that NaN passes through
     return inside, torch.where(inside, r, 0) / torch.where(inside, lam, 1)
 

@@ -1,13 +1,20 @@
 """Checked options meet a shape, and become a plan."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
-from .. import rules
-from .._backends import modes
-from .._backends.constants import cached
-from .._method.transform import Transform, default_level, max_level
-from .._method.types import Plan, Sharing
-from . import checks, footprint
+from .._core import checks, modes
+from .._core.constants import cached
+from .._core.formulas import is_builtin
+from .._core.framing import Framing
+from .._core.transform import Transform, default_level, max_level
+from .._core.types import Sharing
+from .._method.members import Wavelet
+from .._method.types import Member, Plan
+from .._method.windows import Window
+from . import footprint
+from .footprint import Footprint
 from .layout import Layout
 from .options import Recipe
 
@@ -67,7 +74,22 @@ def _sharing(recipe: Recipe, layout: Layout) -> Sharing:
     return Sharing(tuple([layout.full[axis] for axis in order]), tuple([order.index(axis) for axis in axes]))
 
 
-def _build(recipe: Recipe, full: tuple[int, ...], purpose: str) -> tuple[Layout, Plan]:
+def _rotates_sample(recipe: Recipe, layout: Layout) -> bool:
+    sample = recipe.noise._sample()
+    if sample is None or layout.channel_axis is None:
+        return False
+    shape = checks.array("sample", sample).shape
+    axis = layout.channel_axis - (len(layout.full) - len(shape))
+    return len(shape) > len(layout.axes) and axis >= 0 and shape[axis] > 1
+
+
+class Planned(NamedTuple):
+    layout: Layout
+    plan: Plan
+    footprint: Footprint
+
+
+def _build(recipe: Recipe, full: tuple[int, ...]) -> Planned:
     layout = layout_of(recipe, full)
     if any(modes.must_stay_dynamic(n) for n in layout.shape):
         raise ValueError(
@@ -79,34 +101,34 @@ def _build(recipe: Recipe, full: tuple[int, ...], purpose: str) -> tuple[Layout,
     recipe.noise._check(shape)
     transforms, windows = _transforms(recipe, shape), _windows(recipe, shape)
     lengths = [each.length for each in transforms]
-    return layout, Plan(
-        transforms=transforms,
-        lead=lengths.index(max(lengths)),
-        windows=windows,
-        ensemble=recipe.ensemble,
+    lead = lengths.index(max(lengths))
+    members: list[Member] = [Wavelet(each, number == lead) for number, each in enumerate(transforms)]
+    members += [Window(Framing.covering(length, shape[0], recipe.mode)) for length in windows]
+    plan = Plan(
+        transform=transforms[lead],
+        members=tuple(members) if recipe.ensemble else (),
         rule=recipe.rule,
         selector=recipe.selector,
         noise=recipe.noise,
         a=recipe.a,
         omit=recipe.nan_policy == "omit",
         channels=layout.channels,
+        rotates_sample=_rotates_sample(recipe, layout),
         sharing=_sharing(recipe, layout),
         through_selection=recipe.through_selection,
-        most=max([sum(each.grid.sizes) + 2 * each.size for each in transforms]),
-        footprint=footprint.of(transforms, windows, recipe, purpose),
-        purpose=purpose,
     )
+    return Planned(layout, plan, footprint.of(transforms, len(windows)))
 
 
 _cached_build = cached(_build)
 
 
-def plan_for(recipe: Recipe, full: tuple[int, ...], purpose: str = "denoise") -> tuple[Layout, Plan]:
+def plan_for(recipe: Recipe, full: tuple[int, ...]) -> Planned:
     """A cache must not keep the user's arrays alive, so a recipe that may hold some is planned each time."""
     holds_arrays = (
         isinstance(recipe.filters[0], Tensor)
-        or not rules._is_builtin(recipe.rule)
+        or not is_builtin(recipe.rule)
         or recipe.selector._clean() is not None
         or recipe.noise._sample() is not None
     )
-    return (_build if holds_arrays else _cached_build)(recipe, full, purpose)
+    return (_build if holds_arrays else _cached_build)(recipe, full)

@@ -2,22 +2,26 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from .._backends.devices import has_values
+from .._core.devices import has_values
 from ..noise import _diagnosis
+from .keywords import Array
+
+A = TypeVar("A", Tensor, Array)
+"""Tensors for a tensor, and NumPy arrays for any other input."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _Result:
-    denoised: Any
-    sigma: Any
-    risk: Any
-    level_sigma: Any
-    sigma_map: Any
+class _Result(Generic[A]):
+    denoised: A
+    sigma: A
+    risk: A
+    level_sigma: A
+    sigma_map: A
     _size: int
     _dims: int
     _noise: str
@@ -54,7 +58,7 @@ class _Result:
             return title
         count = math.prod(self.sigma.shape)
         sigma, risk = (_typical(_rows(value[..., None]))[0] for value in (self.sigma, self.risk))
-        lines = [
+        lines: list[str] = [
             f"{title}: sigma {sigma:.4g}, risk {risk:.4g}" + (f" (medians of {count})" if count > 1 else "")
         ]
         lines[0] += self._note()
@@ -87,7 +91,7 @@ def _typical(rows: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(_Result):
+class Fit(_Result[A]):
     """The result of `fit`. Printing it shows a table by level, and its `diagnosis()`.
 
     Attributes:
@@ -101,9 +105,9 @@ class Fit(_Result):
         level_sigma: The noise level that each level shows on its own: (*batch, levels).
     """
 
-    band_sigma: Any
-    lam: Any
-    a: Any
+    band_sigma: A
+    lam: A
+    a: A
 
     def _columns(self) -> dict[str, np.ndarray]:
         levels = self.level_sigma.shape[-1]
@@ -116,7 +120,7 @@ class Fit(_Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class EnsembleFit(_Result):
+class EnsembleFit(_Result[A]):
     """The result of `fit_ensemble`.
 
     Attributes:
@@ -125,8 +129,8 @@ class EnsembleFit(_Result):
         window_weights: The windows' shares of the whole: (*batch, windows). The wavelets divide the rest.
     """
 
-    weights: Any
-    window_weights: Any
+    weights: A
+    window_weights: A
 
     def _extra(self) -> list[str]:
         shares = {"weights": self.weights, "window weights": self.window_weights}

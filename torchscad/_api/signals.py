@@ -1,81 +1,79 @@
 """The functions on signals."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack, overload
 
-import torch
 from torch import Tensor
 
-from .._backends import precision
-from .._method import formulas, noise_level, sampling
-from .._method.transform import Transform
-from .._method.types import Estimate, Given, Maps, Places, Plan
-from ..noise import NoiseModel
-from ..rules import Rule
-from ..selection import Selector
-from . import call, checks, given, options
-from .layout import Layout
-from .planning import plan_for
+from .._core import checks, precision, sampling
+from .._core.transform import Transform
+from .._core.types import Maps
+from .._method import outcomes
+from .._method.types import Given
+from ..noise._evidence import Evidence
+from . import call, given, options
+from .keywords import (
+    Array,
+    ArrayLike,
+    Axes,
+    EnsembleKeywords,
+    Keywords,
+    Mode,
+    NanPolicy,
+    Noise,
+    RuleLike,
+    Select,
+    Values,
+    Wavelet,
+)
+from .planning import Planned, plan_for
 from .results import EnsembleFit, Fit
 
-Axes = int | Sequence[int] | None
 
-
-def like(x: Any, result: Tensor) -> Any:
+def like(x: ArrayLike | Tensor, result: Tensor) -> Any:
     """Tensors give tensors, and everything else NumPy arrays."""
     return result if isinstance(x, Tensor) else result.numpy(force=True)
 
 
-def _denoised(x: Any, estimate: Estimate, layout: Layout, _: Plan) -> Any:
-    assert estimate.denoised is not None
-    return like(x, layout.from_rows(estimate.denoised))
-
-
-def _fields(x: Any, estimate: Estimate, layout: Layout, plan: Plan) -> dict[str, Any]:
+def _fields(x: ArrayLike | Tensor, report: outcomes.Report, planned: Planned) -> dict[str, Any]:
     """The fields of a `Fit` or an `EnsembleFit`."""
-    figures = {"sigma": estimate.sigma, "risk": estimate.risk, "level_sigma": estimate.level_sigma}
-    if plan.ensemble:
-        assert estimate.weights is not None
-        shares, windows = estimate.weights.split([len(plan.transforms), len(plan.windows)], 1)
-        total = shares.sum(1, keepdim=True)
-        among = torch.where(total == 0, 1 / len(plan.transforms), shares / formulas.divisor(total))
-        figures |= {"weights": among, "window_weights": windows}
-    else:
-        figures |= {"band_sigma": estimate.band_sigma, "lam": estimate.lam, "a": estimate.a}
-    figures["_findings"] = estimate.findings
-    fields = {
-        name: like(x, layout.unflatten_batch(v).clone()) for name, v in figures.items() if v is not None
-    }
-    assert estimate.sigma_map is not None
-    return fields | {
-        "denoised": _denoised(x, estimate, layout, plan),
-        "sigma_map": like(x, layout.from_rows(estimate.sigma_map).expand(layout.full)),
+    layout, plan, _ = planned
+    figures = {"sigma": report.sigma, "risk": report.risk, "level_sigma": report.level_sigma} | report.choices
+    figures |= {} if plan.members else {"band_sigma": report.band_sigma}
+    figures |= {} if report.findings is None else {"_findings": report.findings}
+    return {name: like(x, layout.unflatten_batch(values).clone()) for name, values in figures.items()} | {
+        "denoised": like(x, layout.from_rows(report.denoised)),
+        "sigma_map": like(x, layout.from_rows(report.sigma_map).expand(layout.full)),
         "_size": layout.size,
         "_dims": len(layout.axes),
         "_noise": type(plan.noise).__name__,
     }
 
 
+@overload
+def denoise(x: Tensor, sigma: Values | None = None, **keywords: Unpack[Keywords]) -> Tensor: ...
+@overload
+def denoise(x: ArrayLike, sigma: Values | None = None, **keywords: Unpack[Keywords]) -> Array: ...
 def denoise(
-    x: Any,
-    sigma: Any = None,
+    x: Tensor | ArrayLike,
+    sigma: Values | None = None,
     *,
-    wavelet: Any = "sym4",
+    wavelet: Wavelet = "sym4",
     level: int | None = None,
     axes: Axes = None,
-    mode: str = "symmetric",
-    rule: str | Rule = "smooth_scad",
-    select: str | Selector = "sure",
-    lam: Any = None,
-    a: Any = None,
+    mode: Mode = "symmetric",
+    rule: RuleLike = "smooth_scad",
+    select: Select = "sure",
+    lam: Values | None = None,
+    a: Values | None = None,
     shift_invariant: bool = False,
-    noise: str | NoiseModel = "white",
+    noise: Noise = "white",
     channel_axis: int | None = None,
-    nan_policy: str = "propagate",
-    lengths: Any = None,
+    nan_policy: NanPolicy = "propagate",
+    lengths: Values | None = None,
     share: Axes = None,
     through_selection: bool = False,
-) -> Any:
+) -> Tensor | Array:
     """Denoise each signal in `x` by wavelet shrinkage, with λ and a chosen for each band by SURE.
 
     Args:
@@ -116,54 +114,67 @@ def denoise(
         shift_invariant=shift_invariant, noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
         share=share, through_selection=through_selection,
     )  # fmt: skip
-    return _denoised(x, *call.run(chosen, checks.array("x", x), sigma, lengths))
+    rows, planned = call.run(outcomes.denoised, chosen, checks.array("x", x), sigma, lengths)
+    return like(x, planned.layout.from_rows(rows))
 
 
+@overload
+def fit(x: Tensor, sigma: Values | None = None, **keywords: Unpack[Keywords]) -> Fit[Tensor]: ...
+@overload
+def fit(x: ArrayLike, sigma: Values | None = None, **keywords: Unpack[Keywords]) -> Fit[Array]: ...
 def fit(
-    x: Any,
-    sigma: Any = None,
+    x: Tensor | ArrayLike,
+    sigma: Values | None = None,
     *,
-    wavelet: Any = "sym4",
+    wavelet: Wavelet = "sym4",
     level: int | None = None,
     axes: Axes = None,
-    mode: str = "symmetric",
-    rule: str | Rule = "smooth_scad",
-    select: str | Selector = "sure",
-    lam: Any = None,
-    a: Any = None,
+    mode: Mode = "symmetric",
+    rule: RuleLike = "smooth_scad",
+    select: Select = "sure",
+    lam: Values | None = None,
+    a: Values | None = None,
     shift_invariant: bool = False,
-    noise: str | NoiseModel = "white",
+    noise: Noise = "white",
     channel_axis: int | None = None,
-    nan_policy: str = "propagate",
-    lengths: Any = None,
+    nan_policy: NanPolicy = "propagate",
+    lengths: Values | None = None,
     share: Axes = None,
     through_selection: bool = False,
-) -> Fit:
+) -> Fit[Any]:
     """`denoise`, with the noise level, the chosen λ and a, and an estimate of the error: see `Fit`."""
     chosen = options.single(
         wavelet=wavelet, level=level, axes=axes, mode=mode, rule=rule, select=select, lam=lam, a=a,
         shift_invariant=shift_invariant, noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
         share=share, through_selection=through_selection,
     )  # fmt: skip
-    return Fit(**_fields(x, *call.run(chosen, checks.array("x", x), sigma, lengths, "report")))
+    return Fit(**_fields(x, *call.run(outcomes.report, chosen, checks.array("x", x), sigma, lengths)))
 
 
+@overload
 def denoise_ensemble(
-    x: Any,
-    sigma: Any = None,
+    x: Tensor, sigma: Values | None = None, **keywords: Unpack[EnsembleKeywords]
+) -> Tensor: ...
+@overload
+def denoise_ensemble(
+    x: ArrayLike, sigma: Values | None = None, **keywords: Unpack[EnsembleKeywords]
+) -> Array: ...
+def denoise_ensemble(
+    x: Tensor | ArrayLike,
+    sigma: Values | None = None,
     *,
-    wavelets: Sequence[Any] | None = None,
+    wavelets: Sequence[Wavelet] | None = None,
     windows: Sequence[int] | None = None,
     level: int | None = None,
     axes: Axes = None,
-    mode: str = "symmetric",
-    noise: str | NoiseModel = "white",
+    mode: Mode = "symmetric",
+    noise: Noise = "white",
     channel_axis: int | None = None,
-    nan_policy: str = "propagate",
-    lengths: Any = None,
+    nan_policy: NanPolicy = "propagate",
+    lengths: Values | None = None,
     share: Axes = None,
     through_selection: bool = False,
-) -> Any:
+) -> Tensor | Array:
     """Denoise shift-invariantly with each of `wavelets`, and blend the results by SURE: the least error.
 
     `wavelets` is by default ("haar", "db2", "sym8"). `windows` are the lengths of short-time Fourier
@@ -176,35 +187,48 @@ def denoise_ensemble(
         noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
         share=share, through_selection=through_selection,
     )  # fmt: skip
-    return _denoised(x, *call.run(chosen, checks.array("x", x), sigma, lengths))
+    rows, planned = call.run(outcomes.denoised, chosen, checks.array("x", x), sigma, lengths)
+    return like(x, planned.layout.from_rows(rows))
 
 
+@overload
 def fit_ensemble(
-    x: Any,
-    sigma: Any = None,
+    x: Tensor, sigma: Values | None = None, **keywords: Unpack[EnsembleKeywords]
+) -> EnsembleFit[Tensor]: ...
+@overload
+def fit_ensemble(
+    x: ArrayLike, sigma: Values | None = None, **keywords: Unpack[EnsembleKeywords]
+) -> EnsembleFit[Array]: ...
+def fit_ensemble(
+    x: Tensor | ArrayLike,
+    sigma: Values | None = None,
     *,
-    wavelets: Sequence[Any] | None = None,
+    wavelets: Sequence[Wavelet] | None = None,
     windows: Sequence[int] | None = None,
     level: int | None = None,
     axes: Axes = None,
-    mode: str = "symmetric",
-    noise: str | NoiseModel = "white",
+    mode: Mode = "symmetric",
+    noise: Noise = "white",
     channel_axis: int | None = None,
-    nan_policy: str = "propagate",
-    lengths: Any = None,
+    nan_policy: NanPolicy = "propagate",
+    lengths: Values | None = None,
     share: Axes = None,
     through_selection: bool = False,
-) -> EnsembleFit:
+) -> EnsembleFit[Any]:
     """`denoise_ensemble`, with the noise level, the weights and an estimate of the error."""
     chosen = options.ensemble(
         wavelets=wavelets, windows=windows, level=level, axes=axes, mode=mode,
         noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
         share=share, through_selection=through_selection,
     )  # fmt: skip
-    return EnsembleFit(**_fields(x, *call.run(chosen, checks.array("x", x), sigma, lengths, "report")))
+    return EnsembleFit(**_fields(x, *call.run(outcomes.report, chosen, checks.array("x", x), sigma, lengths)))
 
 
-def estimate_sigma(x: Any, *, wavelet: Any = "sym4", axes: Axes = -1) -> Any:
+@overload
+def estimate_sigma(x: Tensor, *, wavelet: Wavelet = "sym4", axes: Axes = -1) -> Tensor: ...
+@overload
+def estimate_sigma(x: ArrayLike, *, wavelet: Wavelet = "sym4", axes: Axes = -1) -> Array: ...
+def estimate_sigma(x: Tensor | ArrayLike, *, wavelet: Wavelet = "sym4", axes: Axes = -1) -> Tensor | Array:
     """The level of white noise in each signal: the median of |d| in the finest band, over 0.6745.
 
     Padding and digital silence are left out. For coarsely quantised data it is at least half a step.
@@ -215,15 +239,15 @@ def estimate_sigma(x: Any, *, wavelet: Any = "sym4", axes: Axes = -1) -> Any:
     torch.Size([8])
     """
     signals, chosen = checks.array("x", x), options.single(wavelet=wavelet, axes=axes)
-    layout, plan = plan_for(chosen.recipe, tuple(signals.shape))
+    planned = plan_for(chosen.recipe, tuple(signals.shape))
+    layout, plan, _ = planned
     if plan.transform.level == 0 or layout.rows == 0:
         return fit(x, wavelet=wavelet, axes=axes).sigma
     full = plan.transform
     transform = Transform(full.filters, full.shape, 1 + len(sampling.witnesses(full.grid)), full.mode)
-    backend = call.backend_of(plan, signals, Given()).backend
+    backend = call.backend_of(planned, signals, Given()).backend
     with precision.without_autocast(signals):
-        bands = backend.analyse(transform, layout.to_rows(signals))
-        sigma = noise_level.Evidence.of(bands, Places(), Maps(), backend).finest()
+        sigma = Evidence.of(transform, layout.to_rows(signals), Maps(), backend).finest()
     return like(x, layout.unflatten_batch(sigma[:, 0]))
 
 
@@ -239,7 +263,9 @@ class BackendName(str):
         return str(self)
 
 
-def backend_for(x: Any, sigma: Any = None, *, lengths: Any = None, **settings: Any) -> str:
+def backend_for(
+    x: Tensor | ArrayLike, sigma: Values | None = None, *, lengths: Values | None = None, **settings: Any
+) -> str:
     """The back end that `denoise(x, sigma, **settings)` would use: "triton", "numba" or "torch".
 
     With `ensemble=True`, `wavelets` or `windows`, the call is `denoise_ensemble`. Printing the result
@@ -250,9 +276,10 @@ def backend_for(x: Any, sigma: Any = None, *, lengths: Any = None, **settings: A
     """
     use_ensemble = settings.pop("ensemble", "wavelets" in settings or "windows" in settings)
     signals, chosen = checks.array("x", x), options.either(use_ensemble, settings)
-    layout, plan = plan_for(chosen.recipe, tuple(signals.shape))
+    planned = plan_for(chosen.recipe, tuple(signals.shape))
+    layout, plan, _ = planned
     backend, reason, _ = call.backend_of(
-        plan, signals, given.gather(chosen, signals, sigma, lengths, layout, plan)
+        planned, signals, given.gather(chosen, signals, sigma, lengths, layout, plan)
     )
     name = BackendName(backend.name)
     name.reason = reason

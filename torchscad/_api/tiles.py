@@ -1,16 +1,21 @@
 """A large batch, sent through the method a tile of rows at a time so that its memory is bounded."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._backends import devices, pieces
-from .._backends.interface import Backend
-from .._method import stages
-from .._method.types import Estimate, Given, Plan, Sharing
+from .._backends import pieces
+from .._core import devices
+from .._core.backend import Backend
+from .._core.types import Sharing
+from .._method.types import Given, Plan
 from .layout import Layout
+
+T = TypeVar("T")
 
 
 def _together(plan: Plan) -> int:
@@ -28,37 +33,45 @@ def _for_rows(plan: Plan, rows: int) -> Plan:
     return plan._replace(sharing=own)
 
 
-def _written(whole: Tensor | None, rows: int, cut: slice, piece: Any) -> Tensor | None:
-    """`whole`, with this tile's piece in it. A map may be constant in one tile, and not in the next."""
-    if piece is None:
-        return None
-    if whole is None or piece.shape[1:].numel() > whole.shape[1:].numel():
-        shape = rows, *piece.shape[1:]
-        room = pieces.large_empty(shape, piece.dtype) if devices.on_host(piece) else piece.new_empty(shape)
-        whole = room if whole is None else room.copy_(whole)
+def _by_field(function: Callable[..., Tensor], *results: Any) -> Any:
+    """Of results that are alike: tensors, or records or dictionaries of them."""
+    first = results[0]
+    if isinstance(first, dict):
+        return {name: _by_field(function, *[each[name] for each in results]) for name in first}
+    if isinstance(first, tuple):
+        return type(first)(*[_by_field(function, *fields) for fields in zip(*results, strict=True)])
+    return None if first is None else function(*results)
+
+
+def _room(rows: int, piece: Tensor) -> Tensor:
+    shape = rows, *piece.shape[1:]
+    return pieces.large_empty(shape, piece.dtype) if devices.on_host(piece) else piece.new_empty(shape)
+
+
+def _written(cut: slice, whole: Tensor, piece: Tensor) -> Tensor:
+    """A map may be constant in one tile, and not in the next."""
+    if piece.shape[1:].numel() > whole.shape[1:].numel():
+        whole = _room(len(whole), piece).copy_(whole)
     whole[cut] = piece
     return whole
 
 
-def _joined(parts: tuple[Any, ...]) -> Any:
-    if parts[0] is None:
-        return None
+def _joined(*parts: Tensor) -> Tensor:
     shape = max((piece.shape[1:] for piece in parts), key=math.prod)
     return torch.cat([piece.expand(len(piece), *shape) for piece in parts])
 
 
-def denoise(
-    plan: Plan, x: Tensor, layout: Layout, known: Given, backend: Backend, most: int, untracked: bool
-) -> Estimate:
+def run(
+    outcome: Callable[[Plan, Tensor, Given, Backend], T], plan: Plan, x: Tensor, layout: Layout, known: Given,
+    backend: Backend, most: int, untracked: bool,
+) -> T:  # fmt: skip
     """Without a graph, each tile's results go straight to their place. With one, all are held to the end."""
-    held: list[Estimate] = []
-    fields: list[Any] = [None] * len(Estimate._fields)
+    held: list[T] = []
+    whole: Any = None
     for cut, rows in layout.tiles(x, max(most, _together(plan))):
         own = Given(*(None if each is None else each[cut] for each in known))
-        held.append(stages.denoise_rows(_for_rows(plan, len(rows)), rows, own, backend))
+        held.append(outcome(_for_rows(plan, len(rows)), rows, own, backend))
         if untracked:
-            fields = [
-                _written(whole, layout.rows, cut, piece)
-                for whole, piece in zip(fields, held.pop(), strict=True)
-            ]
-    return Estimate(*(fields if untracked else map(_joined, zip(*held, strict=True))))
+            whole = _by_field(partial(_room, layout.rows), held[0]) if whole is None else whole
+            whole = _by_field(partial(_written, cut), whole, held.pop())
+    return whole if untracked else _by_field(_joined, *held)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core import modes
+from .._core.backend import Backend
 from ..rules import Rule, SmoothSCAD
-from . import modes, trial
-from .interface import Backend
+from . import trial
 from .torch import TorchBackend
 
 NAMES = ("torch", "triton", "numba")
@@ -59,7 +60,7 @@ def _against_kernels(needs: Needs, x: Tensor) -> str:
     return "the input is empty" if x.numel() == 0 else ""
 
 
-def _against_triton(x: Tensor, is_plain: bool) -> str:
+def _against_triton(x: Tensor, is_plain: bool, is_concrete: bool) -> str:
     device = x.device
     if device.type not in trial.DEVICES and not (x.is_cpu and _interpreting()):
         return "Triton needs a CUDA or ROCm device, or TRITON_INTERPRET=1"
@@ -73,12 +74,16 @@ def _against_triton(x: Tensor, is_plain: bool) -> str:
     return trial.objection("triton", str(device))
 
 
-def _against_numba(x: Tensor, is_concrete: bool) -> str:
+def _against_numba(x: Tensor, is_plain: bool, is_concrete: bool) -> str:
     if not x.is_cpu or x.dtype not in (torch.float32, torch.float64):
         return "the Numba kernels take float32 and float64 on the CPU"
     if not is_concrete:
         return "the Numba kernels have no gradients, and cannot be traced"
     return trial.objection("numba", "cpu")
+
+
+_AGAINST = {"triton": _against_triton, "numba": _against_numba}
+"""Why each cannot take a call: one whose tensors are plain memory, and perhaps also need no gradients."""
 
 
 def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
@@ -91,6 +96,5 @@ def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
     name = wanted or ("numba" if x.is_cpu and "cpu" not in trial.DEVICES else "triton")
     if name == "numba" and needs.elementwise:  # it has nothing to add, and takes a moment to load
         return Choice(_TORCH, "", is_concrete)
-    reason = _against_kernels(needs, x)
-    reason = reason or (_against_triton(x, is_plain) if name == "triton" else _against_numba(x, is_concrete))
+    reason = _against_kernels(needs, x) or _AGAINST[name](x, is_plain, is_concrete)
     return Choice(_TORCH if reason else trial.load(name, is_concrete), reason, is_concrete)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._method.framing import Framing
-from .._method.scan import Search
-from .._method.transform import Transform, default_level
-from .._method.types import Bands, Places, Shrinkage
+from .._core.backend import Backend
+from .._core.framing import Framing
+from .._core.scan import Search
+from .._core.transform import Transform, default_level
+from .._core.types import Analysis, Bands, Places, Shrinkage
 from ..rules import SmoothSCAD
-from .interface import Backend
 from .torch import TorchBackend, pyramid
 
 _RULE, _PLAIN, _ROWS = SmoothSCAD(), TorchBackend(), 2
@@ -68,10 +68,10 @@ def _signals(setup: Setup) -> Tensor:
     return (_noise(setup, _ROWS, *setup.transform.shape) + 9).to(setup.dtype)
 
 
-def _analysed(setup: Setup, x: Tensor) -> Bands:
+def _analysed(setup: Setup, x: Tensor) -> Analysis:
     own = setup.transform
     details = _leaf(setup, pyramid.analyse(own, x).packed.contiguous())
-    return Bands(own.grid, (details,), own, x, pyramid.finest_approximation(own, x).flatten(1))
+    return Analysis(own.grid, (details,), own, x, pyramid.finest_approximation(own, x).flatten(1))
 
 
 def _analyse(backend: Backend, setup: Setup) -> list[Tensor]:
@@ -85,16 +85,24 @@ def _analyse(backend: Backend, setup: Setup) -> list[Tensor]:
 
 
 def _measure(backend: Backend, setup: Setup) -> list[Tensor]:
-    x = _signals(setup) - 9
+    x, scale = _noise(setup, _ROWS, *setup.transform.shape), _parameters(setup, 1)[0]
     x[0, x.shape[1] // 2 :] = 0  # silence calls for the second look
     bands = _analysed(setup, x)
-    return [backend.measure(bands, (len(bands.grid.shapes) - 1,), Places(), True)]
+    # The gradient is taken in a factor, since among equal coefficients any may carry the median's.
+    bands = Analysis(
+        bands.grid, (bands.packed.detach() * scale,), bands.transform, x.to(setup.dtype), bands.local
+    )
+    return [backend.measure(bands, (len(bands.grid.shapes) - 1,), Places(), True), scale]
 
 
 def _remove(backend: Backend, setup: Setup) -> list[Tensor]:
     x, (lam, a) = _signals(setup) - 9, _parameters(setup, len(setup.transform.shares))
     bands = _analysed(setup, x)
     return [backend.remove(bands, Shrinkage(_RULE, lam, a), x), *bands.stored, lam, a]
+
+
+def _synthesise(backend: Backend, setup: Setup) -> list[Tensor]:
+    return [backend.synthesise(_analysed(setup, _signals(setup)).detach())]
 
 
 def _median(backend: Backend, setup: Setup) -> list[Tensor]:
@@ -154,6 +162,7 @@ EXERCISES: dict[str, Callable[[Backend, Setup], list[Tensor]]] = {
         _analyse,
         _measure,
         _remove,
+        _synthesise,
         _median,
         _count,
         _descend,

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import torch
 
-from .._method.filters import Taps
-from .._method.transform import Transform
-from .constants import cached
+from .._core.constants import cached
+from .._core.filters import Taps
+from .._core.transform import Transform
 from .torch.direct import Direct
 
 _AXES = {1: (0,), 2: (0, 1), 3: (2, 1, 0)}

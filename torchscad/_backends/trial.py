@@ -13,13 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._method.filters import orthonormal_taps
-from .._method.sampling import MOST
-from .._method.transform import Grid, Transform
-from . import modes
-from .constants import remembered
+from .._core import modes
+from .._core.backend import Backend
+from .._core.constants import remembered
+from .._core.filters import orthonormal_taps
+from .._core.sampling import MOST
+from .._core.transform import Grid, Transform
 from .exercises import EXERCISES, Setup, outcome, shortened
-from .interface import Backend
 from .torch import TorchBackend
 
 DEVICES = ("cuda",)
@@ -59,9 +59,11 @@ name_of = functools.cache(str)
 
 def _try_numba() -> str:
     try:
+        if importlib.import_module("numba").config.DISABLE_JIT:
+            return "NUMBA_DISABLE_JIT is set"
         load("numba", False)
-    except ImportError as error:
-        if importlib.util.find_spec("numba") is None:
+    except Exception as error:  # a broken installation may raise anything
+        if isinstance(error, ModuleNotFoundError) and error.name == "numba":
             return "Numba is not installed; for several times the speed, run: pip install numba"
         return f"Numba does not load ({error})"
     return ""
@@ -131,8 +133,8 @@ def passes(name: str, settings: tuple[Any, ...], first: Tensor, backward: bool =
     subject, dtype = settings[0] if settings else None, first.dtype
     kind: Any = None
     if isinstance(subject, Transform):
-        kind = len(subject.shape), subject.stationary, subject.size > MOST
-        dtype = getattr(torch, settings[1] or "float32") if name != "measure" else dtype
+        kind = len(subject.shape), subject.stationary, subject.size > MOST, subject.length, subject.mode
+        dtype = getattr(torch, settings[1] or "float32")
     elif isinstance(subject, Grid):
         kind = max(subject.sizes) > MOST
     if (key := (device, name, dtype, kind, backward)) in passed:

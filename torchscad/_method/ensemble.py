@@ -1,78 +1,82 @@
-"""The ensemble: measure the noise once, let every member denoise, and blend the results."""
+"""The ensemble: measure the noise once, let every member denoise, and blend the results by SURE."""
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._backends.constants import constant
-from .._backends.interface import Backend
-from . import noise_level, sampling
-from .blend import blend
-from .formulas import divisor
-from .framing import Framing
-from .members import Member, Setting, Wavelet
-from .types import Estimate, Given, Maps, Plan
-from .windows import Window, white_level
+from .._core.backend import Backend
+from .._core.constants import constant
+from .._core.formulas import divisor
+from ..noise._evidence import Evidence
+from . import noise_level, vetoes
+from .members import Wavelet, shrink_bands
+from .types import Plan, Removal, Setting, Signals
+from .windows import Window, white_sigma
 
 
-def _is_staircase(x: Tensor) -> Tensor:
-    """(rows, 1): whether a signal moves in rare steps that stay, as a slow one does once it is rounded.
+class Blend(NamedTuple):
+    removed: Tensor
+    weights: Tensor
+    """(rows, members)."""
+    stein: Tensor
+    """Each member's, in units of `unit`²."""
+    unit: Tensor
 
-    SURE takes those steps for signal, and so favours the members that keep them. The smoothest is right.
-    """
-    if x.shape[1:].numel() < 3:
-        return torch.zeros_like(x.flatten(1)[:, :1], dtype=torch.bool)
-    threes = sampling.thin(x.flatten(1).unfold(1, 3, 1), sampling.WITNESSES, flatten=False)
-    changes = (threes[..., 1:] != threes[..., :1]).sum(1)
-    return changes[:, 1:] > 1.5 * changes[:, :1]
-
-
-def _handicaps(
-    plan: Plan, x: Tensor | None, members: list[Member], results: list[Estimate], unit: Tensor
-) -> Tensor:
-    """What each member must win by. Where SURE is known to mislead, that rules a member out."""
-
-    def each(values: list[float]) -> Tensor:
-        return constant(tuple(values), unit.dtype, unit.device)
-
-    handicaps, ruled_out = each([member.handicap for member in members]), 10.0 * plan.transform.size
-    if x is not None:
-        others = each([ruled_out * (index != plan.lead) for index in range(len(members))])
-        handicaps = torch.addcmul(handicaps, _is_staircase(x), others)
-    if plan.windows and plan.noise._counts_hum:
-        # A window that removes far less than the wavelet has kept a tone, which this model calls noise.
-        sizes = [
-            torch.linalg.vector_norm(r.removed.detach() / unit, dim=1)
-            for r in results
-            if r.removed is not None
-        ]
-        windows = each([ruled_out * (index >= len(plan.transforms)) for index in range(len(members))])
-        handicaps = torch.addcmul(
-            handicaps, torch.stack(sizes, 1) < 0.85 * sizes[plan.lead][:, None], windows
-        )
-    return handicaps
+    @property
+    def removal(self) -> Removal:
+        return Removal(self.removed, self.weights * self.stein * self.unit.square())
 
 
-def estimate(plan: Plan, x: Tensor, given: Given, maps: Maps, backend: Backend) -> Estimate:
-    members: list[Member] = [Wavelet(transform) for transform in plan.transforms]
-    members += [
-        Window(Framing.covering(length, plan.transform.size, plan.transform.mode)) for length in plan.windows
-    ]
-    bands, places = members[plan.lead].analyse(x, maps, backend)
-    lowered = partial(white_level, x, max(plan.windows), maps, backend) if plan.windows else None
-    noise = noise_level.measure(plan, bands, places, given, maps, backend, lowered)
-    unit = plan.held(noise_level.overall(plan.transform, noise.sigma))[:, None]
+def estimate(plan: Plan, signals: Signals, backend: Backend) -> Blend:
+    return finish(*begin(plan, signals, Evidence.of(plan.transform, signals.x, signals.maps, backend)))
 
-    lead = members[plan.lead].shrink(
-        (bands, places), Setting(plan, noise.sigma, divisor(unit), maps, backend)
+
+def begin(plan: Plan, signals: Signals, evidence: Evidence) -> tuple[Setting, Removal]:
+    """The noise, and the lead wavelet's result. Its coefficients are then no longer needed."""
+    backend, lengths = (
+        evidence.backend,
+        [each.framing.length for each in plan.members if isinstance(each, Window)],
     )
-    del bands, places  # before the next member takes its own memory
-    setting = Setting(plan, noise.sigma, divisor(unit), maps, backend, lead)
-    results = [
-        lead if index == plan.lead else member.shrink(member.analyse(x, maps, backend), setting)
-        for index, member in enumerate(members)
-    ]
-    handicaps = _handicaps(plan, x if given.sigma is None else None, members, results, divisor(unit))
-    blended = blend(plan, results, handicaps, unit, maps, backend)
-    return Estimate(removed=blended.removed, noise=noise, stein=blended.stein, weights=blended.weights)
+    lowered = partial(white_sigma, signals.x, max(lengths), signals.maps, backend) if lengths else None
+    noise = noise_level.measure(plan, evidence, signals.given, lowered)
+    unit = divisor(plan.held(noise_level.overall(plan.transform, noise.sigma))[:, None])
+    setting = Setting(plan, signals, noise, unit, backend)
+    return setting, shrink_bands(evidence.bands, evidence.places, noise.sigma, setting)
+
+
+def finish(setting: Setting, lead: Removal) -> Blend:
+    plan, signals, _, unit, backend = setting
+    results = [member.shrink(setting, lead) for member in plan.members]
+    removed = torch.stack([each.removed for each in results], 1)
+    stein = torch.stack([each.stein.sum(2) for each in results], 2)
+    handicaps = constant(tuple([member.handicap for member in plan.members]), unit.dtype, unit.device)
+    handicaps = vetoes.added_to(handicaps, setting, removed, lead)
+
+    flat, weight = plan.held(removed.flatten(2)), signals.maps.weight
+    samples: Tensor | int = flat.shape[2]
+    if weight is not None:
+        flat, samples = flat * weight.flatten(1)[:, None].sqrt(), weight.flatten(1).sum(1, True)
+    if flat.is_complex():
+        flat, samples = torch.view_as_real(flat).flatten(2), 2 * samples
+    weights = backend.blend(flat, stein[:, 0] * samples - handicaps / 2, unit)
+
+    parts, columns = removed.unbind(1), weights[(..., *[None] * (removed.ndim - 2))].unbind(1)
+    blended = parts[0] * columns[0]
+    for part, share in zip(parts[1:], columns[1:], strict=True):
+        blended = torch.addcmul(blended, part, share)
+    return Blend(blended, weights, stein[:, -1], unit)
+
+
+def shares(plan: Plan, weights: Tensor) -> dict[str, Tensor]:
+    """The wavelets' shares among themselves, and the windows' of the whole."""
+
+    def of(kind: type) -> Tensor:
+        columns = tuple([k for k, member in enumerate(plan.members) if isinstance(member, kind)])
+        return weights.index_select(1, constant(columns, torch.int64, weights.device))
+
+    wavelets = of(Wavelet)
+    total = wavelets.sum(1, keepdim=True)
+    among = torch.where(total == 0, 1 / wavelets.shape[1], wavelets / divisor(total))
+    return {"weights": among, "window_weights": of(Window)}

@@ -1,20 +1,19 @@
-"""Missing samples and padding."""
+"""The stages for padding and for missing samples."""
 
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d
 
-from .._api.checks import real_dtype
-from .._backends.constants import cached
-from .formulas import column, divisor, weighted_mean
-from .types import Bridges
+from .._core.backend import Backend
+from .._core.constants import MOST_CACHED, cached
+from .._core.dtypes import real_dtype, widen
+from .._core.formulas import column, divisor, narrowed, weighted_mean
+from .._core.types import Bridges, Maps
+from .types import Plan, Signals, Undo
 
 _LONG = 8
 """A gap is long from this many samples on, if it is also four times the mean spacing."""
-_SILENT = 17
-"""This many equal samples in a row are padding or digital silence."""
 
 
 def _interpolate(x: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,25 +40,26 @@ def fill(x: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
     return x, spans[0]
 
 
-@cached
 def _made_up_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Unit white noise from a hash, so that the user's seed does not move."""
     state = torch.arange(math.prod(shape), device=device)
     for multiplier in (1103515245, 1664525, 22695477):
-        state = (state * multiplier + 12345) % (1 << 31)
-        state = state ^ (state // (1 << 15))
-    radius = (-2 * (((state // (1 << 15)).to(dtype) + 0.5) / (1 << 16)).log()).sqrt()
-    return (radius * torch.cos((state % (1 << 15)).to(dtype) * (2 * math.pi / (1 << 15)))).view(shape)
+        state = (state * multiplier + 12345) & ((1 << 31) - 1)
+        state = state ^ (state >> 15)
+    radius = (-2 * (((state >> 15).to(dtype) + 0.5) / (1 << 16)).log()).sqrt()
+    return (radius * torch.cos((state & ((1 << 15) - 1)).to(dtype) * (2 * math.pi / (1 << 15)))).view(shape)
 
 
-def bridge(
+_little_made_up_noise = cached(_made_up_noise)
+
+
+def _bridge(
     x: Tensor, missing: Tensor, weight: Tensor | None, channels: int
 ) -> tuple[Tensor, Tensor, Bridges]:
     """The bridged signals; their weight, which is 0 in long gaps; and what the bridges do to white noise."""
     dtype, shape = real_dtype(x.dtype), tuple([int(n) for n in x.shape[1:]])
-    whole = _made_up_noise((channels, *shape), dtype, x.device).repeat(
-        x.shape[0] // channels, *[1] * len(shape)
-    )
+    make = _little_made_up_noise if channels * math.prod(shape) <= MOST_CACHED else _made_up_noise
+    whole = make((channels, *shape), dtype, x.device).repeat(x.shape[0] // channels, *[1] * len(shape))
     bridged, span = fill(whole, missing)
     known = (~missing).to(dtype)
     longest = (4 / divisor(weighted_mean(known, weight))).clamp_min(_LONG)
@@ -75,22 +75,39 @@ def padding(x: Tensor, lengths: Tensor) -> Tensor:
     return torch.arange(x.shape[1], device=x.device) >= lengths[:, None]
 
 
-def mirrored(x: Tensor, lengths: Tensor) -> Tensor:
+def _mirrored(x: Tensor, lengths: Tensor) -> Tensor:
     """Each row's first samples, reflected back and forth over its padding."""
     period = 2 * lengths.clamp_min(1)[:, None]
     index = torch.arange(x.shape[1], device=x.device) % period
     return torch.where(lengths[:, None] > 0, x.gather(1, torch.minimum(index, period - 1 - index)), 0)
 
 
-def silence(x: Tensor) -> Tensor:
-    """The samples in long runs of one value along the last axis."""
-    if x.shape[-1] < _SILENT:
-        return torch.zeros_like(x, dtype=torch.bool)
-    moves = (x[..., 1:] != x[..., :-1]).to(torch.float32).reshape(-1, 1, x.shape[-1] - 1)
-    starts = 1 - max_pool1d(moves, _SILENT - 1, 1)
-    return max_pool1d(torch.nn.functional.pad(starts, (_SILENT - 1,) * 2), _SILENT, 1).view(x.shape) > 0
-
-
 def unless_empty(weight: Tensor) -> Tensor:
     """A row of which nothing would count has all of it count."""
     return torch.where(column(weight.flatten(1).amax(1) > 0, weight), weight, 1)
+
+
+class _PutBack(Undo):
+    def __init__(self, x: Tensor, left_alone: Tensor) -> None:
+        self.x, self.left_alone = x, left_alone
+
+    def signals(self, denoised: Tensor) -> Tensor:
+        denoised = denoised if denoised.dtype == self.x.dtype else narrowed(denoised, self.x.dtype)
+        return torch.where(self.left_alone, self.x, denoised)
+
+
+def mirror_padding(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
+    x, given, _ = signals
+    if given.lengths is None:
+        return None
+    beyond = padding(x, given.lengths)
+    maps = Maps(weight=unless_empty((~beyond).to(real_dtype(x.dtype))))
+    return Signals(_mirrored(x, given.lengths), given, maps), _PutBack(x, beyond)
+
+
+def bridge_gaps(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
+    x, given, maps = signals
+    if not plan.omit or not backend.may_hold(missing := ~x.isfinite()):
+        return None
+    bridged, weight, bridges = _bridge(widen(x), missing, maps.weight, plan.channels)
+    return Signals(bridged, given, Maps(weight=unless_empty(weight), bridges=bridges)), _PutBack(x, missing)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .filters import Taps
+from .._core.filters import Taps
 
 
 def filters_from(angles: Tensor) -> Tensor:

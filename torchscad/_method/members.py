@@ -1,46 +1,21 @@
-"""What the ensemble blends. A member analyses a signal, and says what it removes and at what risk."""
+"""A wavelet as a member of the ensemble, and how any member chooses its thresholds."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._backends.interface import Backend
+from .._core import scan
+from .._core.overlap import carry_sigma
+from .._core.transform import Grid, Transform
+from .._core.types import Analysis, Bands, Places, Shrinkage
+from ..noise._evidence import places_of
 from ..selection import SUREAverage
-from ..selection._base import Problem
-from . import noise_level, risk, scan
-from .overlap import carry_sigma
-from .transform import Grid, Transform
-from .types import Bands, Estimate, Given, Maps, Places, Plan, Shrinkage
+from . import noise_level, risk, shrink
+from .types import Given, Removal, Setting
 
 SELECTOR = SUREAverage()
 SHAPE = 2.0
-
-
-class Setting(NamedTuple):
-    """What all members of one call have in common."""
-
-    plan: Plan
-    sigma: Tensor
-    """By band of the lead wavelet, or one for all."""
-    unit: Tensor
-    """The level in whose units Stein's terms are given, so that their squares cannot overflow."""
-    maps: Maps
-    backend: Backend
-    lead: Estimate | None = None
-    """The lead wavelet's result, once there is one."""
-
-
-class Member(Protocol):
-    @property
-    def handicap(self) -> float:
-        """In units of σ²: how far its SURE flatters it, beyond what a wavelet's does."""
-
-    def analyse(self, x: Tensor, maps: Maps, backend: Backend) -> Any:
-        """The coefficients, in whatever form `shrink` takes."""
-
-    def shrink(self, analysis: Any, setting: Setting) -> Estimate:
-        """`removed`; and `stein` as (rows, 1 or 2, bands), to choose the weights by and to report."""
 
 
 def choose(
@@ -48,9 +23,9 @@ def choose(
 ) -> tuple[Shrinkage, Tensor]:
     """The thresholds, and the mean slope of the rule in each band, as (rows, 1 or 2, bands)."""
     plan, backend = setting.plan, setting.backend
-    problem = Problem.of(plan, bands, sigma, places, Given(), backend)
+    problem = shrink.problem(plan, bands, sigma, places, Given(), backend)
     counts = [problem.own_counts()]
-    ratio, a = selector._average(problem, plan.sharing.pool(counts[0]))
+    ratio, a = selector._average(problem, problem.pooled(counts[0]))
     if scored is not places.weight:
         counts.append(backend.count(problem.bands, problem.sigma, Places(problem.places.gain, scored)))
 
@@ -64,23 +39,29 @@ def choose(
     return Shrinkage(plan.rule, ratio * sigma, a, places.gain), stacked
 
 
+def shrink_bands(bands: Analysis, places: Places, sigma: Tensor, setting: Setting) -> Removal:
+    (plan, signals, _, unit, backend), transform = setting, bands.transform
+    scored = risk.scored(transform, places, signals.maps, backend)
+    shrinkage, slopes = choose(bands, sigma, places, scored, SELECTOR, setting)
+    relative, bridges = plan.held(sigma) / unit, signals.maps.bridges
+    stein = risk.covariance(transform.shares, relative[:, None], slopes)
+    if bridges is not None:  # all members must see the same total, or it would decide the blend
+        surplus = (1 - noise_level.overall(transform, relative).square()) * (bridges.coarse > 1)
+        stein = torch.cat([stein[..., :-1], stein[..., -1:] + surplus[:, None, None]], 2)
+    return Removal(backend.remove(bands, shrinkage), stein)
+
+
 class Wavelet(NamedTuple):
     transform: Transform
+    is_lead: bool
     handicap: float = 0.0
 
-    def analyse(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Bands, Places]:
-        return backend.analyse(self.transform, x), noise_level.places(self.transform, maps, backend)
-
-    def shrink(self, analysis: tuple[Bands, Places], setting: Setting) -> Estimate:
-        (bands, places), (plan, sigma, unit, maps, backend, _) = analysis, setting
-        if self.transform is not plan.transform:
-            sigma = carry_sigma(sigma, plan.transform, self.transform)
-        scored = risk.scored(self.transform, places, maps, backend)
-        shrinkage, slopes = choose(bands, sigma, places, scored, SELECTOR, setting)
-        stein = risk.covariance(self.transform.shares, (plan.held(sigma) / unit)[:, None], slopes)
-        if maps.bridges is not None:  # all members must see the same total, or it would decide the blend
-            surplus = 1 - noise_level.overall(self.transform, plan.held(sigma) / unit).square()
-            stein = torch.cat(
-                [stein[..., :-1], stein[..., -1:] + (surplus * (maps.bridges.coarse > 1))[:, None, None]], 2
-            )
-        return Estimate(removed=backend.remove(bands, shrinkage), stein=stein)
+    def shrink(self, setting: Setting, lead: Removal) -> Removal:
+        if self.is_lead:
+            return lead
+        plan, signals, noise, _, backend = setting
+        bands, places = (
+            backend.analyse(self.transform, signals.x),
+            places_of(self.transform, signals.maps, backend),
+        )
+        return shrink_bands(bands, places, carry_sigma(noise.sigma, plan.transform, self.transform), setting)

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._backends.interface import Backend
-from ..rules import SmoothSCAD
+from .._core.backend import Backend
+from .._core.formulas import column, divisor, weighted_mean
+from .._core.transform import Transform
+from .._core.types import Bridges
 from . import gaps
-from .formulas import column, divisor, weighted_mean
-from .transform import Transform
-from .types import Bands, Estimate, Maps, Shrinkage
+from .types import Signals
 
 _STEP = 0.05
 """Of the finite difference, in units of σ. A wider one adds noise of its own to the estimate."""
@@ -24,15 +24,13 @@ _MANY = 0.004
 
 
 def coloured(white: Tensor, sigma: Tensor, transform: Transform, backend: Backend) -> Tensor:
-    """Rows of unit white noise, given these levels by band."""
-    # The approximation is as noisy as the coarsest band. A huge λ removes the difference from each other one.
+    """Rows of unit white noise, given this σ by band. The approximation is as noisy as the coarsest band."""
     top = column(sigma[:, 0], white)
     if sigma.shape[1] == 1:
         return top * white
     bands, profile = backend.analyse(transform, white), sigma / divisor(sigma[:, :1])
     excess = [band * column(1 - profile[:, k], band) for k, band in enumerate(bands.details)]
-    everything = Shrinkage(SmoothSCAD(), torch.full_like(profile, 1e9), torch.full_like(profile, 3))
-    return top * (white - backend.remove(Bands(bands.grid, tuple(excess), transform), everything))
+    return top * (white - backend.synthesise(bands.holding(*excess)))
 
 
 def has_many_gaps(missing: Tensor) -> Tensor:
@@ -40,20 +38,17 @@ def has_many_gaps(missing: Tensor) -> Tensor:
 
 
 def passed_on(
-    method: Callable[[Tensor], Estimate], x: Tensor, estimate: Estimate, transform: Transform, maps: Maps,
-    backend: Backend,
+    method: Callable[[Signals], Tensor], signals: Signals, removed: Tensor, sigma: Tensor, bridges: Bridges,
+    transform: Transform, backend: Backend,
 ) -> Tensor:  # fmt: skip
-    """The covariance of the result with the noise at the known samples. `estimate` is `method(x)`."""
-    assert maps.bridges is not None and estimate.noise is not None and estimate.removed is not None
-    weight, known = maps.weight if maps.scored is None else maps.scored, maps.bridges.known
-    covariances = []
+    """The covariance of the result with the noise at the known samples. `removed` is `method(signals)`."""
+    x, given, maps = signals
+    covariances, weight = [], maps.risk_weight
     for probe in range(_PROBES):
-        signs = maps.bridges.whole.roll(probe * x.shape[1] // _PROBES, 1).sign()
-        noise = coloured(signs, estimate.noise.whole.detach(), transform, backend)
+        signs = bridges.whole.roll(probe * x.shape[1] // _PROBES, 1).sign()
+        noise = coloured(signs, sigma.detach(), transform, backend)
         noise = noise if maps.gain is None else noise * maps.gain.detach().sqrt()
-        noise = gaps.fill(noise, maps.bridges.missing)[0]
-        removed = method(x + _STEP * noise).removed
-        assert removed is not None
-        kept = noise - (removed - estimate.removed).real / _STEP
-        covariances.append(weighted_mean(noise * kept, known if weight is None else known * weight))
+        noise = gaps.fill(noise, bridges.missing)[0]
+        kept = noise - (method(Signals(x + _STEP * noise, given, maps)) - removed).real / _STEP
+        covariances.append(weighted_mean(noise * kept, weight))
     return torch.stack(covariances).mean(0)

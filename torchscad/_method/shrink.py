@@ -1,34 +1,54 @@
-"""The whole method: transform, measure the noise, choose λ and a, and take off what the rule removes."""
+"""The whole method: transform, measure the noise, and choose λ and a. `outcomes.py` uses the result."""
+
+from typing import NamedTuple
 
 from torch import Tensor
 
-from .._backends.interface import Backend
+from .._core.backend import Backend
+from .._core.types import Analysis, Bands, Places, Shrinkage
+from ..noise._evidence import Evidence
 from ..selection._base import Problem
-from . import noise_level, risk
-from .types import Estimate, Given, Maps, Plan, Shrinkage
+from . import noise_level
+from .types import Given, Noise, Plan, Signals
 
 
-def estimate(plan: Plan, x: Tensor, given: Given, maps: Maps, backend: Backend) -> Estimate:
-    bands = backend.analyse(plan.transform, x)
-    places = noise_level.places(plan.transform, maps, backend)
-    noise = noise_level.measure(plan, bands, places, given, maps, backend)
+class Estimate(NamedTuple):
+    evidence: Evidence
+    noise: Noise
+    shrinkage: Shrinkage
 
-    if given.lam is not None:
-        lam, a = given.lam, given.a
-    elif given.ratio is not None:
-        lam, a = given.ratio * noise.sigma, given.a
-    else:
-        ratio, chosen = plan.selector._select(Problem.of(plan, bands, noise.sigma, places, given, backend))
-        lam, a = ratio * noise.sigma, chosen if given.a is None else given.a
-    assert a is not None
-    shrinkage = Shrinkage(plan.rule, lam, a, places.gain)
+    @property
+    def bands(self) -> Analysis:
+        return self.evidence.bands
 
-    # Only what is removed goes through the inverse transform, so a signal that loses nothing stays exact.
-    if plan.purpose == "denoise" and plan.channels == 1:
-        return Estimate(denoised=backend.remove(bands, shrinkage, source=x))
-    removed = backend.remove(bands, shrinkage)
-    if plan.purpose == "denoise":
-        return Estimate(removed=removed)
 
-    stein = risk.stein_term(plan, bands, shrinkage, noise.sigma, places, maps, backend)
-    return Estimate(removed=removed, noise=noise, lam=lam, a=a, stein=stein)
+def estimate(plan: Plan, signals: Signals, backend: Backend) -> Estimate:
+    evidence = Evidence.of(plan.transform, signals.x, signals.maps, backend)
+    noise = noise_level.measure(plan, evidence, signals.given)
+    return Estimate(evidence, noise, choose(plan, evidence, noise, signals.given))
+
+
+def choose(plan: Plan, evidence: Evidence, noise: Noise, given: Given) -> Shrinkage:
+    """λ and a, as far as they are not given."""
+    gain = evidence.places.gain
+    if given.a is not None and given.lam is not None:
+        return Shrinkage(plan.rule, given.lam, given.a, gain)
+    if given.a is not None and given.ratio is not None:
+        return Shrinkage(plan.rule, given.ratio * noise.sigma, given.a, gain)
+    own = problem(plan, evidence.bands, noise.sigma, evidence.places, given, evidence.backend)
+    ratio, a = plan.selector._select(own)
+    return Shrinkage(plan.rule, ratio * noise.sigma, a if given.a is None else given.a, gain)
+
+
+def problem(
+    plan: Plan, bands: Bands, sigma: Tensor, places: Places, given: Given, backend: Backend
+) -> Problem:
+    """What a selector is handed."""
+    if not plan.through_selection:
+        bands = bands.detach()
+        places = places if places.gain is None else Places(places.gain.detach(), places.weight)
+    sigma = plan.held(sigma).expand(-1, len(bands.grid.shapes))
+    clean = None if given.clean is None else backend.analyse(plan.transform, given.clean.detach())
+    a = plan.held(given.a) if plan.a is None and given.a is not None else plan.a
+    size, sharing = plan.transform.size, plan.sharing
+    return Problem(bands, sigma, places, size, plan.rule, backend, sharing, clean, a, plan.through_selection)

@@ -1,71 +1,22 @@
-"""What the stages of the method hand to each other. Every tensor has one row for each signal."""
+"""The plan of a call, and what the steps of the method hand to each other."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
-from .._backends import modes
+from .._core.backend import Backend
+from .._core.transform import Transform
+from .._core.types import Maps, Sharing
+from ..noise import NoiseModel
 from ..rules import Rule
-from .transform import Grid, Transform
-
-if TYPE_CHECKING:
-    from ..noise import NoiseModel
-    from ..selection import Selector
-
-
-class Sharing(NamedTuple):
-    """Which rows get the same λ/σ and a: those that differ only along `axes` of `batch`."""
-
-    batch: tuple[int, ...] = ()
-    axes: tuple[int, ...] = ()
-
-    def pool(self, values: Tensor) -> Tensor:
-        """For each row, the sum over its group."""
-        if not self.axes:
-            return values
-        grouped = values.reshape(*self.batch, *values.shape[1:])
-        return grouped.sum(self.axes, keepdim=True).expand_as(grouped).reshape(values.shape)
-
-
-class Plan(NamedTuple):
-    """The checked options, and all that follows from the input's shape."""
-
-    transforms: tuple[Transform, ...]
-    lead: int
-    """The longest wavelet. Its finest band holds the least signal, so it measures the noise."""
-    windows: tuple[int, ...]
-    ensemble: bool
-    rule: Rule
-    selector: "Selector"
-    noise: "NoiseModel"
-    a: float | None
-    """The shape, if it was given as a number."""
-    omit: bool
-    channels: int
-    sharing: Sharing
-    through_selection: bool
-    most: int
-    """A bound on the coefficients that a signal has in memory for one wavelet."""
-    footprint: int
-    """A bound on all the numbers that the method holds for one signal on the kernels."""
-    purpose: str
-    """"denoise"; "report", which adds the figures of a `Fit`; or "loss", for a smooth risk."""
-
-    @property
-    def transform(self) -> Transform:
-        return self.transforms[self.lead]
-
-    def held(self, value: Tensor) -> Tensor:
-        """`value` as selection sees it: a constant, unless gradients are to follow the choice."""
-        return value if self.through_selection or not modes.tracked(value) else value.detach()
+from ..selection import Selector
 
 
 class Given(NamedTuple):
     """What is known about each row beforehand. Anything missing is estimated or selected."""
 
     sigma: Tensor | None = None
-    """One level for each row, or one for each sample."""
+    """One for each row, or one for each sample."""
     lam: Tensor | None = None
     ratio: Tensor | None = None
     """λ in units of σ."""
@@ -75,129 +26,92 @@ class Given(NamedTuple):
     lengths: Tensor | None = None
 
 
-class Bridges(NamedTuple):
-    """What the straight lines across gaps do to noise."""
+class Signals(NamedTuple):
+    """Rows on their way through the stages, with all that is known about them."""
 
-    missing: Tensor
-    whole: Tensor
-    """Made-up white noise."""
-    bridged: Tensor
-    """The same, with the signal's gaps bridged in the same way."""
-    coarse: Tensor
-    """For each row, the factor on the variance in bands that are too short to measure it."""
-    known: Tensor
-    """1 at the samples that were not filled in."""
+    x: Tensor
+    given: Given
+    maps: Maps
 
 
-class Maps(NamedTuple):
-    """What the stages before the method found out about each sample."""
+class Undo:
+    """How to take results back through a stage. Each stage overrides what it affects."""
 
-    gain: Tensor | None = None
-    """The variance of the noise, over its mean."""
-    weight: Tensor | None = None
-    """0 in long gaps and in padding, and otherwise 1."""
-    scored: Tensor | None = None
-    """The weight in the risk, where that is another one."""
-    bridges: Bridges | None = None
+    def signals(self, denoised: Tensor) -> Tensor:
+        return denoised
 
+    def risk(self, risk: Tensor) -> Tensor:
+        return risk
 
-class Bands(NamedTuple):
-    """Detail coefficients. The approximation is dropped, since nothing is ever removed from it."""
+    def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
+        """`sigma` has size 1 along the axes where it is constant. `denoised` is the final result."""
+        return sigma
 
-    grid: Grid
-    stored: tuple[Tensor, ...]
-    """One tensor for each band, or a single one with all bands side by side."""
-    transform: Transform | None = None
-    signals: Tensor | None = None
-    local: Tensor | None = None
-    """Each row starts with the finest level's approximation, which lines up with the finest band."""
-
-    @staticmethod
-    def of(values: Tensor, sizes: list[int], parts: int = 1, weight: float = 1.0) -> "Bands":
-        """Coefficients of any other transform, side by side."""
-        return Bands(Grid(tuple([(n,) for n in sizes]), (weight,) * len(sizes), (0,), 1, parts), (values,))
-
-    @property
-    def details(self) -> list[Tensor]:
-        if len(self.stored) > 1:
-            return list(self.stored)
-        pieces = self.stored[0].flatten(1).split(self.grid.sizes, 1)
-        return [piece.unflatten(1, shape) for piece, shape in zip(pieces, self.grid.shapes, strict=True)]
-
-    @property
-    def packed(self) -> Tensor:
-        if len(self.stored) == 1 and self.stored[0].ndim == 2:
-            return self.stored[0]
-        pieces = [each.flatten(1) for each in self.stored]
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
-
-    @property
-    def observed(self) -> list[Tensor]:
-        """The coefficients to judge the noise by: those of the signal itself, not of its margins."""
-        return [self.crop(band) for band in self.details]
-
-    @property
-    def parts(self) -> int:
-        """How many real numbers, each with noise σ, stand behind one coefficient."""
-        return 2 if self.stored[0].is_complex() else self.grid.parts
-
-    def crop(self, band: Tensor) -> Tensor:
-        for dim, n in enumerate(self.grid.observed(0) if any(self.grid.margins) else (), 1):
-            band = band.narrow(dim, (band.shape[dim] - n) // 2, n)
-        return band
-
-    def detach(self) -> "Bands":
-        if not modes.tracked(*self.stored):
-            return self
-        stored = tuple([each.detach() for each in self.stored])
-        return Bands(self.grid, stored, self.transform, self.signals, self.local)
+    def findings(self, found: Tensor | None) -> Tensor | None:
+        return found
 
 
-class Places(NamedTuple):
-    """The maps of gain and weight, blurred to the support of each coefficient."""
-
-    gain: Bands | None = None
-    weight: Bands | None = None
-
-
-class NoiseLevel(NamedTuple):
+class Noise(NamedTuple):
     """σ²(band, place) = sigma(band)² · gain(place)."""
 
     sigma: Tensor
     """(rows, bands), or (rows, 1) if it is the same in all."""
     whole: Tensor
     """The same, had no gaps been bridged."""
-    by_level: Tensor | None = None
-    """For a report: what each level shows on its own."""
-    found: Tensor | None = None
-    """What the noise model found out about the levels."""
+    found: Tensor | None
+    """What the noise model found out on the way."""
 
 
-class Shrinkage(NamedTuple):
-    """The rule with its parameters by band. At each place, the threshold is lam · √gain."""
+class Removal(NamedTuple):
+    """What is taken off the signals, and all that its risk needs."""
 
-    rule: Rule
-    lam: Tensor
-    a: Tensor
-    gain: Bands | None = None
-
-
-class Estimate(NamedTuple):
-    """What the method makes of some rows. Figures that the plan does not ask for are left out."""
-
-    denoised: Tensor | None = None
-    removed: Tensor | None = None
-    noise: NoiseLevel | None = None
-    lam: Tensor | None = None
-    a: Tensor | None = None
-    stein: Tensor | None = None
+    removed: Tensor
+    stein: Tensor
     """By band: Stein's estimate of the mean product of the noise and what is removed."""
-    weights: Tensor | None = None
-    """The share of each member of the ensemble: the wavelets, and then the windows."""
-    risk: Tensor | None = None
-    """This and the rest are as in `Fit`."""
-    sigma: Tensor | None = None
-    band_sigma: Tensor | None = None
-    level_sigma: Tensor | None = None
-    sigma_map: Tensor | None = None
-    findings: Tensor | None = None
+
+
+class Setting(NamedTuple):
+    """What all members of the ensemble have in common."""
+
+    plan: "Plan"
+    signals: Signals
+    noise: Noise
+    """In the bands of the lead wavelet."""
+    unit: Tensor
+    """The σ in whose units Stein's terms are given, so that their squares cannot overflow."""
+    backend: Backend
+
+
+class Member(Protocol):
+    """One way to denoise, whose result the ensemble blends with the others'."""
+
+    @property
+    def handicap(self) -> float:
+        """In units of σ²: how far its SURE flatters it, beyond what a wavelet's does."""
+
+    def shrink(self, setting: Setting, lead: Removal) -> Removal:
+        """`stein` is (rows, 1 or 2, bands): the first to choose the weights by, and the last to report."""
+
+
+class Plan(NamedTuple):
+    """The checked options, and all that follows from the input's shape."""
+
+    transform: Transform
+    """In an ensemble, the lead's: the longest wavelet, whose finest band holds the least signal."""
+    members: tuple[Member, ...]
+    """Of the ensemble, if it is one."""
+    rule: Rule
+    selector: Selector
+    noise: NoiseModel
+    a: float | None
+    """The shape, if it was given as a number."""
+    omit: bool
+    channels: int
+    rotates_sample: bool
+    """Whether the noise model's sample has channels of its own. One that all share stays as it is."""
+    sharing: Sharing
+    through_selection: bool
+
+    def held(self, value: Tensor) -> Tensor:
+        """`value` as selection sees it: a constant, unless gradients are to follow the choice."""
+        return value if self.through_selection else value.detach()

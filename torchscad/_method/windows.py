@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._backends.interface import Backend
+from .._core import overlap, sampling
+from .._core.backend import Backend
+from .._core.framing import Framing, windows_of
+from .._core.types import Bands, Maps, Places, without_bridges
 from ..selection import SUREAverage
-from . import overlap, risk, sampling
-from .formulas import divisor
-from .framing import Framing, windows_of
-from .members import SELECTOR, Setting, choose
-from .types import Bands, Estimate, Maps, Places
+from . import risk
+from .members import SELECTOR, choose
+from .types import Removal, Setting
 
 _SELECTOR = SUREAverage(lams=tuple([lam + 0.5 for lam in SELECTOR.lams]))
 """The modulus of complex noise is larger than the magnitude of real noise."""
@@ -29,17 +30,14 @@ class Window(NamedTuple):
         """A map's mean over each coefficient's frame."""
         if values is None:
             return None
-        length, _, hop, _, count, _ = self.framing
+        length, hop, count = self.framing.length, self.framing.hop, self.framing.frames
         frames = self.framing.extended(values).unfold(1, length, hop)
         means = (frames * windows_of(length, False, values.dtype, values.device).shares).sum(2)
         return Bands(like.grid, (means.repeat(1, sum(like.grid.sizes) // count),))
 
-    def analyse(self, x: Tensor, maps: Maps, backend: Backend) -> Tensor:
-        return backend.spectra(self.framing, x)
-
-    def shrink(self, analysis: Tensor, setting: Setting) -> Estimate:
-        plan, sigma, unit, maps, backend, lead = setting
-        assert lead is not None and lead.removed is not None and lead.stein is not None
+    def shrink(self, setting: Setting, lead: Removal) -> Removal:
+        plan, signals, noise, unit, backend = setting
+        analysis, sigma, maps = backend.spectra(self.framing, signals.x), noise.sigma, signals.maps
         is_complex, length = lead.removed.is_complex(), self.framing.length
         edges, widths = self.framing.edges(is_complex), self.framing.widths(is_complex)
         bands = self.framing.moduli(analysis)
@@ -62,7 +60,7 @@ class Window(NamedTuple):
             wanted = (risk.covariance(plan.transform.shares, lead_sigma, nothing) * (1 - slow_share)).sum(1)
             surplus = wanted - risk.covariance(shares, plan.held(sigma) / unit, nothing).sum(1)
             terms.append(surplus[:, None, None].expand(-1, stein.shape[1], 1))
-        return Estimate(removed=removed, stein=torch.cat(terms, 2))
+        return Removal(removed, torch.cat(terms, 2))
 
 
 def _floor(x: Tensor, length: int, maps: Maps, backend: Backend) -> Tensor:
@@ -82,12 +80,14 @@ def _floor(x: Tensor, length: int, maps: Maps, backend: Backend) -> Tensor:
     return torch.stack([plain / sampling.MEDIANS[2], trimmed / _TRIMMED], 1)
 
 
-def white_level(x: Tensor, length: int, maps: Maps, backend: Backend, sigma: Tensor) -> Tensor:
+def white_sigma(x: Tensor, length: int, maps: Maps, backend: Backend, sigma: Tensor) -> Tensor:
     """The wavelet's (rows, 1) σ, or the frames' where that is lower beyond chance, as it is under a chirp."""
     own = _floor(x, length, maps, backend)
     if maps.bridges is not None:
-        whole, bridged = (_floor(probe, length, maps, backend) for probe in maps.bridges[1:3])
-        own = own * whole / divisor(bridged)
+        whole, bridged = (
+            _floor(probe, length, maps, backend) for probe in (maps.bridges.whole, maps.bridges.bridged)
+        )
+        own = without_bridges(own, whole, bridged)
     margin = 1 + 3 / math.sqrt(min(int(x.shape[1]), sampling.MOST))
     plain, trimmed = own[:, :1], own[:, 1:]  # the first is steadier, and the second nearer under signal
     return torch.where((trimmed > 0) & (plain * margin < sigma), trimmed, sigma)

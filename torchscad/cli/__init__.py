@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from .. import __version__, noise
-from .._method.transform import MODES
+from .._core.transform import MODES
 from . import command, demo
 from .errors import EXPECTED, explain
 

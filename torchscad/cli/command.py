@@ -18,8 +18,8 @@ import numpy as np
 import torch
 
 from .. import __version__, error_band, fit, fit_ensemble, noise
-from .._api import checks
 from .._api.options import either
+from .._core import checks
 from . import formats, work
 from .document import READING_FLAGS, SHORTEST, Document, Request, Signals, listed
 from .errors import explain

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import denoise, denoise_ensemble, fit, signals
-from .._api import checks
-from .._backends.devices import best_device
+from .._core import checks
+from .._core.devices import best_device
 from .document import Signals
 from .output import Outputs
 

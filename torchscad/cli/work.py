@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from .. import estimate_sigma
-from .._api import checks
 from .._api.chunked import chunks
 from .._api.layout import Layout
-from .._api.progress import with_progress
-from .._backends.devices import best_device
+from .._core import checks
+from .._core.devices import best_device
+from .._core.dtypes import widen
 from ..noise import Measured
 from .document import SHORTEST, Signals
 
@@ -87,12 +88,12 @@ def denoise(
     values, dims = signals.values, signals.dims
     rank = values.ndim - dims
     layout = Layout(values.shape, tuple(range(rank, values.ndim)), rank - 1 if signals.alike else None)
-    dtype = checks.widen(checks.array("x", values[(slice(0),) * values.ndim])).dtype
+    dtype = widen(checks.array("x", values[(slice(0),) * values.ndim])).dtype
     out = torch.empty(values.shape, dtype=dtype).numpy()
     outcome = Outcome(out, np.zeros(layout.batch), np.zeros(layout.batch), None)
     findings: list[str] = []
     todo = list(itertools.product(chunks(layout, PIECE // 4), _pieces(layout.shape)))
-    for box, (outer, inner, within) in with_progress(todo, "denoising") if len(todo) > 1 else todo:
+    for box, (outer, inner, within) in tqdm(todo, "denoising", disable=len(todo) < 2):
         batch = box[:rank]
         x = checks.array("x", values[(*batch, *outer)]).to(device or best_device(dtype), dtype)
         policy = "propagate" if x.isfinite().all() else "omit"

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._api.checks import real_dtype
-from .._backends.interface import Backend
-from .._method.formulas import divisor
-from .._method.noise_level import Evidence
-from .._method.overlap import carry_sigma
-from .._method.types import Maps
+from .._core.backend import Backend
+from .._core.dtypes import real_dtype
+from .._core.overlap import carry_sigma
+from .._core.types import Maps, without_bridges
 from . import _colour, _gain, _levels, _survey
+from ._evidence import Evidence
 from ._gaussian import Found, NoiseModel
 
 _RAISED = 1.15
@@ -32,7 +31,7 @@ class Varying(NoiseModel):
                 "a sigma for each sample"
             )
 
-    def _local_level(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
+    def _by_sample(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
         if x.shape[1] < _survey.SHORTEST:
             return None, None
         fine = _survey.Fine.of(_survey.real(x), maps.weight, backend)
@@ -48,14 +47,13 @@ class Auto(NoiseModel):
     Steady, dense signal cannot be told from coloured noise, and a steady tone counts as signal.
     """
 
-    def _local_level(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
+    def _by_sample(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
         if min(x.shape[1:]) < _survey.SHORTEST:
             return None, None
         return _gain.find(x, maps.weight, maps.bridges, backend)
 
-    def _levels(self, evidence: Evidence) -> Found:
+    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
         white, backend, maps = evidence.finest(), evidence.backend, evidence.maps
-        assert evidence.bands.signals is not None
         x = _survey.real(_survey.excerpt(evidence.bands.signals))
         depth = _levels.depth(_survey.shape_of(x))
         if depth < 2:
@@ -68,7 +66,7 @@ class Auto(NoiseModel):
             whole, bridged = (
                 _levels.measure(own, _survey.excerpt(p), None, weight, backend)[0] for p in probes
             )
-            figures = figures * whole / divisor(bridged)
+            figures = without_bridges(figures, whole, bridged)
         sigma, kind = _colour.decide(own, figures, steady, _colour.spread_of(x, weight))
 
         # Quantisation has a floor of its own, which no figure may undercut.

@@ -8,9 +8,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._backends.constants import constant
-from .._method.formulas import column, divisor, root, weighted_mean
-from .._method.transform import Transform
+from .._core.constants import constant
+from .._core.formulas import column, divisor, root, weighted_mean
+from .._core.transform import Transform
 from ._levels import errors
 
 WHITE, COLOURED, UNCLEAR = 0, 1, 2

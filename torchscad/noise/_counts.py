@@ -7,13 +7,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._api import checks
-from .._backends.interface import Backend
-from .._method.formulas import clipped, column, divisor, root, weighted_mean
-from .._method.noise_level import Evidence
-from .._method.types import Maps
+from .._core import checks
+from .._core.backend import Backend
+from .._core.dtypes import widen
+from .._core.formulas import clipped, column, divisor, root, weighted_mean
+from .._core.types import Maps
 from . import _gain, _survey
-from ._gaussian import Found, NoiseModel, Restore
+from ._evidence import Evidence
+from ._gaussian import Found, NoiseModel
 
 
 @dataclass(frozen=True)
@@ -26,36 +27,33 @@ class Poisson(NoiseModel):
 
     _signal_dependent: ClassVar[bool] = True
 
-    def _stabilise(self, x: Tensor, weight: Tensor | None) -> tuple[Tensor, Restore]:
+    def _stabilise(self, x: Tensor) -> Tensor:
         x = _summable(x)
+        return 2 * (torch.where(x >= 0, x, math.nan) + 3 / 8).sqrt()
 
-        def restore(y: Tensor) -> Tensor:
-            # The closed-form unbiased inverse of Mäkitalo and Foi (2011).
-            least = math.sqrt(1.5)
-            y = y.clamp_min(least)
-            rate = (y**2 / 4 + least / (4 * y) - 11 / (8 * y**2) + 5 * least / (8 * y**3) - 1 / 8).clamp_min(
-                0
-            )
-            return rate * column(weighted_mean(x, weight) / divisor(weighted_mean(rate, weight)), x)
+    def _restore(self, y: Tensor, x: Tensor, weight: Tensor | None) -> Tensor:
+        """The unbiased inverse of Mäkitalo and Foi (2011), scaled to the total of the counts `x`."""
+        least = math.sqrt(1.5)
+        y = y.clamp_min(least)
+        rate = (y**2 / 4 + least / (4 * y) - 11 / (8 * y**2) + 5 * least / (8 * y**3) - 1 / 8).clamp_min(0)
+        return rate * column(self._mean_rate(x, weight) / divisor(weighted_mean(rate, weight)), x)
 
-        return 2 * (torch.where(x >= 0, x, math.nan) + 3 / 8).sqrt(), restore
-
-    def _levels(self, evidence: Evidence) -> Found:
+    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
         finest = evidence.bands.stored[-1]
         return finest.new_ones(finest.shape[0], 1), None
 
     def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
         return _survey.blur(_summable(x), backend)
 
-    def _in_input_units(self, risk: Tensor, x: Tensor, weight: Tensor | None) -> Tensor:
-        return risk * weighted_mean(_summable(x), weight)
+    def _mean_rate(self, x: Tensor, weight: Tensor | None) -> Tensor:
+        return weighted_mean(_summable(x), weight)
 
-    def _sigma_map(self, level: Tensor, denoised: Tensor) -> Tensor:
-        return level * root(checks.widen(denoised).nan_to_num(0, 0, 0).clamp_min(0))
+    def _spread(self, rate: Tensor) -> Tensor:
+        return root(widen(rate).nan_to_num(0, 0, 0).clamp_min(0))
 
 
 def _summable(x: Tensor) -> Tensor:
-    x = checks.widen(x)
+    x = widen(x)
     return clipped(x, torch.finfo(x.dtype).max / (4 * x.shape[1:].numel()))
 
 
@@ -82,7 +80,7 @@ class Shot(NoiseModel):
         if checks.number("read_noise", self.read_noise) and self.offset is None:
             raise ValueError(f"read_noise={self.read_noise} needs offset too; give both, or neither")
 
-    def _local_level(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
+    def _by_sample(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
         if min(x.shape[1:]) < _survey.SHORTEST:
             return None, None
         fine = _survey.Fine.of(_survey.real(x), maps.weight, backend)

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .._backends.constants import cached
-from .._backends.interface import Backend
-from .._method import sampling
-from .._method.formulas import column
-from .._method.types import Bridges
+from .._core import sampling
+from .._core.backend import Backend
+from .._core.constants import cached
+from .._core.formulas import column
+from .._core.types import Bridges
 from ._survey import Fine, highest, is_quantised, real
 
 _GROUPS, _GROUP = 24, 24

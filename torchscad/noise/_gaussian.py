@@ -1,21 +1,19 @@
 """Models of Gaussian noise whose level does not depend on the signal."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._api import checks
-from .._backends.interface import Backend
-from .._method.formulas import divisor, parts
-from .._method.noise_level import Evidence
-from .._method.transform import Transform, max_level
-from .._method.types import Maps
+from .._core import checks
+from .._core.backend import Backend
+from .._core.formulas import divisor, parts
+from .._core.transform import Transform, max_level
+from .._core.types import Maps
 from . import _gain, _survey
+from ._evidence import Evidence
 
-Restore = Callable[[Tensor], Tensor]
 Found = tuple[Tensor, Tensor | None]
 
 
@@ -39,28 +37,17 @@ class NoiseModel:
     def _check(self, shape: tuple[int, ...]) -> None:
         """Refuse signals of a shape that this model cannot work with."""
 
-    def _stabilise(self, x: Tensor, weight: Tensor | None) -> tuple[Tensor, Restore]:
-        """Signals whose noise is Gaussian, and the way back once they are denoised."""
-        return x, _unchanged
-
-    def _local_level(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
+    def _by_sample(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
         """The noise level at each sample, up to a factor, if it varies; and what was found on the way."""
         return None, None
 
-    def _levels(self, evidence: Evidence) -> Found:
+    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
         """σ as (rows, bands), or (rows, 1) if it is the same in all; and what was found on the way."""
         return evidence.finest(), None
 
     def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
         """What an error at each stabilised sample counts for in the input's units, up to a factor."""
         return None
-
-    def _in_input_units(self, risk: Tensor, x: Tensor, weight: Tensor | None) -> Tensor:
-        return risk
-
-    def _sigma_map(self, level: Tensor, denoised: Tensor) -> Tensor:
-        """The level of the stabilised samples, in the input's units."""
-        return level
 
     def _findings(
         self, x: Tensor, maps: Maps, of_gain: Tensor | None, of_levels: Tensor | None, backend: Backend
@@ -70,10 +57,6 @@ class NoiseModel:
             return None
         weight = None if maps.weight is None else _survey.excerpt(maps.weight)
         return _gain.find(_survey.excerpt(x.detach()), weight, maps.bridges, backend)[1]
-
-
-def _unchanged(x: Tensor) -> Tensor:
-    return x
 
 
 @dataclass(frozen=True)
@@ -97,7 +80,7 @@ class Oversampled(NoiseModel):
         super().__post_init__()
         checks.integer("levels", self.levels, 1)
 
-    def _levels(self, evidence: Evidence) -> Found:
+    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
         return evidence.by_level(self.levels).amax(1, keepdim=True), None
 
 
@@ -118,7 +101,7 @@ class Colored(NoiseModel):
         checks.number("growth", self.growth, 1)
         checks.integer("min_size", self.min_size, 1)
 
-    def _levels(self, evidence: Evidence) -> Found:
+    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
         transform, width = evidence.transform, evidence.transform.per_level
         count = len(transform.shares)
         large = max(width, sum([transform.size * share >= self.min_size for share in transform.shares]))
@@ -151,9 +134,9 @@ class Measured(NoiseModel):
     def _sample(self) -> Any:
         return self.sample
 
-    def _levels(self, evidence: Evidence) -> Found:
-        sample, transform = evidence.sample, evidence.transform
-        assert sample is not None
+    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
+        assert sample is not None  # `_sample` has handed it over
+        transform = evidence.transform
         shape, length = tuple(sample.shape[1:]), len(transform.filters[0])
         level = min(transform.level, max_level(min(shape), max(length, 16), True))
         if level == 0:

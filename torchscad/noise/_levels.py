@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d
 
-from .._backends.constants import cached, constant
-from .._backends.interface import Backend
-from .._method import overlap, sampling
-from .._method.transform import Transform, max_level
+from .._core import overlap, sampling
+from .._core.backend import Backend
+from .._core.constants import cached, constant
+from .._core.transform import Transform, max_level
 from . import _survey
 from ._gain import running_median
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._api.checks import widen
-from .._backends.constants import cached
-from .._backends.interface import Backend
-from .._method import sampling
-from .._method.filters import orthonormal_taps
-from .._method.transform import Transform
+from .._core import sampling
+from .._core.backend import Backend
+from .._core.constants import cached
+from .._core.dtypes import widen
+from .._core.filters import orthonormal_taps
+from .._core.transform import Transform
 
 SHORTEST = 16
 """On every axis."""

@@ -3,12 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from .._api.checks import Value
-from .._backends.constants import constant
-from .._backends.interface import Backend
-from .._method.types import Bands, Given, Places, Plan, Sharing
+from .._core.backend import Backend
+from .._core.checks import Value
+from .._core.constants import constant
+from .._core.types import Bands, Places, Sharing, replaced
 from ..rules import Rule
 
 
@@ -25,20 +26,11 @@ class Problem(NamedTuple):
     clean: Bands | None = None
     a: Value | None = None
     """The shape, if it is given."""
-
-    @staticmethod
-    def of(
-        plan: Plan, bands: Bands, sigma: Tensor, places: Places, given: Given, backend: Backend
-    ) -> "Problem":
-        if not plan.through_selection:
-            bands, places = bands.detach(), Places(places.gain and places.gain.detach(), places.weight)
-        sigma = plan.held(sigma).expand(-1, len(bands.grid.shapes))
-        clean = None if given.clean is None else backend.analyse(plan.transform, given.clean.detach())
-        a = plan.held(given.a) if plan.a is None and given.a is not None else plan.a
-        return Problem(bands, sigma, places, plan.transform.size, plan.rule, backend, plan.sharing, clean, a)
+    is_differentiable: bool = False
+    """Whether gradients follow the choice."""
 
     def with_shape(self, a: Value) -> "Problem":
-        return Problem(*self[:-1], a)
+        return replaced(self, a=a)
 
     @property
     def universal(self) -> float:
@@ -58,7 +50,20 @@ class Problem(NamedTuple):
         return self.backend.count(self.bands, self.sigma, self.places)
 
     def counts(self) -> Tensor:
-        return self.sharing.pool(self.own_counts())
+        return self.pooled(self.own_counts())
+
+    def pooled(self, counts: Tensor) -> Tensor:
+        """For each row, the counts of all that share its thresholds."""
+        pooled = self.sharing.pool(counts)
+        if not (self.sharing.axes and self.is_differentiable):
+            return pooled
+        # A spoiled row's gradient is NaN, and must not go back to the others.
+        marks = (
+            self.sigma
+            + self.bands.stored[0].flatten(1)[:, :1].real
+            + self.spread(self.a if self.a is not None else 0)
+        )
+        return torch.where(marks.isfinite()[..., None], pooled, pooled.detach())
 
 
 class Selector:

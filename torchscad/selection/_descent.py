@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .. import rules
-from .._api import checks
-from .._api.checks import Value
-from .._method.scan import Search
+from .._core import checks
+from .._core.checks import Value
+from .._core.scan import Search
 from ..rules import Rule
 from ._base import Problem, Selector
 

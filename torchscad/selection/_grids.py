@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import rules
-from .._api import checks
-from .._api.checks import Value
-from .._backends.constants import cached, constant
-from .._method import formulas, scan
-from .._method.types import Bands
+from .._core import checks, formulas, scan
+from .._core.checks import Value
+from .._core.constants import cached, constant
+from .._core.formulas import is_builtin
+from .._core.types import Bands
 from ..rules import Rule
 from ._base import Problem, Selector
 
@@ -167,7 +167,7 @@ class SUREAverage(Selector):
         if isinstance(problem.a, Tensor):
             lams, gains, start = _scores(rule, a[..., None], *settings, a.dtype, a.device)
             return (torch.softmax((counts[..., None] * gains).sum(-2) + start, -1) * lams).sum(-1), a
-        build = _cached_scores if rules._is_builtin(rule) else _scores
+        build = _cached_scores if is_builtin(rule) else _scores
         shape = float(rule.usual_a if problem.a is None else problem.a)
         return problem.backend.average(counts, *build(rule, shape, *settings, a.dtype, a.device)), a
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._api import checks
-from .._api.checks import Value
+from .._core import checks
+from .._core.checks import Value
 from ..rules import Rule
 from ._base import Problem, Selector
 

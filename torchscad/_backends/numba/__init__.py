@@ -8,11 +8,11 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..._method import sampling, scan
-from ..._method.blend import RIDGE
-from ..._method.scan import BINS, GRID, Search
-from ..._method.transform import Transform
-from ..._method.types import Bands, Places, Plan, Shrinkage
+from ..._core import sampling, scan
+from ..._core.backend import RIDGE
+from ..._core.scan import BINS, GRID, Search
+from ..._core.transform import Transform
+from ..._core.types import Analysis, Bands, Places, Shrinkage
 from ..pieces import large_empty
 from ..torch import TorchBackend, measure
 from ..torch.pyramid import less_mean
@@ -47,23 +47,28 @@ def _search(search: Search, dtype: torch.dtype) -> tuple[Any, ...]:
     return *tables, descent.numbers(tables[0].dtype), GRID[1], search.steps, settings
 
 
+def _inverse(bands: Analysis, d: Array, x: Array, gain: Array, lam: Array, a: Array) -> Tensor:
+    out = large_empty((len(d), *bands.transform.shape), bands.stored[0].dtype)
+    programs.remove(bands.transform, out.numpy().reshape(len(d), -1), x, d, gain, lam, a, out.dtype)
+    return out
+
+
 class NumbaBackend(TorchBackend):
     """See `interface.Backend`."""
 
     name = "numba"
 
-    def tile(self, plan: Plan, x: Tensor) -> int:
-        return (_TILE + _TILE // 8) // x.element_size() // sum(plan.transform.grid.sizes)
+    def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
+        return (_TILE + _TILE // 8) // x.element_size() // sum(transform.grid.sizes)
 
-    def analyse(self, transform: Transform, x: Tensor) -> Bands:
+    def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         if transform.length > programs.LONGEST_FILTER:
             return super().analyse(transform, x)
         transform, centred = transform.lean, less_mean(x) if transform.needs_mean else x
         details = programs.analyse(transform, array(centred).reshape(x.shape[0], -1), x.dtype)
-        return Bands(transform.grid, (torch.from_numpy(details),), transform, x)
+        return Analysis(transform.grid, (torch.from_numpy(details),), transform, x)
 
-    def measure(self, bands: Bands, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
-        assert bands.signals is not None
+    def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
         if places.weight is not None:
             return measure.careful(bands, which, places, tones)
         d, x = array(bands.packed), array(bands.signals)
@@ -77,7 +82,9 @@ class NumbaBackend(TorchBackend):
 
         def work(begin: int, end: int) -> None:
             own = (each[begin:end] for each in (middles, repeats, suspect, d, gain, x))
-            statistics.measure(*own, *tables[:4], *_spare(sampling.MOST, d))
+            statistics.measure(
+                *own, tables.pairs, tables.runs, tables.firsts, tables.limits, *_spare(sampling.MOST, d)
+            )
 
         share_out(work, rows, rows * min(x.shape[1], 2 * sampling.MOST) * 2)
         sigma, repeats = torch.from_numpy(middles / sampling.MEDIANS[1]), repeats / tables.paired
@@ -147,16 +154,18 @@ class NumbaBackend(TorchBackend):
         share_out(work, len(d), d.size)
         return torch.from_numpy(out)
 
-    def remove(self, bands: Bands, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
-        transform, packed = bands.transform, bands.packed
-        assert transform is not None
-        if transform.length > programs.LONGEST_FILTER:
+    def remove(self, bands: Analysis, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
+        if bands.transform.length > programs.LONGEST_FILTER:
             return super().remove(bands, shrinkage, source)
-        d, out = array(packed), large_empty((packed.shape[0], *transform.shape), packed.dtype)
+        d = array(bands.packed)
         x = _map(None, d) if source is None else array(source).reshape(len(d), -1)
-        rule = _map(shrinkage.gain, d), array(shrinkage.lam), array(shrinkage.a)
-        programs.remove(transform, out.numpy().reshape(len(d), -1), x, d, *rule, packed.dtype)
-        return out
+        return _inverse(bands, d, x, _map(shrinkage.gain, d), array(shrinkage.lam), array(shrinkage.a))
+
+    def synthesise(self, bands: Analysis) -> Tensor:
+        if bands.transform.length > programs.LONGEST_FILTER:
+            return super().synthesise(bands)
+        d = array(bands.packed)
+        return _inverse(bands, d, *[_map(None, d)] * 4)
 
     def slopes(
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None

@@ -419,16 +419,11 @@ def remove(
                     _clear(ahead(work, target), trim)
                     _clear(ahead(work, target + trim + size), whole - size - trim)
                 first, into = row * details.shape[1] + at + begin, ahead(work, target + trim + begin)
-                rule = lam[row, band], a[row, band]
-                _cut(
-                    into,
-                    ahead(details, first),
-                    ahead(gain, first),
-                    gain.size > 0,
-                    end - begin,
-                    *rule,
-                    ahead(c, 0),
-                )
+                own, gains, count = ahead(details, first), ahead(gain, first), end - begin
+                if lam.size:
+                    _cut(into, own, gains, gain.size > 0, count, lam[row, band], a[row, band], ahead(c, 0))
+                else:
+                    _copy(into, own, count)
             elif step[0] == FILTER:
                 _merge(ahead(work, 0), step, mode, length, weights, scratch, part, parts, stationary, lines)
             else:

@@ -3,7 +3,10 @@
 Numba's own pools are not safe in threads or after a fork, so the kernels release the GIL and run in ours.
 """
 
+import contextlib
+import functools
 import os
+import queue
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -33,10 +36,24 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Numba checks only a kernel's own file before it reuses a build, so its helpers stand in that file."""
-    try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    except RuntimeError:  # there is no folder to write to
-        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    built = uncached = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # there is no folder to write to
+        built = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> None:
+        nonlocal built
+        try:
+            built(*arguments)
+        except Exception:  # no kernel raises, but a damaged file in the cache may raise anything
+            try:
+                built.recompile()  # it also empties the cache's index, so the next process finds it mended
+                built(*arguments)
+            except Exception:
+                built = uncached
+                built(*arguments)
+
+    return call
 
 
 @intrinsic
@@ -91,12 +108,29 @@ def together(work: Callable[[int], Any], threads: int) -> None:
     if threads == 1:
         work(0)
         return
-    others = [_pool.submit(work, number) for number in range(1, threads)]
-    try:
-        work(0)
-    finally:
-        for other in others:
-            other.result()
+    todo, done = list(range(threads)), queue.SimpleQueue[BaseException | None]()
+
+    def take() -> None:
+        """Whichever thread comes first does a part, so all are done even if no other one starts."""
+        while True:
+            try:
+                number = todo.pop()
+            except IndexError:
+                return
+            try:
+                work(number)
+            except BaseException as error:
+                done.put(error)
+            else:
+                done.put(None)
+
+    with contextlib.suppress(RuntimeError):  # the main thread has ended, or no more can be started
+        for _ in range(1, threads):
+            _pool.submit(take)
+    take()
+    for error in [done.get() for _ in range(threads)]:
+        if error is not None:
+            raise error
 
 
 def share_out(work: Callable[[int, int], Any], count: int, elements: int) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from ..._method import sampling
-from ..._method.transform import Grid
+from ..._core import sampling
+from ..._core.transform import Grid
 from ..torch.measure import pair_starts
 from .statistics import STEP
 
@@ -64,7 +64,7 @@ class Chunks(NamedTuple):
     """Each band's first chunk."""
 
 
-@lru_cache
+@lru_cache(maxsize=8)  # enough for an ensemble, and few since each grows with the signal
 def chunks(grid: Grid) -> Chunks:
     runs: list[np.ndarray] = []
     firsts: list[int] = []

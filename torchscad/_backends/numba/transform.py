@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from ..._method.transform import MODES, Transform
+from ..._core.transform import MODES, Transform
 from ..route import Level, operator, route
 from . import filtering
 from .filtering import CROP, CUT, EXTEND, FILTER, SLOT, SURVEY
@@ -87,7 +87,19 @@ def _analysis(transform: Transform, dtype: torch.dtype) -> Program:
             kept = level.size if step is level.steps[-1] else 2 * step.half
             target, gap = space.take(kept), step.gap * transform.stationary
             steps.append(
-                (FILTER, source if len(steps) > 2 else -1, target, kept, starts[band], *step[:4], gap, trim)
+                (
+                    FILTER,
+                    source if len(steps) > 2 else -1,
+                    target,
+                    kept,
+                    starts[band],
+                    step.outer,
+                    step.n,
+                    step.m,
+                    step.inner,
+                    gap,
+                    trim,
+                )
             )
             space.give_back(source)
             source = target
@@ -193,7 +205,7 @@ def remove(
     a: Array,
     dtype: torch.dtype,
 ) -> None:
-    """`x` and `gain` may have no columns."""
+    """`x` and `gain` may have no columns. If `lam` has none, the details go through as they are."""
     program, numbers = _synthesis(transform, dtype), constants(out.dtype)
 
     def call(rows: slice, work: Array, scratch: Array, steps: Array, part: int, parts: int) -> None:

@@ -5,16 +5,15 @@ import sys
 import torch
 from torch import Tensor
 
-from ..._api.checks import widen
-from ..._method import formulas
-from ..._method.framing import Framing
-from ..._method.scan import Search
-from ..._method.transform import Transform
-from ..._method.types import Bands, Places, Plan, Shrinkage
-from ...rules import Rule
-from .. import modes
+from ..._core import formulas, modes
+from ..._core.dtypes import widen
+from ..._core.formulas import Rule
+from ..._core.framing import Framing
+from ..._core.precision import matmul
+from ..._core.scan import Search
+from ..._core.transform import Transform
+from ..._core.types import Analysis, Bands, Places, Shrinkage
 from ..pieces import large_empty
-from ..precision import matmul
 from . import apply, blend, count, descend, frames, measure, pyramid
 from . import rule as elementwise
 
@@ -31,25 +30,20 @@ class TorchBackend:
 
     name = "torch"
 
-    def tile(self, plan: Plan, x: Tensor) -> int:
+    def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
         if x.is_cpu and not modes.eager_cpu(x):
             return sys.maxsize
         if not x.is_cpu:
-            return DEVICE_TILE // (_PLAIN_FACTOR * max(4, x.element_size()) * plan.footprint)
-        return (
-            TILE
-            // max(4, x.element_size())
-            // (16 if plan.transform.stationary else 1)
-            // plan.transform.size
-        )
+            return DEVICE_TILE // (_PLAIN_FACTOR * max(4, x.element_size()) * footprint)
+        return TILE // max(4, x.element_size()) // (16 if transform.stationary else 1) // transform.size
 
     def may_hold(self, mask: Tensor) -> bool:
         return not modes.free_to_read(mask) or bool(mask.any())
 
-    def analyse(self, transform: Transform, x: Tensor) -> Bands:
+    def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         return pyramid.analyse(transform.lean, x)
 
-    def measure(self, bands: Bands, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
+    def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
         return measure.measure(bands, which, places, tones)
 
     def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -71,7 +65,7 @@ class TorchBackend:
         band = apply.cutter(bands, shrinkage)
         return torch.cat([band(k).flatten(1) for k in range(len(bands.grid.shapes))], 1)
 
-    def remove(self, bands: Bands, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
+    def remove(self, bands: Analysis, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
         removed = pyramid.synthesise(bands, apply.cutter(bands, shrinkage))
         if source is None:
             return removed
@@ -97,10 +91,21 @@ class TorchBackend:
         share = self.cut(moduli, shrinkage) / moduli.packed.clamp_min(1e-30)
         return frames.synthesise(framing, banded * share.view(banded.shape), slow)
 
+    def synthesise(self, bands: Analysis) -> Tensor:
+        details = bands.details
+        return pyramid.synthesise(bands, lambda band: details[band])
+
     def slopes(
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
     ) -> Tensor:
         return apply.slopes(bands, shrinkage, weight, width)
+
+    def exact_slopes(self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, sigma: Tensor) -> Tensor:
+        def slopes(smooth: bool) -> Tensor:
+            width = formulas.smoothing(sigma, shrinkage.lam) if smooth else None
+            return self.slopes(bands, shrinkage, weight, width)
+
+        return elementwise.borrow_gradient(slopes, bands.stored[0], shrinkage.lam, shrinkage.a)
 
     def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
         return blend.blend(removed, stein, unit)

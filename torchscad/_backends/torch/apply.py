@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._method import formulas
-from ..._method.types import Bands, Shrinkage
+from ..._core import formulas
+from ..._core.types import Bands, Shrinkage
 from . import rule
 from .groups import Group, grouped
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..._method.blend import RIDGE
-from ..constants import cached
+from ..._core.backend import RIDGE
+from ..._core.constants import cached
 
 
 @cached

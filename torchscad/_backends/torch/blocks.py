@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._method.filters import Taps
-from ..constants import cached
-from ..modes import concrete
+from ..._core.constants import cached
+from ..._core.filters import Taps
+from ..._core.modes import concrete
+from ..._core.precision import exact
 from ..pieces import PIECE, boxes
-from ..precision import exact
 from .direct import Direct
 
 _WIDE = 16

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..._method.formulas import divisor
-from ..._method.scan import BINS, KNEE
-from ..._method.types import Bands, Places
-from ..constants import constant
-from ..modes import concrete, eager_cpu
+from ..._core.constants import constant
+from ..._core.formulas import divisor
+from ..._core.modes import concrete, eager_cpu
+from ..._core.scan import BINS, KNEE
+from ..._core.types import Bands, Places
 from ..pieces import PIECE
 from .groups import Group, grouped
 

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..._method import scan
-from ..._method.scan import BINS, GRID, KNEE, Search
+from ..._core import scan
+from ..._core.modes import concrete
+from ..._core.precision import matmul
+from ..._core.scan import BINS, GRID, KNEE, Search
 from ...rules import SmoothSCAD
-from ..modes import concrete
-from ..precision import matmul
 from . import surface
 
 

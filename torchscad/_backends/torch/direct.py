@@ -7,7 +7,7 @@ transform and 1 for the stationary one.
 import ptwt
 from torch import Tensor
 
-from ..precision import exact
+from ..._core.precision import exact
 
 
 class Direct:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..._api.checks import real_dtype, widen
-from ..._method.formulas import clipped
-from ..._method.framing import Framing, windows_of
-from .. import modes
+from ..._core import modes
+from ..._core.dtypes import real_dtype, widen
+from ..._core.formulas import clipped
+from ..._core.framing import Framing, windows_of
 
 
 def _stft(framing: Framing, x: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constants import cached
-from ..modes import eager_cpu
+from ..._core.constants import cached
+from ..._core.modes import eager_cpu
 
 _SMALL = 1 << 15
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._method.filters import Filters, as_tensor
-from ..._method.transform import halved, sources
-from ..modes import eager_cpu
+from ..._core.filters import Filters, as_tensor
+from ..._core.modes import eager_cpu
+from ..._core.transform import halved, sources
 from .blocks import Blocks
 from .direct import Direct
 

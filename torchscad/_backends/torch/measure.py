@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._api.checks import widen
-from ..._method import formulas, sampling
-from ..._method.sampling import BLOCK, FLAT, MEDIANS, MOST, RARE, WITNESSES, thin
-from ..._method.transform import Transform
-from ..._method.types import Bands, Places
-from ..constants import cached
-from ..modes import concrete, free_to_read
+from ..._core import formulas, sampling
+from ..._core.constants import cached
+from ..._core.dtypes import widen
+from ..._core.modes import concrete, free_to_read
+from ..._core.sampling import BLOCK, FLAT, MEDIANS, MOST, RARE, WITNESSES, thin
+from ..._core.types import Analysis, Bands, Places, replaced
 from .pyramid import finest_approximation
 
 
@@ -113,10 +112,9 @@ def _quantum(x: Tensor) -> Tensor:
     return torch.where((2 * single >= moves.sum(1)) & (single >= 16) & three_levels, step, 0)
 
 
-def _floor(bands: Bands, band: int) -> Tensor:
+def _floor(bands: Bands, approximation: Tensor, band: int) -> Tensor:
     """Up to this, a coefficient is only what rounding leaks from a flat stretch."""
-    assert bands.local is not None
-    local = bands.local.flatten(1)[:, : bands.grid.sizes[-1]]
+    local = approximation.flatten(1)[:, : bands.grid.sizes[-1]]
     height = bands.crop(local.unflatten(1, bands.grid.shapes[-1])).abs().flatten(1)
     floor, grid = height * sampling.rounding(height.dtype), bands.grid
     depth = (len(grid.shapes) - 1 - band) // grid.per_level
@@ -144,14 +142,14 @@ def _clear(magnitude: Tensor, places: Places, band: int) -> Tensor:
     return _observed(places.weight, band) > sampling.CLEAR
 
 
-def _without_tones(sigma: Tensor, bands: Bands, places: Places) -> Tensor:
+def _without_tones(sigma: Tensor, bands: Bands, approximation: Tensor, places: Places) -> Tensor:
     """White noise shows alike in all bands, so one that shows far less than the finest has the truth."""
     least = sigma
     for number, band in enumerate(sampling.witnesses(bands.grid)):
         magnitude = _observed(bands, band).abs()
         live, magnitude = thin(_clear(magnitude, places, band), WITNESSES), thin(magnitude, WITNESSES)
         # Beside silence, a coarse band is full of the faint tails of its filters.
-        sounding = (live & (magnitude <= _floor(bands, band))).sum(1) <= RARE * live.sum(1)
+        sounding = (live & (magnitude <= _floor(bands, approximation, band))).sum(1) <= RARE * live.sum(1)
         magnitude = _in_mean_units(magnitude, places, band, WITNESSES)
         own, count = median(magnitude, live) / MEDIANS[bands.parts], live.sum(1) * bands.grid.weights[band]
         limit = (sampling.DOUBT * count.clamp_min(1).rsqrt()).exp().clamp_min(sampling.TONE)
@@ -161,10 +159,9 @@ def _without_tones(sigma: Tensor, bands: Bands, places: Places) -> Tensor:
     return least
 
 
-def careful(bands: Bands, which: tuple[int, ...], places: Places, tones: bool) -> Tensor:
+def careful(bands: Analysis, which: tuple[int, ...], places: Places, tones: bool) -> Tensor:
     """The definition. It serves any row, with no look at the values."""
-    bands = _with_heights(bands)
-    assert bands.signals is not None
+    approximation = _approximation(bands)
     repeats = _repeats(bands.signals)
     # Rounding errors come in bursts, where a signal flickers between two levels. That has σ = step/2.
     least = (repeats > FLAT) * _quantum(bands.signals) / 2
@@ -173,40 +170,36 @@ def careful(bands: Bands, which: tuple[int, ...], places: Places, tones: bool) -
         magnitude = _observed(bands, band).abs()
         usable = _clear(magnitude, places, band)
         usable = usable | (usable.sum(1, keepdim=True) < sampling.FEW)
-        zero = usable & (magnitude <= _floor(bands, band))
+        zero = usable & (magnitude <= _floor(bands, approximation, band))
         silent = zero & ((repeats > RARE) & (zero.sum(1) > RARE * usable.sum(1)))[:, None]
         sigma = _with_zeros(_in_mean_units(magnitude, places, band), silent, usable, bands.parts)
-        levels.append(torch.maximum(_without_tones(sigma, bands, places) if tones else sigma, least))
+        levels.append(
+            torch.maximum(_without_tones(sigma, bands, approximation, places) if tones else sigma, least)
+        )
     return torch.stack(levels, 1)
 
 
 def _rows_of(bands: Bands | None, rows: Tensor) -> Bands | None:
-    if bands is None:
-        return None
-    signals, local = (None if each is None else each[rows] for each in (bands.signals, bands.local))
-    return bands._replace(stored=tuple(each[rows] for each in bands.stored), signals=signals, local=local)
+    return None if bands is None else Bands(bands.grid, tuple(each[rows] for each in bands.stored))
 
 
-def _with_heights(bands: Bands) -> Bands:
-    """Only the odd rows need the finest approximation, so it is made here if the analysis left it out."""
+def _approximation(bands: Analysis) -> Tensor:
+    """The finest one. Only the odd rows need it, so it is made here if the analysis left it out."""
     if bands.local is not None:
-        return bands
-    assert bands.transform is not None and bands.signals is not None
+        return bands.local
     # Missing samples are marked by NaN. What stands for them matters little to a floor.
     signals = widen(bands.signals.detach())
-    signals = torch.where(
-        signals.isnan(), formulas.column(signals.flatten(1)[:, 0].nan_to_num(), signals), signals
-    )
+    first = formulas.column(signals.flatten(1)[:, 0].nan_to_num(), signals)
     filters = bands.transform.filters
-    own = Transform(filters.detach() if isinstance(filters, Tensor) else filters, *bands.transform[1:])
-    return Bands(bands.grid, bands.stored, bands.transform, bands.signals, finest_approximation(own, signals))
+    own = replaced(bands.transform, filters=filters.detach() if isinstance(filters, Tensor) else filters)
+    return finest_approximation(own, torch.where(signals.isnan(), first, signals))
 
 
 def mended(
     sigma: Tensor,
     repeats: Tensor,
     odd: Tensor,
-    bands: Bands,
+    bands: Analysis,
     which: tuple[int, ...],
     places: Places,
     tones: bool,
@@ -216,7 +209,6 @@ def mended(
         return sigma
     odd = odd | (repeats > FLAT)
     if (doubtful := (repeats > RARE) & ~odd).any():
-        assert bands.signals is not None
         # A bound on the floor, that needs no heights.
         span = bands.signals.detach().flatten(1).abs().amax(1, keepdim=True) * sampling.rounding(sigma.dtype)
         for band in which:
@@ -228,13 +220,13 @@ def mended(
     if odd.all():
         return careful(bands, which, places, tones)
     rows = odd.nonzero()[:, 0]
-    own = _rows_of(bands, rows)
-    assert own is not None
+    own = Analysis(
+        bands.grid, tuple(each[rows] for each in bands.stored), bands.transform, bands.signals[rows]
+    )
     return sigma.index_put((rows,), careful(own, which, Places(*(_rows_of(p, rows) for p in places)), tones))
 
 
-def measure(bands: Bands, which: tuple[int, ...], places: Places, tones: bool) -> Tensor:
-    assert bands.signals is not None
+def measure(bands: Analysis, which: tuple[int, ...], places: Places, tones: bool) -> Tensor:
     if places.weight is not None or not free_to_read(bands.stored[0]):
         return careful(bands, which, places, tones)
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._api.checks import widen
-from ..._method.formulas import clipped, column
-from ..._method.transform import Transform, reorder
-from ..._method.types import Bands
-from ..constants import cached
-from ..modes import concrete, eager_cpu, free_to_read
+from ..._core.constants import cached
+from ..._core.dtypes import widen
+from ..._core.formulas import clipped, column
+from ..._core.modes import concrete, eager_cpu, free_to_read
+from ..._core.precision import matmul
+from ..._core.transform import Transform, reorder
+from ..._core.types import Analysis
 from ..pieces import PIECE, large_empty
-from ..precision import matmul
 from . import level
 
 _SHORT = 144
@@ -130,14 +130,14 @@ def finest_approximation(transform: Transform, x: Tensor) -> Tensor:
     return _join_parts(_middle(low, transform.grid.shapes[-1][0]), x)
 
 
-def analyse(transform: Transform, x: Tensor) -> Bands:
+def analyse(transform: Transform, x: Tensor) -> Analysis:
     grid, low = transform.grid, _prepared(transform, x)
     (top, tail), order = _tail(transform, low), reorder(list(range(grid.per_level)))
     # Many large bands among short-lived tensors would fragment the heap to twice their size.
     is_large = transform.stationary and transform.size > PIECE and eager_cpu(x) and concrete(low)
     is_large = is_large and not x.is_complex() and not isinstance(transform.filters, Tensor)
     packed = (
-        Bands(grid, (large_empty((len(low), sum(grid.sizes)), low.dtype),), transform, x)
+        Analysis(grid, (large_empty((len(low), sum(grid.sizes)), low.dtype),), transform, x)
         if is_large
         else None
     )
@@ -151,18 +151,17 @@ def analyse(transform: Transform, x: Tensor) -> Bands:
         del band, parts
     if tail is not None:
         details.update(enumerate(matmul(low, tail.analysis).split(grid.sizes[:-top], 1)))
-    return packed or Bands(
+    return packed or Analysis(
         grid, tuple([_join_parts(details[k], x) for k in range(len(details))]), transform, x
     )
 
 
-def synthesise(bands: Bands, detail: Callable[[int], Tensor]) -> Tensor:
+def synthesise(bands: Analysis, detail: Callable[[int], Tensor]) -> Tensor:
     """The signals with no approximation, and these details in place of those of `bands`.
 
     Each is asked for once, so that they need not all be in memory together.
     """
     transform, grid, like = bands.transform, bands.grid, bands.stored[0]
-    assert transform is not None
     coarsest = _stack_parts(bands.details[0].detach())
     top, tail = _tail(transform, coarsest)
     if tail is None:

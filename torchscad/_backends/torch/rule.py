@@ -1,15 +1,17 @@
 """Smooth SCAD as an autograd Function, with its derivatives written out."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._api.checks import widen
-from ..._method import formulas
-from ...rules import Rule, SmoothSCAD
-from ..modes import concrete, nested_forward_mode, tracing
+from ..._core import formulas
+from ..._core.dtypes import widen
+from ..._core.formulas import Rule
+from ..._core.modes import concrete, nested_forward_mode, tracing
+from ...rules import SmoothSCAD
 from ..pieces import PIECE, boxes, part
 
 _RULE = SmoothSCAD()
@@ -24,6 +26,16 @@ def shrink(rule: Rule, d: Tensor, lam: Tensor, a: Tensor, keep: bool) -> Tensor:
     if tracing() or nested_forward_mode():  # Dynamo rejects a custom jvp, and nesting one gives zeros
         return formulas.shrink(_RULE, d, lam, a, keep)
     return _Shrink.apply(d, lam, a, keep)
+
+
+def borrow_gradient(compute: Callable[[bool], Tensor], *inputs: Tensor) -> Tensor:
+    """The value of `compute(smooth=False)`, with the gradient of `compute(smooth=True)`."""
+    with torch.no_grad():
+        exact = compute(False).detach()
+    if concrete(*inputs):
+        return exact
+    smooth = compute(True)
+    return exact + (smooth - smooth.detach())
 
 
 def _angle(r: Tensor, lam: Tensor, a: Tensor) -> Tensor:

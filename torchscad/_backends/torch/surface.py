@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..._method.scan import DECAY, FIRST_STEP, REACH
-from ..constants import cached
-from ..modes import concrete
-from ..precision import matmul
+from ..._core.constants import cached
+from ..._core.modes import concrete
+from ..._core.precision import matmul
+from ..._core.scan import DECAY, FIRST_STEP, REACH
 
 _WIDTH = 2 * REACH + 1
 

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..._api.checks import widen
-from ..._method.framing import Framing
-from ..._method.sampling import MOST
-from ..._method.scan import Search
-from ..._method.transform import Transform
-from ..._method.types import Bands, Places, Plan, Shrinkage
-from ...rules import Rule
-from .. import modes
+from ..._core import modes
+from ..._core.dtypes import widen
+from ..._core.formulas import Rule
+from ..._core.framing import Framing
+from ..._core.sampling import MOST
+from ..._core.scan import Search
+from ..._core.transform import Transform
+from ..._core.types import Analysis, Bands, Places, Shrinkage
 from ..torch import DEVICE_TILE, TorchBackend
 from ..torch.pyramid import less_mean
 from . import graph, ops, table  # noqa: F401  (the table defines the operations)
@@ -42,26 +42,24 @@ class TritonBackend(TorchBackend):
     _run = staticmethod(graph.run)
     _recorded = staticmethod(modes.recorded)
 
-    def tile(self, plan: Plan, x: Tensor) -> int:
-        return DEVICE_TILE // (4 * plan.footprint)
+    def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
+        return DEVICE_TILE // (4 * footprint)
 
     def may_hold(self, mask: Tensor) -> bool:
         return True
 
-    def analyse(self, transform: Transform, x: Tensor) -> Bands:
+    def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         centred, grid = less_mean(x) if transform.needs_mean else x, transform.grid
         details, *work = self._run("analyse", (transform, _NAMES[centred.dtype]), centred)
-        return Bands(grid, (details,), transform, x, *work)
+        return Analysis(grid, (details,), transform, x, *work)
 
-    def measure(self, bands: Bands, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
-        assert bands.signals is not None
+    def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
         d, gain, weight = bands.packed, _packed(places.gain), _packed(places.weight)
-        if self._recorded(gain):
+        if self._recorded(gain) or bands.local is None:  # without it, the analysis was the plain twin's
             return super().measure(bands, which, places, tones)
         x = bands.signals.detach() if bands.signals.requires_grad else bands.signals
-        return self._run(
-            "measure", (bands.transform, which, tones, self._recorded(d)), d, bands.local, x, gain, weight
-        )[0]
+        settings = bands.transform, _NAMES[x.dtype], which, tones, self._recorded(d)
+        return self._run("measure", settings, d, bands.local, x, gain, weight)[0]
 
     def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
         if self._recorded(values) or values.shape[-1] > MOST:
@@ -76,17 +74,22 @@ class TritonBackend(TorchBackend):
     def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
         if not search.is_common or search.parts > 1:
             return super().descend(counts, search)
-        lam, a = self._run("descend", (search[1:],), counts)[0].unbind()
+        lam, a = self._run("descend", (search,), counts)[0].unbind()
         return lam, a
 
     def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
         lam, a = torch.broadcast_tensors(shrinkage.lam, shrinkage.a)
         return self._run("cut", (bands.grid,), bands.packed, lam, a, _packed(shrinkage.gain))[0]
 
-    def remove(self, bands: Bands, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
+    def remove(self, bands: Analysis, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
         gain = _packed(shrinkage.gain)
         settings = bands.transform, "" if source is None else _NAMES[source.dtype], self._recorded(gain)
         return self._run("remove", settings, bands.packed, shrinkage.lam, shrinkage.a, gain, source)[0]
+
+    def synthesise(self, bands: Analysis) -> Tensor:
+        if self._recorded(bands.packed):
+            return super().synthesise(bands)
+        return self._run("synthesise", (bands.transform, ""), bands.packed)[0]
 
     def spectra(self, framing: Framing, x: Tensor) -> Tensor:
         if self._recorded(x):

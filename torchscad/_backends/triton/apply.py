@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._method.transform import Grid
+from ..._core.transform import Grid
 from . import formulas
 from .chunks import CHUNK, cut_into, locate, place, totals
 from .launching import Block, Int, Ptr, by_band, dense, empty, kernel, launch, strided
@@ -142,7 +142,9 @@ def slope_backward_kernel(
 def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> list[Tensor]:
     out, pieces = empty(d, *d.shape), cut_into(CHUNK, grid, False, d.device)
     parameters = *dense(d, gain), *strided(lam), *strided(a)
-    launch(cut_kernel, d.shape[0] * pieces.number, out, *parameters, *pieces.arguments[:3])
+    launch(
+        cut_kernel, d.shape[0] * pieces.number, out, *parameters, pieces.table, pieces.number, pieces.width
+    )
     return [out]
 
 
@@ -154,7 +156,7 @@ def cut_backward(
     gains = empty(d, *d.shape) if in_gain else None
     launch(
         cut_backward_kernel, rows * pieces.number, out, sums, gains, *dense(grad, d, gain), *strided(lam),
-        *strided(a), *pieces.arguments[:3], SIGN=sign,
+        *strided(a), pieces.table, pieces.number, pieces.width, SIGN=sign,
     )  # fmt: skip
     return [out, *totals(sums, pieces).unbind(2), gains]
 

@@ -4,12 +4,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._method import blend as method
+from ..._core.backend import RIDGE
 from .chunks import CHUNK
 from .launching import Block, Int, Ptr, ceil_div, dense, empty, kernel, launch
 
 MOST_MEMBERS = 8
-_M, _RIDGE, _CHUNK = tl.constexpr(MOST_MEMBERS), tl.constexpr(method.RIDGE), tl.constexpr(CHUNK)
+_M, _RIDGE, _CHUNK = tl.constexpr(MOST_MEMBERS), tl.constexpr(RIDGE), tl.constexpr(CHUNK)
 _SLOT = tl.constexpr(MOST_MEMBERS * (MOST_MEMBERS + 1))
 _STEP, _FACES = tl.constexpr(64), tl.constexpr(16)
 _INF = tl.constexpr(float("inf"))

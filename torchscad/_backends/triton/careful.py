@@ -9,20 +9,24 @@ import torch
 import triton
 import triton.language as tl
 
-from ..._method import sampling
+from ..._core import sampling
 from .chunks import place
 from .launching import Block, Float, Int, Ptr, kernel
 from .sampled import FIELDS, FIRST_WITNESSES, RARE, magnitude, mark, median_at, samples_of, speaks_against
 
-MOST_PARTS = 1024
+MOST_PARTS = 512
 """Enough to fill a card, and few enough that a program reads all their notes at once."""
 RANGE, TALLY, RANK, MEDIAN, FINISH, SLOPES = map(tl.constexpr, range(6))
 NOTE_COUNT = 16
 NOTES = tl.constexpr(NOTE_COUNT)
-(
-    REPEATS, PEAK, CLEAR_COUNT, LEAST_STEP, LOWEST, HIGHEST, USABLE, ZEROS, EDGES, LARGER, SINGLE,
-    KEPT, SQUARES, SIGMA, LOW_AT, HIGH_AT,
-) = map(tl.constexpr, range(NOTE_COUNT))  # fmt: skip
+REPEATS, PEAK, CLEAR_COUNT = map(tl.constexpr, range(3))
+"""The share of repeated samples; the approximation's height; the coefficients that gaps barely touch."""
+LEAST_STEP, LOWEST, HIGHEST, SINGLE, LARGER = map(tl.constexpr, range(3, 8))
+"""Of quantised samples: their least change and their extremes; how many changes are one step, or more."""
+USABLE, ZEROS, EDGES = map(tl.constexpr, range(8, 11))
+"""How many coefficients count, how many of those are zeros, and how often zeros begin or end."""
+SIGMA, LOW_AT, HIGH_AT, KEPT, SQUARES = map(tl.constexpr, range(11, NOTE_COUNT))
+"""The median's σ, and the places of the middle coefficients; how many are in the RMS, and their sum."""
 PLAIN = tl.constexpr(-1.0)
 """In place of the share of repeated samples: this band needs no second look."""
 
@@ -163,7 +167,8 @@ def _note_zeros(
 @triton.jit
 def _ranks(total: Int, BLOCK: tl.constexpr) -> Block:
     """`sampling.ranks`."""
-    slots, runs = tl.arange(0, BLOCK), _MOST // _RUN
+    # The minimum is 0. It keeps the compiler from holding all these in registers through the other stages.
+    slots, runs = tl.arange(0, BLOCK) + tl.minimum(total, 0), _MOST // _RUN
     run, hop = slots // _RUN, total // runs
     jitter = (run * run * 389 + run * 633) // 7 % 1024
     spread = run * hop + run * (total % runs) // runs + jitter * (hop - _RUN + 1) // 1024 + slots % _RUN
@@ -220,6 +225,94 @@ def _rms(notes: Ptr, parts: Int, STEP: tl.constexpr) -> tuple[Float, Float, Int]
 
 
 @triton.jit
+def _rank(
+    ranked: Ptr, d: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float, box: Ptr,
+    first: Int, begin: Int, stop: Int, has_silence: Int, STEP: tl.constexpr,
+) -> None:  # fmt: skip
+    """List the places in a row of this part's live coefficients."""
+    for start in range(begin, stop, STEP):
+        index = start + tl.arange(0, STEP)
+        at = place(index, box)
+        usable, zero = _sort_out(d, weights, base, local, floor, least_weight, at, index < stop)
+        live = usable.to(tl.int32) - tl.where(has_silence, 1, 0) * zero.to(tl.int32)
+        tl.store(ranked + tl.cumsum(live, 0) - 1, (first + at).to(tl.float32, bitcast=True), live != 0)
+        ranked += tl.sum(live)
+
+
+@triton.jit
+def _note_median(
+    mine: Ptr,
+    ranked: Ptr,
+    total: Int,
+    d: Ptr,
+    gains: Ptr,
+    base: Int,
+    LOCATE: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> Float:
+    """Of a sample of all live coefficients. Returns the unit in which to sum squares."""
+    ranks = _ranks(total, BLOCK)
+    sampled = tl.load(ranked + ranks, ranks < total, 0.0).to(tl.int32, bitcast=True)
+    median, low_at, high_at = median_at(d, gains, base, sampled, ranks < total, LOCATE)
+    tl.store(mine + SIGMA, median)
+    _note_count(mine + LOW_AT, low_at)
+    _note_count(mine + HIGH_AT, high_at)
+    return tl.where(median > 0, median, 1.0)
+
+
+@triton.jit
+def _note_squares(
+    mine: Ptr, d: Ptr, gains: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float,
+    box: Ptr, begin: Int, stop: Int, unit: Float, STEP: tl.constexpr,
+) -> None:  # fmt: skip
+    count, squares = 0, 0.0
+    for start in range(begin, stop, STEP):
+        scaled, _ = _kept(d, gains, weights, base, local, floor, least_weight, box, start, stop, unit, STEP)
+        count += tl.sum((scaled >= 0).to(tl.int32))
+        squares += tl.sum(tl.where(scaled >= 0, scaled * scaled, 0.0))
+    _note_count(mine + KEPT, count)
+    tl.store(mine + SQUARES, squares)
+
+
+@triton.jit
+def _finish(
+    out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, gains: Ptr, weights: Ptr, base: Int, samples: Ptr, bands: Ptr,
+    factors: Ptr, witnesses: Int, parts: Int, peak: Float, is_scattered: Int,
+    STEP: tl.constexpr, SAMPLE: tl.constexpr,
+) -> None:  # fmt: skip
+    """σ: the median's or the RMS, unless a tone has raised it, and at least half a step of quantisation."""
+    own = tl.load(notes + SIGMA)
+    if is_scattered:
+        own = _rms(notes, parts, STEP)[0]
+    sigma, low_at, high_at = _without_tones(
+        own, d, gains, weights, base, samples, bands, factors, witnesses, peak, slopes is not None, SAMPLE
+    )
+    if (sigma == own) & ~is_scattered:
+        low_at = tl.load(notes + LOW_AT).to(tl.int32, bitcast=True)
+        high_at = tl.load(notes + HIGH_AT).to(tl.int32, bitcast=True)
+    if tl.load(notes + REPEATS) > _FLAT:
+        least = _quantum(notes, parts, STEP) / 2
+        low_at = tl.where(least > sigma, -1, low_at)
+        sigma = tl.where(least > sigma, least, sigma)
+    tl.store(out, sigma)
+    if slopes is not None:
+        mark(slopes, d, gains, base, low_at, high_at)
+
+
+@triton.jit
+def _mark_rms(
+    slopes: Ptr, sigma: Float, notes: Ptr, parts: Int, d: Ptr, gains: Ptr, weights: Ptr, base: Int,
+    local: Ptr, floor: Float, least_weight: Float, box: Ptr, begin: Int, stop: Int, STEP: tl.constexpr,
+) -> None:  # fmt: skip
+    """If σ is the RMS: its derivative in this part's coefficients."""
+    rms, unit, kept = _rms(notes, parts, STEP)
+    for start in range(begin, tl.where((sigma == rms) & (rms > 0), stop, begin), STEP):
+        scaled, at = _kept(d, gains, weights, base, local, floor, least_weight, box, start, stop, unit, STEP)
+        value = tl.load(d + base + at, scaled > 0, 1.0)
+        tl.store(slopes + base + at, scaled * (unit / rms) * (scaled * unit / value) / kept, scaled > 0)
+
+
+@triton.jit
 def _look_again(
     stage: Int, part: Int, out: Ptr, notes: Ptr, slopes: Ptr, ranked: Ptr, d: Ptr, gains: Ptr, weights: Ptr,
     x: Ptr, local: Ptr, box: Ptr, samples: Ptr, bands: Ptr, factors: Ptr, base: Int, band: Int, number: Int,
@@ -255,78 +348,40 @@ def _look_again(
             # Zeros scattered between steps spoil any median, so there the RMS is taken.
             is_scattered = has_silence & (total < edges.to(tl.int64) * (_LONG_RUN // 2))
 
-            if stage == RANK:  # list the places of the live coefficients
-                done = _live(notes, part, has_silence, STEP)
-                for start in range(begin, stop, STEP):
-                    index = start + tl.arange(0, STEP)
-                    at = place(index, box)
-                    usable, zero = _sort_out(d, weights, corner, local, floor, least_weight, at, index < stop)
-                    live = usable.to(tl.int32) - tl.where(has_silence, 1, 0) * zero.to(tl.int32)
-                    tl.store(
-                        ranked + done + tl.cumsum(live, 0) - 1,
-                        (first + at).to(tl.float32, bitcast=True),
-                        live != 0,
-                    )
-                    done += tl.sum(live)
-
+            if stage == RANK:
+                done = ranked + _live(notes, part, has_silence, STEP)
+                _rank(
+                    done,
+                    d,
+                    weights,
+                    corner,
+                    local,
+                    floor,
+                    least_weight,
+                    box,
+                    first,
+                    begin,
+                    stop,
+                    has_silence,
+                    STEP,
+                )
             if (stage == MEDIAN) & (is_scattered | (part == 0)):
-                present = tl.arange(0, BLOCK) < total
-                sampled = tl.load(ranked + _ranks(total, BLOCK), present, 0.0).to(tl.int32, bitcast=True)
-                median, one, other = median_at(d, gains, base, sampled, present, slopes is not None)
-                tl.store(mine + SIGMA, median)
-                _note_count(mine + LOW_AT, one)
-                _note_count(mine + HIGH_AT, other)
-                count, squares = 0, 0.0
-                for start in range(begin, tl.where(is_scattered, stop, begin), STEP):
-                    ratios, _ = _kept(
-                        d, gains, weights, corner, local, floor, least_weight, box, start, stop,
-                        tl.where(median > 0, median, 1.0), STEP,
-                    )  # fmt: skip
-                    count += tl.sum((ratios >= 0).to(tl.int32))
-                    squares += tl.sum(tl.where(ratios >= 0, ratios * ratios, 0.0))
-                _note_count(mine + KEPT, count)
-                tl.store(mine + SQUARES, squares)
-
-            if (stage == FINISH) & (part == 0):
-                own = tl.load(notes + SIGMA)
-                if is_scattered:
-                    own = _rms(notes, parts, STEP)[0]
-                sigma, low_at, high_at = _without_tones(
-                    own, d, gains, weights, base, samples, bands + number * FIELDS, factors + 2 * number,
-                    witnesses, peak, slopes is not None, SAMPLE,
+                unit = _note_median(mine, ranked, total, d, gains, base, slopes is not None, BLOCK)
+                _note_squares(
+                    mine, d, gains, weights, corner, local, floor, least_weight, box, begin,
+                    tl.where(is_scattered, stop, begin), unit, STEP,
                 )  # fmt: skip
-                if (sigma == own) & ~is_scattered:
-                    low_at = tl.load(notes + LOW_AT).to(tl.int32, bitcast=True)
-                    high_at = tl.load(notes + HIGH_AT).to(tl.int32, bitcast=True)
-                if repeats > _FLAT:
-                    least = _quantum(notes, parts, STEP) / 2
-                    low_at = tl.where(least > sigma, -1, low_at)
-                    sigma = tl.where(least > sigma, least, sigma)
-                tl.store(out, sigma)
-                if slopes is not None:
-                    mark(slopes, d, gains, base, low_at, high_at)
-
+            if (stage == FINISH) & (part == 0):
+                _finish(
+                    out, notes, slopes, d, gains, weights, base, samples, bands + number * FIELDS,
+                    factors + 2 * number, witnesses, parts, peak, is_scattered, STEP, SAMPLE,
+                )  # fmt: skip
             if slopes is not None:  # noqa: SIM102
                 if (stage == SLOPES) & is_scattered:
-                    rms, unit, kept = _rms(notes, parts, STEP)
-                    for start in range(begin, tl.where((tl.load(out) == rms) & (rms > 0), stop, begin), STEP):
-                        scaled, spots = _kept(
-                            d,
-                            gains,
-                            weights,
-                            corner,
-                            local,
-                            floor,
-                            least_weight,
-                            box,
-                            start,
-                            stop,
-                            unit,
-                            STEP,
-                        )
-                        value = tl.load(d + corner + spots, scaled > 0, 1.0)
-                        slope = scaled * (unit / rms) * (scaled * unit / value) / kept
-                        tl.store(slopes + corner + spots, slope, scaled > 0)
+                    _mark_rms(
+                        slopes, tl.load(out), notes, parts, d, gains, weights, corner, local, floor,
+                        least_weight, box, begin, stop, STEP,
+                    )  # fmt: skip
 
 
 @kernel

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._method.transform import Grid
+from ..._core.transform import Grid
 from .launching import Block, Int, Ptr, empty, kernel, launch, prepared
 
 CHUNK = 4096

@@ -11,8 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._method import scan
-from ..._method.transform import Grid
+from ..._core import scan
+from ..._core.transform import Grid
 from .chunks import Chunks, cut_into, entry_of, place, totals
 from .launching import Block, Int, Ptr, by_band, ceil_div, dense, empty, kernel, launch, prepared, strided
 

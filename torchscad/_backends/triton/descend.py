@@ -9,8 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._method import scan
-from ...rules import _NAMES
+from ..._core import scan
 from . import formulas
 from .count import BINS, KNEE
 from .launching import Block, Float, Int, Ptr, ceil_div, empty, kernel, launch, prepared
@@ -149,14 +148,13 @@ def is_hopper(device: torch.device) -> bool:
 
 
 @prepared
-def _arguments(settings: tuple[Any, ...], device: torch.device) -> tuple[Any, ...]:
-    search = scan.Search(_NAMES["smooth_scad"], *settings)
+def _arguments(search: scan.Search, device: torch.device) -> tuple[Any, ...]:
     centres = scan.centres(torch.float32, device)
     return *scan.table(search, centres), centres, search.steps, *search.in_steps()
 
 
-def descend(settings: tuple[Any, ...], counts: Tensor) -> list[Tensor]:
-    """λ/σ and a, stacked. `settings` are the fields of a `Search` after its rule."""
+def descend(search: scan.Search, counts: Tensor) -> list[Tensor]:
+    """λ/σ and a, stacked."""
     (rows, bands, _), device = counts.shape, counts.device
     out, scratch, dot = (
         empty(counts, 2, rows, bands),
@@ -165,6 +163,6 @@ def descend(settings: tuple[Any, ...], counts: Tensor) -> list[Tensor]:
     )
     launch(
         descend_kernel, ceil_div(rows * bands, _BANDS.value), out, scratch, counts.contiguous(), rows * bands,
-        *_arguments(settings, device), GROUP=(64 if is_hopper(device) else 16) if dot else 32, DOT=dot,
+        *_arguments(search, device), GROUP=(64 if is_hopper(device) else 16) if dot else 32, DOT=dot,
     )  # fmt: skip
     return [out]

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._method.framing import SLOW, Framing, Windows, windows_of
+from ..._core.framing import SLOW, Framing, Windows, windows_of
 from . import formulas
 from .indexing import extended
 from .launching import (

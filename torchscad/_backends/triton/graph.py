@@ -5,28 +5,45 @@ Tracing also runs the trial and fills the caches. A CUDA graph's first run may t
 
 import functools
 import json
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._method.framing import Framing
-from ..._method.transform import Grid, Transform
-from .. import modes, trial
+from ..._core import modes
+from ..._core.framing import Framing
+from ..._core.scan import Search
+from ..._core.transform import Grid, Transform
+from ...rules import SmoothSCAD
+from .. import trial
 from . import ops
 from .launching import shapes_only
 from .ops import OPERATIONS, Settings, Tensors
 
 _SLOTS = 8
 """The most tensors that an op takes."""
-_RECORDS: dict[str, Any] = {"Transform": Transform, "Grid": Grid, "Framing": Framing}
+_RECORDS: dict[str, Any] = {
+    "Transform": Transform,
+    "Grid": Grid,
+    "Framing": Framing,
+    "Search": Search,
+    "Rule": SmoothSCAD,
+}
 
 
 def _as_lists(value: Any) -> Any:
     """Each tuple with its type first. Dynamo hands no named tuple to a function that it does not trace."""
     if not isinstance(value, tuple):
-        return value
+        # `index` fixes a length that Dynamo has left symbolic: the launches depend on it.
+        return (
+            ["Rule"]
+            if isinstance(value, SmoothSCAD)
+            else operator.index(value)
+            if type(value) is int
+            else value
+        )
     kind = "".join([name for name, record in _RECORDS.items() if isinstance(value, record)])
     return [kind, *[_as_lists(each) for each in value]]
 
@@ -81,7 +98,10 @@ def _traced_forward(name: str, text: str, count: int, *slots: Any) -> list[Tenso
     with shapes_only():
         results = operation.forward(*settings, *tensors)
         # A backward graph may come from torch's cache, and is then never traced.
-        if any(each is not None and each.requires_grad for each in tensors) and not operation.saves_slopes:
+        if (
+            any(each is not None and each.requires_grad for each in tensors)
+            and len(results) > operation.saved_results
+        ):
             trial.passes(name, settings, results[0], backward=True)
             saved = *tensors[: operation.saved_inputs], *results[1 : 1 + operation.saved_results]
             operation.backward(*settings, results[0], *saved)
@@ -103,6 +123,7 @@ def _backward(name: str, text: str, count: int, needed: list[bool], *slots: Any)
         return _own(found, needed)
     with shapes_only():
         found = operation.backward(*settings, *tensors)
+    # The inputs that were not saved enter linearly, so zeros give the same gradients.
     linear = [None if each is None else torch.zeros_like(each) for each in found[operation.saved_inputs :]]
     inputs = *tensors[1 : 1 + operation.saved_inputs], *linear
     plain = _plain_gradients(name, settings, tensors[0], inputs, needed[: len(inputs)])

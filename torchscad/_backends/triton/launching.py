@@ -12,8 +12,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import modes
-from ..constants import kept
+from ..._core import modes
+from ..._core.constants import kept
 
 Ptr: TypeAlias = tl.tensor
 Int: TypeAlias = tl.tensor
@@ -58,6 +58,11 @@ def launch(function: Any, programs: int | tuple[int, int], /, *arguments: Any, *
         raise
     except Exception as error:  # Triton and the compilers under it share no base class
         raise BuildError from error
+
+
+def registers(warps: int) -> dict[str, int]:
+    """Allow a kernel all that there are. Left to itself, NVIDIA's assembler may take too few, and spill."""
+    return {} if torch.version.hip else {"maxnreg": min(255, 2048 // warps)}
 
 
 def prepared(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:

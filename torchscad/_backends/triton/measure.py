@@ -11,12 +11,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._method import sampling
-from ..._method.transform import Grid, Transform
+from ..._core import sampling
+from ..._core.transform import Grid, Transform
 from ..torch.measure import pair_starts
 from . import careful
 from .chunks import box_of, corner
-from .launching import Float, Int, Ptr, ceil_div, dense, empty, kernel, launch, prepared
+from .launching import Float, Int, Ptr, ceil_div, dense, empty, kernel, launch, prepared, registers
 from .median import tile_for
 from .sampled import FIELDS, FIRST_WITNESSES, RARE, mark, median_at, samples_of, speaks_against
 
@@ -80,8 +80,7 @@ def _layout(
     tile, longest = tile_for(max(map(len, samples))), max(entry[3] for entry in bands)
     block = tile["BLOCK"]
     tile |= {"SAMPLE": min(block, sampling.WITNESSES), "STEP": max(64, block // 4)}
-    # Left to itself, the assembler for sm_80 takes too few registers for 16 warps, and spills.
-    registers = {"maxnreg": 128} if block >= 8192 and torch.version.hip is None else {}
+    warps = max(1, min(16, block // 512))
     pairs = pair_starts(transform.shape, device).int()
     local_at = corner(grid, finest) - sum(grid.sizes[:finest])
     parts, count = (
@@ -99,8 +98,10 @@ def _layout(
         group=max(1, 1024 // transform.size),
         ranked=ranked,
         numbers=(ranked, local_at, math.prod(grid.observed(finest)), transform.shape[-1]),
-        plain_tile=tile,
-        careful_tile=tile | {"num_warps": max(1, min(16, block // 512))} | registers,
+        plain_tile=tile | (registers(tile["num_warps"]) if differentiate else {}),
+        careful_tile=tile
+        | {"STEP": min(tile["STEP"], careful.MOST_PARTS), "num_warps": warps}
+        | registers(warps),
     )
 
 
@@ -142,7 +143,7 @@ def sigma_kernel(
 
 
 def measure(
-    transform: Transform, which: tuple[int, ...], tones: bool, differentiate: bool,
+    transform: Transform, dtype: str, which: tuple[int, ...], tones: bool, differentiate: bool,
     d: Tensor, work: Tensor, x: Tensor, gain: Tensor | None, weight: Tensor | None,
 ) -> list[Tensor]:  # fmt: skip
     """σ, and if asked its derivative in each coefficient. `work` starts with the finest approximation."""

@@ -16,21 +16,28 @@ _SPAN, _BLOCK = tl.constexpr(SPOIL_SPAN), tl.constexpr(256)
 
 
 @triton.jit
-def offset_of(x: Ptr, count: Int, hop: Int, SHIFT: tl.constexpr, BLOCK: tl.constexpr) -> Float:
+def offset_of(
+    x: Ptr, count: Int, hop: Int, SHIFT: tl.constexpr, SAMPLED: tl.constexpr, BLOCK: tl.constexpr
+) -> Float:
     """The value in these samples' range that is nearest to 0; or NaN, unless all of them are finite."""
     low = tl.zeros((BLOCK,), tl.float32) + tl.load(x).to(tl.float32)
     high, poison = low, tl.zeros((BLOCK,), tl.float32)
     for start in range(0, count, BLOCK):
-        value = tl.load(x + tl.minimum(start + tl.arange(0, BLOCK), count - 1) * hop).to(tl.float32)
+        index = tl.minimum(start + tl.arange(0, BLOCK), count - 1)
+        # Evenly spaced samples could all lie in one column of an image, such as a border of no-data values.
+        jitter = (index * index * 389 + index * 633) // 7 % hop if SAMPLED else 0
+        value = tl.load(x + index * hop + jitter).to(tl.float32)
         low, high, poison = tl.minimum(low, value), tl.maximum(high, value), poison + 0 * value
     return tl.sum(poison) + SHIFT * tl.minimum(tl.maximum(tl.min(low), 0.0), tl.max(high))
 
 
 @kernel
-def offset_kernel(offsets: Ptr, x: Ptr, size: Int, count: Int, hop: Int, SHIFT: tl.constexpr) -> None:
+def offset_kernel(
+    offsets: Ptr, x: Ptr, size: Int, count: Int, hop: Int, SHIFT: tl.constexpr, SAMPLED: tl.constexpr
+) -> None:
     """For each row: its offset, and a mark that is 0 for now."""
     row = tl.program_id(0).to(tl.int64)
-    tl.store(offsets + 2 * row, offset_of(x + row * size, count, hop, SHIFT, _BLOCK))
+    tl.store(offsets + 2 * row, offset_of(x + row * size, count, hop, SHIFT, SAMPLED, _BLOCK))
     tl.store(offsets + 2 * row + 1, 0.0)
 
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import modes, trial
+from ..._core import modes
+from .. import trial
 from .launching import BuildError
 
 Settings = tuple[Any, ...]

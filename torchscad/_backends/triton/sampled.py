@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from ..._method import sampling
+from ..._core import sampling
 from .launching import Block, Float, Int, Ptr
 from .median import as_bits, mean_of, middle
 

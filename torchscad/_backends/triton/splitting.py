@@ -113,7 +113,7 @@ def split_rows_kernel(
     """All remaining levels of one short signal. Each reads the last one's output from the cache."""
     row = tl.program_id(0).to(tl.int64)
     work, details, x = work + row * work_row, details + row * width, x + row * x_row + x_at
-    offset = offset_of(x, x_row, 1, SHIFT, 4 * BLOCK) if CENTRE else 0.0
+    offset = offset_of(x, x_row, 1, SHIFT, False, 4 * BLOCK) if CENTRE else 0.0
     for level in range(first, levels):
         n, m, gap, smooth_at, high_at = level_entry(table, level)
         bound = tl.where(level == 0, limit, 3e38)

@@ -5,10 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._method.framing import Framing
-from ..._method.scan import Search
-from ..._method.transform import Grid, Transform
-from ..._method.types import Bands, Places, Shrinkage
+from ..._core.framing import Framing
+from ..._core.transform import Grid, Transform
+from ..._core.types import Analysis, Bands, Places, Shrinkage
 from ...rules import SmoothSCAD
 from ..torch import TorchBackend, pyramid
 from ..torch.measure import careful
@@ -19,8 +18,13 @@ from .transform import down, up
 _PLAIN, _RULE = TorchBackend(), SmoothSCAD()
 
 
-def _bands(grid: Grid, values: Tensor | None, own: Transform | None = None) -> Any:
-    return None if values is None else Bands(grid, (values,), own)
+def _bands(grid: Grid, values: Tensor | None) -> Any:
+    return None if values is None else Bands(grid, (values,))
+
+
+def _details(own: Transform, d: Tensor) -> Analysis:
+    """For an inverse transform, which never looks at the signals."""
+    return Analysis(own.grid, (d,), own, d[:, :0])
 
 
 def _shrinkage(grid: Grid, lam: Tensor, a: Tensor, gain: Tensor | None) -> Shrinkage:
@@ -35,15 +39,22 @@ OPERATIONS["analyse"] = Operation(
 
 
 def _plain_measure(
-    own: Transform, which: tuple[int, ...], tones: bool, _: bool, d: Tensor, work: Tensor | None, x: Tensor,
-    *maps: Tensor | None,
+    own: Transform, dtype: str, which: tuple[int, ...], tones: bool, _: bool, d: Tensor, work: Tensor | None,
+    x: Tensor, *maps: Tensor | None,
 ) -> Tensor:  # fmt: skip
     places = Places(*(_bands(own.grid, each) for each in maps))
-    return careful(Bands(own.grid, (d,), own, x), which, places, tones)
+    return careful(Analysis(own.grid, (d,), own, x), which, places, tones)
 
 
 def _measure_backward(
-    own: Transform, which: tuple[int, ...], tones: bool, _: bool, grad: Tensor, d: Tensor, slopes: Tensor
+    own: Transform,
+    dtype: str,
+    which: tuple[int, ...],
+    tones: bool,
+    _: bool,
+    grad: Tensor,
+    d: Tensor,
+    slopes: Tensor,
 ) -> Tensors:
     if len(which) > 1:
         sizes = own.grid.sizes
@@ -64,7 +75,7 @@ OPERATIONS["count"] = Operation(
     ),
 )
 OPERATIONS["descend"] = Operation(
-    descend.descend, lambda settings, counts: torch.stack(_PLAIN.descend(counts, Search(_RULE, *settings)))
+    descend.descend, lambda search, counts: torch.stack(_PLAIN.descend(counts, search))
 )
 OPERATIONS["cut"] = Operation(
     apply.cut,
@@ -88,7 +99,7 @@ def _plain_remove(
     own: Transform, _: str, in_gain: bool, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None,
     x: Tensor | None,
 ) -> Tensor:  # fmt: skip
-    return _PLAIN.remove(_bands(own.grid, d, own), _shrinkage(own.grid, lam, a, gain), x)
+    return _PLAIN.remove(_details(own, d), _shrinkage(own.grid, lam, a, gain), x)
 
 
 def _remove_backward(own: Transform, source_dtype: str, in_gain: bool, grad: Tensor, *saved: Any) -> Tensors:
@@ -97,6 +108,11 @@ def _remove_backward(own: Transform, source_dtype: str, in_gain: bool, grad: Ten
 
 
 OPERATIONS["remove"] = Operation(_remove, _plain_remove, _remove_backward, saved_inputs=4)
+
+
+OPERATIONS["synthesise"] = Operation(
+    lambda own, _, d: [up(own, d)], lambda own, _, d: _PLAIN.synthesise(_details(own, d))
+)
 
 
 def _plain_remove_frames(

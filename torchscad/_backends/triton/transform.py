@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._method.transform import Transform
+from ..._core.transform import Transform
 from ..route import Level, Step, operator, route
 from . import merging, offsets, splitting
 from .launching import ceil_div, empty, launch, prepared, strided
@@ -28,6 +28,10 @@ class _Place(NamedTuple):
     buffer: int
     row_length: int
     start: int
+
+    @property
+    def numbers(self) -> tuple[int, int]:
+        return self.row_length, self.start
 
 
 class _Launch(NamedTuple):
@@ -77,10 +81,10 @@ def _blocks(level: Level, number: int) -> tuple[int, Step]:
     return count, step._replace(outer=step.outer // count)
 
 
-def _axis(step: Step) -> str:
-    if step.outer == 1:
-        return "only" if step.inner == 1 else "first"
-    return "last" if step.inner == 1 else "middle"
+def _axis(transform: Transform, step: Step) -> str:
+    if len(transform.shape) == 1:
+        return "only"
+    return "last" if step.inner == 1 else "first" if step.outer == 1 else "middle"
 
 
 def _groups(step: Step, n: int, size: int) -> int:
@@ -143,13 +147,16 @@ def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype, device: t
             blocks, step = _blocks(level, number)
             whole, (low, high) = _whole(transform, j, number), _halves(transform, j, number)
             across = ceil_div(_groups(step, step.m, splitting.GROUP), _TILE["BLOCK"])
-            numbers = *low[1:], *high[1:], *whole[1:], limit, across, blocks, *step
-            constants = kind(j, whole.buffer == SIGNALS) | {"AXIS": _axis(step)} | _TILE
+            numbers = *low.numbers, *high.numbers, *whole.numbers, limit, across, blocks, *step
+            constants = kind(j, whole.buffer == SIGNALS) | {"AXIS": _axis(transform, step)} | _TILE
+            constants |= (
+                {"num_warps": 4} if transform.stationary and len(level.steps) > 2 else {}
+            )  # or it spills
             buffers = low.buffer, high.buffer, whole.buffer
             steps.append(_Launch(splitting.split_kernel, across, blocks, buffers, numbers, constants))
     if first < transform.level:
         whole = _whole(transform, first, 0)
-        numbers = path.work, path.width, *whole[1:], limit, first, transform.level
+        numbers = path.work, path.width, *whole.numbers, limit, first, transform.level
         constants = kind(first, first == 0) | _rows_tile(transform, path.levels[first])
         constants["SHIFT"] = int(constants["CENTRE"] and not transform.needs_mean)
         rows = _Launch(splitting.split_rows_kernel, 1, 1, (whole.buffer,), numbers, constants)
@@ -168,7 +175,15 @@ def down(transform: Transform, x: Tensor, adjoint: bool = False) -> list[Tensor]
         is_sampled = size > SHORT
         count, shift = min(size, _OFFSET_SAMPLES) if is_sampled else size, int(not transform.needs_mean)
         launch(
-            offsets.offset_kernel, rows, centring, buffers[SIGNALS], size, count, size // count, SHIFT=shift
+            offsets.offset_kernel,
+            rows,
+            centring,
+            buffers[SIGNALS],
+            size,
+            count,
+            size // count,
+            SHIFT=shift,
+            SAMPLED=is_sampled,
         )
     for kernel, programs, blocks, own, numbers, constants in steps:
         tensors = *[buffers[each] for each in own], centring if constants["CENTRE"] else None, taps
@@ -208,7 +223,7 @@ def _synthesis(
             blocks, step = _blocks(level, number)
             whole, (low, high) = _whole(transform, j, number), _halves(transform, j, number)
             is_last = high.buffer == DETAILS
-            constants = kind(j, is_last) | {"AXIS": _axis(step)} | _TILE
+            constants = kind(j, is_last) | {"AXIS": _axis(transform, step)} | _TILE
             early = constants["MODE"] == "periodization" and transform.length % 4 == 0
             inside = ceil_div(_groups(step, step.n + early, merging.GROUP), _TILE["BLOCK"])
             edge = (step.m - step.n) // 2 + 1 if transform.stationary else transform.length
@@ -216,14 +231,14 @@ def _synthesis(
             across = inside + ceil_div(edges, _TILE["BLOCK"])
             band = (transform.level - 1 - j) * transform.per_level if is_last else 1
             numbers = (
-                *whole[1:], *low[1:], *high[1:], limit, int(subtracts and whole.buffer == SIGNALS), band,
-                across, inside, blocks, *step,
+                *whole.numbers, *low.numbers, *high.numbers, limit,
+                int(subtracts and whole.buffer == SIGNALS), band, across, inside, blocks, *step,
             )  # fmt: skip
             buffers = whole.buffer, low.buffer, high.buffer
             steps.append(_Launch(merging.merge_kernel, across, blocks, buffers, numbers, constants))
     if first < transform.level:
         whole, subtract = _whole(transform, first, 0), int(subtracts and first == 0)
-        numbers = *whole[1:], path.work, path.width, limit, subtract, first, transform.level
+        numbers = *whole.numbers, path.work, path.width, limit, subtract, first, transform.level
         constants = kind(first, True) | _rows_tile(transform, path.levels[first])
         rows = _Launch(merging.merge_rows_kernel, 1, 1, (whole.buffer,), numbers, constants)
     return _schedule(

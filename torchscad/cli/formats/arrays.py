@@ -9,7 +9,7 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 
-from ..._api import checks
+from ..._core import checks
 from ..document import SHORTEST, Document, Request, Signals, check_size, listed, stored_as
 from ..roles import left_alone, why_not_a_signal
 

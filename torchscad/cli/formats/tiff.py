@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
-from ..._api import checks
+from ..._core import checks
 from ..document import SHORTEST, Document, Request, check_size
 from . import tiff_writing
 from .images import Picture

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.devices import has_float64
+from .devices import has_float64
+from .dtypes import real_dtype
 
 T = TypeVar("T")
 Value = float | Tensor
@@ -99,17 +100,6 @@ def device(value: Any) -> torch.device:
         raise ValueError(
             f"device must be one that is present, such as 'cpu', got {value!r}: {reason}"
         ) from None
-
-
-def widen(x: Tensor) -> Tensor:
-    """Half types are computed in float32."""
-    if x.dtype in (torch.float32, torch.float64):
-        return x
-    return x.to(torch.promote_types(x.dtype, torch.float32))
-
-
-def real_dtype(dtype: torch.dtype) -> torch.dtype:
-    return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
 
 
 def floating(name: str, x: Any) -> Tensor:

@@ -9,11 +9,11 @@ import torchscad as ts
 from benchmarks import cases
 from torchscad import selection
 from torchscad._backends.torch import TorchBackend, descend, surface
-from torchscad._method import scan
-from torchscad._method.types import Bands, Places
+from torchscad._core import scan
+from torchscad._core.types import Bands, Places
 from torchscad.rules import SmoothSCAD
 
-from .support import double, mse, noisy
+from ..support import double, mse, noisy
 
 UNIVERSAL = math.sqrt(2 * math.log(1024))
 PERIODIC = {"sigma": 1.0, "mode": "periodization"}

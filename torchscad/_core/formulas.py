@@ -1,15 +1,38 @@
 """Any rule in plain torch: the reference for the fused code, and what `torch.compile` traces."""
 
 import math
+from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .._api.checks import widen
-from ..rules import Rule
+from .dtypes import widen
 
+BANDWIDTH = 0.1
+"""In units of σ. It is wide enough that a gradient sees the jumps, and adds next to no bias."""
 _FAR = 1e18
 """A magnitude beyond every rule's transition, whose square float32 still holds."""
+
+
+class Rule(Protocol):
+    """What the formulas ask of a `rules.Rule`."""
+
+    min_a: float
+    continuous: bool
+
+    def __hash__(self) -> int: ...
+
+    def generator(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor: ...
+
+    def slope(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor: ...
+
+    def jumps(self, a: Tensor) -> list[tuple[Tensor | float, Tensor | float]]: ...
+
+
+def is_builtin(rule: Rule) -> bool:
+    """A user's rule may change between calls, so nothing about it can be cached."""
+    return type(rule).__module__ == "torchscad.rules"
 
 
 def poison(*parameters: Tensor) -> Tensor:
@@ -117,6 +140,12 @@ def root(x: Tensor) -> Tensor:
     return torch.where(x == 0, 1, x).sqrt() * (x != 0)
 
 
+def rms(values: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
+    """√mean(values²), for any weighted mean along axis 1 that keeps that axis, and values of at least 0."""
+    unit = divisor(values.detach().amax(1, keepdim=True))  # squares would overflow long before the values do
+    return unit * root(mean((values / unit).square()))
+
+
 def sure_terms(
     rule: Rule,
     d: Tensor,
@@ -129,3 +158,8 @@ def sure_terms(
     """Each coefficient's share of SURE: the paper's F."""
     slope = divergence(rule, d, lam, a, width, parts)
     return power(removed(rule, d, lam, a)) + parts * sigma**2 * (2 * slope - 1)
+
+
+def smoothing(sigma: Tensor, like: Tensor) -> Tensor:
+    """The width that a loss spreads the rule's jumps over. With σ = 0 they weigh nothing, so any will do."""
+    return (BANDWIDTH * divisor(sigma)).expand_as(like)

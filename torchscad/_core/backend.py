@@ -4,11 +4,14 @@ from typing import Protocol
 
 from torch import Tensor
 
-from .._method.framing import Framing
-from .._method.scan import Search
-from .._method.transform import Transform
-from .._method.types import Bands, Places, Plan, Shrinkage
-from ..rules import Rule
+from .formulas import Rule
+from .framing import Framing
+from .scan import Search
+from .transform import Transform
+from .types import Analysis, Bands, Places, Shrinkage
+
+RIDGE = 4.0
+"""Pulls the weights of a blend towards equal ones, in units of σ²."""
 
 
 class Backend(Protocol):
@@ -19,16 +22,16 @@ class Backend(Protocol):
 
     name: str
 
-    def tile(self, plan: Plan, x: Tensor) -> int:
-        """How many rows should go through the method together."""
+    def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
+        """How many rows go through the method together. On the kernels, each needs `footprint` numbers."""
 
     def may_hold(self, mask: Tensor) -> bool:
         """False only if nothing is marked, and looking costs nothing. It lets a caller skip idle work."""
 
-    def analyse(self, transform: Transform, x: Tensor) -> Bands:
+    def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         """The detail coefficients. NaN or infinity makes all those of its row NaN."""
 
-    def measure(self, bands: Bands, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
+    def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
         """The noise level that each of these bands shows, from its median.
 
         With `tones`, `which` is the finest band alone, and a coarser level's figure replaces one that
@@ -53,7 +56,7 @@ class Backend(Protocol):
     def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
         """What the rule takes off each coefficient, with the bands side by side."""
 
-    def remove(self, bands: Bands, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
+    def remove(self, bands: Analysis, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
         """The inverse transform of `cut`; or, given a `source`, what that leaves of it, in its dtype."""
 
     def spectra(self, framing: Framing, x: Tensor) -> Tensor:
@@ -64,10 +67,16 @@ class Backend(Protocol):
     ) -> Tensor:
         """The signals that the rule cuts off the `moduli`, with the lowest frequencies of `slow`."""
 
+    def synthesise(self, bands: Analysis) -> Tensor:
+        """The inverse transform of these details, with no approximation."""
+
     def slopes(
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
     ) -> Tensor:
         """Each band's weighted mean of ∂ρ/∂d, with its jumps smoothed over `width` if there is one."""
+
+    def exact_slopes(self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, sigma: Tensor) -> Tensor:
+        """`slopes` with no smoothing, and the gradient that smoothing over `BANDWIDTH`·σ gives."""
 
     def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
         """The weights with the least SURE for (rows, members, samples). `stein` is in units of `unit`²."""

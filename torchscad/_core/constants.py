@@ -11,6 +11,8 @@ from . import modes
 
 Ts = TypeVarTuple("Ts")
 T = TypeVar("T")
+MOST_CACHED = 1 << 14
+"""A constant that grows with the input is cached only up to this many elements."""
 
 
 class _Missing(Exception):

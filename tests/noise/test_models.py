@@ -8,8 +8,8 @@ from benchmarks import cases
 from benchmarks.common import geometric_mean
 from torchscad import noise
 
-from .api.test_input import call  # noqa: F401
-from .support import double, mse, noisy, smooth_field
+from ..api.test_input import call  # noqa: F401
+from ..support import double, mse, noisy, smooth_field
 
 # ruff: noqa: F811
 
@@ -151,3 +151,18 @@ def test_channel_axis_is_a_dct_around_the_plain_call():
 def test_refusals(make, words):
     with pytest.raises((ValueError, TypeError), match=words):
         ts.denoise(**{"x": double(2, 100), **make()})
+
+
+def test_colored_caps_the_growth_of_sigma():
+    """A tone in level 3 raises its median far more than any filter's slope would."""
+    x = double(8192) + 9 * torch.sin(0.58 * torch.arange(8192))
+    fit = ts.fit(x, noise=noise.Colored(growth=1.2), wavelet="sym8")
+    third, second, finest = fit.band_sigma[-3:]
+    assert fit.level_sigma[-3] > 5 * second
+    assert third == pytest.approx(1.2 * second**2 / finest)
+
+
+def test_the_sigma_map_of_counts_is_the_root_of_their_rate():
+    rate = torch.tensor([[9.0], [400.0]]).expand(2, 2048)
+    found = ts.fit(torch.poisson(rate), noise="poisson").sigma_map.mean(1)
+    assert_close(found, torch.tensor([3.0, 20.0]), rtol=0.03, atol=0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._backends.constants import cached, remembered
+from .constants import cached, remembered
 from .transform import sources
 from .types import Bands
 

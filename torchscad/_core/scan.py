@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import rules
-from .._backends.constants import cached
-from ..rules import Rule
 from . import formulas
+from .constants import cached
+from .formulas import Rule, is_builtin
 
 BINS = 64
 KNEE = 4.0
@@ -75,7 +74,7 @@ class Search(NamedTuple):
         For λ/(λ + 4), and then for ln((a - 1)/4): the start, the step, and the bounds of λ or a. Last come
         the prior, and the scale of the error function.
         """
-        lam_min, lam_max, a_min, a_max = map(float, self[1:5])
+        lam_min, lam_max, a_min, a_max = map(float, (self.lam_min, self.lam_max, self.a_min, self.a_max))
         low, high = lam_min / (lam_min + KNEE), lam_max / (lam_max + KNEE)
         lams = low, (high - low) / (GRID[0] - 1), lam_min, lam_max
         shapes = math.log((a_min - 1) / 4), math.log((a_max - 1) / (a_min - 1)) / (GRID[1] - 1), a_min, a_max
@@ -105,4 +104,4 @@ _cached_table = cached(_table)
 
 
 def table(search: Search, like: Tensor) -> Table:
-    return (_cached_table if rules._is_builtin(search.rule) else _table)(search, like.dtype, like.device)
+    return (_cached_table if is_builtin(search.rule) else _table)(search, like.dtype, like.device)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._backends.constants import cached, remembered
+from .constants import MOST_CACHED, cached, remembered
 from .filters import Filters, squared
 
 T = TypeVar("T")
@@ -47,9 +47,12 @@ def halved(n: int, length: int, mode: str) -> int:
     return (n + 1) // 2 if mode == "periodization" else (n + length - 1) // 2
 
 
-@cached
 def sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> Tensor:
     """Which samples stand at the places from `start` to `stop`, outside the signal."""
+    return (_few_sources if stop - start <= MOST_CACHED else _sources)(n, start, stop, mode, device)
+
+
+def _sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> Tensor:
     index = torch.arange(start, stop, device=device)
     if mode == "symmetric":
         return torch.minimum(index % (2 * n), (-1 - index) % (2 * n))
@@ -60,6 +63,9 @@ def sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> T
     if mode == "periodization":  # an odd length first repeats its last sample
         index = index % (n + n % 2)
     return index.clamp(0, n - 1)
+
+
+_few_sources = cached(_sources)
 
 
 @remembered
@@ -131,7 +137,9 @@ class Transform(NamedTuple):
     def lean(self) -> "Transform":
         """Trimmed, where that saves memory to speak of: a quarter for a long stationary line."""
         is_long = self.stationary and len(self.shape) == 1 and self.size > 1 << 15
-        return Transform(*self[:-1], True) if is_long else self
+        if not is_long:
+            return self
+        return Transform(self.filters, self.shape, self.level, self.mode, True, self.centred, trimmed=True)
 
     @property
     def needs_mean(self) -> bool:

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 import torchscad as ts
 from torchscad._backends import trial
 from torchscad._backends.torch import TorchBackend
-from torchscad._method import stages
+from torchscad._method import outcomes
 
 from ..support import Launches, noisy
 
@@ -56,13 +56,14 @@ def test_a_tile_needs_at_most_4_gb(monkeypatch, function, shape, options):
     Launches(monkeypatch)
     monkeypatch.setattr(trial, "DEVICES", ("meta",))
     monkeypatch.setitem(trial.verdicts, ("triton", "meta"), "")
-    usual = stages.denoise_rows
+    name = "report" if function in (ts.fit, ts.fit_ensemble) else "denoised"
+    usual = getattr(outcomes, name)
 
     def first_tile(*arguments):
         usual(*arguments)
         raise FirstTile
 
-    monkeypatch.setattr(stages, "denoise_rows", first_tile)
+    monkeypatch.setattr(outcomes, name, first_tile)
     x = torch.empty(2**31 // torch.Size(shape).numel(), *shape, device="meta")
     with Peak() as peak, pytest.raises(FirstTile):
         function(x, **{"axes": tuple(range(1, x.ndim))} | options)

@@ -6,10 +6,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._backends.constants import cached, constant
-from .._backends.precision import exact, matmul
+from .constants import cached, constant
 from .filters import Filters, as_tensor
-from .formulas import divisor, root
+from .formulas import rms
+from .precision import exact, matmul
 from .transform import Transform, reorder
 
 _POINTS = 2048
@@ -58,8 +58,7 @@ def from_frequencies(target: Transform, length: int, dtype: torch.dtype, device:
 
 def mixed(sigma: Tensor, mixing: Tensor) -> Tensor:
     """The levels whose variances are these weighted means of the variances of `sigma`."""
-    unit = divisor(sigma.detach().amax(1, keepdim=True))  # squares would overflow long before σ does
-    return unit * root(matmul((sigma / unit).square(), mixing))
+    return rms(sigma, lambda variances: matmul(variances, mixing))
 
 
 def carry_sigma(sigma: Tensor, source: Transform, target: Transform) -> Tensor:

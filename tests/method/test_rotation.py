@@ -29,3 +29,14 @@ def test_the_oracles_clean_signal_is_rotated():
     clean, x = colours()
     ours = ts.denoise(x, 1.0, channel_axis=0, select=ts.selection.Oracle(clean))
     assert_close(ours, DCT.T @ ts.denoise(DCT @ x, 1.0, select=ts.selection.Oracle(DCT @ clean)))
+
+
+def test_a_sample_of_each_channel_is_rotated_with_them():
+    x, sample = colours()[1], double(1, 900) + 0.2 * double(3, 900)  # noise that the channels have in common
+    ours = ts.denoise(x, channel_axis=0, noise=ts.noise.Measured(sample))
+    assert_close(ours, DCT.T @ ts.denoise(DCT @ x, noise=ts.noise.Measured(DCT @ sample)))
+
+
+def test_sigma_is_rotated_back_by_the_inverse():
+    fit = ts.fit(DCT.T @ (double(3, 2000) * torch.tensor([[3.0], [1.0], [0.2]])), channel_axis=0)
+    assert_close(fit.sigma_map[:, 0], (DCT.T.square() @ fit.sigma.square()).sqrt())

@@ -4,8 +4,9 @@ Where one of them is missing, the answer is the one that rules out every shortcu
 """
 
 import contextlib
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import torch
@@ -104,16 +105,6 @@ def recorded(*tensors: Tensor | None) -> bool:
     return False
 
 
-def tracked(*tensors: Tensor) -> bool:
-    """False only if detaching these would change nothing."""
-    if compiling() or transformed() or getattr(forward_ad, "_current_level", 0) >= 0:
-        return True
-    for tensor in tensors:
-        if tensor.requires_grad:
-            return True
-    return tracing()
-
-
 def concrete(*tensors: Tensor | None) -> bool:
     """Whether nothing differentiates, batches or traces these, so that NumPy or `out=` may stand in."""
     return reverse_only(*tensors) and not recorded(*tensors)
@@ -151,8 +142,16 @@ def apart() -> contextlib.ExitStack:
 
 def in_new_thread(work: Callable[[], T]) -> T:
     """A new thread has none of the caller's modes, hooks or tracers."""
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(work).result()
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run).start()  # unlike a pool's, it also starts once the main thread has ended
+    return outcome.result()
 
 
 def autograd_within_op() -> contextlib.ExitStack:

@@ -7,8 +7,8 @@ import numpy as np
 import pywt
 from torch import Tensor
 
-from .._backends.constants import constant
-from .._backends.modes import constant_result
+from .constants import constant
+from .modes import constant_result
 
 Taps = tuple[tuple[float, ...], tuple[float, ...]]
 """The low-pass and high-pass decomposition filters."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.constants import cached
+from .constants import cached
 from .transform import Grid
 
 MEDIANS = {1: 0.6744897501960817, 2: math.sqrt(2 * math.log(2))}

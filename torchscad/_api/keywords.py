@@ -1,0 +1,62 @@
+"""The types of the public arguments."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
+
+import numpy as np
+from torch import Tensor
+
+from ..noise import NoiseModel
+from ..rules import Rule
+from ..selection import Selector
+
+
+class FilterBank(Protocol):
+    """A `pywt.Wavelet`."""
+
+    filter_bank: Any
+
+
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+ArrayLike: TypeAlias = Array | Sequence[Any]
+Values: TypeAlias = float | Tensor | ArrayLike
+Axes: TypeAlias = int | Sequence[int] | None
+Wavelet: TypeAlias = str | FilterBank
+Mode: TypeAlias = Literal["symmetric", "reflect", "periodic", "periodization", "constant", "zero"]
+NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
+RuleLike: TypeAlias = Literal["smooth_scad", "scad", "firm", "soft", "hard"] | Rule
+Noise: TypeAlias = (
+    Literal["auto", "white", "oversampled", "colored", "varying", "poisson", "shot"] | NoiseModel
+)
+Select: TypeAlias = (
+    Literal["sure", "average", "universal", "heuristic", "oracle_scale", "global_sure", "level_sure", "floor"]
+    | Selector
+)
+
+
+class _Shared(TypedDict, total=False):
+    level: int | None
+    axes: Axes
+    mode: Mode
+    noise: Noise
+    channel_axis: int | None
+    nan_policy: NanPolicy
+    lengths: Values | None
+    share: Axes
+    through_selection: bool
+
+
+class Keywords(_Shared, total=False):
+    """Of `denoise` and `fit`."""
+
+    wavelet: Wavelet
+    rule: RuleLike
+    select: Select
+    lam: Values | None
+    a: Values | None
+    shift_invariant: bool
+
+
+class EnsembleKeywords(_Shared, total=False):
+    wavelets: Sequence[Wavelet] | None
+    windows: Sequence[int] | None

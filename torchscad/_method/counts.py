@@ -1,0 +1,29 @@
+"""The stage that changes the variable, for counts, so that their noise is Gaussian."""
+
+from torch import Tensor
+
+from .._core.backend import Backend
+from .._core.formulas import narrowed
+from .._core.types import replaced
+from ..noise import Poisson
+from .types import Plan, Signals, Undo
+
+
+class _ToCounts(Undo):
+    def __init__(self, model: Poisson, before: Signals) -> None:
+        self.model, self.x, self.weight = model, before.x, before.maps.weight
+
+    def signals(self, denoised: Tensor) -> Tensor:
+        return narrowed(self.model._restore(denoised, self.x, self.weight), self.x.dtype)
+
+    def risk(self, risk: Tensor) -> Tensor:
+        return risk * self.model._mean_rate(self.x, self.weight)
+
+    def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
+        return sigma * self.model._spread(denoised)
+
+
+def stabilise(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
+    if not isinstance(plan.noise, Poisson):
+        return None
+    return replaced(signals, x=plan.noise._stabilise(signals.x)), _ToCounts(plan.noise, signals)

@@ -1,0 +1,132 @@
+"""What a caller may want of the method: the denoised signals, a loss to train by, or a report."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import rules
+from .._core.backend import Backend
+from .._core.formulas import column, less, smoothing
+from .._core.types import Shrinkage, replaced
+from ..noise._evidence import Evidence, places_of
+from . import ensemble, noise_level, risk, shrink, stages
+from .types import Given, Noise, Plan, Removal, Signals
+
+
+class Report(NamedTuple):
+    """The fields of a `Fit` or an `EnsembleFit`, as rows."""
+
+    denoised: Tensor
+    sigma: Tensor
+    risk: Tensor
+    band_sigma: Tensor
+    level_sigma: Tensor
+    sigma_map: Tensor
+    findings: Tensor | None
+    choices: dict[str, Tensor]
+    """λ and a; or the ensemble's weights."""
+
+
+def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
+    """Only what is removed goes through the inverse transform, so a signal that loses nothing stays exact."""
+    signals, undo = stages.apply(stages.USUAL, plan, x, given, backend)
+    if plan.members:
+        return undo.signals(less(signals.x, _removed(plan, signals, backend)))
+    if given.lam is not None and given.a is not None:  # nothing needs σ
+        bands, gain = (
+            backend.analyse(plan.transform, signals.x),
+            places_of(plan.transform, signals.maps, backend).gain,
+        )
+        return undo.signals(backend.remove(bands, Shrinkage(plan.rule, given.lam, given.a, gain), signals.x))
+    estimate = shrink.estimate(plan, signals, backend)
+    return undo.signals(backend.remove(estimate.bands, estimate.shrinkage, signals.x))
+
+
+def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
+    if plan.members:
+        return ensemble.estimate(plan, signals, backend).removed
+    estimate = shrink.estimate(plan, signals, backend)
+    return backend.remove(estimate.bands, estimate.shrinkage)
+
+
+def _with_constant_noise(plan: Plan, signals: Signals, backend: Backend) -> shrink.Estimate:
+    """`shrink.estimate`, with no gradient through σ, which a loss would otherwise drive to 0."""
+    evidence = Evidence.of(plan.transform, signals.x, signals.maps, backend)
+    found = noise_level.measure(plan, replaced(evidence, bands=evidence.bands.detach()), signals.given)
+    noise = Noise(found.sigma.detach(), found.whole.detach(), found.found)
+    return shrink.Estimate(evidence, noise, shrink.choose(plan, evidence, noise, signals.given))
+
+
+def loss(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
+    """The risk with the rule's jumps smoothed, so that its value and its gradient agree."""
+    signals, undo = stages.apply(stages.USUAL, plan, x, given, backend)
+    if signals.maps.gain is not None:
+        signals = replaced(signals, maps=replaced(signals.maps, gain=signals.maps.gain.detach()))
+
+    def again(other: Signals) -> Tensor:
+        own = _with_constant_noise(plan, other, backend)
+        return backend.remove(own.bands, own.shrinkage)
+
+    evidence, noise, shrinkage = _with_constant_noise(plan, signals, backend)
+    slopes = backend.slopes(
+        evidence.bands, shrinkage, evidence.places.weight, smoothing(noise.sigma, shrinkage.lam)
+    )
+    stein = risk.covariance(plan.transform.shares, noise.sigma, slopes)
+    removal = Removal(backend.remove(evidence.bands, shrinkage), stein)
+    return undo.risk(risk.per_sample(plan, signals, noise, removal, again, backend))
+
+
+class _Fitted(NamedTuple):
+    noise: Noise
+    removal: Removal
+    level_sigma: Tensor
+    choices: dict[str, Tensor]
+
+
+def _level_sigma(evidence: Evidence) -> Tensor:
+    return evidence.by_level(evidence.transform.level).detach()
+
+
+def _fit_one(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
+    evidence, noise, shrinkage = shrink.estimate(plan, signals, backend)
+    if rules._has_sure(plan.rule):
+        weight = risk.scored(plan.transform, evidence.places, signals.maps, backend)
+        slopes = backend.exact_slopes(evidence.bands, shrinkage, weight, noise.sigma)
+    else:
+        slopes = torch.full_like(shrinkage.lam, torch.nan)
+    stein = risk.covariance(plan.transform.shares, noise.sigma, slopes)
+    removal = Removal(backend.remove(evidence.bands, shrinkage), stein)
+    return _Fitted(noise, removal, _level_sigma(evidence), {"lam": shrinkage.lam, "a": shrinkage.a})
+
+
+def _fit_ensemble(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
+    evidence = Evidence.of(plan.transform, signals.x, signals.maps, backend)
+    level_sigma, (setting, lead) = _level_sigma(evidence), ensemble.begin(plan, signals, evidence)
+    del evidence  # before the other members take their own memory
+    blend = ensemble.finish(setting, lead)
+    return _Fitted(setting.noise, blend.removal, level_sigma, ensemble.shares(plan, blend.weights))
+
+
+def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
+    signals, undo = stages.apply(stages.SCORED, plan, x, given, backend)
+    noise, removal, level_sigma, choices = (_fit_ensemble if plan.members else _fit_one)(
+        plan, signals, backend
+    )
+    error = risk.per_sample(
+        plan, signals, noise, removal, lambda other: _removed(plan, other, backend), backend
+    )
+    result, sigma = (
+        undo.signals(less(signals.x, removal.removed)),
+        noise_level.overall(plan.transform, noise.whole),
+    )
+    return Report(
+        denoised=result,
+        sigma=sigma,
+        risk=plan.held(undo.risk(error)) if plan.members else undo.risk(error),
+        band_sigma=noise.sigma.expand(-1, len(plan.transform.shares)),
+        level_sigma=level_sigma,
+        sigma_map=undo.sigma_map(column(sigma, x), result),
+        findings=undo.findings(noise.found),
+        choices=choices,
+    )

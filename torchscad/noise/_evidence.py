@@ -1,0 +1,91 @@
+"""What a noise model has to go by: the coefficients, and what gaps have done to them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.backend import Backend
+from .._core.formulas import divisor, root, weighted_mean
+from .._core.transform import Transform
+from .._core.types import Analysis, Bands, Bridges, Maps, Places, without_bridges
+
+_FEWEST_PROBES = 64
+"""Coefficients from which a band measures what bridges do to it."""
+_ON_A_BRIDGE = 1e-4
+"""A coefficient of unit noise that is smaller lies wholly on a straight line."""
+
+
+def blurred(transform: Transform, values: Tensor | None, backend: Backend) -> Bands | None:
+    return None if values is None else backend.analyse(transform.blurring, values)
+
+
+def places_of(transform: Transform, maps: Maps, backend: Backend) -> Places:
+    return Places(blurred(transform, maps.gain, backend), blurred(transform, maps.weight, backend))
+
+
+class _Probes(NamedTuple):
+    """The coefficients of the made-up noise in `bridges`."""
+
+    bridges: Bridges
+    whole: Analysis
+    bridged: Analysis
+    weight: Bands
+
+
+class Evidence(NamedTuple):
+    bands: Analysis
+    places: Places
+    maps: Maps
+    backend: Backend
+    probes: _Probes | None
+
+    @staticmethod
+    def of(transform: Transform, x: Tensor, maps: Maps, backend: Backend) -> "Evidence":
+        bands, places, probes = backend.analyse(transform, x), places_of(transform, maps, backend), None
+        if maps.bridges is not None and places.weight is not None:
+            whole, bridged = (
+                backend.analyse(transform, each) for each in (maps.bridges.whole, maps.bridges.bridged)
+            )
+            probes = _Probes(maps.bridges, whole, bridged, places.weight)
+        return Evidence(bands, places, maps, backend, probes)
+
+    @property
+    def transform(self) -> Transform:
+        return self.bands.transform
+
+    def sigma(self, which: tuple[int, ...], tones: bool = False) -> Tensor:
+        """The σ that each of these bands would show on its own, had it no gaps."""
+        bands, probes, measure = self.bands, self.probes, self.backend.measure
+        if probes is None:
+            return measure(bands, which, self.places, tones)
+        weight = Bands(bands.grid, (probes.weight.packed * (probes.bridged.packed.abs() > _ON_A_BRIDGE),))
+        marked = torch.where(probes.bridges.missing, torch.nan, bands.signals.detach())
+        own = Analysis(bands.grid, bands.stored, self.transform, marked, bands.local)
+        return without_bridges(
+            measure(own, which, Places(self.places.gain, weight), tones),
+            measure(probes.whole, which, Places(None, weight)),
+            measure(probes.bridged, which, Places(None, weight)),
+        )
+
+    def finest(self) -> Tensor:
+        return self.sigma((len(self.bands.grid.shapes) - 1,), tones=True)
+
+    def by_level(self, levels: int) -> Tensor:
+        """That of the finest levels, from coarse to fine. In 2-D and 3-D, that of the diagonal bands."""
+        width = self.transform.per_level
+        every = tuple(range(width - 1, self.transform.level * width, width))
+        return self.sigma(every[-levels:])
+
+    def bridged(self, sigma: Tensor) -> Tensor:
+        """σ once gaps are bridged, which moves noise from the fine bands to the coarse ones."""
+        if self.probes is None:
+            return sigma
+        factors, probes, shares = [], self.probes, self.transform.shares
+        each = probes.whole.observed, probes.bridged.observed, probes.weight.observed
+        for share, whole, bridged, weight in zip(shares, *each, strict=True):
+            before, after = weighted_mean(whole.square(), weight), weighted_mean(bridged.square(), weight)
+            enough = weight.flatten(1).mean(1) * (share * self.transform.size) >= _FEWEST_PROBES
+            is_measured = enough | (share == shares[-1])
+            factors.append(torch.where(is_measured, after / divisor(before), probes.bridges.coarse))
+        return sigma * root(torch.stack(factors, 1))
