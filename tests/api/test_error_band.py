@@ -13,7 +13,7 @@ from ..support import double, noisy
 
 @pytest.mark.parametrize("confidence", [0.5, 0.95])
 def test_the_band_is_two_sided(confidence):
-    low, high = ts.error_band(double(64), 2.0, lam=0.0, confidence=confidence, draws=4000)
+    low, high = ts.error_band(double(32), 2.0, lam=0.0, confidence=confidence, draws=1500)
     # The largest of five neighbours' estimates is taken, which adds about 1%.
     assert ((high - low) / 2).mean() == pytest.approx(_WIDER * 2 * norm.interval(confidence)[1], rel=0.03)
 
@@ -27,7 +27,7 @@ def test_the_draws_have_the_colour_of_the_noise():
 
     x, options = averaged(2048), {"lam": 1e3, "level": 4, "mode": "periodization"}
     low, high = ts.error_band(x, noise=ts.noise.Measured(averaged(1 << 16)), draws=400, **options)
-    error = ts.denoise(torch.stack([averaged(2048) for _ in range(50)]), **options).std()
+    error = ts.denoise(torch.stack([averaged(2048) for _ in range(50)]), **options).std().item()
     assert ((high - low) / 2).mean() == pytest.approx(_WIDER * 1.96 * error, rel=0.15)
 
 

@@ -44,7 +44,7 @@ def run(
     step = max(1, backend.tile(plan.transform, footprint.simple if is_simple else footprint.full, x))
     untracked = is_concrete and is_builtin(plan.rule) and not isinstance(plan.transform.filters, Tensor)
     with precision.without_autocast(x), modes.without_bookkeeping(untracked):
-        if (not is_concrete and modes.tracing()) or layout.rows <= step:
+        if (not is_concrete and modes.tracing()) or layout.rows <= step or not choice.takes_memory(x):
             return outcome(plan, layout.to_rows(x), known, backend), planned
         return tiles.run(outcome, plan, x, layout, known, backend, step, untracked), planned
 

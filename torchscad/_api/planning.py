@@ -107,6 +107,7 @@ def _build(recipe: Recipe, full: tuple[int, ...]) -> Planned:
     plan = Plan(
         transform=transforms[lead],
         members=tuple(members) if recipe.ensemble else (),
+        longest_window=max([0, *windows]),
         rule=recipe.rule,
         selector=recipe.selector,
         noise=recipe.noise,

@@ -22,6 +22,7 @@ class _Result(Generic[A]):
     risk: A
     level_sigma: A
     sigma_map: A
+    removed_share: A | None = None
     _size: int
     _dims: int
     _noise: str
@@ -33,12 +34,15 @@ class _Result(Generic[A]):
             vars(self)["sigma_map"] = _constant_map(self.sigma, tuple(self.denoised.shape))
         if "weights" in state and "window_weights" not in state:
             vars(self)["window_weights"] = state["weights"][..., :0]
+        if not isinstance(self._findings, dict):
+            vars(self)["_findings"] = _named_findings(self._findings)
 
     def diagnosis(self) -> str | None:
         """What `noise="auto"` found, or what contradicts another model. Reads from the device."""
-        findings = None if self._findings is None else _rows(self._findings)
+        found = self._findings or {}
+        findings = {name: v.numpy(force=True) if isinstance(v, Tensor) else v for name, v in found.items()}
         if self._noise == "Auto":
-            return None if findings is None else _diagnosis.of_auto(findings)
+            return _diagnosis.of_auto(findings) if findings else None
         return _diagnosis.against(self._noise, findings, _rows(self.level_sigma), self._size, self._dims)
 
     def _columns(self) -> dict[str, np.ndarray]:
@@ -63,6 +67,8 @@ class _Result(Generic[A]):
         ]
         lines[0] += self._note()
         columns = {name: _typical(values) for name, values in self._columns().items()}
+        if self.removed_share is not None:
+            lines.append(f"removed {_typical(_rows(self.removed_share[..., None]))[0]:.1%} of the variance")
         lines += [*self._extra(), "level" + "".join(f"{name:>12}" for name in columns)]
         for index, row in enumerate(zip(*columns.values(), strict=True)):
             lines.append(
@@ -78,6 +84,17 @@ def _constant_map(sigma: Any, shape: tuple[int, ...]) -> Any:
         reduced.append(remaining.pop(0) if remaining[:1] == [n] else 1)
     sigma = sigma.reshape(reduced)
     return sigma.expand(shape) if isinstance(sigma, Tensor) else np.broadcast_to(sigma, shape)
+
+
+def _named_findings(columns: Any) -> dict[str, np.ndarray]:
+    """For a pickle of format 2 or 1. It kept two strengths and a code for the colour, or nothing."""
+    if columns is None:
+        return {}
+    shot, varying, *colour = _rows(columns).T
+    found = {"shot": shot, "varying": varying}
+    for code in colour:
+        found |= {"coloured": code == 1, "unclear": code == 2, "too_short": np.isnan(code)}
+    return found
 
 
 def _rows(values: Any) -> np.ndarray:
@@ -99,6 +116,7 @@ class Fit(_Result[A]):
         sigma: The noise level, in the shape of the batch.
         risk: SURE's estimate of the mean squared error per sample, likewise. NaN for the hard rule.
         sigma_map: The noise level at each sample, in the shape of `denoised`.
+        removed_share: The variance of what was removed, over the input's, in the shape of the batch.
         band_sigma: The noise level used in each band: (*batch, bands), from coarse to fine.
         lam, a: The rule's parameters, likewise. `lam` is in the signal's units, where a layer's is in
             units of σ. Passing them to `denoise` gives the same result.
@@ -124,7 +142,7 @@ class EnsembleFit(_Result[A]):
     """The result of `fit_ensemble`.
 
     Attributes:
-        denoised, sigma, risk, sigma_map, level_sigma: As in `Fit`.
+        denoised, sigma, risk, sigma_map, removed_share, level_sigma: As in `Fit`.
         weights: The shares among the wavelets: (*batch, wavelets), at least 0 and summing to 1.
         window_weights: The windows' shares of the whole: (*batch, windows). The wavelets divide the rest.
     """

@@ -40,10 +40,11 @@ def _fields(x: ArrayLike | Tensor, report: outcomes.Report, planned: Planned) ->
     layout, plan, _ = planned
     figures = {"sigma": report.sigma, "risk": report.risk, "level_sigma": report.level_sigma} | report.choices
     figures |= {} if plan.members else {"band_sigma": report.band_sigma}
-    figures |= {} if report.findings is None else {"_findings": report.findings}
+    figures["removed_share"] = report.removed_share
     return {name: like(x, layout.unflatten_batch(values).clone()) for name, values in figures.items()} | {
         "denoised": like(x, layout.from_rows(report.denoised)),
         "sigma_map": like(x, layout.from_rows(report.sigma_map).expand(layout.full)),
+        "_findings": {name: like(x, values) for name, values in report.findings.items()},
         "_size": layout.size,
         "_dims": len(layout.axes),
         "_noise": type(plan.noise).__name__,
@@ -244,7 +245,7 @@ def estimate_sigma(x: Tensor | ArrayLike, *, wavelet: Wavelet = "sym4", axes: Ax
     if plan.transform.level == 0 or layout.rows == 0:
         return fit(x, wavelet=wavelet, axes=axes).sigma
     full = plan.transform
-    transform = Transform(full.filters, full.shape, 1 + len(sampling.witnesses(full.grid)), full.mode)
+    transform = Transform(full.filters, full.shape, 1 + len(sampling.witnesses(full)), full.mode)
     backend = call.backend_of(planned, signals, Given()).backend
     with precision.without_autocast(signals):
         sigma = Evidence.of(transform, layout.to_rows(signals), Maps(), backend).finest()

@@ -26,7 +26,8 @@ def _report(plan: Plan, rows: Tensor, known: Given) -> outcomes.Report:
         band_sigma=filled(bands),
         level_sigma=filled(plan.transform.level),
         sigma_map=given[(..., *[None] * (rows.ndim - given.ndim))].clone(),
-        findings=None,
+        removed_share=filled(value=0.0),
+        findings={},
         choices=choices or {"lam": filled(bands), "a": filled(bands)},
     )
 

@@ -98,3 +98,8 @@ def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
         return Choice(_TORCH, "", is_concrete)
     reason = _against_kernels(needs, x) or _AGAINST[name](x, is_plain, is_concrete)
     return Choice(_TORCH if reason else trial.load(name, is_concrete), reason, is_concrete)
+
+
+def takes_memory(x: Tensor) -> bool:
+    """A `meta` tensor does not, unless it stands in for a card."""
+    return not x.is_meta or "meta" in trial.DEVICES

@@ -7,8 +7,9 @@ from torch import Tensor
 from .formulas import Rule
 from .framing import Framing
 from .scan import Search
+from .survey import Survey
 from .transform import Transform
-from .types import Analysis, Bands, Places, Shrinkage
+from .types import Analysis, Bands, Maps, Places, Shrinkage
 
 RIDGE = 4.0
 """Pulls the weights of a blend towards equal ones, in units of σ²."""
@@ -32,11 +33,14 @@ class Backend(Protocol):
         """The detail coefficients. NaN or infinity makes all those of its row NaN."""
 
     def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
-        """The noise level that each of these bands shows, from its median.
+        """The noise level that each of these bands shows, from the median of its `interior`.
 
         With `tones`, `which` is the finest band alone, and a coarser level's figure replaces one that
         a tone has raised.
         """
+
+    def survey(self, x: Tensor, maps: Maps) -> Survey:
+        """A look at the noise in these signals."""
 
     def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
         """The median of the marked values along the last axis, or 0 if there are none. They are ≥ 0."""

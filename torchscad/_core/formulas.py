@@ -163,3 +163,11 @@ def sure_terms(
 def smoothing(sigma: Tensor, like: Tensor) -> Tensor:
     """The width that a loss spreads the rule's jumps over. With σ = 0 they weigh nothing, so any will do."""
     return (BANDWIDTH * divisor(sigma)).expand_as(like)
+
+
+def split_sigma(by_sample: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A σ for each sample, as one for each row and a gain whose weighted mean is 1."""
+    unit = divisor(by_sample.detach().flatten(1).amax(1))
+    variance = (by_sample / column(unit, by_sample)).square()
+    mean = weighted_mean(variance, weight)
+    return unit * root(mean), (variance / column(divisor(mean), by_sample)).clamp_min(1e-12)

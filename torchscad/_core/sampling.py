@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .constants import cached
-from .transform import Grid
+from .transform import Transform
 
 MEDIANS = {1: 0.6744897501960817, 2: math.sqrt(2 * math.log(2))}
 """The median magnitude of unit noise that has one part, or a real and an imaginary one."""
@@ -22,6 +22,11 @@ RARE = 1 / 64
 """Up to this share of zeros or of repeated samples is chance, and changes nothing."""
 FLAT = 1 / 4
 """Coarsely quantised signals repeat more than this share of their samples."""
+BASELINE, FLICKER = 0.8, 1 / 32
+"""A flat line equals itself half its length on in more than the first share of its samples. It is clean,
+unless more than the second share of its changes have others at both of `FLICKER_LAGS` behind them."""
+FLICKER_LAGS = (5, 8)
+"""Two, since a pulse's own end follows its start at one lag."""
 LONG_RUN = 16
 """Nonzero coefficients come in longer runs than this between stretches of silence."""
 BLOCK = 64
@@ -62,20 +67,36 @@ def thin(values: Tensor, most: int = MOST, flatten: bool = True) -> Tensor:
     return values if n <= most else values.index_select(1, positions(n, most, values.device))
 
 
-def witnesses(grid: Grid) -> list[int]:
+def size_of(transform: Transform, band: int) -> int:
+    """How many of a band's coefficients are measured."""
+    return math.prod([count for _, count in transform.interior(band)])
+
+
+def places(transform: Transform, band: int, index: Any) -> Any:
+    """Where in a row the measured coefficients with these numbers lie."""
+    grid, box = transform.grid, transform.interior(band)
+    stored, observed = grid.shapes[band], grid.observed(band)
+    found = sum(grid.sizes[:band])
+    for axis, (start, count) in enumerate(box):
+        along = index // math.prod([n for _, n in box[axis + 1 :]]) % count
+        found = found + (along + start + (stored[axis] - observed[axis]) // 2) * math.prod(stored[axis + 1 :])
+    return found
+
+
+def witnesses(transform: Transform) -> list[int]:
     """The diagonal bands of levels 2 to 6, where they are long enough to speak against the finest."""
-    finest = len(grid.shapes) - 1
-    bands = [finest - depth * grid.per_level for depth in range(1, 6)]
-    return [band for band in bands if band >= 0 and independent(grid, band) >= FEWEST_WITNESSES]
+    finest = len(transform.shares) - 1
+    bands = [finest - depth * transform.per_level for depth in range(1, 6)]
+    return [band for band in bands if band >= 0 and independent(transform, band) >= FEWEST_WITNESSES]
 
 
-def independent(grid: Grid, band: int) -> float:
+def independent(transform: Transform, band: int) -> float:
     """How many independent values a witness is worth, if none of it is silent or missing."""
-    return min(math.prod(grid.observed(band)), WITNESSES) * grid.weights[band]
+    return min(size_of(transform, band), WITNESSES) * transform.grid.weights[band]
 
 
-def tone_limit(grid: Grid, band: int) -> float:
-    return max(TONE, math.exp(DOUBT / math.sqrt(independent(grid, band))))
+def tone_limit(transform: Transform, band: int) -> float:
+    return max(TONE, math.exp(DOUBT / math.sqrt(independent(transform, band))))
 
 
 def rounding(dtype: torch.dtype) -> float:

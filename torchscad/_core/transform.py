@@ -10,6 +10,8 @@ from .constants import MOST_CACHED, cached, remembered
 from .filters import Filters, squared
 
 T = TypeVar("T")
+Box = tuple[tuple[int, int], ...]
+"""A start and a length for each axis."""
 MODES = ("symmetric", "reflect", "periodic", "periodization", "constant", "zero")
 
 
@@ -154,6 +156,14 @@ class Transform(NamedTuple):
         mode = "symmetric" if self.mode == "zero" else self.mode
         return Transform(squared(self.filters), self.shape, self.level, mode, self.stationary, False)
 
+    def interior(self, band: int) -> Box:
+        """The observed coefficients of a band that no boundary reaches. Those that one does are not N(0, σ²).
+
+        Where under half of an axis is left, half of it is taken: at its ends, only the filters' faint tails
+        lie beyond the boundary.
+        """
+        return _interiors(self.length, self.shape, self.level, self.mode, self.stationary)[band]
+
     def limit(self, dtype: torch.dtype) -> float:
         """Samples are clipped to this for the analysis, so that no coefficient or threshold overflows."""
         return torch.finfo(dtype).max / (16 * math.sqrt(self.size * 2 ** len(self.shape)))
@@ -180,3 +190,27 @@ def _grid(
         shapes = [stored] * per_level + shapes
     weights = _shares(level, len(shape)) if stationary else (1.0,) * len(shapes)
     return Grid(tuple(shapes), weights, margins, per_level)
+
+
+def _inner_spans(n: int, length: int, level: int, mode: str, stationary: bool) -> list[tuple[int, int]]:
+    """For each level from the finest, along one axis: the start and the length of its interior."""
+    spans, first, last = [], 0, n - 1
+    before = length // 2 - 1 if stationary or mode == "periodization" else length - 2
+    after = length - 1 - before  # a coefficient's taps reach this far to either side of its place
+    for j in range(level):
+        if stationary:
+            first, last = first + (before << j), last - (after << j)
+        else:
+            first, last, n = (first + before + 1) // 2, (last - after) // 2, halved(n, length, mode)
+        count = min(n, max(last - first + 1, (n + 1) // 2, 4))
+        spans.append((min(max((first + last + 1 - count) // 2, 0), n - count), count))
+    return spans
+
+
+@remembered
+def _interiors(
+    length: int, shape: tuple[int, ...], level: int, mode: str, stationary: bool
+) -> tuple[Box, ...]:
+    along = [_inner_spans(n, length, level, mode, stationary) for n in shape]
+    boxes = [tuple([spans[j] for spans in along]) for j in range(level - 1, -1, -1)]
+    return tuple([box for box in boxes for _ in range(2 ** len(shape) - 1)])

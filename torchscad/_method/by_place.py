@@ -1,52 +1,59 @@
 """The two stages for noise whose σ changes from sample to sample: one finds it, and one makes it a gain."""
 
+import torch
 from torch import Tensor
 
 from .._core.backend import Backend
-from .._core.formulas import column, divisor
+from .._core.formulas import column, divisor, split_sigma
 from .._core.types import replaced
-from . import noise_level
+from ..noise._gaussian import Findings, Look
 from .rotation import pool_sigma
 from .types import Plan, Signals, Undo
 
 
 class _Found(Undo):
-    def __init__(
-        self, plan: Plan, before: Signals, local: Tensor | None, found: Tensor | None, backend: Backend
-    ) -> None:
-        self.plan, self.before, self.local, self.found, self.backend = plan, before, local, found, backend
+    def __init__(self, plan: Plan, before: Signals, look: Look | None, backend: Backend) -> None:
+        self.plan, self.before, self.look, self.backend = plan, before, look, backend
+
+    def signals(self, denoised: Tensor) -> Tensor:
+        """Beside a peak the result may ring below all samples, and a count would then be negative."""
+        x = self.before.x
+        if not self.plan.noise._keeps_floor or x.is_complex():
+            return denoised
+        least = column(x.detach().flatten(1).amin(1), x)
+        return torch.where(denoised < least, least, denoised)
 
     def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
         """The course that was known beforehand, at the height that the method then measured."""
-        if self.local is None:
+        local = self.before.given.sigma if self.look is None else self.look.sigma
+        if local is None:
             return sigma
-        x, weight, channels = self.before.x, self.before.maps.weight, self.plan.channels
-        local = column(self.local, x) if self.local.ndim == 1 else self.local
-        expected = noise_level.split(local, weight if local.shape == x.shape else None)[0]
-        measured, expected = pool_sigma(sigma.flatten(), channels), pool_sigma(expected, channels)
-        return local * column(measured / divisor(expected), x)
+        x, channels = self.before.x, self.plan.channels
+        expected = local if local.ndim == 1 else split_sigma(local, self.before.maps.weight)[0]
+        factor = pool_sigma(sigma.flatten(), channels) / divisor(pool_sigma(expected, channels))
+        return (column(local, x) if local.ndim == 1 else local) * column(factor, x)
 
-    def findings(self, found: Tensor | None) -> Tensor | None:
-        x, given, maps = self.before
+    def findings(self, found: Findings) -> Findings:
+        x, given, maps, _ = self.before
         if given.sigma is not None and given.sigma.ndim > 1:
-            return None
-        return self.plan.noise._findings(x, maps, self.found, found, self.backend)
+            return found
+        own = {} if self.look is None else self.look.findings
+        return found | own | self.plan.noise._against(x, maps, self.backend)
 
 
 def find(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]:
-    local, found = signals.given.sigma, None
+    x, given, maps, _ = signals
+    look = plan.noise._look(x, maps, plan.channels, backend) if given.sigma is None else None
+    local, undo = given.sigma if look is None else look.sigma, _Found(plan, signals, look, backend)
     if local is None:
-        local, found = plan.noise._by_sample(signals.x, signals.maps, backend)
-    undo = _Found(plan, signals, local, found, backend)
-    if local is None or local.ndim == 1:
         return signals, undo
-    return replaced(signals, maps=replaced(signals.maps, sigma=local)), undo
+    return Signals(x, given, maps if local.ndim == 1 else replaced(maps, sigma=local), look), undo
 
 
 def as_gain(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    x, given, maps = signals
+    x, given, maps, look = signals
     if maps.sigma is None:
         return None
-    sigma, gain = noise_level.split(maps.sigma, maps.weight)
+    sigma, gain = split_sigma(maps.sigma, maps.weight)
     given = given if given.sigma is None else replaced(given, sigma=sigma)
-    return Signals(x, given, replaced(maps, sigma=None, gain=gain)), Undo()
+    return Signals(x, given, replaced(maps, sigma=None, gain=gain), look), Undo()

@@ -1,6 +1,5 @@
 """The ensemble: measure the noise once, let every member denoise, and blend the results by SURE."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from ..noise._evidence import Evidence
 from . import noise_level, vetoes
 from .members import Wavelet, shrink_bands
 from .types import Plan, Removal, Setting, Signals
-from .windows import Window, white_sigma
+from .windows import Window
 
 
 class Blend(NamedTuple):
@@ -35,14 +34,9 @@ def estimate(plan: Plan, signals: Signals, backend: Backend) -> Blend:
 
 def begin(plan: Plan, signals: Signals, evidence: Evidence) -> tuple[Setting, Removal]:
     """The noise, and the lead wavelet's result. Its coefficients are then no longer needed."""
-    backend, lengths = (
-        evidence.backend,
-        [each.framing.length for each in plan.members if isinstance(each, Window)],
-    )
-    lowered = partial(white_sigma, signals.x, max(lengths), signals.maps, backend) if lengths else None
-    noise = noise_level.measure(plan, evidence, signals.given, lowered)
+    noise = noise_level.measure(plan, evidence, signals)
     unit = divisor(plan.held(noise_level.overall(plan.transform, noise.sigma))[:, None])
-    setting = Setting(plan, signals, noise, unit, backend)
+    setting = Setting(plan, signals, noise, unit, evidence.backend)
     return setting, shrink_bands(evidence.bands, evidence.places, noise.sigma, setting)
 
 

@@ -1,6 +1,7 @@
 """The stages for padding and for missing samples."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,8 +10,8 @@ from .._core.backend import Backend
 from .._core.constants import MOST_CACHED, cached
 from .._core.dtypes import real_dtype, widen
 from .._core.formulas import column, divisor, narrowed, weighted_mean
-from .._core.types import Bridges, Maps
-from .types import Plan, Signals, Undo
+from .._core.types import Bridges, Maps, replaced
+from .types import Given, Plan, Signals, Undo
 
 _LONG = 8
 """A gap is long from this many samples on, if it is also four times the mean spacing."""
@@ -96,18 +97,26 @@ class _PutBack(Undo):
         return torch.where(self.left_alone, self.x, denoised)
 
 
+def _with_sigma(given: Given, fill_in: Callable[[Tensor], Tensor]) -> Given:
+    """A σ for each sample is filled in as the samples are, so what it holds there does not matter."""
+    return (
+        given if given.sigma is None or given.sigma.ndim == 1 else replaced(given, sigma=fill_in(given.sigma))
+    )
+
+
 def mirror_padding(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    x, given, _ = signals
-    if given.lengths is None:
+    x, lengths = signals.x, signals.given.lengths
+    if lengths is None:
         return None
-    beyond = padding(x, given.lengths)
+    beyond, given = padding(x, lengths), _with_sigma(signals.given, lambda sigma: _mirrored(sigma, lengths))
     maps = Maps(weight=unless_empty((~beyond).to(real_dtype(x.dtype))))
-    return Signals(_mirrored(x, given.lengths), given, maps), _PutBack(x, beyond)
+    return Signals(_mirrored(x, lengths), given, maps), _PutBack(x, beyond)
 
 
 def bridge_gaps(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    x, given, maps = signals
+    x = signals.x
     if not plan.omit or not backend.may_hold(missing := ~x.isfinite()):
         return None
-    bridged, weight, bridges = _bridge(widen(x), missing, maps.weight, plan.channels)
+    bridged, weight, bridges = _bridge(widen(x), missing, signals.maps.weight, plan.channels)
+    given = _with_sigma(signals.given, lambda sigma: fill(sigma, missing)[0])
     return Signals(bridged, given, Maps(weight=unless_empty(weight), bridges=bridges)), _PutBack(x, missing)

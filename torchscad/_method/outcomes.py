@@ -7,10 +7,12 @@ from torch import Tensor
 
 from .. import rules
 from .._core.backend import Backend
-from .._core.formulas import column, less, smoothing
+from .._core.dtypes import widen
+from .._core.formulas import column, divisor, less, power, smoothing, weighted_mean
 from .._core.types import Shrinkage, replaced
 from ..noise._evidence import Evidence, places_of
-from . import ensemble, noise_level, risk, shrink, stages
+from ..noise._gaussian import Findings
+from . import ensemble, gaps, noise_level, risk, shrink, stages
 from .types import Given, Noise, Plan, Removal, Signals
 
 
@@ -23,7 +25,8 @@ class Report(NamedTuple):
     band_sigma: Tensor
     level_sigma: Tensor
     sigma_map: Tensor
-    findings: Tensor | None
+    removed_share: Tensor
+    findings: Findings
     choices: dict[str, Tensor]
     """λ and a; or the ensemble's weights."""
 
@@ -53,7 +56,7 @@ def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
 def _with_constant_noise(plan: Plan, signals: Signals, backend: Backend) -> shrink.Estimate:
     """`shrink.estimate`, with no gradient through σ, which a loss would otherwise drive to 0."""
     evidence = Evidence.of(plan.transform, signals.x, signals.maps, backend)
-    found = noise_level.measure(plan, replaced(evidence, bands=evidence.bands.detach()), signals.given)
+    found = noise_level.measure(plan, replaced(evidence, bands=evidence.bands.detach()), signals)
     noise = Noise(found.sigma.detach(), found.whole.detach(), found.found)
     return shrink.Estimate(evidence, noise, shrink.choose(plan, evidence, noise, signals.given))
 
@@ -108,6 +111,23 @@ def _fit_ensemble(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
     return _Fitted(setting.noise, blend.removal, level_sigma, ensemble.shares(plan, blend.weights))
 
 
+def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tensor:
+    """The variance of what was removed over the input's, among the samples that were denoised."""
+    known = x.isfinite() if plan.omit else None
+    if given.lengths is not None:
+        known = ~gaps.padding(x, given.lengths) if known is None else known & ~gaps.padding(x, given.lengths)
+    x, result = (
+        widen(each if known is None else torch.where(known, each, 0)).flatten(1) for each in (x, result)
+    )
+    unit, weight = x.abs().amax(1, keepdim=True).clamp_min(1e-30), None if known is None else known.flatten(1)
+
+    def variance(values: Tensor) -> Tensor:
+        values = values / unit  # squares would overflow
+        return weighted_mean(power(values - weighted_mean(values, weight)[:, None]), weight)
+
+    return variance(x - result) / divisor(variance(x))
+
+
 def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     signals, undo = stages.apply(stages.SCORED, plan, x, given, backend)
     noise, removal, level_sigma, choices = (_fit_ensemble if plan.members else _fit_one)(
@@ -127,6 +147,7 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
         band_sigma=noise.sigma.expand(-1, len(plan.transform.shares)),
         level_sigma=level_sigma,
         sigma_map=undo.sigma_map(column(sigma, x), result),
+        removed_share=_removed_share(plan, x.detach(), result.detach(), given),
         findings=undo.findings(noise.found),
         choices=choices,
     )

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.backend import Backend
 from .._core.formulas import column, divisor, weighted_mean
 from .._core.transform import Transform
-from .._core.types import Bridges
+from .._core.types import Bridges, replaced
 from . import gaps
 from .types import Signals
 
@@ -42,13 +42,13 @@ def passed_on(
     transform: Transform, backend: Backend,
 ) -> Tensor:  # fmt: skip
     """The covariance of the result with the noise at the known samples. `removed` is `method(signals)`."""
-    x, given, maps = signals
+    x, maps = signals.x, signals.maps
     covariances, weight = [], maps.risk_weight
     for probe in range(_PROBES):
         signs = bridges.whole.roll(probe * x.shape[1] // _PROBES, 1).sign()
         noise = coloured(signs, sigma.detach(), transform, backend)
         noise = noise if maps.gain is None else noise * maps.gain.detach().sqrt()
         noise = gaps.fill(noise, bridges.missing)[0]
-        kept = noise - (method(Signals(x + _STEP * noise, given, maps)) - removed).real / _STEP
+        kept = noise - (method(replaced(signals, x=x + _STEP * noise)) - removed).real / _STEP
         covariances.append(weighted_mean(noise * kept, weight))
     return torch.stack(covariances).mean(0)

@@ -80,7 +80,7 @@ def _if_there(function: Callable[[Tensor], Tensor], values: Tensor | None) -> Te
 
 
 def rotate(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    (x, given, maps), channels = signals, plan.channels
+    (x, given, maps, look), channels = signals, plan.channels
     if channels == 1:
         return None
     dtype = real_dtype(x.dtype)
@@ -111,4 +111,4 @@ def rotate(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Und
         sample=_if_there(rotation.of, given.sample) if plan.rotates_sample else given.sample,
     )
     rotated = rotation.of(clipped(widen(x), torch.finfo(dtype).max / channels))
-    return Signals(rotated, turned, turned_maps), _Back(rotation, x, rotated)
+    return Signals(rotated, turned, turned_maps, look), _Back(rotation, x, rotated)

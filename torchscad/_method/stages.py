@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core.backend import Backend
 from .._core.types import Maps
+from ..noise._gaussian import Findings
 from . import by_place, counts, gaps, rotation, scoring
 from .types import Given, Plan, Signals, Undo
 
@@ -41,7 +42,7 @@ class _All(Undo):
             sigma = step.sigma_map(sigma, denoised)
         return sigma
 
-    def findings(self, found: Tensor | None) -> Tensor | None:
+    def findings(self, found: Findings) -> Findings:
         for step in self.steps:
             found = step.findings(found)
         return found

@@ -8,6 +8,7 @@ from .._core.backend import Backend
 from .._core.transform import Transform
 from .._core.types import Maps, Sharing
 from ..noise import NoiseModel
+from ..noise._gaussian import Findings, Look
 from ..rules import Rule
 from ..selection import Selector
 
@@ -32,6 +33,8 @@ class Signals(NamedTuple):
     x: Tensor
     given: Given
     maps: Maps
+    look: Look | None = None
+    """What the noise model has seen in the samples."""
 
 
 class Undo:
@@ -47,7 +50,7 @@ class Undo:
         """`sigma` has size 1 along the axes where it is constant. `denoised` is the final result."""
         return sigma
 
-    def findings(self, found: Tensor | None) -> Tensor | None:
+    def findings(self, found: Findings) -> Findings:
         return found
 
 
@@ -58,7 +61,7 @@ class Noise(NamedTuple):
     """(rows, bands), or (rows, 1) if it is the same in all."""
     whole: Tensor
     """The same, had no gaps been bridged."""
-    found: Tensor | None
+    found: Findings
     """What the noise model found out on the way."""
 
 
@@ -100,6 +103,8 @@ class Plan(NamedTuple):
     """In an ensemble, the lead's: the longest wavelet, whose finest band holds the least signal."""
     members: tuple[Member, ...]
     """Of the ensemble, if it is one."""
+    longest_window: int
+    """Among the members, or 0."""
     rule: Rule
     selector: Selector
     noise: NoiseModel

@@ -1,15 +1,13 @@
 """Short-time Fourier frames as a member of the ensemble. They hold a tone or a chirp in few coefficients."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core import overlap, sampling
-from .._core.backend import Backend
+from .._core import overlap
 from .._core.framing import Framing, windows_of
-from .._core.types import Bands, Maps, Places, without_bridges
+from .._core.types import Bands, Places
 from ..selection import SUREAverage
 from . import risk
 from .members import SELECTOR, choose
@@ -17,8 +15,6 @@ from .types import Removal, Setting
 
 _SELECTOR = SUREAverage(lams=tuple([lam + 0.5 for lam in SELECTOR.lams]))
 """The modulus of complex noise is larger than the magnitude of real noise."""
-_TRIMMED = math.sqrt(-2 * math.log(17 / 32))
-"""The median modulus of unit noise without its top sixteenth, which lies above twice the median."""
 
 
 class Window(NamedTuple):
@@ -61,33 +57,3 @@ class Window(NamedTuple):
             surplus = wanted - risk.covariance(shares, plan.held(sigma) / unit, nothing).sum(1)
             terms.append(surplus[:, None, None].expand(-1, stein.shape[1], 1))
         return Removal(removed, torch.cat(terms, 2))
-
-
-def _floor(x: Tensor, length: int, maps: Maps, backend: Backend) -> Tensor:
-    """The noise level in the upper half of the frequencies, in frames with no silence and no long gap.
-
-    Two figures for each row: from the median modulus, and from that of the moduli below twice the median.
-    """
-    hop = max(length // 4, int(x.shape[1]) * length // (4 * sampling.MOST - length) + 1)
-    stop = length - length // 4 + 1 if x.is_complex() else length // 2
-    moduli = backend.spectra(Framing.within(length, int(x.shape[1]), hop), x)[:, length // 4 : stop].abs()
-    moves = x[:, 1:] != x[:, :-1]
-    moves = moves if maps.weight is None else moves & (maps.weight[:, 1:] > 0.99)
-    whole = moves.unfold(1, length - 1, hop).sum(2) > (1 - sampling.FLAT) * length
-    moduli, usable = moduli.mT.flatten(1), whole[..., None].expand_as(moduli.mT).flatten(1)
-    plain = backend.median(moduli, usable)
-    trimmed = backend.median(moduli, usable & (moduli < 2 * plain[:, None]))
-    return torch.stack([plain / sampling.MEDIANS[2], trimmed / _TRIMMED], 1)
-
-
-def white_sigma(x: Tensor, length: int, maps: Maps, backend: Backend, sigma: Tensor) -> Tensor:
-    """The wavelet's (rows, 1) σ, or the frames' where that is lower beyond chance, as it is under a chirp."""
-    own = _floor(x, length, maps, backend)
-    if maps.bridges is not None:
-        whole, bridged = (
-            _floor(probe, length, maps, backend) for probe in (maps.bridges.whole, maps.bridges.bridged)
-        )
-        own = without_bridges(own, whole, bridged)
-    margin = 1 + 3 / math.sqrt(min(int(x.shape[1]), sampling.MOST))
-    plain, trimmed = own[:, :1], own[:, 1:]  # the first is steadier, and the second nearer under signal
-    return torch.where((trimmed > 0) & (plain * margin < sigma), trimmed, sigma)

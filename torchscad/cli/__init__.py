@@ -74,6 +74,11 @@ def _parser() -> argparse.ArgumentParser:
         "--noise", choices=list(noise._NAMES), help="the kind of noise (default: auto, or white with --sigma)"
     )
     add(
+        "--sparse-signal",
+        action="store_true",
+        help="the signal is not dense, as an EEG is: doubtful colour is noise",
+    )
+    add(
         "--noise-from",
         type=partial(_line_range, least=0),
         metavar="START:STOP",

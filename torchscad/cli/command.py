@@ -36,6 +36,12 @@ def _options(arguments: Namespace) -> dict[str, Any]:
         )
     arguments.noise = arguments.noise or ("auto" if arguments.sigma is None else "white")
     model = replace(noise._NAMES[arguments.noise], factor=checks.number("--factor", arguments.factor))
+    if arguments.sparse_signal:
+        if not isinstance(model, noise.Auto) or arguments.noise_from:
+            other = "--noise-from" if arguments.noise_from else f"--noise {arguments.noise}"
+            other = other if arguments.sigma is None else "--sigma"
+            raise ValueError(f"--sparse-signal is for --noise auto, but {other} sets the noise; drop one")
+        model = replace(model, sparse_signal=True)
     options = {"level": arguments.level, "mode": arguments.mode, "noise": model}
     if arguments.level is not None:
         checks.integer("--level", arguments.level, 1)
@@ -162,10 +168,14 @@ def _process(
         lines.append(
             f"denoised {listed(signals.names)}: {' x '.join(map(str, shape))} samples, noise level {levels}"
         )
+        shares = [f"{share:.1%}" for share in outcome.removed_share.ravel()]
+        lines.append(f"removed {', '.join(shares[:8])}{', ...' * (len(shares) > 8)} of the variance")
         advice = outcome.diagnosis and re.sub(r'noise="(\w+)"', r"--noise \1", outcome.diagnosis)
         advice = advice and advice.replace("noise.Measured", "--noise-from")
+        advice = advice and advice.replace("noise.Auto(sparse_signal=True)", "--sparse-signal")
         lines += advice.splitlines() if advice else []
         figures = {"sigma": _finite(outcome.sigma), "risk": _finite(outcome.risk), "diagnosis": advice}
+        figures["removed_share"] = _finite(outcome.removed_share)
         entries.append({"names": signals.names, "shape": shape, **figures})
     notes = list(dict.fromkeys(document.notes))
     print("\n  ".join([*lines, *notes]), flush=True)
@@ -229,6 +239,7 @@ def _run(arguments: Namespace, rank: int, world: int) -> int:
                 "mode",
                 "noise_from",
                 "colours",
+                "sparse_signal",
             )
         }
         contents = {

@@ -29,8 +29,9 @@ _MARGIN = 16
 class Outcome:
     denoised: np.ndarray
     sigma: np.ndarray
-    """For each signal, as is `risk`. That of a signal in pieces is the mean over them."""
+    """For each signal, as are `risk` and `removed_share`. A signal in pieces gets their mean."""
     risk: np.ndarray
+    removed_share: np.ndarray
     diagnosis: str | None
 
 
@@ -90,7 +91,7 @@ def denoise(
     layout = Layout(values.shape, tuple(range(rank, values.ndim)), rank - 1 if signals.alike else None)
     dtype = widen(checks.array("x", values[(slice(0),) * values.ndim])).dtype
     out = torch.empty(values.shape, dtype=dtype).numpy()
-    outcome = Outcome(out, np.zeros(layout.batch), np.zeros(layout.batch), None)
+    outcome = Outcome(out, np.zeros(layout.batch), np.zeros(layout.batch), np.zeros(layout.batch), None)
     findings: list[str] = []
     todo = list(itertools.product(chunks(layout, PIECE // 4), _pieces(layout.shape)))
     for box, (outer, inner, within) in tqdm(todo, "denoising", disable=len(todo) < 2):
@@ -107,6 +108,7 @@ def denoise(
         share = math.prod(cut.stop - cut.start for cut in inner) / layout.size
         outcome.sigma[batch] += share * result.sigma.numpy(force=True)
         outcome.risk[batch] += share * result.risk.numpy(force=True)
+        outcome.removed_share[batch] += share * result.removed_share.numpy(force=True)
         findings += (result.diagnosis() or "").splitlines()
     outcome.diagnosis = "\n".join(list(dict.fromkeys(findings))[:6]) or None
     return outcome

@@ -1,25 +1,28 @@
 """Models that find the noise from the data."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from .._core import checks
 from .._core.backend import Backend
-from .._core.dtypes import real_dtype
+from .._core.filters import orthonormal_taps
+from .._core.formulas import column, split_sigma
 from .._core.overlap import carry_sigma
-from .._core.types import Maps, without_bridges
-from . import _colour, _gain, _levels, _survey
+from .._core.survey import BLOCK, SHORTEST
+from .._core.transform import Transform
+from .._core.types import Maps, replaced
+from . import _colour, _gain
 from ._evidence import Evidence
-from ._gaussian import Found, NoiseModel
-
-_RAISED = 1.15
-"""The plain median of the finest band stands, unless signal has raised it by more than this."""
+from ._gaussian import Findings, Hints, Look, NoiseModel
 
 
 @dataclass(frozen=True)
 class Varying(NoiseModel):
-    """White noise whose level changes along a 1-D signal, with no test of whether it does.
+    """White noise whose σ changes along a 1-D signal, with no test of whether it does.
 
     `noise="varying"`. It follows changes that take about 150 samples or more.
     """
@@ -31,12 +34,11 @@ class Varying(NoiseModel):
                 "a sigma for each sample"
             )
 
-    def _by_sample(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
-        if x.shape[1] < _survey.SHORTEST:
-            return None, None
-        fine = _survey.Fine.of(_survey.real(x), maps.weight, backend)
-        typical = backend.median(fine.magnitude[:, -1], fine.usable)
-        return _gain.by_place(fine, backend) * typical[:, None].clamp_min(1e-30), None
+    def _look(self, x: Tensor, maps: Maps, channels: int, backend: Backend) -> Look | None:
+        if x.shape[1] < SHORTEST:
+            return None
+        survey = backend.survey(x, maps)
+        return Look(_gain.course_of(survey.by_place(), x.shape[1]) * survey.by_height().unit, {})
 
 
 @dataclass(frozen=True)
@@ -44,46 +46,65 @@ class Auto(NoiseModel):
     """Finds for each signal whether its noise is white, coloured, shot noise or varying. `noise="auto"`.
 
     It keeps the simpler answer unless the evidence is clear, and `Fit.diagnosis()` says what it found.
-    Steady, dense signal cannot be told from coloured noise, and a steady tone counts as signal.
+    Steady, dense signal, such as an EEG's, looks much like coloured noise, so in 1-D a doubtful case is taken
+    as white. `sparse_signal=True` says that the signal is not dense, and takes it as coloured.
     """
 
-    def _by_sample(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
-        if min(x.shape[1:]) < _survey.SHORTEST:
-            return None, None
-        return _gain.find(x, maps.weight, maps.bridges, backend)
+    sparse_signal: bool = field(default=False, kw_only=True)
+    _keeps_floor: ClassVar[bool] = True
 
-    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
-        white, backend, maps = evidence.finest(), evidence.backend, evidence.maps
-        x = _survey.real(_survey.excerpt(evidence.bands.signals))
-        depth = _levels.depth(_survey.shape_of(x))
-        if depth < 2:
-            return white, None
-        own = _survey.transform(x, depth)
-        gain, weight = (None if each is None else _survey.excerpt(each) for each in (maps.gain, maps.weight))
-        figures, steady = _levels.measure(own, x, gain, weight, backend)
-        if maps.bridges is not None:  # bridges colour the noise, and that is allowed for afterwards
-            probes = maps.bridges.whole, maps.bridges.bridged
-            whole, bridged = (
-                _levels.measure(own, _survey.excerpt(p), None, weight, backend)[0] for p in probes
-            )
-            figures = without_bridges(figures, whole, bridged)
-        sigma, kind = _colour.decide(own, figures, steady, _colour.spread_of(x, weight))
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.flag("sparse_signal", self.sparse_signal)
 
-        # Quantisation has a floor of its own, which no figure may undercut.
-        least = white * _survey.is_quantised(x, x == x if weight is None else weight > 0)[:, None]
-        finest = figures[:, -1:]
-        white = torch.where((finest * _RAISED < white) & (finest > least), finest, white)
-        if not backend.may_hold(coloured := kind[:, None] == _colour.COLOURED):
-            return white, kind
-        return torch.where(coloured, carry_sigma(sigma, own, evidence.transform), white), kind
+    def _look(self, x: Tensor, maps: Maps, channels: int, backend: Backend) -> Look | None:
+        if min(x.shape[1:]) < SHORTEST:
+            return None
+        survey = backend.survey(x, maps)
+        groups = survey.by_height()
+        line, sigma = _gain.fit_line(groups), column(groups.unit, x)
+        varying = torch.zeros_like(groups.unit[:, 0])
+        shot = varying if x.is_complex() else _gain.shot_strength(groups, line)
+        if backend.may_hold(shot > 1):
+            sigma = torch.where(column(shot > 1, x), _gain.sigma_at(survey.heights(), groups, line), sigma)
+        if x.ndim == 2 and x.shape[1] >= _gain.FEWEST_BLOCKS * BLOCK:
+            blocks = survey.by_place(sigma)
+            varying = _gain.varying_strength(blocks)
+            if backend.may_hold(varying > 1):
+                sigma = torch.where(varying[:, None] > 1, sigma * _gain.course_of(blocks, x.shape[1]), sigma)
 
-    def _findings(
-        self, x: Tensor, maps: Maps, of_gain: Tensor | None, of_levels: Tensor | None, backend: Backend
-    ) -> Tensor | None:
-        """Also the colour, or NaN if the signals are too short to tell."""
-        if of_gain is None:
-            of_gain = torch.zeros(x.shape[0], 2, dtype=real_dtype(x.dtype), device=x.device)
-        colour = (
-            torch.full_like(of_gain[:, 0], torch.nan) if of_levels is None else of_levels.to(of_gain.dtype)
-        )
-        return torch.cat([of_gain, colour[:, None]], 1)
+        is_even, colour = sigma.shape != x.shape, None
+        if channels > 1:  # once rotated, a channel of noise alone could not show that it is noise
+            gain = None if is_even else split_sigma(sigma, maps.weight)[1]
+            bands = backend.survey(x, replaced(maps, gain=gain)).excerpt().by_band()
+            colour = _colour.of_group(_colour.find(bands), channels) if bands.errors.shape[1] > 1 else None
+        return Look(sigma.flatten() if is_even else sigma, {"shot": shot, "varying": varying}, colour)
+
+    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
+        x, backend = evidence.bands.signals, evidence.backend
+        plain = evidence.white(hints.window)
+        if hints.look is None:
+            return plain, {"too_short": torch.ones_like(plain[:, 0], dtype=torch.bool)}
+        bands = backend.survey(x, evidence.maps).excerpt().by_band()
+        white, is_lowered = _colour.white_sigma(bands, plain)
+        if bands.errors.shape[1] < 2:
+            return white, {"too_short": torch.ones_like(is_lowered)}
+
+        colour = _colour.find(bands) if hints.look.colour is None else hints.look.colour
+        is_coloured = colour.is_likely if self.sparse_signal else colour.is_clear
+        findings = {
+            "coloured": is_coloured,
+            "doubtful": colour.is_likely & ~is_coloured,
+            "unclear": colour.rises & ~colour.is_likely,
+            "lowered": is_lowered & ~is_coloured,
+            "too_short": bands.errors[:, 1] == math.inf,
+        }
+        if not backend.may_hold(is_coloured):
+            return white, findings
+        levels = min(bands.errors.shape[1], _colour.MOST_LEVELS)
+        own = Transform(orthonormal_taps("sym8"), evidence.transform.shape, levels, "symmetric", True)
+        coloured = carry_sigma(_colour.coloured_sigma(bands, colour), own, evidence.transform)
+        return torch.where(is_coloured[:, None], coloured, white), findings
+
+    def _against(self, x: Tensor, maps: Maps, backend: Backend) -> Findings:
+        return {}

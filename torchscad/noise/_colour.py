@@ -1,20 +1,19 @@
-"""Telling coloured noise from signal, by how the figure changes from level to level.
+"""Decisions on how σ changes from level to level: whether the noise is coloured, and how strong white is.
 
 Filtered noise rises by ever smaller steps to a plateau. Signal goes on rising, rises faster, or falls again.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.constants import constant
-from .._core.formulas import column, divisor, root, weighted_mean
-from .._core.transform import Transform
-from ._levels import errors
+from .._core.survey import ByBand
 
-WHITE, COLOURED, UNCLEAR = 0, 1, 2
-
+MOST_LEVELS = 6
+"""Coarser ones are nearly all signal, so they can only rule colour out."""
 _RISE = 1.12
 """Up to this step from level 1 to level 2, and three standard errors, the noise is white."""
 _STEEP = 3.0
@@ -29,56 +28,116 @@ _DIP = 0.6
 """If a coarser level shows less than this share of the plateau, that was a bump of signal."""
 _SHARE = 0.6
 """The most of a signal's variance that may be called noise."""
+_OCTAVES, _LATEST_START, _LEVEL = 4, 4, 1.2
+"""Colour is clear if so many levels, from this one or a finer one on, stay under this times the first.
+
+An EEG has one flat step or two, and then rises again.
+"""
+_RAISED = 1.15
+"""The plain median of the finest band stands, unless signal has raised it by more than this."""
 
 
-def spread_of(x: Tensor, weight: Tensor | None) -> Tensor:
-    """The standard deviation of each signal."""
-    unit = x.detach().flatten(1).abs().amax(1).clamp_min(1e-30)
-    scaled = x / column(unit, x)
-    return divisor(
-        unit * root(weighted_mean((scaled - column(weighted_mean(scaled, weight), x)).square(), weight))
-    )
+class Colour(NamedTuple):
+    """Each is (rows,)."""
+
+    rises: Tensor
+    """Whether level 2 shows more than level 1, so that something is not white."""
+    is_likely: Tensor
+    """Whether the figures are those of coloured noise, if the signal is not dense."""
+    is_clear: Tensor
+    """Whether dense signal would not give them."""
+    last: Tensor
+    """The coarsest level whose own figure is noise, counting from 0."""
+    is_plateau: Tensor
+    """Whether the rise has ended there."""
 
 
-def _explained(own: Transform, by_level: Tensor, spread: Tensor) -> Tensor:
+def _explained(figures: Tensor, spread: Tensor) -> Tensor:
     """For each level: the share of the variance that would be noise, if the plateau began there."""
-    beyond = [2.0 ** (-j * len(own.shape)) for j in range(1, own.level + 1)]
-    variance = (by_level / spread[:, None, None]).square().mean(2)
-    weighted = variance * constant(tuple(beyond), variance.dtype, variance.device)
-    return torch.add(weighted, weighted.cumsum(1), alpha=own.per_level)
+    levels, width = figures.shape[1:]
+    beyond = constant(
+        tuple([(width + 1.0) ** -j for j in range(1, levels + 1)]), figures.dtype, figures.device
+    )
+    weighted = (figures / spread[:, None, None]).square().mean(2) * beyond
+    return torch.add(weighted, weighted.cumsum(1), alpha=width)
 
 
-def decide(own: Transform, figures: Tensor, steady: Tensor | None, spread: Tensor) -> tuple[Tensor, Tensor]:
-    """σ by band if the noise is coloured, and whether it is: `WHITE`, `COLOURED` or `UNCLEAR`."""
-    by_level = figures.unflatten(1, (own.level, own.per_level)).flip(1)
-    diagonal, levels = by_level[..., -1], torch.arange(own.level, device=figures.device)
-    steps, each = diagonal.clamp_min(1e-30).log().diff(dim=1), errors(own)[:: -own.per_level]
-    chance = [math.sqrt(each[j] ** 2 + each[j + 1] ** 2) for j in range(own.level - 1)]
+def _has_flat_octaves(survey: ByBand) -> Tensor:
+    if survey.errors.shape[1] < _OCTAVES:
+        return torch.zeros_like(survey.is_steady)
+    each = survey.figures[..., -1].clamp_min(1e-30).log(), survey.errors
+    logs, errors = (values[:, : _LATEST_START + _OCTAVES - 1].unfold(1, _OCTAVES, 1) for values in each)
+    chance = (errors.square() + errors[..., :1].square()).sqrt()
+    is_flat = logs - logs[..., :1] < math.log(_LEVEL) + 1.5 * chance
+    return (is_flat & (errors < math.inf)).all(2).any(1)
 
-    def flat_within(multiple: float) -> Tensor:
-        return constant(
-            tuple([math.log(_FLAT) + multiple * one for one in chance]), steps.dtype, steps.device
-        )
 
-    def first(marks: Tensor, level: int) -> Tensor:
-        """The first marked level, if the marks start at `level`."""
-        return torch.where(marks, levels[level : level + marks.shape[1]], own.level).amin(1)
+def find(survey: ByBand) -> Colour:
+    """For at least two levels."""
+    figures, errors = survey.figures.detach()[:, :MOST_LEVELS], survey.errors[:, :MOST_LEVELS]
+    count, is_line, diagonal = figures.shape[1], figures.shape[2] == 1, figures[..., -1]
+    levels, exists = torch.arange(count, device=figures.device), errors < math.inf
+    steps = diagonal.clamp_min(1e-30).log().diff(dim=1)
+    chance = (errors[:, :-1].square() + errors[:, 1:].square()).sqrt()
 
-    plateau = first(steps < flat_within(0.6), 1)
-    end = first(steps < _KNEE * steps.cummax(1).values, 1)
-    if own.level > 2:
-        end = torch.minimum(end, first(steps.diff(dim=1) > flat_within(2)[1:], 1))
-    too_much, is_steep = first(_explained(own, by_level, spread) > _SHARE, 0), steps[:, 0] > math.log(_STEEP)
-    if steady is None:  # a dim micrograph may be nearly all noise
-        too_much = torch.where(is_steep, own.level, too_much)
+    def first(marks: Tensor, start: int, needs: int) -> Tensor:
+        """The first marked level, if the marks are for those from `start` and rest on those from `needs`."""
+        return torch.where(marks & exists[:, needs:], levels[start : start + marks.shape[1]], count).amin(1)
+
+    plateau = first(steps < math.log(_FLAT) + 0.6 * chance, 1, 1)
+    end = first(steps < _KNEE * steps.cummax(1).values, 1, 1)
+    if count > 2:
+        end = torch.minimum(end, first(steps.diff(dim=1) > math.log(_FLAT) + 2 * chance[:, 1:], 1, 2))
+    too_much = first(_explained(figures, survey.spread.detach()) > _SHARE, 0, 0)
+    is_steep = steps[:, 0] > math.log(_STEEP)
+    if not is_line:  # a dim micrograph may be nearly all noise
+        too_much = torch.where(is_steep, count, too_much)
     last = torch.where(plateau < too_much, plateau, end)
 
-    within = levels <= last[:, None]
-    top, beyond = (diagonal * within).amax(1), torch.where(within, math.inf, diagonal).amin(1)
-    rises = steps[:, 0] > max(math.log(_RISE), 3 * chance[0])
-    coloured = rises & (last < too_much) & (beyond > _DIP * top)
-    if steady is not None:
-        coloured = coloured & (steady | is_steep) & (diagonal[:, 1:3].amin(1) > _RISE * diagonal[:, 0])
-    top = torch.where(last == plateau, top, beyond.clamp(top, top * _BEYOND_KNEE))[:, None, None]
-    sigma = torch.where(within[..., None], torch.minimum(by_level, top), top)
-    return sigma.flip(1).flatten(1), torch.where(coloured, COLOURED, rises * UNCLEAR)
+    top, beyond = _top_and_beyond(diagonal, errors, levels <= last[:, None])
+    rises = steps[:, 0] > (3 * chance[:, 0]).clamp_min(math.log(_RISE))
+    is_likely = rises & (last < too_much) & (beyond > _DIP * top)
+    if not is_line:
+        return Colour(rises, is_likely, is_likely, last, last == plateau)
+    is_likely = (
+        is_likely & (survey.is_steady | is_steep) & (diagonal[:, 1:3].amin(1) > _RISE * diagonal[:, 0])
+    )
+    return Colour(rises, is_likely, is_likely & _has_flat_octaves(survey), last, last == plateau)
+
+
+def _top_and_beyond(diagonal: Tensor, errors: Tensor, within: Tensor) -> tuple[Tensor, Tensor]:
+    """The largest figure of the levels `within` the noise, and the least of the others."""
+    return (diagonal * within).amax(1), torch.where(within | (errors == math.inf), math.inf, diagonal).amin(1)
+
+
+def of_group(colour: Colour, channels: int) -> Colour:
+    """One finding for each group of channels: what most of them show, ending where the first one does."""
+
+    def most(marks: Tensor) -> Tensor:
+        return (2 * marks.view(-1, channels).sum(1) > channels).repeat_interleave(channels)
+
+    last = torch.where(colour.is_likely, colour.last, MOST_LEVELS).view(-1, channels).amin(1)
+    found = most(colour.rises), most(colour.is_likely), most(colour.is_clear)
+    return Colour(*found, last.repeat_interleave(channels), most(colour.is_plateau))
+
+
+def coloured_sigma(survey: ByBand, colour: Colour) -> Tensor:
+    """(rows, bands) from coarse to fine: each band's figure up to the last level, and the plateau beyond."""
+    figures, errors = survey.figures[:, :MOST_LEVELS], survey.errors[:, :MOST_LEVELS]
+    within = torch.arange(figures.shape[1], device=figures.device) <= colour.last[:, None]
+    top, beyond = _top_and_beyond(figures[..., -1], errors, within)
+    top = torch.where(colour.is_plateau, top, beyond.clamp(top, top * _BEYOND_KNEE))[:, None, None]
+    return torch.where(within[..., None], torch.minimum(figures, top), top).flip(1).flatten(1)
+
+
+def white_sigma(survey: ByBand, plain: Tensor) -> tuple[Tensor, Tensor]:
+    """White noise shows alike in all levels, so it is at most the lowest figure, allowing for chance.
+
+    `plain` is the (rows, 1) σ of the white model. Also gives whether a coarser level undercut the finest.
+    """
+    count = survey.errors.shape[1] if survey.figures.shape[2] == 1 else 1  # in more axes, the finest alone
+    figures = survey.figures[:, :count, -1]
+    most = figures * survey.ceilings[:, :count].clamp_min(_RAISED)
+    is_lower = (most < plain) & (figures > 0) & ~survey.is_rounded[:, None]
+    sigma = torch.where(is_lower, figures, plain).amin(1, keepdim=True)
+    return sigma, (sigma < plain)[:, 0] & (sigma[:, 0] * _RAISED < figures[:, 0])

@@ -11,10 +11,14 @@ from .._core import checks
 from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.formulas import clipped, column, divisor, root, weighted_mean
-from .._core.types import Maps
-from . import _gain, _survey
+from .._core.survey import SHORTEST
+from .._core.types import Maps, replaced
+from . import _gain
 from ._evidence import Evidence
-from ._gaussian import Found, NoiseModel
+from ._gaussian import Findings, Hints, Look, NoiseModel
+
+_GIANT = 1e3
+"""A count this many times the geometric mean stands apart from the rest of its signal."""
 
 
 @dataclass(frozen=True)
@@ -36,14 +40,23 @@ class Poisson(NoiseModel):
         least = math.sqrt(1.5)
         y = y.clamp_min(least)
         rate = (y**2 / 4 + least / (4 * y) - 11 / (8 * y**2) + 5 * least / (8 * y**3) - 1 / 8).clamp_min(0)
-        return rate * column(self._mean_rate(x, weight) / divisor(weighted_mean(rate, weight)), x)
+        x = _summable(x)
+        # A giant keeps its own total, or its rounding alone would move all other samples.
+        is_giant = x.log1p() > column(weighted_mean(x.log1p(), weight), x) + math.log(_GIANT)
 
-    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
+        def factor(members: Tensor) -> Tensor:
+            wanted, found = (weighted_mean(torch.where(members, each, 0), weight) for each in (x, rate))
+            return column(wanted / divisor(found), x)
+
+        return rate * torch.where(is_giant, factor(is_giant), factor(~is_giant))
+
+    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
         finest = evidence.bands.stored[-1]
-        return finest.new_ones(finest.shape[0], 1), None
+        return finest.new_ones(finest.shape[0], 1), {}
 
     def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
-        return _survey.blur(_summable(x), backend)
+        survey = backend.survey(_summable(x), Maps())
+        return survey.heights() + column(survey.offset, x)
 
     def _mean_rate(self, x: Tensor, weight: Tensor | None) -> Tensor:
         return weighted_mean(_summable(x), weight)
@@ -69,6 +82,7 @@ class Shot(NoiseModel):
     gain: float | None = None
     offset: float | None = None
     read_noise: float = 0.0
+    _keeps_floor: ClassVar[bool] = True
     _signal_dependent: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -80,15 +94,15 @@ class Shot(NoiseModel):
         if checks.number("read_noise", self.read_noise) and self.offset is None:
             raise ValueError(f"read_noise={self.read_noise} needs offset too; give both, or neither")
 
-    def _by_sample(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
-        if min(x.shape[1:]) < _survey.SHORTEST:
-            return None, None
-        fine = _survey.Fine.of(_survey.real(x), maps.weight, backend)
-        groups = _gain.Groups.of(fine, backend)
-        unit = groups.unit
-        through = None if self.offset is None else (self.offset / unit, (self.read_noise / unit).square())
-        line, doubt = groups.line(through, None if self.gain is None else self.gain / unit)
+    def _look(self, x: Tensor, maps: Maps, channels: int, backend: Backend) -> Look | None:
+        if min(x.shape[1:]) < SHORTEST:
+            return None
+        survey = backend.survey(x, maps)
+        groups, through = survey.by_height(), None
+        if self.offset is not None:
+            through = (self.offset - survey.offset) / groups.unit, (self.read_noise / groups.unit).square()
+        line = _gain.fit_line(groups, through, None if self.gain is None else self.gain / groups.unit)
         if self.gain is None:  # a slope that chance could give must not be carried out to a tall peak
-            sure = (line.slope.clamp_min(0).square() - 4 * doubt).clamp_min(0)
-            line = _gain.Line(unit, line.pivot, line.level, sure / divisor(line.slope))
-        return groups.level(line, fine.height), None
+            sure = (line.slope.clamp_min(0).square() - 4 * line.doubt).clamp_min(0)
+            line = replaced(line, slope=sure / divisor(line.slope))
+        return Look(_gain.sigma_at(survey.heights(), groups, line), {})

@@ -3,38 +3,67 @@
 import math
 
 import numpy as np
+import torch
 
-from ._colour import COLOURED, UNCLEAR
+from .._core.survey import ByHeight, ByPlace
+from . import _gain
 
+Found = dict[str, np.ndarray]
+"""The findings by name, each with a row for each signal."""
 _NOT_WHITE = 1.7
 """The second finest level shows this many times the finest's noise, when the noise is not white."""
+_DOUBTS = {
+    "doubtful": (
+        "Could not tell coloured noise from dense signal, such as an EEG's{where}, and kept it. "
+        'If the signal is dense, that is right, and noise="white" says so. '
+        "If it is not, pass noise.Auto(sparse_signal=True)."
+    ),
+    "unclear": (
+        "Could not tell coloured noise from signal{where}, and kept it. If it is signal, that is right. "
+        'If it is noise, try noise="oversampled", or measure a stretch of noise alone: noise.Measured.'
+    ),
+    "lowered": (
+        "Slow changes show less noise than fast ones{where}, so their figure was taken for all. "
+        "If the fast ones are signal, such as a resonance, that is right. "
+        'If they are noise, pass noise="white" or noise="colored".'
+    ),
+    "too_short": "Could not tell whether the noise is coloured{where}: there are too few samples.",
+}
 
 
 def _where(marks: np.ndarray) -> str:
     return f" in {marks.sum()} of {len(marks)} signals" if len(marks) > 1 else ""
 
 
-def of_auto(findings: np.ndarray) -> str:
-    """`findings` has a row for each signal: the strengths of shot and of varying noise, and its colour."""
-    shot, varying, colour = findings[:, 0] > 1, findings[:, 1] > 1, findings[:, 2]
+def of_auto(found: Found) -> str:
+    nowhere = np.zeros(len(next(iter(found.values()))), bool)
+    marks = {name: found.get(name, nowhere).astype(bool) for name in ("coloured", *_DOUBTS)}
+    marks |= {name: found.get(name, nowhere) > 1 for name in ("shot", "varying")}
     kinds = {
-        "white noise": (colour == 0) & ~shot & ~varying,
-        "coloured noise": colour == COLOURED,
-        "shot noise, which grows with the signal,": shot,
-        "varying noise, whose level changes along the signal,": varying,
+        "white noise": ~np.any(list(marks.values()), 0),
+        "coloured noise": marks["coloured"],
+        "shot noise, which grows with the signal,": marks["shot"],
+        "varying noise, whose level changes along the signal,": marks["varying"],
     }
-    found = "; ".join(f"{kind}{_where(marks)}".rstrip(",") for kind, marks in kinds.items() if marks.any())
-    lines = [f"Found {found}."] if found else []
-    if (unclear := colour == UNCLEAR).any():
-        lines.append(
-            f"Could not tell coloured noise from signal{_where(unclear)}, and took the noise as white, so "
-            "some may be left. If there is a stretch of noise alone, measure it there: noise.Measured."
-        )
-    if (short := np.isnan(colour)).any():
-        lines.append(
-            f"Could not tell whether the noise is coloured{_where(short)}: there are too few samples."
-        )
-    return "\n".join(lines)
+    listed = "; ".join(f"{kind}{_where(rows)}".rstrip(",") for kind, rows in kinds.items() if rows.any())
+    doubts = [text.format(where=_where(marks[name])) for name, text in _DOUBTS.items() if marks[name].any()]
+    return "\n".join([f"Found {listed}.", *doubts] if listed else doubts)
+
+
+def _strengths(found: Found) -> Found:
+    """Of shot and varying noise, as far as the survey's records tell."""
+
+    def record(kind: type) -> tuple:
+        return kind(*[torch.tensor(found[name]) for name in kind._fields])  # type: ignore[attr-defined]
+
+    strengths: Found = {name: found[name] for name in ("shot", "varying") if name in found}
+    if "precision" in found:
+        groups = ByHeight(*record(ByHeight))
+        strengths["shot"] = _gain.shot_strength(groups, _gain.fit_line(groups)).numpy()
+    if "smooth" in found:  # shot noise varies too
+        is_shot = strengths.get("shot", 0) > 1
+        strengths["varying"] = np.where(is_shot, 0, _gain.varying_strength(ByPlace(*record(ByPlace))).numpy())
+    return strengths
 
 
 def _clear(strength: np.ndarray) -> np.ndarray:
@@ -42,7 +71,7 @@ def _clear(strength: np.ndarray) -> np.ndarray:
     return strength > (1 if 2 * np.count_nonzero(strength > 1) >= len(strength) else 2.5)
 
 
-def against(model: str, findings: np.ndarray | None, levels: np.ndarray, size: int, dims: int) -> str | None:
+def against(model: str, found: Found, levels: np.ndarray, size: int, dims: int) -> str | None:
     """What contradicts a named model."""
     lines = []
     if model in ("White", "Poisson", "Shot", "Varying") and levels.shape[1] > 1:
@@ -53,12 +82,15 @@ def against(model: str, findings: np.ndarray | None, levels: np.ndarray, size: i
             lines.append(
                 f"The noise is not white{_where(marks)}: level 2 shows much more of it than level 1."
             )
-    named = ' or noise="oversampled" or noise="colored"' if lines else ""
-    if findings is not None:
-        if model not in ("Shot", "Varying") and (marks := _clear(findings[:, 0])).any():
-            lines.append(f"The noise grows with the signal{_where(marks)}, as shot noise does.")
-        if model != "Varying" and (marks := _clear(findings[:, 1])).any():
-            lines.append(f"The noise is varying{_where(marks)}: its level changes along the signal.")
+    named, strengths = ' or noise="oversampled" or noise="colored"' if lines else "", _strengths(found)
+    if (
+        "shot" in strengths
+        and model not in ("Shot", "Varying")
+        and (marks := _clear(strengths["shot"])).any()
+    ):
+        lines.append(f"The noise grows with the signal{_where(marks)}, as shot noise does.")
+    if "varying" in strengths and model != "Varying" and (marks := _clear(strengths["varying"])).any():
+        lines.append(f"The noise is varying{_where(marks)}: its level changes along the signal.")
     if not lines:
         return None
     return " ".join(lines) + f' Too little is then removed, and risk is unreliable.\nTry noise="auto"{named}.'

@@ -1,5 +1,6 @@
 """What a noise model has to go by: the coefficients, and what gaps have done to them."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from .._core.backend import Backend
 from .._core.formulas import divisor, root, weighted_mean
+from .._core.sampling import MOST
 from .._core.transform import Transform
 from .._core.types import Analysis, Bands, Bridges, Maps, Places, without_bridges
 
@@ -59,7 +61,9 @@ class Evidence(NamedTuple):
         bands, probes, measure = self.bands, self.probes, self.backend.measure
         if probes is None:
             return measure(bands, which, self.places, tones)
-        weight = Bands(bands.grid, (probes.weight.packed * (probes.bridged.packed.abs() > _ON_A_BRIDGE),))
+        bridged = probes.bridged.packed
+        counts = (bridged.abs() > _ON_A_BRIDGE) | (bridged == probes.whole.packed)
+        weight = Bands(bands.grid, (probes.weight.packed * counts,))
         marked = torch.where(probes.bridges.missing, torch.nan, bands.signals.detach())
         own = Analysis(bands.grid, bands.stored, self.transform, marked, bands.local)
         return without_bridges(
@@ -70,6 +74,18 @@ class Evidence(NamedTuple):
 
     def finest(self) -> Tensor:
         return self.sigma((len(self.bands.grid.shapes) - 1,), tones=True)
+
+    def white(self, window: int) -> Tensor:
+        """The finest band's σ; or a spectrogram's, where that is lower beyond chance, as under a chirp."""
+        sigma, x, gain = self.finest(), self.bands.signals, self.maps.gain
+        if not window:
+            return sigma
+        figures = self.backend.survey(x, self.maps).by_frames(window)
+        steadier, nearer = figures[:, :1], figures[:, 1:]  # under signal, the second is nearer the truth
+        is_lower = (nearer > 0) & (steadier * (1 + 3 / math.sqrt(min(int(x.shape[1]), MOST))) < sigma)
+        if gain is not None:  # it knows nothing of a gain
+            is_lower = is_lower & (gain.amin(1, keepdim=True) == gain.amax(1, keepdim=True))
+        return torch.where(is_lower, nearer, sigma)
 
     def by_level(self, levels: int) -> Tensor:
         """That of the finest levels, from coarse to fine. In 2-D and 3-D, that of the diagonal bands."""

@@ -1,7 +1,7 @@
 """Models of Gaussian noise whose level does not depend on the signal."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,12 +9,35 @@ from torch import Tensor
 from .._core import checks
 from .._core.backend import Backend
 from .._core.formulas import divisor, parts
+from .._core.survey import BLOCK, SHORTEST
 from .._core.transform import Transform, max_level
 from .._core.types import Maps
-from . import _gain, _survey
+from ._colour import Colour
 from ._evidence import Evidence
+from ._gain import FEWEST_BLOCKS
 
-Found = tuple[Tensor, Tensor | None]
+Findings = dict[str, Tensor]
+"""By name, with a row for each signal. `_diagnosis.py` puts them into words."""
+
+
+class Look(NamedTuple):
+    """What a model learns from the samples, before channels are rotated."""
+
+    sigma: Tensor
+    """For each sample or each row, up to a factor."""
+    findings: Findings
+    colour: Colour | None = None
+    """That of each row's group of channels."""
+
+
+class Hints(NamedTuple):
+    """What a model may go by, beside the coefficients."""
+
+    sample: Tensor | None
+    """Noise alone, if the user has it."""
+    look: Look | None
+    window: int
+    """The length of the ensemble's longest window, or 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +46,8 @@ class NoiseModel:
 
     factor: float = field(default=1.0, kw_only=True)
     _signal_dependent: ClassVar[bool] = False
-    _is_white: ClassVar[bool] = False
+    _keeps_floor: ClassVar[bool] = False
+    """Whether it may meet counts, whose result must not fall below the least of them."""
     _counts_hum: ClassVar[bool] = False
     """Whether a steady tone goes into the level that it finds."""
 
@@ -37,33 +61,34 @@ class NoiseModel:
     def _check(self, shape: tuple[int, ...]) -> None:
         """Refuse signals of a shape that this model cannot work with."""
 
-    def _by_sample(self, x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor | None, Tensor | None]:
-        """The noise level at each sample, up to a factor, if it varies; and what was found on the way."""
-        return None, None
+    def _look(self, x: Tensor, maps: Maps, channels: int, backend: Backend) -> Look | None:
+        """For a model whose σ may change from sample to sample."""
+        return None
 
-    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
-        """σ as (rows, bands), or (rows, 1) if it is the same in all; and what was found on the way."""
-        return evidence.finest(), None
+    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
+        """σ as (rows, bands), or (rows, 1) if it is the same in all."""
+        return evidence.finest(), {}
 
     def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
         """What an error at each stabilised sample counts for in the input's units, up to a factor."""
         return None
 
-    def _findings(
-        self, x: Tensor, maps: Maps, of_gain: Tensor | None, of_levels: Tensor | None, backend: Backend
-    ) -> Tensor | None:
-        """For `diagnosis`: the strengths of shot and of varying noise."""
-        if min(x.shape[1:]) < _survey.SHORTEST:
-            return None
-        weight = None if maps.weight is None else _survey.excerpt(maps.weight)
-        return _gain.find(_survey.excerpt(x.detach()), weight, maps.bridges, backend)[1]
+    def _against(self, x: Tensor, maps: Maps, backend: Backend) -> Findings:
+        """The survey's records, from which `diagnosis` can later tell what contradicts this model."""
+        if min(x.shape[1:]) < SHORTEST:
+            return {}
+        survey = backend.survey(x.detach(), maps).excerpt()
+        records: list[Any] = [] if x.is_complex() else [survey.by_height()]
+        records += [survey.by_place()] if x.ndim == 2 and x.shape[1] >= FEWEST_BLOCKS * BLOCK else []
+        return {name: getattr(record, name) for record in records for name in record._fields}
 
 
 @dataclass(frozen=True)
 class White(NoiseModel):
-    """One level in all bands, from the median of the finest. `noise="white"`."""
+    """One σ in all bands, from the median of the finest. `noise="white"`."""
 
-    _is_white: ClassVar[bool] = True
+    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
+        return evidence.white(hints.window), {}
 
 
 @dataclass(frozen=True)
@@ -80,8 +105,8 @@ class Oversampled(NoiseModel):
         super().__post_init__()
         checks.integer("levels", self.levels, 1)
 
-    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
-        return evidence.by_level(self.levels).amax(1, keepdim=True), None
+    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
+        return evidence.by_level(self.levels).amax(1, keepdim=True), {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +126,7 @@ class Colored(NoiseModel):
         checks.number("growth", self.growth, 1)
         checks.integer("min_size", self.min_size, 1)
 
-    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
+    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
         transform, width = evidence.transform, evidence.transform.per_level
         count = len(transform.shares)
         large = max(width, sum([transform.size * share >= self.min_size for share in transform.shares]))
@@ -113,7 +138,7 @@ class Colored(NoiseModel):
                 before = levels[-1] / divisor(levels[-2])
                 sigma = torch.minimum(sigma, levels[-1] * before * self.growth)
             levels.append(sigma)
-        return torch.cat(levels[-1:] * (transform.level - len(levels)) + levels[::-1], 1), None
+        return torch.cat(levels[-1:] * (transform.level - len(levels)) + levels[::-1], 1), {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,9 +159,9 @@ class Measured(NoiseModel):
     def _sample(self) -> Any:
         return self.sample
 
-    def _by_band(self, evidence: Evidence, sample: Tensor | None) -> Found:
+    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
+        sample, transform = hints.sample, evidence.transform
         assert sample is not None  # `_sample` has handed it over
-        transform = evidence.transform
         shape, length = tuple(sample.shape[1:]), len(transform.filters[0])
         level = min(transform.level, max_level(min(shape), max(length, 16), True))
         if level == 0:
@@ -146,4 +171,4 @@ class Measured(NoiseModel):
         bands = evidence.backend.analyse(own, sample).observed
         norms = torch.stack([torch.linalg.vector_norm(band.flatten(1), dim=1) for band in bands], 1)
         sigma = norms / (own.size * parts(sample)) ** 0.5
-        return torch.cat([sigma[:, : own.per_level]] * (transform.level - level) + [sigma], 1), None
+        return torch.cat([sigma[:, : own.per_level]] * (transform.level - level) + [sigma], 1), {}

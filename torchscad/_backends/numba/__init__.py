@@ -72,7 +72,7 @@ class NumbaBackend(TorchBackend):
         if places.weight is not None:
             return measure.careful(bands, which, places, tones)
         d, x = array(bands.packed), array(bands.signals)
-        gain, tables = _map(places.gain, d), runs.samples(bands.grid, x.shape[1:], which, tones)
+        gain, tables = _map(places.gain, d), runs.samples(bands.transform, which, tones)
         x, rows = x.reshape(len(x), -1), len(d)
         middles, repeats, suspect = (
             np.empty((rows, len(which)), d.dtype),

@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray as Array
 
 from ..._core import sampling
-from ..._core.transform import Grid
+from ..._core.transform import Grid, Transform
 from ..torch.measure import pair_starts
 from .statistics import STEP
 
@@ -43,16 +43,15 @@ class Samples(NamedTuple):
 
 
 @lru_cache
-def samples(grid: Grid, shape: tuple[int, ...], which: tuple[int, ...], tones: bool) -> Samples:
-    witnesses = sampling.witnesses(grid)[: sampling.FIRST_WITNESSES] if tones else []
-    mosts = [sampling.MOST] * len(which) + [sampling.WITNESSES] * len(witnesses)
-    runs = [
-        _as_runs(_places(grid, band, sampling.positions(math.prod(grid.observed(band)), most, _CPU).numpy()))
-        for band, most in zip([*which, *witnesses], mosts, strict=True)
-    ]
-    limits = [1.0] * len(which) + [sampling.tone_limit(grid, band) for band in witnesses]
+def samples(transform: Transform, which: tuple[int, ...], tones: bool) -> Samples:
+    witnesses = sampling.witnesses(transform)[: sampling.FIRST_WITNESSES] if tones else []
+    mosts, runs = [sampling.MOST] * len(which) + [sampling.WITNESSES] * len(witnesses), []
+    for band, most in zip([*which, *witnesses], mosts, strict=True):
+        index = sampling.positions(sampling.size_of(transform, band), most, _CPU).numpy()
+        runs.append(_as_runs(sampling.places(transform, band, index)))
+    limits = [1.0] * len(which) + [sampling.tone_limit(transform, band) for band in witnesses]
     firsts = np.cumsum([0, *map(len, runs)])
-    pairs = pair_starts(shape, _CPU).numpy()
+    pairs = pair_starts(transform.shape, _CPU).numpy()
     return Samples(_as_runs(pairs), np.concatenate(runs), firsts, np.array(limits), len(pairs))
 
 

@@ -12,16 +12,17 @@ from ..._core.framing import Framing
 from ..._core.precision import matmul
 from ..._core.scan import Search
 from ..._core.transform import Transform
-from ..._core.types import Analysis, Bands, Places, Shrinkage
+from ..._core.types import Analysis, Bands, Maps, Places, Shrinkage
 from ..pieces import large_empty
 from . import apply, blend, count, descend, frames, measure, pyramid
 from . import rule as elementwise
+from .survey import Survey
 
 TILE = 1 << 24
 """Bytes of signals that go through the method together on the CPU."""
 DEVICE_TILE = 3_000_000_000
 """Bytes that a tile may allocate on any other device."""
-_PLAIN_FACTOR = 3
+_PLAIN_FACTOR = 2
 """Plain operations hold this many times what the kernels do: they sort, and convolve in float64."""
 
 
@@ -45,6 +46,9 @@ class TorchBackend:
 
     def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
         return measure.measure(bands, which, places, tones)
+
+    def survey(self, x: Tensor, maps: Maps) -> Survey:
+        return Survey(x, maps, self)
 
     def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
         return measure.median(values, mask)

@@ -112,45 +112,64 @@ def _quantum(x: Tensor) -> Tensor:
     return torch.where((2 * single >= moves.sum(1)) & (single >= 16) & three_levels, step, 0)
 
 
-def _floor(bands: Bands, approximation: Tensor, band: int) -> Tensor:
+def _is_clean(x: Tensor) -> Tensor:
+    """Whether a signal is a flat line with lone events. Rounding is noise only where a signal flickers."""
+    flat = widen(x.detach()).flatten(1)
+    half, moves = flat.shape[1] // 2, (flat[:, 1:] - flat[:, :-1]).abs() > 0
+    is_flat = (flat[:, :half] == flat[:, half : 2 * half]).sum(1) > sampling.BASELINE * half
+    first, second = ((moves[:, :-lag] & moves[:, lag:]).sum(1) for lag in sampling.FLICKER_LAGS)
+    return is_flat & (torch.minimum(first, second) <= sampling.FLICKER * moves.sum(1))
+
+
+def _inside(values: Tensor, bands: Analysis, band: int) -> Tensor:
+    """The interior of values that are laid out as this band is."""
+    values = bands.crop(values)
+    for dim, (start, count) in enumerate(bands.transform.interior(band), 1):
+        values = values.narrow(dim, start, count)
+    return values.flatten(1)
+
+
+def _measured(values: Bands, bands: Analysis, band: int) -> Tensor:
+    return _inside(values.stored[band] if len(values.stored) > 1 else values.details[band], bands, band)
+
+
+def _floor(bands: Analysis, approximation: Tensor, band: int) -> Tensor:
     """Up to this, a coefficient is only what rounding leaks from a flat stretch."""
-    local = approximation.flatten(1)[:, : bands.grid.sizes[-1]]
-    height = bands.crop(local.unflatten(1, bands.grid.shapes[-1])).abs().flatten(1)
-    floor, grid = height * sampling.rounding(height.dtype), bands.grid
-    depth = (len(grid.shapes) - 1 - band) // grid.per_level
+    grid, finest = bands.grid, len(bands.grid.shapes) - 1
+    local = approximation.flatten(1)[:, : grid.sizes[-1]].unflatten(1, grid.shapes[-1])
+    height = _inside(local, bands, finest).abs()
+    floor, depth = height * sampling.rounding(height.dtype), (finest - band) // grid.per_level
     if depth == 0:
         return floor
     # No local height lines up with a coarser band.
     return floor.amax(1, keepdim=True) * math.sqrt(grid.per_level + 1) ** (depth + 1)
 
 
-def _observed(bands: Bands, band: int) -> Tensor:
-    return bands.crop(bands.stored[band] if len(bands.stored) > 1 else bands.details[band]).flatten(1)
-
-
-def _in_mean_units(magnitude: Tensor, places: Places, band: int, most: int | None = None) -> Tensor:
+def _in_mean_units(
+    magnitude: Tensor, bands: Analysis, places: Places, band: int, most: int | None = None
+) -> Tensor:
     if places.gain is None:
         return magnitude
-    gain = _observed(places.gain, band)
+    gain = _measured(places.gain, bands, band)
     return magnitude * (gain if most is None else thin(gain, most)).rsqrt()
 
 
-def _clear(magnitude: Tensor, places: Places, band: int) -> Tensor:
+def _clear(magnitude: Tensor, bands: Analysis, places: Places, band: int) -> Tensor:
     """The coefficients that gaps barely touch."""
     if places.weight is None:
         return torch.ones_like(magnitude, dtype=torch.bool)
-    return _observed(places.weight, band) > sampling.CLEAR
+    return _measured(places.weight, bands, band) > sampling.CLEAR
 
 
-def _without_tones(sigma: Tensor, bands: Bands, approximation: Tensor, places: Places) -> Tensor:
+def _without_tones(sigma: Tensor, bands: Analysis, approximation: Tensor, places: Places) -> Tensor:
     """White noise shows alike in all bands, so one that shows far less than the finest has the truth."""
     least = sigma
-    for number, band in enumerate(sampling.witnesses(bands.grid)):
-        magnitude = _observed(bands, band).abs()
-        live, magnitude = thin(_clear(magnitude, places, band), WITNESSES), thin(magnitude, WITNESSES)
+    for number, band in enumerate(sampling.witnesses(bands.transform)):
+        magnitude = _measured(bands, bands, band).abs()
+        live, magnitude = thin(_clear(magnitude, bands, places, band), WITNESSES), thin(magnitude, WITNESSES)
         # Beside silence, a coarse band is full of the faint tails of its filters.
         sounding = (live & (magnitude <= _floor(bands, approximation, band))).sum(1) <= RARE * live.sum(1)
-        magnitude = _in_mean_units(magnitude, places, band, WITNESSES)
+        magnitude = _in_mean_units(magnitude, bands, places, band, WITNESSES)
         own, count = median(magnitude, live) / MEDIANS[bands.parts], live.sum(1) * bands.grid.weights[band]
         limit = (sampling.DOUBT * count.clamp_min(1).rsqrt()).exp().clamp_min(sampling.TONE)
         speaks = sounding & (count >= sampling.FEWEST_WITNESSES) & (own * limit < least)
@@ -167,16 +186,16 @@ def careful(bands: Analysis, which: tuple[int, ...], places: Places, tones: bool
     least = (repeats > FLAT) * _quantum(bands.signals) / 2
     levels = []
     for band in which:
-        magnitude = _observed(bands, band).abs()
-        usable = _clear(magnitude, places, band)
+        magnitude = _measured(bands, bands, band).abs()
+        usable = _clear(magnitude, bands, places, band)
         usable = usable | (usable.sum(1, keepdim=True) < sampling.FEW)
         zero = usable & (magnitude <= _floor(bands, approximation, band))
         silent = zero & ((repeats > RARE) & (zero.sum(1) > RARE * usable.sum(1)))[:, None]
-        sigma = _with_zeros(_in_mean_units(magnitude, places, band), silent, usable, bands.parts)
+        sigma = _with_zeros(_in_mean_units(magnitude, bands, places, band), silent, usable, bands.parts)
         levels.append(
             torch.maximum(_without_tones(sigma, bands, approximation, places) if tones else sigma, least)
         )
-    return torch.stack(levels, 1)
+    return torch.where(((repeats > FLAT) & _is_clean(bands.signals))[:, None], 0, torch.stack(levels, 1))
 
 
 def _rows_of(bands: Bands | None, rows: Tensor) -> Bands | None:
@@ -214,7 +233,7 @@ def mended(
         for band in which:
             depth = (len(bands.grid.shapes) - 1 - band) // bands.grid.per_level
             bound = span * 8 * (bands.grid.per_level + 1) ** (depth / 2 + 2)
-            odd |= doubtful & (_share(_observed(bands, band).abs() <= bound) > RARE)
+            odd |= doubtful & (_share(_measured(bands, bands, band).abs() <= bound) > RARE)
     if not odd.any():
         return sigma
     if odd.all():
@@ -231,14 +250,14 @@ def measure(bands: Analysis, which: tuple[int, ...], places: Places, tones: bool
         return careful(bands, which, places, tones)
 
     def sample(band: int, most: int) -> Tensor:
-        return _in_mean_units(thin(_observed(bands, band), most).abs(), places, band, most)
+        return _in_mean_units(thin(_measured(bands, bands, band), most).abs(), bands, places, band, most)
 
     # On the CPU it costs nothing to look, and to take care only with the rows that need it.
     middles = torch.stack([median(sample(band, MOST)) for band in which], 1)
     odd = torch.zeros_like(middles[:, 0], dtype=torch.bool)
-    for band in sampling.witnesses(bands.grid)[: sampling.FIRST_WITNESSES] if tones else ():
+    for band in sampling.witnesses(bands.transform)[: sampling.FIRST_WITNESSES] if tones else ():
         below = sample(band, WITNESSES).numpy(force=True) < middles.numpy(force=True) / sampling.tone_limit(
-            bands.grid, band
+            bands.transform, band
         )
         odd |= _share(torch.from_numpy(below)) >= 0.5
     return mended(middles / MEDIANS[bands.parts], _repeats(bands.signals), odd, bands, which, places, tones)

@@ -17,7 +17,7 @@ from .sampled import FIELDS, FIRST_WITNESSES, RARE, magnitude, mark, median_at, 
 MOST_PARTS = 512
 """Enough to fill a card, and few enough that a program reads all their notes at once."""
 RANGE, TALLY, RANK, MEDIAN, FINISH, SLOPES = map(tl.constexpr, range(6))
-NOTE_COUNT = 16
+NOTE_COUNT = 20
 NOTES = tl.constexpr(NOTE_COUNT)
 REPEATS, PEAK, CLEAR_COUNT = map(tl.constexpr, range(3))
 """The share of repeated samples; the approximation's height; the coefficients that gaps barely touch."""
@@ -25,8 +25,10 @@ LEAST_STEP, LOWEST, HIGHEST, SINGLE, LARGER = map(tl.constexpr, range(3, 8))
 """Of quantised samples: their least change and their extremes; how many changes are one step, or more."""
 USABLE, ZEROS, EDGES = map(tl.constexpr, range(8, 11))
 """How many coefficients count, how many of those are zeros, and how often zeros begin or end."""
-SIGMA, LOW_AT, HIGH_AT, KEPT, SQUARES = map(tl.constexpr, range(11, NOTE_COUNT))
+SIGMA, LOW_AT, HIGH_AT, KEPT, SQUARES = map(tl.constexpr, range(11, 16))
 """The median's σ, and the places of the middle coefficients; how many are in the RMS, and their sum."""
+MOVES, ECHOES, LATE_ECHOES, AS_FAR_ON = map(tl.constexpr, range(16, NOTE_COUNT))
+"""The samples' changes; those with another at each lag behind; the samples that recur half a signal on."""
 PLAIN = tl.constexpr(-1.0)
 """In place of the share of repeated samples: this band needs no second look."""
 
@@ -37,6 +39,8 @@ _CLEAR, _FEW, _STRETCH = (
     tl.constexpr(sampling.FEW),
     tl.constexpr(sampling.BLOCK),
 )
+_BASELINE, _FLICKER = tl.constexpr(sampling.BASELINE), tl.constexpr(sampling.FLICKER)
+_LAG, _LATE_LAG = map(tl.constexpr, sampling.FLICKER_LAGS)
 _ROUNDING = tl.constexpr(sampling.rounding(torch.float32))
 _INF = tl.constexpr(float("inf"))
 
@@ -97,6 +101,38 @@ def _note_moves(mine: Ptr, x: Ptr, begin: Int, stop: Int, line: Int, step: Float
         larger += (change >= 1.1 * step).to(tl.int32)
     _note_count(mine + SINGLE, tl.sum(single))
     _note_count(mine + LARGER, tl.sum(larger))
+
+
+@triton.jit
+def _moves(x: Ptr, index: Block, inside: Block, size: Int) -> Block:
+    inside = inside & (index + 1 < size)
+    here, after = tl.load(x + index, inside, 0.0), tl.load(x + index + 1, inside, 0.0)
+    return (tl.abs(after.to(tl.float32) - here.to(tl.float32)) > 0).to(tl.int32)
+
+
+@triton.jit
+def _note_flicker(mine: Ptr, x: Ptr, begin: Int, stop: Int, size: Int, STEP: tl.constexpr) -> None:
+    moves = tl.zeros((STEP,), tl.int32)
+    echoes, late_echoes, same = moves, moves, moves
+    for start in range(begin, stop, STEP):
+        index = start + tl.arange(0, STEP)
+        own, paired = _moves(x, index, index < stop, size), index < tl.minimum(stop, size // 2)
+        moves += own
+        echoes += _moves(x, index + _LAG, own != 0, size)
+        late_echoes += _moves(x, index + _LATE_LAG, own != 0, size)
+        here, far = tl.load(x + index, paired, 0.0), tl.load(x + index + size // 2, paired, 1.0)
+        same += (here.to(tl.float32) == far.to(tl.float32)).to(tl.int32)
+    _note_count(mine + MOVES, tl.sum(moves))
+    _note_count(mine + ECHOES, tl.sum(echoes))
+    _note_count(mine + LATE_ECHOES, tl.sum(late_echoes))
+    _note_count(mine + AS_FAR_ON, tl.sum(same))
+
+
+@triton.jit
+def _is_clean(notes: Ptr, parts: Int, size: Int, STEP: tl.constexpr) -> Int:
+    echoes = tl.minimum(_count(notes + ECHOES, parts, STEP), _count(notes + LATE_ECHOES, parts, STEP))
+    is_flat = _count(notes + AS_FAR_ON, parts, STEP) > size // 2 * _BASELINE
+    return is_flat & (echoes <= _count(notes + MOVES, parts, STEP) * _FLICKER)
 
 
 @triton.jit
@@ -277,7 +313,7 @@ def _note_squares(
 @triton.jit
 def _finish(
     out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, gains: Ptr, weights: Ptr, base: Int, samples: Ptr, bands: Ptr,
-    factors: Ptr, witnesses: Int, parts: Int, peak: Float, is_scattered: Int,
+    factors: Ptr, witnesses: Int, parts: Int, size: Int, peak: Float, is_scattered: Int,
     STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """σ: the median's or the RMS, unless a tone has raised it, and at least half a step of quantisation."""
@@ -294,6 +330,8 @@ def _finish(
         least = _quantum(notes, parts, STEP) / 2
         low_at = tl.where(least > sigma, -1, low_at)
         sigma = tl.where(least > sigma, least, sigma)
+        if _is_clean(notes, parts, size, STEP):
+            sigma, low_at = 0.0, -1
     tl.store(out, sigma)
     if slopes is not None:
         mark(slopes, d, gains, base, low_at, high_at)
@@ -315,7 +353,7 @@ def _mark_rms(
 @triton.jit
 def _look_again(
     stage: Int, part: Int, out: Ptr, notes: Ptr, slopes: Ptr, ranked: Ptr, d: Ptr, gains: Ptr, weights: Ptr,
-    x: Ptr, local: Ptr, box: Ptr, samples: Ptr, bands: Ptr, factors: Ptr, base: Int, band: Int, number: Int,
+    x: Ptr, local: Ptr, boxes: Ptr, samples: Ptr, bands: Ptr, factors: Ptr, base: Int, band: Int, number: Int,
     witnesses: Int, parts: Int, size: Int, line: Int, finest: Int,
     BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -323,12 +361,17 @@ def _look_again(
     first, n = tl.load(bands + band * FIELDS + 2), tl.load(bands + band * FIELDS + 3)
     mine, repeats, corner = notes + part * NOTES, tl.load(notes + REPEATS), base + first
     begin, stop = _share(n, part, parts)
+    box = boxes + 4 * band if boxes is not None else None
+    finest_box = boxes + 4 * number if boxes is not None else None
     if stage == RANGE:
-        _note_peak(mine, local, box, _share(finest, part, parts)[0], _share(finest, part, parts)[1], STEP)
+        _note_peak(
+            mine, local, finest_box, _share(finest, part, parts)[0], _share(finest, part, parts)[1], STEP
+        )
         if weights is not None:
             _note_clear(mine, weights + corner, box, begin, stop, STEP)
         if repeats > _FLAT:
             _note_range(mine, x, _share(size, part, parts)[0], _share(size, part, parts)[1], line, STEP)
+            _note_flicker(mine, x, _share(size, part, parts)[0], _share(size, part, parts)[1], size, STEP)
     else:
         peak, depth = tl.max(_of_parts(notes + PEAK, parts, 0.0, STEP)), tl.load(factors + 2 * band + 1)
         floor, least_weight = tl.where(depth > 0, peak * depth * _ROUNDING, -1.0), -1.0
@@ -374,7 +417,7 @@ def _look_again(
             if (stage == FINISH) & (part == 0):
                 _finish(
                     out, notes, slopes, d, gains, weights, base, samples, bands + number * FIELDS,
-                    factors + 2 * number, witnesses, parts, peak, is_scattered, STEP, SAMPLE,
+                    factors + 2 * number, witnesses, parts, size, peak, is_scattered, STEP, SAMPLE,
                 )  # fmt: skip
             if slopes is not None:  # noqa: SIM102
                 if (stage == SLOPES) & is_scattered:

@@ -12,10 +12,9 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core import sampling
-from ..._core.transform import Grid, Transform
+from ..._core.transform import Transform
 from ..torch.measure import pair_starts
 from . import careful
-from .chunks import box_of, corner
 from .launching import Float, Int, Ptr, ceil_div, dense, empty, kernel, launch, prepared, registers
 from .median import tile_for
 from .sampled import FIELDS, FIRST_WITNESSES, RARE, mark, median_at, samples_of, speaks_against
@@ -25,7 +24,7 @@ class _Tables(NamedTuple):
     samples: Tensor
     """The places in a row of the coefficients to look at, one band after the other."""
     bands: Tensor
-    """Where a band's places start, their number, its corner, its observed size and its start in `ranked`."""
+    """Where a band's places start, their number, its interior's corner and size, its start in `ranked`."""
     factors: Tensor
     """What its coefficients count for, and its floor over the peak height: 0 where heights line up."""
 
@@ -35,6 +34,7 @@ class _Layout(NamedTuple):
     pairs: Tensor
     paired: int
     box: Tensor | None
+    """Of each band, and then of the finest."""
     witnesses: int
     parts: int
     """How many programs share a band in the second look."""
@@ -48,14 +48,9 @@ class _Layout(NamedTuple):
     careful_tile: dict[str, int]
 
 
-def _places(grid: Grid, band: int, most: int, device: torch.device) -> Tensor:
-    shape = grid.observed(band)
-    index = sampling.positions(math.prod(shape), most, device)
-    places = torch.full_like(index, corner(grid, band))
-    for axis in range(len(shape)):
-        along = index // math.prod(shape[axis + 1 :]) % shape[axis]
-        places += along * math.prod(grid.shapes[band][axis + 1 :])
-    return places.int()
+def _box(transform: Transform, band: int) -> list[int]:
+    """For `chunks.place`: the last two lengths of a band's interior, and of the band."""
+    return [*[count for _, count in transform.interior(band)[-2:]], *transform.grid.shapes[band][-2:]]
 
 
 @prepared
@@ -63,13 +58,14 @@ def _layout(
     transform: Transform, which: tuple[int, ...], tones: bool, differentiate: bool, device: torch.device
 ) -> _Layout:
     grid, finest = transform.grid, len(transform.shares) - 1
-    witnesses = sampling.witnesses(grid) if tones else []
+    witnesses = sampling.witnesses(transform) if tones else []
     samples, bands, factors, start, ranked = [], [], [], 0, 0
     for number, band in enumerate([*which, *witnesses]):
-        size, depth = math.prod(grid.observed(band)), (finest - band) // grid.per_level
+        size, depth = sampling.size_of(transform, band), (finest - band) // grid.per_level
         is_witness = number >= len(which)
-        samples.append(_places(grid, band, sampling.WITNESSES if is_witness else sampling.MOST, device))
-        bands.append((start, len(samples[-1]), corner(grid, band), size, ranked))
+        index = sampling.positions(size, sampling.WITNESSES if is_witness else sampling.MOST, device)
+        samples.append(sampling.places(transform, band, index).int())
+        bands.append((start, len(samples[-1]), sampling.places(transform, band, 0), size, ranked))
         factors.append((grid.weights[band], depth and math.sqrt(grid.per_level + 1) ** (depth + 1)))
         start, ranked = start + len(samples[-1]), ranked + size * (not is_witness)
     tables = _Tables(
@@ -80,9 +76,10 @@ def _layout(
     tile, longest = tile_for(max(map(len, samples))), max(entry[3] for entry in bands)
     block = tile["BLOCK"]
     tile |= {"SAMPLE": min(block, sampling.WITNESSES), "STEP": max(64, block // 4)}
-    warps = max(1, min(16, block // 512))
+    warps = max(1, min(8, block // 512))
+    boxes = [_box(transform, band) for band in (*which, finest)]
     pairs = pair_starts(transform.shape, device).int()
-    local_at = corner(grid, finest) - sum(grid.sizes[:finest])
+    local_at = sampling.places(transform, finest, 0) - sum(grid.sizes[:finest])
     parts, count = (
         min(ceil_div(longest, sampling.MOST), careful.MOST_PARTS),
         careful.SLOPES.value + differentiate,
@@ -91,14 +88,14 @@ def _layout(
         tables=tables,
         pairs=pairs,
         paired=len(pairs),
-        box=box_of(grid, device),
+        box=torch.tensor(boxes, dtype=torch.int32, device=device) if len(transform.shape) > 1 else None,
         witnesses=len(witnesses),
         parts=parts,
         stages=[(0, count)] if parts == 1 else [(stage, stage + 1) for stage in range(count)],
         group=max(1, 1024 // transform.size),
         ranked=ranked,
-        numbers=(ranked, local_at, math.prod(grid.observed(finest)), transform.shape[-1]),
-        plain_tile=tile | (registers(tile["num_warps"]) if differentiate else {}),
+        numbers=(ranked, local_at, sampling.size_of(transform, finest), transform.shape[-1]),
+        plain_tile=tile | ({"num_warps": warps} | registers(warps) if differentiate else {}),
         careful_tile=tile
         | {"STEP": min(tile["STEP"], careful.MOST_PARTS), "num_warps": warps}
         | registers(warps),

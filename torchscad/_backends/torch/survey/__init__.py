@@ -1,0 +1,96 @@
+"""The survey in plain torch. Its transforms and medians are those of whichever back end made it."""
+
+import torch
+from torch import Tensor
+
+from ...._core.backend import Backend
+from ...._core.dtypes import widen
+from ...._core.formulas import column
+from ...._core.survey import ByBand, ByHeight, ByPlace
+from ...._core.types import Maps, replaced, without_bridges
+from . import bands, fine, samples
+
+_MOSTLY_BRIDGES = 3.0
+"""Where bridges raise the slow noise by this factor, they hide how the noise changes along the signal."""
+
+
+class Survey:
+    """See `_core.survey.Survey`."""
+
+    def __init__(self, x: Tensor, maps: Maps, backend: Backend) -> None:
+        self.signals, self.maps, self.backend = x, maps, backend
+        self._centred: tuple[Tensor, Tensor] | None = None
+        self._finest: fine.Fine | None = None
+
+    def _real(self) -> tuple[Tensor, Tensor]:
+        """The signals less their offsets, and those. Both parts of a complex signal have the same noise."""
+        if self._centred is None:
+            x = widen(self.signals.real if self.signals.is_complex() else self.signals)
+            flat, limit = x.detach().flatten(1), torch.finfo(x.dtype).max / 2**14
+            # The value in its range that is nearest to 0, which no lone huge sample can move.
+            offset = torch.minimum(flat.amin(1, keepdim=True).clamp_min(0), flat.amax(1, keepdim=True))
+            self._centred = (x - column(offset, x)).clamp(-limit, limit), offset
+        return self._centred
+
+    def _fine(self) -> fine.Fine:
+        if self._finest is None:
+            self._finest = fine.Fine.of(self._real()[0], self.maps.weight, self.backend)
+        return self._finest
+
+    @property
+    def offset(self) -> Tensor:
+        return self._real()[1]
+
+    def excerpt(self) -> "Survey":
+        x, gain, weight, bridges = self.signals, self.maps.gain, self.maps.weight, self.maps.bridges
+        pick: samples.Pick = samples.box_excerpt
+        if x.ndim == 2:
+            pick, weight = samples.line_excerpt(widen(x), weight, self.backend)
+        elif weight is not None:
+            weight = pick(weight)
+        if bridges is not None:
+            bridges = replaced(bridges, whole=pick(bridges.whole), bridged=pick(bridges.bridged))
+        maps = Maps(None if gain is None else pick(gain), weight, bridges=bridges)
+        return Survey(pick(x), maps, self.backend)
+
+    def heights(self) -> Tensor:
+        return samples.blur(self._real()[0], self.backend) if self._finest is None else self._finest.height
+
+    def by_height(self) -> ByHeight:
+        return fine.by_height(self._fine(), self.backend)
+
+    def by_place(self, expected: Tensor | None = None) -> ByPlace:
+        x, finest, bridges = self._real()[0], self._fine(), self.maps.bridges
+        # The rounding errors of a slow signal come in bursts, but stand for an even noise.
+        can_tell = ~samples.is_rounded(x, finest.usable)
+        can_tell = can_tell if bridges is None else can_tell & (bridges.coarse <= _MOSTLY_BRIDGES)
+        return fine.by_place(x, finest, expected, can_tell, self.backend)
+
+    def by_band(self) -> ByBand:
+        x, weight, bridges = self._real()[0], self.maps.weight, self.maps.bridges
+        own = samples.transform(x, bands.depth(samples.shape_of(x)))
+        figures, errors, ceilings, is_steady = bands.measure(own, x, self.maps.gain, weight, self.backend)
+        if bridges is not None:
+            probes = [
+                bands.measure(own, each, None, weight, self.backend)[0]
+                for each in (bridges.whole, bridges.bridged)
+            ]
+            figures = without_bridges(figures, *probes)
+        return ByBand(
+            figures=figures.unflatten(1, (own.level, own.per_level)).flip(1),
+            errors=errors[:, :: own.per_level].flip(1),
+            ceilings=ceilings[:, own.per_level - 1 :: own.per_level].flip(1),
+            is_steady=is_steady,
+            spread=bands.spread_of(x, weight),
+            is_rounded=samples.is_rounded(x, x == x if weight is None else weight > 0),
+        )
+
+    def by_frames(self, length: int) -> Tensor:
+        weight, bridges = self.maps.weight, self.maps.bridges
+        figures = bands.by_frames(self.signals, length, weight, self.backend)
+        if bridges is None:
+            return figures
+        probes = [
+            bands.by_frames(each, length, weight, self.backend) for each in (bridges.whole, bridges.bridged)
+        ]
+        return without_bridges(figures, *probes)

@@ -1,0 +1,174 @@
+"""How much noise each band holds, measured so that signal raises the figure as little as it can."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d
+
+from ...._core import overlap, sampling
+from ...._core.backend import Backend
+from ...._core.constants import cached, constant
+from ...._core.formulas import column, divisor, root, weighted_mean
+from ...._core.framing import Framing
+from ...._core.survey import FEWEST, SHORTEST
+from ...._core.transform import Transform, max_level
+from . import samples
+
+_MOST = 1 << 11
+"""Coefficients in one median."""
+_QUIET_ERROR, _SPECTRAL_ERROR = 2.5, 1.5
+"""Of the other two ways to measure a band, over the plain median's, on white noise."""
+_TRIMMED = math.sqrt(-2 * math.log(17 / 32))
+"""The median modulus of unit noise without its top sixteenth, which lies above twice the median."""
+_TILES = {1: (avg_pool1d, 32), 2: (avg_pool2d, 8), 3: (avg_pool3d, 4)}
+_WINDOW, _FRAMES, _TONE = 256, 48, 15
+"""The spectrogram's window, about its most frames, and twice the frequencies that a tone may cover."""
+
+
+def depth(shape: tuple[int, ...]) -> int:
+    levels = range(1, 9 if len(shape) == 1 else 5)
+    fitting = [j for j in levels if math.prod(shape) >= FEWEST << j * len(shape)]
+    return max(1, min(len(fitting), max_level(min(shape), SHORTEST, True)))
+
+
+def errors(own: Transform, count: Tensor) -> Tensor:
+    """(rows, bands): the relative error of each median, from this many samples in each row."""
+    independent = count[:, None] * constant(own.shares, count.dtype, count.device)
+    error = sampling.ERROR * (1.4 * independent).clamp(1, _MOST).rsqrt()  # all shifts are worth 1.4 of one
+    return torch.where(independent >= 0.98 * FEWEST, error, math.inf)
+
+
+@cached
+def _sampled(shape: tuple[int, ...], levels: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The places that the medians look at, their tiles, and by band those that are clear of the ends."""
+    size, side = math.prod(shape), _TILES[len(shape)][1]
+    count = min(size // 2, _MOST)
+    slots = torch.arange(count, device=device)
+    places = slots * size // count + slots * 7919 % (size // count)
+    tiles, distance = torch.zeros_like(places), torch.full_like(places, size)
+    for axis, n in enumerate(shape):
+        along = places // math.prod(shape[axis + 1 :]) % n
+        tiles = tiles * (n // side) + (along // side).clamp_max(n // side - 1)
+        distance = torch.minimum(distance, torch.minimum(along, n - 1 - along))
+    # Most of a coefficient's energy lies within 2^level samples of its place.
+    reach = 2 ** (
+        levels - torch.arange(levels * (2 ** len(shape) - 1), device=device) // (2 ** len(shape) - 1)
+    )
+    return places, tiles, distance >= reach[:, None].clamp_max(min(shape) // 4)
+
+
+@cached
+def _judges(levels: int, width: int, device: torch.device) -> Tensor:
+    """For each band, the next two coarser ones that point the same way, as far as there are any."""
+    bands = torch.arange(levels * width, device=device)
+    near = torch.where(bands < width, bands + width, bands - width)
+    return torch.stack([near, torch.where(bands < 2 * width, near, bands - 2 * width)])
+
+
+def _medians(own: Transform, magnitude: Tensor, usable: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
+    """Each band's median, and that in its quietest quarter. Other levels judge that, so it has no bias."""
+    places, tiles, inner = _sampled(own.shape, own.level, magnitude.device)
+    sample = magnitude.flatten(2).index_select(2, places)
+    marked = usable.flatten(1).index_select(1, places)[:, None] & inner
+    plain = backend.median(sample, marked)
+    if own.level < 2 or min(own.shape) < _TILES[len(own.shape)][1]:
+        return plain, plain
+    pool, side = _TILES[len(own.shape)]
+    loudness = pool(magnitude, side).flatten(2) / plain[..., None].clamp_min(1e-30)
+    judged = loudness[:, _judges(own.level, own.per_level, plain.device)].sum(1)
+    quiet = pool(usable[:, None].to(plain.dtype), side).flatten(2).gt(0.9).expand_as(judged)
+    for _ in range(2):
+        quiet = quiet & (judged <= backend.median(judged, quiet)[..., None])
+    return plain, backend.median(sample, quiet.index_select(2, tiles) & marked)
+
+
+@cached
+def _window(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Its side lobes fall fast. It is scaled so that noise gives the median that it gives in a band."""
+    window = torch.sin(math.pi * (torch.arange(length, dtype=dtype, device=device) + 0.5) / length) ** 4
+    return window * (sampling.MEDIANS[1] / sampling.MEDIANS[2]) / (window.square().sum() / 2).sqrt()
+
+
+def _spectral(own: Transform, x: Tensor, gain: Tensor | None, usable: Tensor, backend: Backend) -> Tensor:
+    """Each band's median by the floor of a spectrogram, which neither a tone nor a chirp raises."""
+    length = min(_WINDOW, own.size // 16 * 4)
+    hop, window = max(length // 4, (own.size - length) // _FRAMES), _window(length, x.dtype, x.device)
+    frames = x.unfold(1, length, hop)
+    magnitude = torch.fft.rfft((frames - frames[..., length // 2, None]) * window).abs()
+    if gain is not None:
+        middle = gain[:, length // 4 : -(length // 4)].unfold(1, length - length // 4 * 2, hop)
+        magnitude = magnitude * middle.mean(2, keepdim=True).rsqrt()
+    whole = usable.unfold(1, length, hop).sum(2) > 0.9 * length
+    by_frequency = backend.median(magnitude.mT, whole[:, None].expand(-1, length // 2 + 1, -1))
+    floor = samples.running_median(by_frequency, _TONE, backend)
+    return overlap.mixed(floor, overlap.from_frequencies(own, length, x.dtype, x.device))
+
+
+def _is_steady(magnitude: Tensor, median: Tensor, usable: Tensor, count: Tensor, backend: Backend) -> Tensor:
+    """Whether a band has no stretches that are quieter than chance allows, as it has under speech."""
+    tile = min(128, magnitude.shape[1] // 2)
+    tiles = magnitude.unfold(1, tile, tile)
+    loudness = torch.where(usable.unfold(1, tile, tile).sum(2) > 0.9 * tile, tiles.mean(2), median[:, None])
+    ordered, number = loudness.gather(1, backend.order(loudness.detach())), loudness.shape[1]
+    return ordered[:, number * 3 // 5] < ordered[:, number * 3 // 20] * (
+        1.3 + 1.6 * tile / count.clamp_min(tile)
+    )
+
+
+def spread_of(x: Tensor, weight: Tensor | None) -> Tensor:
+    unit = x.detach().flatten(1).abs().amax(1).clamp_min(1e-30)
+    scaled = x / column(unit, x)
+    centred = scaled - column(weighted_mean(scaled, weight), x)
+    return divisor(unit * root(weighted_mean(centred.square(), weight)))
+
+
+def _ceiling(figure: Tensor, error: Tensor) -> Tensor:
+    """Four standard errors up, and more for a median of few values, which strays further down than up."""
+    return torch.where(figure > 0, figure.detach() * (4 * error * (1 + error)).exp(), math.inf)
+
+
+def measure(
+    own: Transform, x: Tensor, gain: Tensor | None, weight: Tensor | None, backend: Backend
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """(rows, bands) figures, their errors and their ceilings; and whether level 2 is steady.
+
+    Each band is measured in up to three ways. A lower figure is taken only where it is lower beyond chance.
+    """
+    magnitude = samples.by_level(own, x, backend).abs()
+    usable = samples.sounding(magnitude[:, -1], x)
+    live = usable if weight is None else usable & (weight > 0.99)
+    usable = usable if x.ndim == 2 else live  # in a line's excerpt, what has no weight repeats the rest
+    count = live.flatten(1).sum(1, dtype=x.dtype)
+    error = errors(own, count)
+
+    def lower(figure: Tensor, other: Tensor, margin: Tensor) -> Tensor:
+        return torch.where((other * margin.exp() < figure) & (other > 0), other, figure)
+
+    if gain is not None:
+        magnitude = magnitude * samples.by_level(own.blurring, gain, backend).rsqrt()
+    plain, quiet = _medians(own, magnitude, usable, backend)
+    figure, is_steady = lower(plain, quiet, 4.25 * error), torch.ones_like(count, dtype=torch.bool)
+    ceiling = _ceiling(plain, error).minimum(_ceiling(quiet, _QUIET_ERROR * error))
+    if x.ndim == 2 and own.size >= _WINDOW:
+        floor = _spectral(own, x, gain, usable, backend) * (count[:, None] >= 0.98 * _WINDOW)
+        figure = lower(figure, floor, 0.05 + 2.5 * error)
+        ceiling = ceiling.minimum(_ceiling(floor, _SPECTRAL_ERROR * error))
+    if x.ndim == 2 and own.level > 1:
+        is_steady = _is_steady(magnitude[:, -2], plain[:, -2], usable, count, backend)
+    return figure / sampling.MEDIANS[1], error, (ceiling / divisor(figure)).detach(), is_steady
+
+
+def by_frames(x: Tensor, length: int, weight: Tensor | None, backend: Backend) -> Tensor:
+    """`Survey.by_frames`, of the frames that have no silence and no long gap."""
+    n = int(x.shape[1])
+    hop = max(length // 4, n * length // (4 * sampling.MOST - length) + 1)
+    stop = length - length // 4 + 1 if x.is_complex() else length // 2
+    moduli = backend.spectra(Framing.within(length, n, hop), x)[:, length // 4 : stop].abs()
+    moves = x[:, 1:] != x[:, :-1]
+    moves = moves if weight is None else moves & (weight[:, 1:] > 0.99)
+    whole = moves.unfold(1, length - 1, hop).sum(2) > (1 - sampling.FLAT) * length
+    moduli, usable = moduli.mT.flatten(1), whole[..., None].expand_as(moduli.mT).flatten(1)
+    plain = backend.median(moduli, usable)
+    trimmed = backend.median(moduli, usable & (moduli < 2 * plain[:, None]))
+    return torch.stack([plain / sampling.MEDIANS[2], trimmed / _TRIMMED], 1)

@@ -1,0 +1,85 @@
+"""What the finest coefficients show: how σ changes with the signal's height, and along the signal."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...._core import sampling
+from ...._core.backend import Backend
+from ...._core.constants import cached
+from ...._core.survey import BLOCK, ByHeight, ByPlace
+from . import samples
+
+_GROUPS, _GROUP = 24, 24
+"""The most groups of like height, and the fewest independent coefficients in one."""
+_MOST_BLOCKS, _SMOOTH = 512, 9
+"""The running median over this many blocks, which overlap by half, ignores events under 150 samples."""
+_BORDER = 3
+"""Further from a boundary, under 1% of a finest coefficient's energy lies beyond it."""
+_TINY = 1e-30
+
+
+class Fine(NamedTuple):
+    """The finest coefficients, in line with the samples."""
+
+    magnitude: Tensor
+    """(rows, bands, *shape). The finest diagonal band is the last, and in 1-D level 2 is the first."""
+    usable: Tensor
+    """Neither silent, nor at a boundary, nor in padding or a long gap."""
+    height: Tensor
+
+    @staticmethod
+    def of(x: Tensor, weight: Tensor | None, backend: Backend) -> "Fine":
+        own, height = samples.transform(x, 2 if x.ndim == 2 else 1), samples.blur(x, backend)
+        magnitude = samples.by_level(own, x, backend)[:, own.per_level - 1 :: own.per_level].abs()
+        usable = samples.sounding(magnitude[:, -1], height)
+        usable = usable if weight is None else usable & (samples.blur(weight, backend) > 0.99)
+        inner = usable[(slice(None), *[slice(_BORDER, -_BORDER)] * (x.ndim - 1))]
+        return Fine(magnitude, pad(inner, (_BORDER,) * (2 * x.ndim - 2)), height)
+
+
+def by_height(fine: Fine, backend: Backend) -> ByHeight:
+    independent = (slice(None), *[slice(None, None, 2)] * (fine.height.ndim - 1))
+    each = fine.height, fine.magnitude[:, -1], fine.usable
+    height, magnitude, usable = (sampling.thin(values[independent]) for values in each)
+    count = max(1, min(_GROUPS, height.shape[1] // _GROUP))
+    order = backend.order(height.detach())[:, height.shape[1] % count :]
+    magnitude, usable = (values.gather(1, order).unflatten(1, (count, -1)) for values in (magnitude, usable))
+    sigma, sizes = backend.median(magnitude, usable) / sampling.MEDIANS[1], usable.sum(2, dtype=height.dtype)
+    unit = (sigma.detach() * sizes).sum(1, keepdim=True) / sizes.sum(1, keepdim=True).clamp_min(1)
+    unit, middles = unit.clamp_min(_TINY), height.gather(1, order[:, usable.shape[2] // 2 :: usable.shape[2]])
+    return ByHeight(
+        unit, middles / unit, (sigma / unit).square().clamp_min(1e-6), sizes / (2 * sampling.ERROR) ** 2
+    )
+
+
+@cached
+def _blocks(n: int, device: torch.device) -> Tensor:
+    """(blocks, size) places. The blocks overlap by half, and of a long one only some samples are taken."""
+    count = max(1, min(_MOST_BLOCKS, 2 * n // BLOCK))
+    span = min(n, 2 * n // count)
+    size = min(span, 2 * BLOCK)
+    starts = ((2 * torch.arange(count, device=device) + 1) * n // (2 * count) - span // 2).clamp(0, n - span)
+    return starts[:, None] + torch.arange(size, device=device) * span // size
+
+
+def by_place(x: Tensor, fine: Fine, expected: Tensor | None, can_tell: Tensor, backend: Backend) -> ByPlace:
+    magnitude = torch.cat([samples.highest(x, backend).abs(), fine.magnitude], 1)
+    magnitude = magnitude if expected is None else magnitude / expected[:, None]
+    blocks = _blocks(int(x.shape[1]), x.device)
+
+    def in_blocks(values: Tensor) -> Tensor:
+        return values.gather(-1, blocks.view(-1).expand(*values.shape[:-1], -1)).unflatten(-1, blocks.shape)
+
+    marked = in_blocks(fine.usable)
+    counts = marked.sum(2, dtype=x.dtype)
+    whole = counts > 0.75 * blocks.shape[1]
+    medians = backend.median(in_blocks(magnitude), marked[:, None].expand(-1, 3, -1, -1))
+    typical = backend.median(medians, whole[:, None].expand_as(medians))[..., None].clamp_min(_TINY)
+    top, second, finest = torch.where(whole[:, None], medians / typical, 1).clamp_min(1e-6).unbind(1)
+    smooth = samples.running_median(finest, _SMOOTH, backend, whole)
+    return ByPlace(
+        top, second, finest, torch.where(smooth > 0, smooth, 1), counts * (whole & can_tell[:, None])
+    )

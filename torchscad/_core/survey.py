@@ -1,0 +1,82 @@
+"""The survey of the noise: all that the models and the diagnosis learn from the samples.
+
+It looks through a fixed, sharp wavelet, whichever one does the denoising. It alone knows of boundaries,
+padding, gaps, silence, offsets and rounding. A *figure* is the σ that some coefficients show.
+"""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+SHORTEST = 16
+"""On every axis: the length of that wavelet."""
+FEWEST = 16
+"""Independent coefficients in the coarsest level that has a figure."""
+BLOCK = 64
+"""The samples that give one figure by place."""
+
+
+class ByHeight(NamedTuple):
+    """The finest coefficients in groups of like height, each (rows, groups)."""
+
+    unit: Tensor
+    """(rows, 1): a typical σ. Heights and variances are in units of it."""
+    height: Tensor
+    """Above the survey's offset."""
+    variance: Tensor
+    precision: Tensor
+    """Of the logarithm of the variance: one over the square of its error."""
+
+
+class ByPlace(NamedTuple):
+    """Figures of blocks along a 1-D signal, each over its typical one: (rows, blocks)."""
+
+    top: Tensor
+    """Of the top fifth of the frequencies."""
+    second: Tensor
+    """Of level 2."""
+    finest: Tensor
+    smooth: Tensor
+    """The running median of `finest`."""
+    samples: Tensor
+    """How many each block measured: 0 where it tells nothing about the noise."""
+
+
+class ByBand(NamedTuple):
+    figures: Tensor
+    """(rows, levels, bands of a level), from the finest level on. The diagonal band is the last."""
+    errors: Tensor
+    """(rows, levels): their relative standard errors. Infinite where a row is too short for a level."""
+    ceilings: Tensor
+    """(rows, levels): the most noise that each level can hold, allowing for chance, over its figure."""
+    is_steady: Tensor
+    """(rows,): whether level 2 has no quiet stretches, as it has under speech."""
+    spread: Tensor
+    """(rows,): the standard deviation of the signal."""
+    is_rounded: Tensor
+    """(rows,): whether the samples are coarsely quantised, which puts a floor under σ."""
+
+
+class Survey(Protocol):
+    """Of (rows, *shape) signals. Each part is worked out only if it is asked for."""
+
+    @property
+    def offset(self) -> Tensor:
+        """(rows, 1): what was taken off each signal."""
+
+    def excerpt(self) -> "Survey":
+        """Of a bounded number of samples, drawn from wherever each row's data lies."""
+
+    def heights(self) -> Tensor:
+        """The blurred signals, less their offsets."""
+
+    def by_height(self) -> ByHeight: ...
+
+    def by_place(self, expected: Tensor | None = None) -> ByPlace:
+        """With `expected`, a σ for each sample: what that leaves unexplained."""
+
+    def by_band(self) -> ByBand:
+        """In units of the mean σ, if the maps have a gain."""
+
+    def by_frames(self, length: int) -> Tensor:
+        """(rows, 2): σ in the upper half of a spectrogram, from all moduli and without the largest."""
