@@ -191,3 +191,26 @@ def oscillating(n=4096):
     since = np.arange(n) % 700
     found["Knocks"] = np.exp(-since / 120) * (np.sin(0.7 * since) + 0.6 * np.sin(1.9 * since))
     return found
+
+
+DENSE = {
+    "EEG, eyes closed": ("dense/eeg_eyes_closed.npy", 125, 8, 13),
+    "EEG, headband": ("dense/eeg_muse.npy", 256, 8, 13),
+    "EEG under hum": ("noise/eeg_openbci_hum.npz", 250, 8, 13),
+    "Walking": ("dense/walking.npy", 100, 2, 10),
+}
+"""Real signals that look like coloured noise: the file, its rate, and the band in Hz that must stay."""
+
+
+def dense(folder, name):
+    file, *band = DENSE[name]
+    stored = np.load(folder / file)
+    return np.atleast_2d(stored["noisy"] if file.endswith(".npz") else stored), *band
+
+
+def power_kept(x, result, rate, low, high):
+    frequencies = np.fft.rfftfreq(x.shape[-1], 1 / rate)
+    band, window = (frequencies >= low) & (frequencies <= high), np.hanning(x.shape[-1])
+    spectra = (np.fft.rfft((each - x.mean(-1, keepdims=True)) * window) for each in (result, x))
+    after, before = ((abs(each[..., band]) ** 2).sum(-1) for each in spectra)
+    return after / before

@@ -1,5 +1,7 @@
-"""The ensemble on real noise, on made-up noise and on oscillating signals; and the error band's coverage."""
+"""σ on pure noise; the ensemble on real and made-up noise and on other signals; and the error band."""
 
+import itertools
+import math
 import warnings
 from functools import partial
 from pathlib import Path
@@ -13,6 +15,9 @@ from . import cases, common, peers
 from .common import geometric_mean
 
 MODELS = ("auto", "white", "oversampled", "colored", "shot")
+MODES = ("symmetric", "reflect", "periodic", "periodization", "constant", "zero")
+SHAPES = [(64,), (1024,), (65536,), (32, 32), (128, 128), (512, 512), (32, 32, 32), (64, 64, 64)]
+SPARSE = ts.noise.Auto(sparse_signal=True)
 RECORDED = {
     "Patch clamp": "patch_clamp_ramp",
     "Raman": "raman_bwtek_low_power",
@@ -49,16 +54,45 @@ def made_up_noise(cleans, speech, device, draws):
         sets["white, on speech"] = cases.with_noise(speech, noises["white"], draws)
     rows = []
     for kind, each in sets.items():
-        ratios = {
-            case.name: case.error(ensemble(case.noisy, device, noise="auto"))
-            / case.error(ensemble(case.noisy, device))
+        errors = {
+            case.name: [
+                case.error(ensemble(case.noisy, device, noise=model)) for model in ("white", "auto", SPARSE)
+            ]
             for case in each
         }
-        worst = max(ratios, key=ratios.get)
-        rows.append([kind, geometric_mean(list(ratios.values())), f"{ratios[worst]:.2f} ({worst})"])
-    common.table(
-        "Made-up noise: the error of auto over that of white", ["Noise", "Error", "Worst case"], rows
-    )
+        rows.append([kind])
+        for column in 1, 2:
+            ratios = {name: own[column] / own[0] for name, own in errors.items()}
+            worst = max(ratios, key=ratios.get)
+            rows[-1] += [geometric_mean(list(ratios.values())), f"{ratios[worst]:.2f} ({worst})"]
+    header = ["Noise", "auto", "Its worst case", "With sparse_signal", "Its worst case"]
+    common.table("Made-up noise: error over that of white", header, rows)
+
+
+def dense_signal(folder, device):
+    rows = []
+    for name in cases.DENSE:
+        x, rate, low, high = cases.dense(folder, name)
+        results = [ensemble(x, device, noise=model) for model in ("auto", SPARSE, "white", "colored")]
+        kept = [f"{cases.power_kept(x, each, rate, low, high).min():.2f}" for each in results]
+        rows.append([name, f"{low} to {high}", *kept])
+    header = ["", "Band, Hz", "auto", "With sparse_signal", "white", "colored"]
+    common.table("Dense signal: the power kept, in the channel that keeps least", header, rows)
+
+
+def pure_noise(device, shapes, samples):
+    rows, generator = [], torch.Generator().manual_seed(0)
+    for shape in shapes:
+        x = torch.randn(max(4, min(400, samples // math.prod(shape))), *shape, generator=generator).to(device)
+        sigmas = torch.stack(
+            [
+                ts.fit(x, axes=range(1, x.ndim), wavelet=wavelet, mode=mode).sigma
+                for wavelet, mode in itertools.product(("haar", "sym4", "sym8"), MODES)
+            ]
+        )
+        spans = [f"{each.min():.3f} to {each.max():.3f}" for each in (sigmas.mean(1), sigmas)]
+        rows.append([" x ".join(map(str, shape)), len(x), *spans])
+    common.table("σ on pure white noise of σ = 1", ["Shape", "Signals", "Their mean", "Single signals"], rows)
 
 
 def oscillation(sets, device, draws):
@@ -106,11 +140,13 @@ def main():
     smooth, speech = cases.piecewise_smooth(), {}
     if quick:
         smooth = {"Blocks": smooth["Blocks"]}
+    pure_noise(device, *((SHAPES[:1], 256) if quick else (SHAPES, 1 << 20)))
     if folder.is_dir():
         real_noise(folder, device, 1 if quick else None)
     else:
         print(f"{folder} is absent, so the recordings are left out.")
     if folder.is_dir() and not quick:
+        dense_signal(folder, device)
         smooth |= cases.stretches(folder, speech=False)
         speech = cases.stretches(folder, speech=True, n=16384)
     made_up_noise(smooth, speech, device, 1 if quick else 4)

@@ -10,12 +10,29 @@ import torch
 from torch.testing import assert_close
 
 import torchscad as ts
+from torchscad._core.transform import Transform
 from torchscad.cli import main
 
 from .fixtures import store
+from .support import mse
 
 FIXTURES = Path(__file__).parent / "fixtures"
+SURVEYING = "auto", "varying", "shot"
 RELEASES = ["v1", "v2"]
+
+
+@pytest.fixture(autouse=True)
+def whole_bands(monkeypatch):
+    """Both releases let coefficients at a boundary count for σ. With that fault put back, all is the same."""
+    monkeypatch.setattr(
+        Transform, "interior", lambda own, band: tuple((0, n) for n in own.grid.observed(band))
+    )
+    monkeypatch.setenv("TORCHSCAD_BACKEND", "torch")  # the others cache what they measure
+
+
+def assert_near(found, stored, noisy):
+    """For the models that survey the noise, which now leave out the boundaries too."""
+    assert mse(found, stored) < 0.05 * mse(noisy, stored)
 
 
 @functools.cache
@@ -34,6 +51,9 @@ def test_results(release, name):
     stored = results_of(release)
     source, function, options = store.CALLS[name]
     result = function(stored["inputs"][source], **options)
+    if options.get("noise") in SURVEYING:
+        assert_near(result.denoised, stored["results"][name]["denoised"], stored["inputs"][source])
+        return
     for field, expected in stored["results"][name].items():
         # These two were wrong: one took all errors to lie at the mean rate, and one counted padding.
         if release == "v1" and field == "risk" and name in ("poisson", "padded"):
@@ -45,7 +65,10 @@ def test_results(release, name):
 def test_layers_and_their_states(release):
     layers = store.layers()
     for name, stored in unpickled(release, "layers.pickle").items():
-        assert_close(stored["layer"](stored["input"]), stored["output"], atol=1e-3, rtol=0)
+        if name in ("found", "with gaps"):
+            assert_near(stored["layer"](stored["input"]), stored["output"], stored["input"])
+        else:
+            assert_close(stored["layer"](stored["input"]), stored["output"], atol=1e-3, rtol=0)
         assert repr(stored["layer"]) == repr(layers[name])
         layers[name].load_state_dict(stored["state"])
         assert_close(list(layers[name].parameters()), list(stored["layer"].parameters()))
@@ -54,7 +77,10 @@ def test_layers_and_their_states(release):
 def test_noise_models_and_selectors():
     x, chosen = unpickled("v2", "options.pickle")
     for options, printed, sigma, denoised in chosen:
-        assert repr(options) == printed
+        assert repr(options).replace(", sparse_signal=False", "") == printed
+        if type(options.get("noise")).__name__.lower() in SURVEYING:
+            assert_near(ts.denoise(x, **options), denoised, x)
+            continue
         assert_close(ts.fit(x, **options).sigma, sigma, atol=1e-4, rtol=0)
         assert_close(ts.denoise(x, **options), denoised, atol=1e-3, rtol=0)
 
@@ -63,6 +89,7 @@ def test_noise_models_and_selectors():
 def test_fits(release):
     for fit, fields, printed in unpickled(release, "fits.pickle"):
         assert_close({name: getattr(fit, name) for name in fields}, fields, atol=0, rtol=0)
+        assert fit.removed_share is None
         if release == "v2":
             assert str(fit) == printed
             continue

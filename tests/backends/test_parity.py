@@ -14,7 +14,7 @@ from torchscad._core.filters import orthonormal_taps
 from torchscad._core.framing import Framing
 from torchscad._core.scan import Search
 from torchscad._core.transform import Grid, Transform, default_level
-from torchscad._core.types import Bands, Places, Shrinkage
+from torchscad._core.types import Bands, Maps, Places, Shrinkage
 
 from ..support import MODES
 
@@ -78,6 +78,8 @@ def awkward(kind, shape):
         x = x[..., : shape[-1] // 9 + 1].repeat_interleave(9, -1)[..., : shape[-1]]
     if kind == "tone":
         x[0] += 9 * (-1) ** sum(torch.meshgrid(*map(torch.arange, shape), indexing="ij"))
+    if kind == "pulses":
+        x = (steps % 131 == 7) * (1.0 + (x > 1))
     if kind == "spoiled":
         x[0, ..., 5] = INF
     return x
@@ -93,10 +95,17 @@ def measure(backend, leaf, shape, kind="plain", maps=False, every=False, **setti
     )
 
 
-def median(backend, leaf, n, masked):
+def median(backend, leaf, n, masked, size=0):
     values = leaf(torch.rand(2, 3, n).mul(50).round() / 7, False)
     mask = leaf(torch.rand(2, 3, n) < torch.tensor([[0], [0.3], [1]]), False)
-    return backend.median(values, mask if masked else None)
+    groups = leaf(torch.randint(n, (4, size)), False) if size else None
+    return backend.median(values, mask if masked else None, groups)
+
+
+def survey(backend, leaf, shape):
+    own = backend.survey(leaf(5 + torch.randn(1, *shape), False), Maps())
+    records = [own.by_height(), own.by_band(), *([own.by_place()] if len(shape) == 1 else [])]
+    return torch.cat([field.flatten().float() for record in records for field in record])
 
 
 def count(backend, leaf, shape, maps=False, **settings):
@@ -223,7 +232,10 @@ CASES = {
     synthesise: [LINE, IMAGE | SHIFTED],
     exact_slopes: [{}],
     measure: [
-        *({"shape": (600,), "kind": kind} for kind in ("plain", "padded", "quantised", "tone", "spoiled")),
+        *(
+            {"shape": (600,), "kind": kind}
+            for kind in ("plain", "padded", "quantised", "tone", "pulses", "spoiled")
+        ),
         *(
             {"shape": (600,), "kind": kind, "wavelet": "haar", "every": True}
             for kind in ("steps", "quantised")
@@ -234,7 +246,11 @@ CASES = {
         *(LONG | {"kind": kind, "level": 1} for kind in ("padded", "quantised", "steps")),
         LONG | {"level": 1, "maps": True},
     ],
-    median: [{"n": n, "masked": masked} for n in (1, 6, 301) for masked in (False, True)],
+    median: [
+        *({"n": n, "masked": masked} for n in (1, 6, 301) for masked in (False, True)),
+        *({"n": 90, "masked": True, "size": size} for size in (16, 40)),
+    ],
+    survey: [{"shape": (300,)}, {"shape": (17, 20)}],
     count: [
         LINE,
         {"shape": (8400,), "level": 1},

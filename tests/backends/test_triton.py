@@ -112,6 +112,7 @@ def backward_of(method):
         (ts.denoise, (1 << 20,), 28),
         (lambda x: ts.denoise(x, axes=(1, 2)), (512, 512), 36),
         (lambda x: ts.denoise(x, shift_invariant=True), (1024,), 25),
+        (ts.fit, (1024,), 70),
         (backward_of("forward"), (1, 1024), 35),
         (backward_of("sure_loss"), (1, 1024), 50),
         (lambda x: ts.denoise_ensemble(x, windows=()), (1024,), 120),

@@ -138,3 +138,21 @@ def test_files_are_shared_out_by_rank(torchrun, tmp_path):
 def test_demo_draws(tmp_path):
     assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_what_was_removed_and_the_flag_for_sparse_signal(cli):
+    """This noise has a plateau, and the signal ends it after two levels."""
+    rng = np.random.default_rng(0)
+    white, slow = rng.normal(size=8193), np.convolve(rng.normal(size=8192), np.hanning(40), "same")
+    np.save("x.npy", x := slow + white[1:] + white[:-1])
+    careful = cli("x.npy", "-o", "a.npy", "--fast", "--report", "a.json")
+    share = np.var(x - np.load("a.npy")) / x.var()
+    assert f"removed {share:.1%} of the variance" in careful
+    assert json.loads(Path("a.json").read_text())["files"][0]["signals"][0]["removed_share"] == [
+        pytest.approx(share)
+    ]
+    assert "pass --sparse-signal" in careful
+    assert "Found coloured noise" in cli("x.npy", "-o", "b.npy", "--fast", "--sparse-signal")
+    assert "--sparse-signal is for --noise auto" in cli(
+        "x.npy", "-o", "c.npy", "--sparse-signal", "--sigma", 1, status=1
+    )

@@ -1,5 +1,7 @@
 """Finding the noise from the data, and estimates of σ that awkward signals do not mislead."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -11,18 +13,28 @@ from benchmarks import cases, common
 from ..support import double, mse, noisy
 
 T = torch.linspace(0, 1, 4096, dtype=torch.float64)
-KINDS = {"white": 1.05, "filtered": 0.25, "AR(1)": 0.4, "varying": 0.15, "shot": 0.45}
+SPARSE = ts.noise.Auto(sparse_signal=True)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_error_over_the_white_models(kind):
+@pytest.mark.parametrize(
+    ("kind", "model", "target"),
+    [
+        ("white", "auto", 1.03),
+        ("filtered", "auto", 0.5),
+        ("AR(1)", "auto", 0.8),
+        ("filtered", SPARSE, 0.25),
+        ("AR(1)", SPARSE, 0.4),
+        ("varying", "auto", 0.15),
+        ("shot", "auto", 0.45),
+    ],
+)
+def test_error_over_the_white_models(kind, model, target):
     each = cases.with_noise(cases.piecewise_smooth(), cases.made_up_noises()[kind], 2)
     ratios = [
-        case.error(ts.denoise_ensemble(case.noisy, noise="auto"))
-        / case.error(ts.denoise_ensemble(case.noisy))
+        case.error(ts.denoise_ensemble(case.noisy, noise=model)) / case.error(ts.denoise_ensemble(case.noisy))
         for case in each
     ]
-    assert common.geometric_mean(ratios) <= KINDS[kind]
+    assert common.geometric_mean(ratios) <= target
     assert max(ratios) <= 2
 
 
@@ -51,9 +63,9 @@ def test_each_signal_gets_its_own_kind(device):
         "shot": white * (0.02 + (clean - clean.min()) / 10).sqrt(),
     }
     x = (clean + torch.stack(list(rows.values()))).to(device)
-    together = ts.denoise(x, noise="auto")
+    together = ts.denoise(x, noise=SPARSE)
     for word, row, expected in zip(rows, x, together, strict=True):
-        alone = ts.fit(row, noise="auto")
+        alone = ts.fit(row, noise=SPARSE)
         assert alone.diagnosis().startswith(f"Found {word} noise")
         assert_close(alone.denoised, expected)
         assert ('noise="auto"' in (ts.fit(row).diagnosis() or "")) == (word != "white")
@@ -142,3 +154,103 @@ def test_a_huge_value_harms_only_its_neighbours(call, noise):
 def test_finite_input_gives_finite_output(call, dtype):
     x = ((T > 0.5) * 1.8 - 0.9 + 0.1 * double(4096)).clamp(-1, 1) * torch.finfo(dtype).max
     assert call(x.to(dtype)).isfinite().all()
+
+
+def with_spectrum(n, power):
+    """Gaussian signal, from a function of the frequency in cycles per sample."""
+    return torch.fft.irfft(torch.fft.rfft(double(n)) * power(torch.fft.rfftfreq(n).double()).sqrt(), n)
+
+
+@pytest.mark.parametrize("name", cases.DENSE)
+def test_real_dense_signal_is_kept(data, name):
+    x, *band = cases.dense(data, name)
+    assert cases.power_kept(x, ts.denoise_ensemble(x, noise="auto"), *band).min() >= 0.85
+
+
+def test_doubtful_colour_is_kept_and_both_ways_out_are_named():
+    def like_an_eeg(f):
+        return 100 / (1 + (f / 0.012) ** 4) + 6 * (-f / 0.13).exp() + 5 * (-(((f - 0.08) / 0.02) ** 2)).exp()
+
+    x = (with_spectrum(15000, like_an_eeg) + 0.7 * double(15000)).numpy()
+    careful, bold = (ts.fit_ensemble(x, noise=model) for model in ("auto", SPARSE))
+    assert (
+        cases.power_kept(x, careful.denoised, 1, 0.064, 0.104)
+        > 0.85
+        > cases.power_kept(x, bold.denoised, 1, 0.064, 0.104)
+    )
+    assert all(words in careful.diagnosis() for words in ("EEG", "sparse_signal=True", 'noise="white"'))
+    assert "Found" not in careful.diagnosis()
+
+
+def test_a_resonance_is_not_the_white_noise_of_slow_lines():
+    lines = 0.02 * (torch.sin(torch.arange(24000) * 0.0157) + torch.sin(torch.arange(24000) * 0.084)).double()
+    x = lines + with_spectrum(24000, lambda f: (f > 0.05) * 1.0) + 0.02 * double(24000)
+    fit = ts.fit_ensemble(x, noise="auto")
+    assert (fit.denoised * lines).sum() / (x * lines).sum() > 0.9
+    assert fit.sigma < 0.04
+    assert "Slow changes show less noise" in fit.diagnosis()
+    assert "white noise" not in fit.diagnosis()
+
+
+def test_auto_is_the_white_model_where_it_finds_white_noise():
+    x = 4 * torch.sin(torch.arange(2048.0) ** 2 / 1500) + double(2048)
+    auto, white = ts.fit_ensemble(x, noise="auto"), ts.fit_ensemble(x)
+    assert auto.diagnosis() == "Found white noise."
+    assert_close(auto.sigma, white.sigma)
+
+
+def test_bridged_gaps_are_not_taken_for_colour():
+    x = (noisy(4096, 8, ts.signals.heavisine)[1]).masked_fill(torch.rand(8, 4096) < 0.5, torch.nan)
+    fit = ts.fit(x, noise=SPARSE, nan_policy="omit")
+    assert "colour" not in fit.diagnosis()
+    assert fit.sigma.mean() == pytest.approx(1, rel=0.1)
+
+
+def test_bursts_like_speech_are_not_varying_noise():
+    bursts = 12 * (torch.sin(25 * T) > 0) * with_spectrum(4096, lambda f: (-f / 0.06).exp())
+    fit = ts.fit(bursts + double(4096), noise="auto")
+    assert "varying" not in fit.diagnosis()
+    assert fit.sigma_map.max() == fit.sigma_map.min()
+
+
+def test_the_kind_is_decided_for_a_group_of_channels():
+    """Once rotated, all but one of these sweeps hold only noise."""
+    white = double(8, 4096)
+    x = 60 * torch.sin(3 * T) + white + white.roll(1, 1)
+    apart, together = (ts.denoise(x, noise="auto", channel_axis=axis) for axis in (None, 0))
+    assert mse(together, 60 * torch.sin(3 * T)) < mse(apart, 60 * torch.sin(3 * T)) < 0.1
+
+
+@pytest.mark.parametrize("noise", ["auto", "shot"])
+def test_sparse_counts_stay_positive(noise):
+    counts = torch.poisson(0.1 + 6 * torch.exp(-(((T - 0.3) / 0.002) ** 2)))
+    assert ts.denoise_ensemble(counts, noise=noise).min() >= 0
+
+
+@pytest.mark.parametrize("huge", [1e6, 9.9e37])
+def test_a_huge_count_moves_no_others(huge):
+    x = torch.poisson(torch.full((4096,), 10.0))
+    plain, x[300] = ts.denoise(x, noise="poisson", level=4), huge
+    assert (ts.denoise(x, noise="poisson", level=4) - plain)[2000:3000].mean().abs() < 0.005
+
+
+@pytest.mark.parametrize("function", [ts.fit, ts.fit_ensemble])
+def test_removed_share(function):
+    x = noisy(500, draws=2)[1]
+    fit = function(x)
+    assert_close(fit.removed_share, (x - fit.denoised).var(1) / x.var(1))
+    assert f"removed {fit.removed_share.mean():.1%} of the variance" in str(fit)
+    x[0, 9], x[1, 400:] = torch.nan, 1e9
+    fit = function(1e200 * x, nan_policy="omit", lengths=[500, 400])
+    for row, known in enumerate([x[0].isfinite(), torch.arange(500) < 400]):
+        assert_close(
+            fit.removed_share[row], (x - fit.denoised / 1e200)[row, known].var() / x[row, known].var()
+        )
+
+
+def test_a_pickled_fit_has_its_diagnosis_and_no_sample_of_the_input():
+    x = double(4096) * (0.2 + 2 * T)
+    fit = ts.fit(x)
+    assert "varying" in fit.diagnosis()
+    assert pickle.loads(pickle.dumps(fit)).diagnosis() == fit.diagnosis()
+    assert x[:9].numpy().tobytes() not in pickle.dumps(fit)

@@ -5,12 +5,20 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from .._backends.choice import Needs, choose
 from .._core.devices import has_values
+from .._core.precision import without_autocast
+from .._core.types import Maps
 from ..noise import _diagnosis
+from ..noise._auto import by_sample
+from ..rules import SmoothSCAD
 from .keywords import Array
 
+_SURVEYED = 1 << 22
+"""Samples of the excerpts that are looked at together."""
 A = TypeVar("A", Tensor, Array)
 """Tensors for a tensor, and NumPy arrays for any other input."""
 
@@ -37,10 +45,20 @@ class _Result(Generic[A]):
         if not isinstance(self._findings, dict):
             vars(self)["_findings"] = _named_findings(self._findings)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What is stored holds no sample of the input."""
+        return vars(self) | {"_findings": self._found()}
+
+    def _found(self) -> dict[str, np.ndarray]:
+        """Under a named model, a fit keeps an excerpt of the input, and surveys it only when asked."""
+        found = self._findings or {}
+        if "samples" in found:
+            found = _surveyed(torch.as_tensor(found["samples"]), torch.as_tensor(found["weight"]))
+        return {name: v.numpy(force=True) if isinstance(v, Tensor) else v for name, v in found.items()}
+
     def diagnosis(self) -> str | None:
         """What `noise="auto"` found, or what contradicts another model. Reads from the device."""
-        found = self._findings or {}
-        findings = {name: v.numpy(force=True) if isinstance(v, Tensor) else v for name, v in found.items()}
+        findings = self._found()
         if self._noise == "Auto":
             return _diagnosis.of_auto(findings) if findings else None
         return _diagnosis.against(self._noise, findings, _rows(self.level_sigma), self._size, self._dims)
@@ -84,6 +102,18 @@ def _constant_map(sigma: Any, shape: tuple[int, ...]) -> Any:
         reduced.append(remaining.pop(0) if remaining[:1] == [n] else 1)
     sigma = sigma.reshape(reduced)
     return sigma.expand(shape) if isinstance(sigma, Tensor) else np.broadcast_to(sigma, shape)
+
+
+def _surveyed(samples: Tensor, weight: Tensor) -> dict[str, Tensor]:
+    if not has_values(samples):
+        return {}
+    backend, step = choose(Needs(SmoothSCAD()), samples).backend, max(1, _SURVEYED // samples[0].numel())
+    with without_autocast(samples):
+        parts = [
+            by_sample(x, Maps(weight=own.expand(x.shape)), backend)[1]
+            for x, own in zip(samples.split(step), weight.split(step), strict=True)
+        ]
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
 def _named_findings(columns: Any) -> dict[str, np.ndarray]:

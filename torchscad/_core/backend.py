@@ -42,8 +42,11 @@ class Backend(Protocol):
     def survey(self, x: Tensor, maps: Maps) -> Survey:
         """A look at the noise in these signals."""
 
-    def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
-        """The median of the marked values along the last axis, or 0 if there are none. They are ≥ 0."""
+    def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
+        """The median of the marked values along the last axis, or 0 if there are none. They are ≥ 0.
+
+        With `groups`, which are (count, size) places along that axis, it is one for each group.
+        """
 
     def order(self, values: Tensor) -> Tensor:
         """The indices that sort the last axis."""

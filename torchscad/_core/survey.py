@@ -67,6 +67,9 @@ class Survey(Protocol):
     def excerpt(self) -> "Survey":
         """Of a bounded number of samples, drawn from wherever each row's data lies."""
 
+    def portable(self) -> tuple[Tensor, Tensor]:
+        """Samples, and weights that broadcast to them, which can be surveyed later by height and place."""
+
     def heights(self) -> Tensor:
         """The blurred signals, less their offsets."""
 

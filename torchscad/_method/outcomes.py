@@ -123,6 +123,8 @@ def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tenso
 
     def variance(values: Tensor) -> Tensor:
         values = values / unit  # squares would overflow
+        if weight is None:
+            return values.var(1, correction=0)
         return weighted_mean(power(values - weighted_mean(values, weight)[:, None]), weight)
 
     return variance(x - result) / divisor(variance(x))

@@ -14,9 +14,9 @@ _SILENT = 17
 """This many equal samples in a row are padding or digital silence."""
 
 
-def _silence(x: Tensor) -> Tensor:
+def _silence(x: Tensor, backend: Backend) -> Tensor:
     """The samples in long runs of one value along the last axis."""
-    if x.shape[-1] < _SILENT:
+    if x.shape[-1] < _SILENT or not backend.may_hold(x[..., _SILENT - 1 :] == x[..., : 1 - _SILENT]):
         return torch.zeros_like(x, dtype=torch.bool)
     moves = (x[..., 1:] != x[..., :-1]).to(torch.float32).reshape(-1, 1, x.shape[-1] - 1)
     starts = 1 - max_pool1d(moves, _SILENT - 1, 1)
@@ -26,8 +26,8 @@ def _silence(x: Tensor) -> Tensor:
 def weigh(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
     """Silence holds no noise, so it is no part of the risk."""
     x, maps = signals.x, signals.maps
-    scored, silent = plan.noise._emphasis(x, backend), _silence(x)
-    if backend.may_hold(silent):
+    scored = plan.noise._emphasis(x, backend)
+    if backend.may_hold(silent := _silence(x, backend)):
         sounding = (~silent).to(real_dtype(x.dtype))
         scored = sounding if scored is None else scored * sounding
     if scored is None:

@@ -20,6 +20,23 @@ from ._evidence import Evidence
 from ._gaussian import Findings, Hints, Look, NoiseModel
 
 
+def by_sample(x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor, Findings]:
+    """σ from what is clearly there, which broadcasts to `x`; and the strengths of shot and varying noise."""
+    survey = backend.survey(x, maps)
+    groups = survey.by_height()
+    line, sigma = _gain.fit_line(groups), column(groups.unit, x)
+    varying = torch.zeros_like(groups.unit[:, 0])
+    shot = varying if x.is_complex() else _gain.shot_strength(groups, line)
+    if backend.may_hold(is_shot := shot > 1):
+        sigma = torch.where(column(is_shot, x), _gain.sigma_at(survey.heights(), groups, line), sigma)
+    if x.ndim == 2 and x.shape[1] >= _gain.FEWEST_BLOCKS * BLOCK:
+        blocks = survey.by_place(sigma)
+        varying = _gain.varying_strength(blocks)
+        if backend.may_hold(is_varying := varying > 1):
+            sigma = torch.where(is_varying[:, None], sigma * _gain.course_of(blocks, x.shape[1]), sigma)
+    return sigma, {"shot": shot, "varying": varying}
+
+
 @dataclass(frozen=True)
 class Varying(NoiseModel):
     """White noise whose σ changes along a 1-D signal, with no test of whether it does.
@@ -60,25 +77,13 @@ class Auto(NoiseModel):
     def _look(self, x: Tensor, maps: Maps, channels: int, backend: Backend) -> Look | None:
         if min(x.shape[1:]) < SHORTEST:
             return None
-        survey = backend.survey(x, maps)
-        groups = survey.by_height()
-        line, sigma = _gain.fit_line(groups), column(groups.unit, x)
-        varying = torch.zeros_like(groups.unit[:, 0])
-        shot = varying if x.is_complex() else _gain.shot_strength(groups, line)
-        if backend.may_hold(shot > 1):
-            sigma = torch.where(column(shot > 1, x), _gain.sigma_at(survey.heights(), groups, line), sigma)
-        if x.ndim == 2 and x.shape[1] >= _gain.FEWEST_BLOCKS * BLOCK:
-            blocks = survey.by_place(sigma)
-            varying = _gain.varying_strength(blocks)
-            if backend.may_hold(varying > 1):
-                sigma = torch.where(varying[:, None] > 1, sigma * _gain.course_of(blocks, x.shape[1]), sigma)
-
+        sigma, strengths = by_sample(x, maps, backend)
         is_even, colour = sigma.shape != x.shape, None
         if channels > 1:  # once rotated, a channel of noise alone could not show that it is noise
             gain = None if is_even else split_sigma(sigma, maps.weight)[1]
             bands = backend.survey(x, replaced(maps, gain=gain)).excerpt().by_band()
             colour = _colour.of_group(_colour.find(bands), channels) if bands.errors.shape[1] > 1 else None
-        return Look(sigma.flatten() if is_even else sigma, {"shot": shot, "varying": varying}, colour)
+        return Look(sigma.flatten() if is_even else sigma, strengths, colour)
 
     def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
         x, backend = evidence.bands.signals, evidence.backend

@@ -3,10 +3,6 @@
 import math
 
 import numpy as np
-import torch
-
-from .._core.survey import ByHeight, ByPlace
-from . import _gain
 
 Found = dict[str, np.ndarray]
 """The findings by name, each with a row for each signal."""
@@ -14,8 +10,8 @@ _NOT_WHITE = 1.7
 """The second finest level shows this many times the finest's noise, when the noise is not white."""
 _DOUBTS = {
     "doubtful": (
-        "Could not tell coloured noise from dense signal, such as an EEG's{where}, and kept it. "
-        'If the signal is dense, that is right, and noise="white" says so. '
+        "Could not tell coloured noise from dense signal{where}, and kept it. "
+        'If the signal is dense, as an EEG is, that is right, and noise="white" says so. '
         "If it is not, pass noise.Auto(sparse_signal=True)."
     ),
     "unclear": (
@@ -50,28 +46,12 @@ def of_auto(found: Found) -> str:
     return "\n".join([f"Found {listed}.", *doubts] if listed else doubts)
 
 
-def _strengths(found: Found) -> Found:
-    """Of shot and varying noise, as far as the survey's records tell."""
-
-    def record(kind: type) -> tuple:
-        return kind(*[torch.tensor(found[name]) for name in kind._fields])  # type: ignore[attr-defined]
-
-    strengths: Found = {name: found[name] for name in ("shot", "varying") if name in found}
-    if "precision" in found:
-        groups = ByHeight(*record(ByHeight))
-        strengths["shot"] = _gain.shot_strength(groups, _gain.fit_line(groups)).numpy()
-    if "smooth" in found:  # shot noise varies too
-        is_shot = strengths.get("shot", 0) > 1
-        strengths["varying"] = np.where(is_shot, 0, _gain.varying_strength(ByPlace(*record(ByPlace))).numpy())
-    return strengths
-
-
 def _clear(strength: np.ndarray) -> np.ndarray:
     """Among many signals, a few pass any test by chance."""
     return strength > (1 if 2 * np.count_nonzero(strength > 1) >= len(strength) else 2.5)
 
 
-def against(model: str, found: Found, levels: np.ndarray, size: int, dims: int) -> str | None:
+def against(model: str, strengths: Found, levels: np.ndarray, size: int, dims: int) -> str | None:
     """What contradicts a named model."""
     lines = []
     if model in ("White", "Poisson", "Shot", "Varying") and levels.shape[1] > 1:
@@ -82,7 +62,7 @@ def against(model: str, found: Found, levels: np.ndarray, size: int, dims: int) 
             lines.append(
                 f"The noise is not white{_where(marks)}: level 2 shows much more of it than level 1."
             )
-    named, strengths = ' or noise="oversampled" or noise="colored"' if lines else "", _strengths(found)
+    named = ' or noise="oversampled" or noise="colored"' if lines else ""
     if (
         "shot" in strengths
         and model not in ("Shot", "Varying")

@@ -38,35 +38,29 @@ def fit_line(
     groups: ByHeight, through: tuple[Tensor, Tensor] | None = None, slope: Tensor | None = None
 ) -> Line:
     """By least squares, given a point on it or its slope."""
-    fitted = groups.variance
+    fitted, points = groups.variance, torch.stack([groups.height, groups.variance])
     for _ in range(2):  # a variance's own error is proportional to it
         weight = groups.precision / (fitted + groups.variance).square()
-        total = weight.sum(1, keepdim=True) + _TINY
         if through is None:
-            pivot = (weight * groups.height).sum(1, keepdim=True) / total
-            base = (weight * groups.variance).sum(1, keepdim=True) / total
+            centre = (weight * points).sum(2, keepdim=True) / (weight.sum(1, keepdim=True) + _TINY)
         else:
-            pivot, base = through
-        offset = groups.height - pivot
-        moment = weight * offset
-        spread = (moment * offset).sum(1, keepdim=True) + 1e-12
-        own = (moment * (groups.variance - base)).sum(1, keepdim=True) / spread if slope is None else slope
-        fitted = torch.addcmul(base, own, offset).clamp_min(0)
-    return Line(pivot, base, own, 0.25 / spread)
-
-
-def _misfit(groups: ByHeight, ratios: Tensor) -> Tensor:
-    """χ² of the logarithms of the variances over a model's, at the best common factor."""
-    error = ratios.log()
-    weighted = groups.precision * error
-    return (weighted * error).sum(1) - weighted.sum(1).square() / (groups.precision.sum(1) + _TINY)
+            centre = torch.stack(through)
+        offsets = points - centre
+        spread, together = (weight * offsets[0] * offsets).sum(2, keepdim=True).unbind()
+        spread = spread + 1e-12
+        own = together / spread if slope is None else slope
+        fitted = torch.addcmul(centre[1], own, offsets[0]).clamp_min(0)
+    return Line(centre[0], centre[1], own, 0.25 / spread)
 
 
 def shot_strength(groups: ByHeight, line: Line) -> Tensor:
     """The line must rise, and explain most of what one variance for all heights does not."""
-    flat = _misfit(groups, groups.variance)
-    gained = flat - _misfit(groups, groups.variance / line.at(groups.height).clamp_min(1e-6))
-    return torch.where((line.slope[:, 0] > 0) & (2 * gained > flat), gained / _CLEAR, 0).detach()
+    errors = torch.stack([groups.variance, groups.variance / line.at(groups.height).clamp_min(1e-6)]).log()
+    weighted = groups.precision * errors
+    # χ² of the logarithms, at the best common factor.
+    misfits = (weighted * errors).sum(2) - weighted.sum(2).square() / (groups.precision.sum(1) + _TINY)
+    gained = misfits[0] - misfits[1]
+    return torch.where((line.slope[:, 0] > 0) & (gained > misfits[1]), gained / _CLEAR, 0).detach()
 
 
 def sigma_at(heights: Tensor, groups: ByHeight, line: Line) -> Tensor:

@@ -9,12 +9,11 @@ from torch import Tensor
 from .._core import checks
 from .._core.backend import Backend
 from .._core.formulas import divisor, parts
-from .._core.survey import BLOCK, SHORTEST
+from .._core.survey import SHORTEST
 from .._core.transform import Transform, max_level
 from .._core.types import Maps
 from ._colour import Colour
 from ._evidence import Evidence
-from ._gain import FEWEST_BLOCKS
 
 Findings = dict[str, Tensor]
 """By name, with a row for each signal. `_diagnosis.py` puts them into words."""
@@ -74,13 +73,11 @@ class NoiseModel:
         return None
 
     def _against(self, x: Tensor, maps: Maps, backend: Backend) -> Findings:
-        """The survey's records, from which `diagnosis` can later tell what contradicts this model."""
+        """An excerpt, in which `diagnosis` can later look for what contradicts this model."""
         if min(x.shape[1:]) < SHORTEST:
             return {}
-        survey = backend.survey(x.detach(), maps).excerpt()
-        records: list[Any] = [] if x.is_complex() else [survey.by_height()]
-        records += [survey.by_place()] if x.ndim == 2 and x.shape[1] >= FEWEST_BLOCKS * BLOCK else []
-        return {name: getattr(record, name) for record in records for name in record._fields}
+        samples, weight = backend.survey(x.detach(), maps).excerpt().portable()
+        return {"samples": samples, "weight": weight}
 
 
 @dataclass(frozen=True)

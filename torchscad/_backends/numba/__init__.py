@@ -94,17 +94,19 @@ class NumbaBackend(TorchBackend):
             sigma, torch.from_numpy(repeats), torch.from_numpy(suspect), bands, which, places, tones
         )
 
-    def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
+    def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
         n = values.shape[-1]
         flat = array(values).reshape(-1, n)
         marks = np.empty((len(flat), 0), bool) if mask is None else array(mask).reshape(-1, n)
-        out = np.empty(len(flat), flat.dtype)
+        places = np.arange(n)[None] if groups is None else array(groups)
+        out, size = np.empty((len(flat), len(places)), flat.dtype), places.shape[1]
 
         def work(begin: int, end: int) -> None:
-            statistics.median(out[begin:end], flat[begin:end], marks[begin:end], *_spare(n, flat))
+            own = out[begin:end], flat[begin:end], marks[begin:end]
+            statistics.median(*own, places, *_spare(max(size, statistics.FEW), flat))
 
-        share_out(work, len(flat), 4 * flat.size)
-        return torch.from_numpy(out.reshape(values.shape[:-1]))
+        share_out(work, len(flat), 4 * out.size * size)
+        return torch.from_numpy(out.reshape(values.shape[:-1] + (() if groups is None else (len(places),))))
 
     def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
         d, chunks = array(bands.packed), runs.chunks(bands.grid)
@@ -170,6 +172,8 @@ class NumbaBackend(TorchBackend):
     def slopes(
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
     ) -> Tensor:
+        if width is None and weight is None and shrinkage.gain is None and bands.parts == 1:
+            return self._exact_slopes(bands, shrinkage)
         if weight is None or width is None or not bands.grid.is_binned:
             return super().slopes(bands, shrinkage, weight, width)
         centres, counts = array(bands.packed[0, :BINS]), array(weight.packed).reshape(-1, BINS)
@@ -182,6 +186,22 @@ class NumbaBackend(TorchBackend):
 
         share_out(work, len(out), 256 * len(out))
         return torch.from_numpy(out.reshape(shrinkage.lam.shape))
+
+    def _exact_slopes(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
+        d, chunks, lam, a = (
+            array(bands.packed),
+            runs.chunks(bands.grid),
+            array(shrinkage.lam),
+            array(shrinkage.a),
+        )
+        out, numbers = np.zeros(lam.shape), descent.numbers(d.dtype)
+
+        def work(begin: int, end: int) -> None:
+            descent.exact_slopes(*(each[begin:end] for each in (out, d, lam, a)), chunks.runs, numbers)
+
+        share_out(work, len(d), d.size)
+        sizes = np.bincount(chunks.runs[:, 0], chunks.runs[:, 2])
+        return torch.from_numpy((out / sizes).astype(d.dtype))
 
     def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
         (rows, members, n), chunk, values = removed.shape, 32 * STEP, array(removed)

@@ -1,4 +1,4 @@
-"""Kernels on binned coefficients: the scan and the descent of `torch/descend.py`, and the mean slope."""
+"""Kernels for SURE: the scan and the descent of `torch/descend.py`, and the rule's mean slope."""
 
 import math
 
@@ -177,3 +177,21 @@ def slopes(
                 slope = (slope + (1.0 if rule[0] == 0 else 1 - cuts[k] / z[k] if z[k] > rule[0] else 0.0)) / 2
             total, mass = total + weights[k] * slope, mass + weights[k]
         out[row] = total / mass if mass > 0 else 0.0
+
+
+@kernel
+def exact_slopes(out: Array, d: Array, lam: Array, a: Array, runs: Array, numbers: Array) -> None:
+    """Each band's sum of ∂ρ/∂d. A row of `runs` is a band's number, a start and a length."""
+    c = ahead(numbers, 0)
+    zero, one, half = c[0], c[1], c[2]
+    for row in range(len(out)):
+        for run in range(len(runs)):
+            band, values = runs[run, 0], ahead(d, row * d.shape[1] + runs[run, 1])
+            own, span = lam[row, band], a[row, band] - one
+            rate, bend, total = one / (span * own), half * c[10] / span, zero
+            for k in range(runs[run, 2]):
+                s = (abs(values[k]) - own) * rate
+                s = s if s < one else one
+                slope = one + bend * _sin_pi(s if s < half else one - s, c)
+                total += slope if abs(values[k]) > own else zero
+            out[row, band] += runs[run, 2] if own == 0 else total if own + span == own + span else own + span

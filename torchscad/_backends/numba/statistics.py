@@ -12,6 +12,8 @@ from .running import ahead, helper, kernel, row_of
 
 STEP = 512
 """Values that are worked on at a time."""
+FEW = 16
+"""Up to this many, ranking each value is quicker than bisection."""
 
 
 @helper
@@ -50,14 +52,36 @@ def _middle(values: Array, bits: Array, count: int, pair: Array) -> float:
     return values[0] / 2 + values[1] / 2
 
 
+@helper
+def _middle_of_few(values: Array, bits: Array, count: int) -> float:
+    """The same by each value's rank, which one comparison of vectors gives."""
+    own, top = ahead(bits, 0), 8 * bits.itemsize - 2
+    for k in range(count, FEW):
+        own[k] = (1 << top) - 1 + (1 << top)
+    low = high = own[0] - own[0]
+    for k in range(count):
+        rank = _below(own, FEW, own[k])
+        low = max(low, own[k]) if rank <= (count - 1) // 2 else low
+        high = max(high, own[k]) if rank <= count // 2 else high
+    own[0], own[1] = low, high
+    return values[0] / 2 + values[1] / 2
+
+
 @kernel
-def median(out: Array, values: Array, mask: Array, spare: Array, spare_bits: Array, pair: Array) -> None:
+def median(
+    out: Array, values: Array, mask: Array, groups: Array, spare: Array, spare_bits: Array, pair: Array
+) -> None:
     for row in range(len(out)):
-        own, count = values[row], np.int64(0)
-        for k in range(len(own)):
-            spare[count] = abs(own[k])
-            count += mask[row, k] if mask.size else 1
-        out[row] = _middle(spare, spare_bits, count, pair) if count else 0
+        own, marks = row_of(values, row), row_of(mask, row)
+        for group in range(len(groups)):
+            places, count = row_of(groups, group), np.int64(0)
+            for k in range(groups.shape[1]):
+                spare[count] = abs(own[places[k]])
+                count += marks[places[k]] if mask.size else 1
+            if count > FEW:
+                out[row, group] = _middle(spare, spare_bits, count, pair)
+            else:
+                out[row, group] = _middle_of_few(spare, spare_bits, count) if count else 0
 
 
 @kernel

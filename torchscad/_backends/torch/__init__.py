@@ -50,7 +50,9 @@ class TorchBackend:
     def survey(self, x: Tensor, maps: Maps) -> Survey:
         return Survey(x, maps, self)
 
-    def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
+    def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
+        if groups is not None:
+            values, mask = values[..., groups], None if mask is None else mask[..., groups]
         return measure.median(values, mask)
 
     def order(self, values: Tensor) -> Tensor:

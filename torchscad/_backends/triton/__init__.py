@@ -61,10 +61,10 @@ class TritonBackend(TorchBackend):
         settings = bands.transform, _NAMES[x.dtype], which, tones, self._recorded(d)
         return self._run("measure", settings, d, bands.local, x, gain, weight)[0]
 
-    def median(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
-        if self._recorded(values) or values.shape[-1] > MOST:
-            return super().median(values, mask)
-        return self._run("median", (), values, mask)[0]
+    def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
+        if self._recorded(values) or (values if groups is None else groups).shape[-1] > MOST:
+            return super().median(values, mask, groups)
+        return self._run("median", (), values, mask, groups)[0]
 
     def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
         return self._run(

@@ -76,7 +76,7 @@ def _layout(
     tile, longest = tile_for(max(map(len, samples))), max(entry[3] for entry in bands)
     block = tile["BLOCK"]
     tile |= {"SAMPLE": min(block, sampling.WITNESSES), "STEP": max(64, block // 4)}
-    warps = max(1, min(8, block // 512))
+    warps = max(1, min(16, block // 512))
     boxes = [_box(transform, band) for band in (*which, finest)]
     pairs = pair_starts(transform.shape, device).int()
     local_at = sampling.places(transform, finest, 0) - sum(grid.sizes[:finest])

@@ -40,17 +40,23 @@ def mean_of(low: Int, high: Int) -> Float:
 
 
 @kernel
-def median_kernel(out: Ptr, values: Ptr, marks: Ptr, n: Int, BLOCK: tl.constexpr) -> None:
-    row, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
-    present = index < n
+def median_kernel(
+    out: Ptr, values: Ptr, marks: Ptr, groups: Ptr, number: Int, size: Int, n: Int, BLOCK: tl.constexpr
+) -> None:
+    row, index = (tl.program_id(0) // number).to(tl.int64), tl.arange(0, BLOCK)
+    present = index < size
+    if groups is not None:
+        index = tl.load(groups + tl.program_id(0) % number * size + index, present, 0).to(tl.int32)
     if marks is not None:
         present = tl.load(marks + row * n + index, present, 0) != 0
     count = tl.sum(present.to(tl.int32))
     low, high = middle(as_bits(tl.load(values + row * n + index, present, 0.0), present), count)
-    tl.store(out + row, tl.where(count > 0, mean_of(low, high), 0.0))
+    tl.store(out + tl.program_id(0), tl.where(count > 0, mean_of(low, high), 0.0))
 
 
-def median(values: Tensor, mask: Tensor | None) -> list[Tensor]:
-    out, n = values.new_empty(values.shape[:-1]), int(values.shape[-1])
-    launch(median_kernel, out.numel(), out, *dense(values, mask), n, **tile_for(n))
+def median(values: Tensor, mask: Tensor | None, groups: Tensor | None) -> list[Tensor]:
+    n = int(values.shape[-1])
+    number, size = (1, n) if groups is None else map(int, groups.shape)
+    out = values.new_empty(values.shape[:-1] if groups is None else (*values.shape[:-1], number))
+    launch(median_kernel, out.numel(), out, *dense(values, mask, groups), number, size, n, **tile_for(size))
     return [out]

@@ -53,6 +53,11 @@ class Survey:
         maps = Maps(None if gain is None else pick(gain), weight, bridges=bridges)
         return Survey(pick(x), maps, self.backend)
 
+    def portable(self) -> tuple[Tensor, Tensor]:
+        x, weight, bridges = widen(self.signals), self.maps.weight, self.maps.bridges
+        weight = x.real.new_ones(x.shape[0], *[1] * (x.ndim - 1)) if weight is None else weight
+        return x.clone(), weight if bridges is None else weight * column(bridges.coarse <= _MOSTLY_BRIDGES, x)
+
     def heights(self) -> Tensor:
         return samples.blur(self._real()[0], self.backend) if self._finest is None else self._finest.height
 

@@ -17,8 +17,8 @@ from . import samples
 
 _MOST = 1 << 11
 """Coefficients in one median."""
-_QUIET_ERROR, _SPECTRAL_ERROR = 2.5, 1.5
-"""Of the other two ways to measure a band, over the plain median's, on white noise."""
+_ERRORS = (1.0, 2.5, 1.5)
+"""On white noise, of each way to measure a band: its median, its quietest quarter and a spectrogram."""
 _TRIMMED = math.sqrt(-2 * math.log(17 / 32))
 """The median modulus of unit noise without its top sixteenth, which lies above twice the median."""
 _TILES = {1: (avg_pool1d, 32), 2: (avg_pool2d, 8), 3: (avg_pool3d, 4)}
@@ -66,11 +66,16 @@ def _judges(levels: int, width: int, device: torch.device) -> Tensor:
     return torch.stack([near, torch.where(bands < 2 * width, near, bands - 2 * width)])
 
 
+def _taken(values: Tensor, places: Tensor) -> Tensor:
+    """Along the last axis, where `index_select` is slow on a CPU."""
+    return values.gather(-1, places.expand(*values.shape[:-1], -1))
+
+
 def _medians(own: Transform, magnitude: Tensor, usable: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
     """Each band's median, and that in its quietest quarter. Other levels judge that, so it has no bias."""
     places, tiles, inner = _sampled(own.shape, own.level, magnitude.device)
-    sample = magnitude.flatten(2).index_select(2, places)
-    marked = usable.flatten(1).index_select(1, places)[:, None] & inner
+    sample = _taken(magnitude.flatten(2), places)
+    marked = _taken(usable.flatten(1), places)[:, None] & inner
     plain = backend.median(sample, marked)
     if own.level < 2 or min(own.shape) < _TILES[len(own.shape)][1]:
         return plain, plain
@@ -80,7 +85,7 @@ def _medians(own: Transform, magnitude: Tensor, usable: Tensor, backend: Backend
     quiet = pool(usable[:, None].to(plain.dtype), side).flatten(2).gt(0.9).expand_as(judged)
     for _ in range(2):
         quiet = quiet & (judged <= backend.median(judged, quiet)[..., None])
-    return plain, backend.median(sample, quiet.index_select(2, tiles) & marked)
+    return plain, backend.median(sample, _taken(quiet, tiles) & marked)
 
 
 @cached
@@ -123,9 +128,11 @@ def spread_of(x: Tensor, weight: Tensor | None) -> Tensor:
     return divisor(unit * root(weighted_mean(centred.square(), weight)))
 
 
-def _ceiling(figure: Tensor, error: Tensor) -> Tensor:
+def _ceiling(ways: list[Tensor], error: Tensor) -> Tensor:
     """Four standard errors up, and more for a median of few values, which strays further down than up."""
-    return torch.where(figure > 0, figure.detach() * (4 * error * (1 + error)).exp(), math.inf)
+    figures = torch.stack(ways, 2).detach()
+    own = error[..., None] * constant(_ERRORS[: len(ways)], error.dtype, error.device)
+    return torch.where(figures > 0, figures * (4 * torch.addcmul(own, own, own)).exp(), math.inf).amin(2)
 
 
 def measure(
@@ -139,7 +146,7 @@ def measure(
     usable = samples.sounding(magnitude[:, -1], x)
     live = usable if weight is None else usable & (weight > 0.99)
     usable = usable if x.ndim == 2 else live  # in a line's excerpt, what has no weight repeats the rest
-    count = live.flatten(1).sum(1, dtype=x.dtype)
+    count = samples.count_of(live).to(x.dtype)
     error = errors(own, count)
 
     def lower(figure: Tensor, other: Tensor, margin: Tensor) -> Tensor:
@@ -149,14 +156,14 @@ def measure(
         magnitude = magnitude * samples.by_level(own.blurring, gain, backend).rsqrt()
     plain, quiet = _medians(own, magnitude, usable, backend)
     figure, is_steady = lower(plain, quiet, 4.25 * error), torch.ones_like(count, dtype=torch.bool)
-    ceiling = _ceiling(plain, error).minimum(_ceiling(quiet, _QUIET_ERROR * error))
+    ways = [plain, quiet]
     if x.ndim == 2 and own.size >= _WINDOW:
         floor = _spectral(own, x, gain, usable, backend) * (count[:, None] >= 0.98 * _WINDOW)
         figure = lower(figure, floor, 0.05 + 2.5 * error)
-        ceiling = ceiling.minimum(_ceiling(floor, _SPECTRAL_ERROR * error))
+        ways.append(floor)
     if x.ndim == 2 and own.level > 1:
         is_steady = _is_steady(magnitude[:, -2], plain[:, -2], usable, count, backend)
-    return figure / sampling.MEDIANS[1], error, (ceiling / divisor(figure)).detach(), is_steady
+    return figure / sampling.MEDIANS[1], error, _ceiling(ways, error) / divisor(figure.detach()), is_steady
 
 
 def by_frames(x: Tensor, length: int, weight: Tensor | None, backend: Backend) -> Tensor:

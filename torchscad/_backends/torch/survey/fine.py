@@ -69,14 +69,9 @@ def by_place(x: Tensor, fine: Fine, expected: Tensor | None, can_tell: Tensor, b
     magnitude = torch.cat([samples.highest(x, backend).abs(), fine.magnitude], 1)
     magnitude = magnitude if expected is None else magnitude / expected[:, None]
     blocks = _blocks(int(x.shape[1]), x.device)
-
-    def in_blocks(values: Tensor) -> Tensor:
-        return values.gather(-1, blocks.view(-1).expand(*values.shape[:-1], -1)).unflatten(-1, blocks.shape)
-
-    marked = in_blocks(fine.usable)
-    counts = marked.sum(2, dtype=x.dtype)
+    counts = fine.usable[:, blocks].sum(2, dtype=x.dtype)
     whole = counts > 0.75 * blocks.shape[1]
-    medians = backend.median(in_blocks(magnitude), marked[:, None].expand(-1, 3, -1, -1))
+    medians = backend.median(magnitude, fine.usable[:, None].expand_as(magnitude), blocks)
     typical = backend.median(medians, whole[:, None].expand_as(medians))[..., None].clamp_min(_TINY)
     top, second, finest = torch.where(whole[:, None], medians / typical, 1).clamp_min(1e-6).unbind(1)
     smooth = samples.running_median(finest, _SMOOTH, backend, whole)

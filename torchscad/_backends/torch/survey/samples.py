@@ -32,9 +32,14 @@ def sounding(finest: Tensor, height: Tensor) -> Tensor:
     return finest > 4 * sampling.rounding(finest.dtype) * height.abs()
 
 
+def count_of(marks: Tensor) -> Tensor:
+    """For each row. Summing as 64-bit integers would take a CPU several times as long."""
+    return marks.flatten(1).sum(1, dtype=torch.int32)
+
+
 def is_rounded(x: Tensor, usable: Tensor) -> Tensor:
     repeats = (x[..., 1:] == x[..., :-1]) & usable[..., 1:]
-    return repeats.flatten(1).sum(1) > sampling.FLAT * usable.flatten(1).sum(1)
+    return count_of(repeats) > sampling.FLAT * count_of(usable)
 
 
 def _moving(x: Tensor) -> Tensor:
@@ -114,5 +119,4 @@ def _neighbours(n: int, width: int, device: torch.device) -> Tensor:
 
 def running_median(values: Tensor, width: int, backend: Backend, mask: Tensor | None = None) -> Tensor:
     """Along the last axis. It removes lone peaks, and keeps slopes and steps."""
-    around = _neighbours(int(values.shape[-1]), width, values.device)
-    return backend.median(values[..., around], None if mask is None else mask[..., around])
+    return backend.median(values, mask, _neighbours(int(values.shape[-1]), width, values.device))
