@@ -1,4 +1,4 @@
-"""Four kinds of noise that are not white, each denoised as if it were, and with noise="auto"."""
+"""Four kinds of noise that are not white, each denoised as if it were, and with the kind found."""
 
 import sys
 
@@ -8,6 +8,8 @@ from scipy.signal import lfilter
 
 import torchscad as ts
 
+# Peaks on a flat line are sparse. Without that hint, the AR(1) noise is kept, as it might be dense signal.
+MODELS = {'noise="white"': "white", "Auto(sparse_signal=True)": ts.noise.Auto(sparse_signal=True)}
 torch.manual_seed(0)
 peaks, white = ts.signals.bumps(4096, dtype=torch.float64), torch.randn(4096, dtype=torch.float64)
 rate = 2 + 20 * peaks
@@ -20,7 +22,7 @@ kinds = {
 
 figure = Figure((9, 6.5), layout="constrained")
 for row, (kind, (clean, noisy)) in zip(figure.subplots(4, 3, sharey="row"), kinds.items(), strict=True):
-    fits = {f'noise="{name}"': ts.fit_ensemble(noisy, noise=name) for name in ("white", "auto")}
+    fits = {title: ts.fit_ensemble(noisy, noise=model) for title, model in MODELS.items()}
     shown = {f"{kind} noise": noisy} | {title: fit.denoised for title, fit in fits.items()}
     for axes, (title, x) in zip(row, shown.items(), strict=True):
         axes.plot(x[1400:2000], linewidth=0.6)

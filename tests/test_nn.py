@@ -1,6 +1,5 @@
 import copy
 import pickle
-from pathlib import Path
 
 import pytest
 import pywt
@@ -195,15 +194,6 @@ def test_copies(make):
     assert torch.equal(loaded(x), make()(x))
     assert layer.double()(x.double()).dtype == torch.float64
     assert make(device="meta")(x.to("meta")).shape == x.shape
-
-
-@pytest.mark.parametrize("name", ["activation", "wavelet", "learned"])
-def test_stored_state_opens(name):
-    stored = torch.load(Path(__file__).parent / "fixtures" / "v1" / "state_dicts.pt")[name]
-    layer = LAYERS[name]()
-    layer.load_state_dict(stored["state"])
-    assert_close((layer.lam, layer.a), (stored["lam"], stored["a"]))
-    assert_close(layer(stored["input"]), stored["output"], atol=1e-4, rtol=0)
 
 
 def test_starting_values_and_repr():

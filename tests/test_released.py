@@ -15,6 +15,7 @@ from torchscad.cli import main
 
 from .fixtures import store
 from .support import mse
+from .test_nn import LAYERS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SURVEYING = "auto", "varying", "shot"
@@ -51,6 +52,10 @@ def test_results(release, name):
     stored = results_of(release)
     source, function, options = store.CALLS[name]
     result = function(stored["inputs"][source], **options)
+    if name == "auto":  # in one row it missed that the noise varies
+        clean = 9 * ts.signals.bumps(600, dtype=torch.float64)
+        assert mse(result.denoised, clean) < 0.7 * mse(stored["results"][name]["denoised"], clean)
+        return
     if options.get("noise") in SURVEYING:
         assert_near(result.denoised, stored["results"][name]["denoised"], stored["inputs"][source])
         return
@@ -74,6 +79,21 @@ def test_layers_and_their_states(release):
         assert_close(list(layers[name].parameters()), list(stored["layer"].parameters()))
 
 
+@pytest.mark.parametrize("name", ["activation", "wavelet", "learned"])
+def test_the_first_state_dicts(name):
+    stored, layer = torch.load(FIXTURES / "v1" / "state_dicts.pt")[name], LAYERS[name]()
+    layer.load_state_dict(stored["state"])
+    assert_close((layer.lam, layer.a), (stored["lam"], stored["a"]))
+    assert_close(layer(stored["input"]), stored["output"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["symmetric", "reflect", "periodic", "invariant symmetric", "complex"])
+def test_where_sigma_was_right_nothing_has_changed(name, monkeypatch):
+    monkeypatch.undo()
+    (source, function, options), stored = store.CALLS[name], results_of("v2")
+    assert_close(function(stored["inputs"][source], **options).denoised, stored["results"][name]["denoised"])
+
+
 def test_noise_models_and_selectors():
     x, chosen = unpickled("v2", "options.pickle")
     for options, printed, sigma, denoised in chosen:
@@ -91,7 +111,8 @@ def test_fits(release):
         assert_close({name: getattr(fit, name) for name in fields}, fields, atol=0, rtol=0)
         assert fit.removed_share is None
         if release == "v2":
-            assert str(fit) == printed
+            figures = printed.split("\nCould not")[0]  # the advice has new words
+            assert str(fit).startswith(figures)
             continue
         assert str(fit).startswith(printed.splitlines()[0])
         assert fit.sigma_map.shape == fit.denoised.shape

@@ -185,6 +185,8 @@ def test_estimate_sigma_is_the_median_rule(device):
     for n in (501, 500):
         expected = np.median(np.abs(pywt.dwt(x[:, :n].numpy(), "sym4")[1]), axis=1) / 0.67448975
         assert_close(ts.estimate_sigma(x[:, :n].to(device)).cpu().numpy(), expected)
+    inner = pywt.dwt(x[:, :40].numpy(), "sym4")[1][:, 3:-3]  # those that no boundary reaches
+    assert_close(ts.estimate_sigma(x[:, :40]).numpy(), np.median(np.abs(inner), axis=1) / 0.67448975)
     assert_close(ts.fit(x).sigma, ts.estimate_sigma(x))
     assert ts.estimate_sigma(torch.complex(double(9000), double(9000))) == pytest.approx(1, abs=0.05)
 
@@ -192,7 +194,7 @@ def test_estimate_sigma_is_the_median_rule(device):
 def test_printed_fit():
     lines = str(ts.fit(noisy()[1], 1.0, level=3, lam=2.5)).splitlines()
     assert "sigma 1, risk" in lines[0]
-    assert [line.split()[:1] + line.split()[2:] for line in lines[2:]] == [
+    assert [line.split()[:1] + line.split()[2:] for line in lines[3:]] == [
         [k, "1", "2.5", "3"] for k in "321"
     ]
     assert "(0, 64)" in str(ts.fit(torch.zeros(0, 64)))

@@ -13,6 +13,10 @@ T = TypeVar("T")
 Box = tuple[tuple[int, int], ...]
 """A start and a length for each axis."""
 MODES = ("symmetric", "reflect", "periodic", "periodization", "constant", "zero")
+_FEWEST = {1: 64, 2: 8, 3: 8}
+"""By dimension: a decimated interior this long on each axis has enough coefficients for a median."""
+_HARMLESS = {False: 0.1, True: 0.04}
+"""So small a share of boundary coefficients moves a median by under 4%. A flat extension harms more."""
 
 
 def _log2(n: int) -> int:
@@ -159,8 +163,8 @@ class Transform(NamedTuple):
     def interior(self, band: int) -> Box:
         """The observed coefficients of a band that no boundary reaches. Those that one does are not N(0, σ²).
 
-        Where under half of an axis is left, half of it is taken: at its ends, only the filters' faint tails
-        lie beyond the boundary.
+        A circle has no boundary, and a band with next to none is taken whole. Where too few would be left,
+        up to half of an axis is taken: there only the filters' faint tails lie beyond the boundary.
         """
         return _interiors(self.length, self.shape, self.level, self.mode, self.stationary)[band]
 
@@ -192,18 +196,22 @@ def _grid(
     return Grid(tuple(shapes), weights, margins, per_level)
 
 
-def _inner_spans(n: int, length: int, level: int, mode: str, stationary: bool) -> list[tuple[int, int]]:
-    """For each level from the finest, along one axis: the start and the length of its interior."""
+def _inner_spans(
+    n: int, length: int, level: int, mode: str, stationary: bool, fewest: int
+) -> list[tuple[int, int, int]]:
+    """For each level from the finest, along one axis: its interior's start and length, and its own length."""
     spans, first, last = [], 0, n - 1
     before = length // 2 - 1 if stationary or mode == "periodization" else length - 2
     after = length - 1 - before  # a coefficient's taps reach this far to either side of its place
+    is_circle = mode in ("periodic", "periodization")
     for j in range(level):
         if stationary:
             first, last = first + (before << j), last - (after << j)
         else:
+            is_circle = is_circle and (n % 2 == 0 if mode == "periodization" else j == 0)
             first, last, n = (first + before + 1) // 2, (last - after) // 2, halved(n, length, mode)
-        count = min(n, max(last - first + 1, (n + 1) // 2, 4))
-        spans.append((min(max((first + last + 1 - count) // 2, 0), n - count), count))
+        count = n if is_circle else min(n, max(last - first + 1, min((n + 1) // 2, fewest), 4))
+        spans.append((min(max((first + last + 1 - count) // 2, 0), n - count), count, n))
     return spans
 
 
@@ -211,6 +219,12 @@ def _inner_spans(n: int, length: int, level: int, mode: str, stationary: bool) -
 def _interiors(
     length: int, shape: tuple[int, ...], level: int, mode: str, stationary: bool
 ) -> tuple[Box, ...]:
-    along = [_inner_spans(n, length, level, mode, stationary) for n in shape]
-    boxes = [tuple([spans[j] for spans in along]) for j in range(level - 1, -1, -1)]
-    return tuple([box for box in boxes for _ in range(2 ** len(shape) - 1)])
+    fewest = max(shape) if stationary else _FEWEST[len(shape)]
+    along = [_inner_spans(n, length, level, mode, stationary, fewest) for n in shape]
+    harmless, boxes = _HARMLESS[mode in ("constant", "zero")], []
+    for j in range(level - 1, -1, -1):
+        spans = [each[j] for each in along]
+        is_whole = math.prod([count / n for _, count, n in spans]) >= 1 - harmless
+        box = tuple([(0, n) if is_whole else (start, count) for start, count, n in spans])
+        boxes += [box] * (2 ** len(shape) - 1)
+    return tuple(boxes)

@@ -127,13 +127,15 @@ class Colored(NoiseModel):
         transform, width = evidence.transform, evidence.transform.per_level
         count = len(transform.shares)
         large = max(width, sum([transform.size * share >= self.min_size for share in transform.shares]))
+        measured, weight = evidence.sigma(tuple(range(count - large, count))), evidence.maps.weight
         levels: list[Tensor] = []
-        for depth, sigma in enumerate(
-            evidence.sigma(tuple(range(count - large, count))).split(width, 1)[::-1]
-        ):
+        for depth, sigma in enumerate(measured.split(width, 1)[::-1]):
             if depth > 1:
                 before = levels[-1] / divisor(levels[-2])
                 sigma = torch.minimum(sigma, levels[-1] * before * self.growth)
+            if depth > 0 and weight is not None:  # padding and long gaps do not make a band larger
+                size = weight.flatten(1).sum(1, keepdim=True) * transform.shares[-1 - depth * width]
+                sigma = torch.where(size >= self.min_size, sigma, levels[-1])
             levels.append(sigma)
         return torch.cat(levels[-1:] * (transform.level - len(levels)) + levels[::-1], 1), {}
 

@@ -262,34 +262,32 @@ def _rms(notes: Ptr, parts: Int, STEP: tl.constexpr) -> tuple[Float, Float, Int]
 
 @triton.jit
 def _rank(
-    ranked: Ptr, d: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float, box: Ptr,
-    first: Int, begin: Int, stop: Int, has_silence: Int, STEP: tl.constexpr,
+    ranked: Ptr, d: Ptr, gains: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float,
+    box: Ptr, first: Int, begin: Int, stop: Int, has_silence: Int, LOCATE: tl.constexpr, STEP: tl.constexpr,
 ) -> None:  # fmt: skip
-    """List the places in a row of this part's live coefficients."""
+    """List the magnitudes of this part's live coefficients; or with `LOCATE`, their places in a row."""
     for start in range(begin, stop, STEP):
         index = start + tl.arange(0, STEP)
         at = place(index, box)
         usable, zero = _sort_out(d, weights, base, local, floor, least_weight, at, index < stop)
         live = usable.to(tl.int32) - tl.where(has_silence, 1, 0) * zero.to(tl.int32)
-        tl.store(ranked + tl.cumsum(live, 0) - 1, (first + at).to(tl.float32, bitcast=True), live != 0)
+        entry = (first + at).to(tl.float32, bitcast=True) if LOCATE else magnitude(d, gains, base, at, usable)
+        tl.store(ranked + tl.cumsum(live, 0) - 1, entry, live != 0)
         ranked += tl.sum(live)
 
 
 @triton.jit
 def _note_median(
-    mine: Ptr,
-    ranked: Ptr,
-    total: Int,
-    d: Ptr,
-    gains: Ptr,
-    base: Int,
-    LOCATE: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> Float:
+    mine: Ptr, ranked: Ptr, total: Int, d: Ptr, gains: Ptr, base: Int,
+    LOCATE: tl.constexpr, BLOCK: tl.constexpr,
+) -> Float:  # fmt: skip
     """Of a sample of all live coefficients. Returns the unit in which to sum squares."""
     ranks = _ranks(total, BLOCK)
-    sampled = tl.load(ranked + ranks, ranks < total, 0.0).to(tl.int32, bitcast=True)
-    median, low_at, high_at = median_at(d, gains, base, sampled, ranks < total, LOCATE)
+    if LOCATE:
+        sampled = tl.load(ranked + ranks, ranks < total, 0.0).to(tl.int32, bitcast=True)
+        median, low_at, high_at = median_at(d, gains, base, sampled, ranks < total, True)
+    else:
+        median, low_at, high_at = median_at(ranked, None, 0, ranks, ranks < total, False)
     tl.store(mine + SIGMA, median)
     _note_count(mine + LOW_AT, low_at)
     _note_count(mine + HIGH_AT, high_at)
@@ -394,20 +392,9 @@ def _look_again(
             if stage == RANK:
                 done = ranked + _live(notes, part, has_silence, STEP)
                 _rank(
-                    done,
-                    d,
-                    weights,
-                    corner,
-                    local,
-                    floor,
-                    least_weight,
-                    box,
-                    first,
-                    begin,
-                    stop,
-                    has_silence,
-                    STEP,
-                )
+                    done, d, gains, weights, corner, local, floor, least_weight, box, first, begin, stop,
+                    has_silence, slopes is not None, STEP,
+                )  # fmt: skip
             if (stage == MEDIAN) & (is_scattered | (part == 0)):
                 unit = _note_median(mine, ranked, total, d, gains, base, slopes is not None, BLOCK)
                 _note_squares(
@@ -432,8 +419,8 @@ def careful_kernel(
     out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, gains: Ptr, x: Ptr, samples: Ptr, bands: Ptr, factors: Ptr,
     number: Int, witnesses: Int, parts: Int, width: Int, size: Int, weights: Ptr, box: Ptr,
     local: Ptr, local_row: Int, ranked_row: Int, local_at: Int, finest: Int, line: Int,
-    units: Int, group: Int, first_stage: Int, stop_stage: Int,
-    BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
+    units: Int, group: Int, first_stage: Int,
+    STAGES: tl.constexpr, BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """A unit is one part of one band of one row. After the units' notes is room to rank the coefficients.
 
@@ -451,7 +438,7 @@ def careful_kernel(
             row, band = (problem // number).to(tl.int64), problem % number
             ranked = notes + units.to(tl.int64) * NOTES + row * ranked_row
             ranked += tl.load(bands + band * FIELDS + 4)
-            for stage in range(first_stage, stop_stage):
+            for stage in range(first_stage, first_stage + STAGES):
                 _look_again(
                     stage, unit - problem * parts, out + problem, own, slopes,
                     ranked, d, gains, weights,

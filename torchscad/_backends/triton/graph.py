@@ -35,15 +35,12 @@ _RECORDS: dict[str, Any] = {
 
 def _as_lists(value: Any) -> Any:
     """Each tuple with its type first. Dynamo hands no named tuple to a function that it does not trace."""
+    if isinstance(value, SmoothSCAD):
+        return ["Rule"]
+    if isinstance(value, int) and not isinstance(value, bool):
+        return operator.index(value)  # fixes a length that Dynamo has left symbolic: launches depend on it
     if not isinstance(value, tuple):
-        # `index` fixes a length that Dynamo has left symbolic: the launches depend on it.
-        return (
-            ["Rule"]
-            if isinstance(value, SmoothSCAD)
-            else operator.index(value)
-            if type(value) is int
-            else value
-        )
+        return value
     kind = "".join([name for name, record in _RECORDS.items() if isinstance(value, record)])
     return [kind, *[_as_lists(each) for each in value]]
 

@@ -162,6 +162,6 @@ def measure(
     for first, stop in own.stages:
         launch(
             careful.careful_kernel, ceil_div(units, own.group), *shared, weight, own.box, work, work.shape[1],
-            *own.numbers, units, own.group, first, stop, **own.careful_tile,
+            *own.numbers, units, own.group, first, STAGES=stop - first, **own.careful_tile,
         )  # fmt: skip
     return [out] if slopes is None else [out, slopes]

@@ -10,6 +10,8 @@ from ...._core.survey import ByBand, ByHeight, ByPlace
 from ...._core.types import Maps, replaced, without_bridges
 from . import bands, fine, samples
 
+_FEW_BRIDGES = 1.05
+"""Where bridges raise the slow noise by more, the quietest stretches are those with the most gaps."""
 _MOSTLY_BRIDGES = 3.0
 """Where bridges raise the slow noise by this factor, they hide how the noise changes along the signal."""
 
@@ -74,18 +76,23 @@ class Survey:
     def by_band(self) -> ByBand:
         x, weight, bridges = self._real()[0], self.maps.weight, self.maps.bridges
         own = samples.transform(x, bands.depth(samples.shape_of(x)))
-        figures, errors, ceilings, is_steady = bands.measure(own, x, self.maps.gain, weight, self.backend)
+        found = bands.measure(own, x, self.maps.gain, weight, self.backend)
+        ways, errors = found.ways, bands.errors(own, found.count)
         if bridges is not None:
-            probes = [
-                bands.measure(own, each, None, weight, self.backend)[0]
+            whole, bridged = (
+                bands.measure(own, each, None, weight, self.backend).ways
                 for each in (bridges.whole, bridges.bridged)
-            ]
-            figures = without_bridges(figures, *probes)
+            )
+            ways = [without_bridges(*each) for each in zip(ways, whole, bridged, strict=True)]
+            ways[1] = ways[1] * (bridges.coarse <= _FEW_BRIDGES)[:, None]
+            # Fewer samples stand behind each figure, and the correction has an error of its own.
+            errors = errors * bridges.coarse[:, None]
+        figures, ceilings = bands.figures(ways, errors)
         return ByBand(
             figures=figures.unflatten(1, (own.level, own.per_level)).flip(1),
             errors=errors[:, :: own.per_level].flip(1),
             ceilings=ceilings[:, own.per_level - 1 :: own.per_level].flip(1),
-            is_steady=is_steady,
+            is_steady=bands.is_steady(own, found, self.backend),
             spread=bands.spread_of(x, weight),
             is_rounded=samples.is_rounded(x, x == x if weight is None else weight > 0),
         )

@@ -1,6 +1,7 @@
 """How much noise each band holds, measured so that signal raises the figure as little as it can."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,11 +20,22 @@ _MOST = 1 << 11
 """Coefficients in one median."""
 _ERRORS = (1.0, 2.5, 1.5)
 """On white noise, of each way to measure a band: its median, its quietest quarter and a spectrogram."""
+_MARGINS = ((0.0, 4.25), (0.05, 2.5))
+"""By how much the last two must undercut the first: a fixed part, and so many of its errors."""
 _TRIMMED = math.sqrt(-2 * math.log(17 / 32))
 """The median modulus of unit noise without its top sixteenth, which lies above twice the median."""
 _TILES = {1: (avg_pool1d, 32), 2: (avg_pool2d, 8), 3: (avg_pool3d, 4)}
 _WINDOW, _FRAMES, _TONE = 256, 48, 15
 """The spectrogram's window, about its most frames, and twice the frequencies that a tone may cover."""
+
+
+class Measures(NamedTuple):
+    ways: list[Tensor]
+    """Each band's median; that in its quietest quarter; and for a line, by a spectrogram. Or 0."""
+    count: Tensor
+    """Of the samples that count in each row."""
+    level_2: Tensor
+    usable: Tensor
 
 
 def depth(shape: tuple[int, ...]) -> int:
@@ -110,11 +122,14 @@ def _spectral(own: Transform, x: Tensor, gain: Tensor | None, usable: Tensor, ba
     return overlap.mixed(floor, overlap.from_frequencies(own, length, x.dtype, x.device))
 
 
-def _is_steady(magnitude: Tensor, median: Tensor, usable: Tensor, count: Tensor, backend: Backend) -> Tensor:
-    """Whether a band has no stretches that are quieter than chance allows, as it has under speech."""
+def is_steady(own: Transform, found: Measures, backend: Backend) -> Tensor:
+    """Whether level 2 has no stretches that are quieter than chance allows, as it has under speech."""
+    ways, count, magnitude, usable = found
+    if len(own.shape) > 1 or own.level < 2:
+        return torch.ones_like(count, dtype=torch.bool)
     tile = min(128, magnitude.shape[1] // 2)
     tiles = magnitude.unfold(1, tile, tile)
-    loudness = torch.where(usable.unfold(1, tile, tile).sum(2) > 0.9 * tile, tiles.mean(2), median[:, None])
+    loudness = torch.where(usable.unfold(1, tile, tile).sum(2) > 0.9 * tile, tiles.mean(2), ways[0][:, -2:-1])
     ordered, number = loudness.gather(1, backend.order(loudness.detach())), loudness.shape[1]
     return ordered[:, number * 3 // 5] < ordered[:, number * 3 // 20] * (
         1.3 + 1.6 * tile / count.clamp_min(tile)
@@ -137,33 +152,26 @@ def _ceiling(ways: list[Tensor], error: Tensor) -> Tensor:
 
 def measure(
     own: Transform, x: Tensor, gain: Tensor | None, weight: Tensor | None, backend: Backend
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """(rows, bands) figures, their errors and their ceilings; and whether level 2 is steady.
-
-    Each band is measured in up to three ways. A lower figure is taken only where it is lower beyond chance.
-    """
+) -> Measures:
     magnitude = samples.by_level(own, x, backend).abs()
     usable = samples.sounding(magnitude[:, -1], x)
     live = usable if weight is None else usable & (weight > 0.99)
     usable = usable if x.ndim == 2 else live  # in a line's excerpt, what has no weight repeats the rest
     count = samples.count_of(live).to(x.dtype)
-    error = errors(own, count)
-
-    def lower(figure: Tensor, other: Tensor, margin: Tensor) -> Tensor:
-        return torch.where((other * margin.exp() < figure) & (other > 0), other, figure)
-
     if gain is not None:
         magnitude = magnitude * samples.by_level(own.blurring, gain, backend).rsqrt()
-    plain, quiet = _medians(own, magnitude, usable, backend)
-    figure, is_steady = lower(plain, quiet, 4.25 * error), torch.ones_like(count, dtype=torch.bool)
-    ways = [plain, quiet]
+    ways = list(_medians(own, magnitude, usable, backend))
     if x.ndim == 2 and own.size >= _WINDOW:
-        floor = _spectral(own, x, gain, usable, backend) * (count[:, None] >= 0.98 * _WINDOW)
-        figure = lower(figure, floor, 0.05 + 2.5 * error)
-        ways.append(floor)
-    if x.ndim == 2 and own.level > 1:
-        is_steady = _is_steady(magnitude[:, -2], plain[:, -2], usable, count, backend)
-    return figure / sampling.MEDIANS[1], error, _ceiling(ways, error) / divisor(figure.detach()), is_steady
+        ways.append(_spectral(own, x, gain, usable, backend) * (count[:, None] >= 0.98 * _WINDOW))
+    return Measures(ways, count, magnitude[:, -min(2, len(own.shares))], usable)
+
+
+def figures(ways: list[Tensor], error: Tensor) -> tuple[Tensor, Tensor]:
+    """Each band's figure, and its ceiling. Another way's is taken only where it is lower beyond chance."""
+    figure = ways[0]
+    for other, (least, errors) in zip(ways[1:], _MARGINS, strict=False):
+        figure = torch.where((other * (least + errors * error).exp() < figure) & (other > 0), other, figure)
+    return figure / sampling.MEDIANS[1], _ceiling(ways, error) / divisor(figure.detach())
 
 
 def by_frames(x: Tensor, length: int, weight: Tensor | None, backend: Backend) -> Tensor:
