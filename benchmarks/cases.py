@@ -214,3 +214,30 @@ def power_kept(x, result, rate, low, high):
     spectra = (np.fft.rfft((each - x.mean(-1, keepdims=True)) * window) for each in (result, x))
     after, before = ((abs(each[..., band]) ** 2).sum(-1) for each in spectra)
     return after / before
+
+
+def at_10_db(name, clean, seed=7):
+    """Each entry of the first axis gets white noise 10 dB below its own variance."""
+    sigma = clean.std(tuple(range(1, clean.ndim)), keepdims=True) * 10**-0.5
+    return Case(name, clean, clean + sigma * np.random.default_rng(seed).normal(size=clean.shape))
+
+
+def mixed_spectra(count=64, n=1024, seed=8):
+    """Three substances of eight peaks each, whose amounts drift from one spectrum to the next."""
+    rng, places = np.random.default_rng(seed), np.arange(n)
+    centres, widths, heights = (rng.uniform(*span, (3, 8, 1)) for span in ((0, n), (3, 20), (0.2, 1)))
+    pure = (heights / (1 + ((places - centres) / widths) ** 2)).sum(1)
+    return (1.2 + np.sin(np.linspace(0, 3, count)[:, None] * [1, 2, 3] + [0, 2, 4])) @ pure
+
+
+def fading_frames(side=128):
+    picture = skimage.img_as_float(skimage.data.camera())[100 : 100 + side, 180 : 180 + side]
+    return np.exp(-np.arange(10) / 10)[:, None, None] * picture
+
+
+def with_spikes(case, share=0.005, seed=9):
+    """Spikes of 8σ to 60σ, up or down, on this share of the samples."""
+    rng, shape = np.random.default_rng(seed), case.noisy.shape
+    sigma = (case.noisy - case.clean).std(tuple(range(1, len(shape))), keepdims=True)
+    spikes = sigma * rng.uniform(8, 60, shape) * rng.choice([-1, 1], shape) * (rng.random(shape) < share)
+    return Case(case.name, case.clean, case.noisy + spikes)

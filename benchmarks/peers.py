@@ -80,3 +80,17 @@ def spectral_gate(batch, length=512):
 
 def wiener(batch, size=9):
     return np.stack([signal.wiener(x, size) for x in batch])
+
+
+def best_truncated_svd(batch, clean):
+    """The batch's leading principal components, as many as come nearest to the clean signals."""
+    flat = batch.reshape(len(batch), -1)
+    means = flat.mean(1, keepdims=True)
+    left, sizes, right = np.linalg.svd(flat - means, full_matrices=False)
+    ranks = range(1, min(len(sizes), 20) + 1)
+    results = [(means + left[:, :r] * sizes[:r] @ right[:r]).reshape(batch.shape) for r in ranks]
+    return min(results, key=lambda result: np.square(result - clean).sum())
+
+
+def median_filter(batch, size=5):
+    return np.stack([ndimage.median_filter(x, size) for x in batch])

@@ -6,8 +6,7 @@ from typing import get_args
 import pytest
 
 import torchscad as ts
-from torchscad._api import keywords
-from torchscad._core.transform import MODES
+from torchscad._api import keywords, options
 
 
 @pytest.mark.parametrize(
@@ -24,7 +23,7 @@ def test_the_overloads_list_every_keyword(function, listed):
 
 
 def test_the_literals_list_every_name():
-    assert get_args(keywords.Mode) == MODES
+    assert get_args(keywords.Mode) == options.ENDS
     for alias, module in (
         (keywords.RuleLike, ts.rules),
         (keywords.Noise, ts.noise),

@@ -33,6 +33,10 @@ def save(name, header="t,a,b"):
             "--fast --wavelet db2 --level 3 --mode zero",
             lambda: ts.denoise(X, wavelet="db2", level=3, mode="zero"),
         ),
+        (
+            "--together --mode smooth",
+            lambda: ts.denoise_ensemble(X, noise="auto", channel_axis=0, rotation="learned", mode="smooth"),
+        ),
         ("--fast --noise colored --factor 2", lambda: ts.denoise(X, noise=ts.noise.Colored(factor=2))),
     ],
 )
@@ -47,6 +51,8 @@ def test_flags_reach_the_library(cli, flags, expected):
         ("--sigma 1 --noise poisson", "--sigma and --noise poisson"),
         ("--noise-from 0:999", "samples 0:500"),
         ("--noise-from 0:99 --sigma 1", "--noise-from and --sigma"),
+        ("--together --column a", "two or more columns"),
+        ("--spikes -1", "--spikes must"),
         ("--band", "needs --plot"),
         ("--sigma -1", "--sigma must"),
         ("--column c", "'c' is not one of 't', 'a', 'b'"),
@@ -156,3 +162,14 @@ def test_what_was_removed_and_the_flag_for_sparse_signal(cli):
     assert "--sparse-signal is for --noise auto" in cli(
         "x.npy", "-o", "c.npy", "--sparse-signal", "--sigma", 1, status=1
     )
+
+
+def test_spikes_are_counted_removed_and_marked(cli):
+    x = X[0].copy()
+    x[[40, 41, 300]] += 30
+    np.save("x.npy", x)
+    said = cli("x.npy", "-o", "y.npy", "--spikes", 2, "--plot", "p.svg", "--report", "r.json")
+    assert "removed 2 spikes, of 3 samples" in said
+    assert np.load("y.npy").max() < 27
+    assert Path("p.svg").read_text().count("stroke: #ff0000") >= 3
+    assert json.loads(Path("r.json").read_text())["files"][0]["signals"][0]["spikes"] == 2

@@ -51,7 +51,8 @@ def run(
 
 def _needs_no_maps(plan: Plan, known: Given) -> bool:
     is_even = type(plan.noise) is White and (known.sigma is None or known.sigma.ndim == 1)
-    return is_even and known.lengths is None and not plan.omit
+    has_stages = plan.omit or plan.spikes > 0 or plan.smooth_ends or plan.related > 1
+    return is_even and known.lengths is None and not has_stages
 
 
 def backend_of(planned: Planned, x: Tensor, known: Given) -> choice.Choice:
@@ -66,7 +67,8 @@ def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:
         n = min(layout.shape)
         warnings.warn(
             f"axis {layout.axes[layout.shape.index(n)]} has length {n}, too short for one level of the "
-            "wavelet, so nothing is denoised; if it holds colours or channels, leave it out of axes",
+            "wavelet, so nothing is denoised; if it holds colours, channels or the frames of a stack, "
+            "leave it out of axes and pass it as channel_axis",
             stacklevel=4,
         )
     elif recipe.axes is None and plan.transform.size <= 64 and not recipe.share and not modes.tracing():

@@ -22,7 +22,7 @@ class Footprint(NamedTuple):
     full: int
 
 
-def of(transforms: tuple[Transform, ...], windows: int) -> Footprint:
+def of(transforms: tuple[Transform, ...], windows: int, spikes: int) -> Footprint:
     size, coefficients = transforms[0].size, max([sum(each.grid.sizes) for each in transforms])
     bands = (len(transforms[0].shares) + 20 * bool(windows)) * _FOR_A_BAND
     members = (2 * (len(transforms) - 1 + windows) + 26 * bool(windows)) * size
@@ -30,5 +30,5 @@ def of(transforms: tuple[Transform, ...], windows: int) -> Footprint:
     return Footprint(
         largest=coefficients + 2 * size,
         simple=3 * coefficients + 3 * size + members + bands,
-        full=10 * coefficients + survey + members + 2 * bands,
+        full=10 * coefficients + survey + members + 2 * bands + 20 * spikes * size,
     )

@@ -22,7 +22,8 @@ ArrayLike: TypeAlias = Array | Sequence[Any]
 Values: TypeAlias = float | Tensor | ArrayLike
 Axes: TypeAlias = int | Sequence[int] | None
 Wavelet: TypeAlias = str | FilterBank
-Mode: TypeAlias = Literal["symmetric", "reflect", "periodic", "periodization", "constant", "zero"]
+Mode: TypeAlias = Literal["symmetric", "reflect", "periodic", "periodization", "constant", "zero", "smooth"]
+Rotation: TypeAlias = Literal["dct", "learned"]
 NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
 RuleLike: TypeAlias = Literal["smooth_scad", "scad", "firm", "soft", "hard"] | Rule
 Noise: TypeAlias = (
@@ -40,6 +41,8 @@ class _Shared(TypedDict, total=False):
     mode: Mode
     noise: Noise
     channel_axis: int | None
+    rotation: Rotation
+    spikes: int
     nan_policy: NanPolicy
     lengths: Values | None
     share: Axes

@@ -18,7 +18,13 @@ from ..selection import Selector
 WAVELETS = ("haar", "db2", "sym8")
 _MOST_WAVELETS = 8
 _PLAIN = frozenset([str, int, float, bool, type(None)])
-_SHARED = ("level", "axes", "mode", "noise", "channel_axis", "nan_policy", "share", "through_selection")
+_SHARED = (
+    "level", "axes", "mode", "noise", "channel_axis", "rotation", "spikes", "nan_policy", "share",
+    "through_selection",
+)  # fmt: skip
+ENDS = (*MODES, "smooth")
+_WIDEST_SPIKE = 64
+"""The running medians take 4 times this much memory for each sample."""
 
 
 class Recipe(NamedTuple):
@@ -37,6 +43,8 @@ class Recipe(NamedTuple):
     mode: str
     noise: NoiseModel
     channel_axis: int | None
+    rotation: str
+    spikes: int
     nan_policy: str
     share: tuple[int, ...]
     through_selection: bool
@@ -65,6 +73,8 @@ def _shared(
     mode: Any = "symmetric",
     noise: Any = "white",
     channel_axis: Any = None,
+    rotation: Any = "dct",
+    spikes: Any = 0,
     nan_policy: Any = "propagate",
     share: Any = None,
     through_selection: Any = False,
@@ -73,12 +83,20 @@ def _shared(
     listed = None if axes is None else _integers("axes", axes)
     if listed is not None and not 1 <= len(listed) <= 3:
         raise ValueError(f"axes must name one, two or three axes, got {axes!r}")
+    if checks.choice("rotation", rotation, ("dct", "learned")) == "learned" and channel_axis is None:
+        raise ValueError(
+            "rotation='learned' needs channel_axis, got None; name the axis of the related signals"
+        )
+    if mode == "smooth" and listed is not None and len(listed) > 1:
+        raise ValueError(f"mode='smooth' needs 1-D signals, got axes={axes!r}; use mode='symmetric'")
     return (
         None if level is None else checks.integer("level", level, 0),
         listed,
-        checks.choice("mode", mode, MODES),
+        checks.choice("mode", mode, ENDS),
         checks.named("noise", noise, NoiseModel, noise_models._NAMES),
         None if channel_axis is None else checks.integer("channel_axis", channel_axis),
+        rotation,
+        int(checks.number("spikes", checks.integer("spikes", spikes, 0), 0, _WIDEST_SPIKE)),
         checks.choice("nan_policy", nan_policy, ("propagate", "omit", "raise")),
         () if share is None else _integers("share", share),
         checks.flag("through_selection", through_selection),
@@ -119,6 +137,13 @@ def _single(
     recipe = Recipe((filters,), False, (), rule, selector, shape, stationary, *_shared(**shared))
     if recipe.noise._signal_dependent and selector._clean() is not None:
         raise ValueError(f"select=Oracle(...) needs Gaussian noise, got noise={describe(recipe.noise)}")
+    if recipe.rotation == "learned":
+        rules._require_sure(rule, "rotation='learned' needs that, so use rotation='dct'")
+        if lam is not None or (a is not None and shape is None) or selector._clean() is not None:
+            raise ValueError(
+                "rotation='learned' finds its own components, so it takes no lam, no tensor for a and no "
+                "Oracle; drop that, or use rotation='dct'"
+            )
     if recipe.share and lam is not None:
         raise ValueError(f"lam was given, so share={recipe.share} has nothing to choose; drop one of the two")
     return Options(recipe, lam, a) if learned is None else Options(recipe, None, learned[2], learned[1])

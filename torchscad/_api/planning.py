@@ -34,6 +34,11 @@ def layout_of(recipe: Recipe, shape: tuple[int, ...]) -> Layout:
     return Layout(shape, axes, channel_axis)
 
 
+def _extension(recipe: Recipe) -> str:
+    """Smooth ends are mirrored, once a stage has taken off their trend."""
+    return "symmetric" if recipe.mode == "smooth" else recipe.mode
+
+
 def _transforms(recipe: Recipe, shape: tuple[int, ...]) -> tuple[Transform, ...]:
     lengths = [len(filters[0]) for filters in recipe.filters]
     most = max_level(min(shape), max(lengths), recipe.stationary)
@@ -46,7 +51,7 @@ def _transforms(recipe: Recipe, shape: tuple[int, ...]) -> tuple[Transform, ...]
     for filters, length in zip(recipe.filters, lengths, strict=True):
         usual = default_level(shape, length, recipe.stationary) if most else 0
         level = usual if recipe.level is None else recipe.level
-        transforms.append(Transform(filters, shape, level, recipe.mode, recipe.stationary))
+        transforms.append(Transform(filters, shape, level, _extension(recipe), recipe.stationary))
     return tuple(transforms)
 
 
@@ -103,7 +108,7 @@ def _build(recipe: Recipe, full: tuple[int, ...]) -> Planned:
     lengths = [each.length for each in transforms]
     lead = lengths.index(max(lengths))
     members: list[Member] = [Wavelet(each, number == lead) for number, each in enumerate(transforms)]
-    members += [Window(Framing.covering(length, shape[0], recipe.mode)) for length in windows]
+    members += [Window(Framing.covering(length, shape[0], _extension(recipe))) for length in windows]
     plan = Plan(
         transform=transforms[lead],
         members=tuple(members) if recipe.ensemble else (),
@@ -113,12 +118,15 @@ def _build(recipe: Recipe, full: tuple[int, ...]) -> Planned:
         noise=recipe.noise,
         a=recipe.a,
         omit=recipe.nan_policy == "omit",
-        channels=layout.channels,
+        channels=layout.channels if recipe.rotation == "dct" else 1,
+        related=layout.channels if recipe.rotation == "learned" else 1,
+        spikes=recipe.spikes,
+        smooth_ends=recipe.mode == "smooth",
         rotates_sample=_rotates_sample(recipe, layout),
         sharing=_sharing(recipe, layout),
         through_selection=recipe.through_selection,
     )
-    return Planned(layout, plan, footprint.of(transforms, len(windows)))
+    return Planned(layout, plan, footprint.of(transforms, len(windows), recipe.spikes))
 
 
 _cached_build = cached(_build)

@@ -31,6 +31,8 @@ class _Result(Generic[A]):
     level_sigma: A
     sigma_map: A
     removed_share: A | None = None
+    spikes: A | None = None
+    together: A | None = None
     _size: int
     _dims: int
     _noise: str
@@ -87,6 +89,12 @@ class _Result(Generic[A]):
         columns = {name: _typical(values) for name, values in self._columns().items()}
         if self.removed_share is not None:
             lines.append(f"removed {_typical(_rows(self.removed_share[..., None]))[0]:.1%} of the variance")
+        if self.spikes is not None and self.spikes.any():
+            lines.append(f"took {int(self.spikes.sum())} samples for spikes")
+        if self.together is not None:
+            lines.append(
+                f"the joint result has the weight {_typical(_rows(self.together[..., None]))[0]:.2f}"
+            )
         lines += [*self._extra(), "level" + "".join(f"{name:>12}" for name in columns)]
         for index, row in enumerate(zip(*columns.values(), strict=True)):
             lines.append(
@@ -147,6 +155,8 @@ class Fit(_Result[A]):
         risk: SURE's estimate of the mean squared error per sample, likewise. NaN for the hard rule.
         sigma_map: The noise level at each sample, in the shape of `denoised`.
         removed_share: The variance of what was removed, over the input's, in the shape of the batch.
+        spikes: True at the samples that were taken for spikes, in the shape of `denoised`.
+        together: With `rotation="learned"`, the weight of the joint result, in the shape of the batch.
         band_sigma: The noise level used in each band: (*batch, bands), from coarse to fine.
         lam, a: The rule's parameters, likewise. `lam` is in the signal's units, where a layer's is in
             units of σ. Passing them to `denoise` gives the same result.
@@ -172,7 +182,7 @@ class EnsembleFit(_Result[A]):
     """The result of `fit_ensemble`.
 
     Attributes:
-        denoised, sigma, risk, sigma_map, removed_share, level_sigma: As in `Fit`.
+        denoised, sigma, risk, sigma_map, removed_share, spikes, together, level_sigma: As in `Fit`.
         weights: The shares among the wavelets: (*batch, wavelets), at least 0 and summing to 1.
         window_weights: The windows' shares of the whole: (*batch, windows). The wavelets divide the rest.
     """

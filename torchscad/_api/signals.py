@@ -21,6 +21,7 @@ from .keywords import (
     Mode,
     NanPolicy,
     Noise,
+    Rotation,
     RuleLike,
     Select,
     Values,
@@ -44,6 +45,7 @@ def _fields(x: ArrayLike | Tensor, report: outcomes.Report, planned: Planned) ->
     return {name: like(x, layout.unflatten_batch(values).clone()) for name, values in figures.items()} | {
         "denoised": like(x, layout.from_rows(report.denoised)),
         "sigma_map": like(x, layout.from_rows(report.sigma_map).expand(layout.full)),
+        "spikes": like(x, layout.from_rows(report.spikes).expand(layout.full)),
         "_findings": {name: like(x, values) for name, values in report.findings.items()},
         "_size": layout.size,
         "_dims": len(layout.axes),
@@ -70,6 +72,8 @@ def denoise(
     shift_invariant: bool = False,
     noise: Noise = "white",
     channel_axis: int | None = None,
+    rotation: Rotation = "dct",
+    spikes: int = 0,
     nan_policy: NanPolicy = "propagate",
     lengths: Values | None = None,
     share: Axes = None,
@@ -87,6 +91,7 @@ def denoise(
             batch axes.
         mode: How the ends are extended: "symmetric", "reflect", "periodic", "periodization",
             "constant" or "zero", as in PyWavelets. Each signal's mean is taken off first.
+            With "smooth", the ends of a 1-D signal continue their trend.
         rule: "smooth_scad", "scad", "firm", "soft", "hard" or a `rules.Rule`.
         select: How λ and a are chosen: a name or an object from `torchscad.selection`.
         lam, a: Fixed values, as numbers or tensors that broadcast to (*batch, bands). `lam` is in the
@@ -94,7 +99,10 @@ def denoise(
         shift_invariant: Average over all shifts of the signal. It takes longer, and leaves less error.
         noise: "auto" finds the kind of noise from the data. Or "white", "oversampled", "colored",
             "varying", "poisson", "shot" or an object from `torchscad.noise`.
-        channel_axis: A batch axis whose signals are alike, such as red, green and blue.
+        channel_axis: A batch axis whose signals are alike, such as colours, leads, spectra or frames.
+        rotation: How those are combined: by a fixed "dct", or by components "learned" from each group.
+            That is safe on unrelated channels, and reads from the device.
+        spikes: The widest spike to remove, in samples along each axis. A true peak as narrow goes too.
         nan_policy: "propagate" lets NaN or infinity spoil its own signal. "omit" leaves such samples
             as they are and denoises the rest. "raise" refuses them, and reads from the device to do so.
         lengths: For 1-D signals that are padded at the end: integers that broadcast to the batch shape.
@@ -113,7 +121,7 @@ def denoise(
     chosen = options.single(
         wavelet=wavelet, level=level, axes=axes, mode=mode, rule=rule, select=select, lam=lam, a=a,
         shift_invariant=shift_invariant, noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
-        share=share, through_selection=through_selection,
+        rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
     )  # fmt: skip
     rows, planned = call.run(outcomes.denoised, chosen, checks.array("x", x), sigma, lengths)
     return like(x, planned.layout.from_rows(rows))
@@ -138,6 +146,8 @@ def fit(
     shift_invariant: bool = False,
     noise: Noise = "white",
     channel_axis: int | None = None,
+    rotation: Rotation = "dct",
+    spikes: int = 0,
     nan_policy: NanPolicy = "propagate",
     lengths: Values | None = None,
     share: Axes = None,
@@ -147,7 +157,7 @@ def fit(
     chosen = options.single(
         wavelet=wavelet, level=level, axes=axes, mode=mode, rule=rule, select=select, lam=lam, a=a,
         shift_invariant=shift_invariant, noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
-        share=share, through_selection=through_selection,
+        rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
     )  # fmt: skip
     return Fit(**_fields(x, *call.run(outcomes.report, chosen, checks.array("x", x), sigma, lengths)))
 
@@ -171,6 +181,8 @@ def denoise_ensemble(
     mode: Mode = "symmetric",
     noise: Noise = "white",
     channel_axis: int | None = None,
+    rotation: Rotation = "dct",
+    spikes: int = 0,
     nan_policy: NanPolicy = "propagate",
     lengths: Values | None = None,
     share: Axes = None,
@@ -186,7 +198,7 @@ def denoise_ensemble(
     chosen = options.ensemble(
         wavelets=wavelets, windows=windows, level=level, axes=axes, mode=mode,
         noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
-        share=share, through_selection=through_selection,
+        rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
     )  # fmt: skip
     rows, planned = call.run(outcomes.denoised, chosen, checks.array("x", x), sigma, lengths)
     return like(x, planned.layout.from_rows(rows))
@@ -211,6 +223,8 @@ def fit_ensemble(
     mode: Mode = "symmetric",
     noise: Noise = "white",
     channel_axis: int | None = None,
+    rotation: Rotation = "dct",
+    spikes: int = 0,
     nan_policy: NanPolicy = "propagate",
     lengths: Values | None = None,
     share: Axes = None,
@@ -220,7 +234,7 @@ def fit_ensemble(
     chosen = options.ensemble(
         wavelets=wavelets, windows=windows, level=level, axes=axes, mode=mode,
         noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
-        share=share, through_selection=through_selection,
+        rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
     )  # fmt: skip
     return EnsembleFit(**_fields(x, *call.run(outcomes.report, chosen, checks.array("x", x), sigma, lengths)))
 

@@ -21,7 +21,7 @@ T = TypeVar("T")
 def _together(plan: Plan) -> int:
     """How many neighbouring rows must be in one tile, since they are rotated or share their thresholds."""
     batch, axes = plan.sharing
-    return math.prod(batch[min(axes) :]) if axes else plan.channels
+    return math.prod(batch[min(axes) :]) if axes else plan.channels * plan.related
 
 
 def _for_rows(plan: Plan, rows: int) -> Plan:

@@ -19,6 +19,7 @@ def _report(plan: Plan, rows: Tensor, known: Given) -> outcomes.Report:
     sigma = given if given.ndim == 1 else given.flatten(1).square().mean(1).sqrt()
     bands, members = len(plan.transform.shares), len(plan.members)
     choices = ensemble.shares(plan, filled(members, value=1 / members)) if members else {}
+    joint = {"together": filled(value=0.0)} if plan.related > 1 else {}
     return outcomes.Report(
         denoised=rows.clone(),
         sigma=sigma,
@@ -27,8 +28,9 @@ def _report(plan: Plan, rows: Tensor, known: Given) -> outcomes.Report:
         level_sigma=filled(plan.transform.level),
         sigma_map=given[(..., *[None] * (rows.ndim - given.ndim))].clone(),
         removed_share=filled(value=0.0),
+        spikes=filled(*[1] * (rows.ndim - 1)) > 0,
         findings={},
-        choices=choices or {"lam": filled(bands), "a": filled(bands)},
+        choices=(choices or {"lam": filled(bands), "a": filled(bands)}) | joint,
     )
 
 

@@ -65,6 +65,8 @@ class Maps(NamedTuple):
     bridges: Bridges | None = None
     sigma: Tensor | None = None
     """The noise at each sample, until the last stage has made a gain of it."""
+    recorded: Tensor | None = None
+    """The samples before a trend was taken off. Only they show silence and rounding."""
 
     @property
     def risk_weight(self) -> Tensor | None:

@@ -11,7 +11,7 @@ from .._core.formulas import divisor
 from ..noise._evidence import Evidence
 from . import noise_level, vetoes
 from .members import Wavelet, shrink_bands
-from .types import Plan, Removal, Setting, Signals
+from .types import Noise, Plan, Removal, Setting, Signals
 from .windows import Window
 
 
@@ -22,6 +22,7 @@ class Blend(NamedTuple):
     stein: Tensor
     """Each member's, in units of `unit`²."""
     unit: Tensor
+    noise: Noise
 
     @property
     def removal(self) -> Removal:
@@ -41,7 +42,7 @@ def begin(plan: Plan, signals: Signals, evidence: Evidence) -> tuple[Setting, Re
 
 
 def finish(setting: Setting, lead: Removal) -> Blend:
-    plan, signals, _, unit, backend = setting
+    plan, signals, noise, unit, backend = setting
     results = [member.shrink(setting, lead) for member in plan.members]
     removed = torch.stack([each.removed for each in results], 1)
     stein = torch.stack([each.stein.sum(2) for each in results], 2)
@@ -60,7 +61,7 @@ def finish(setting: Setting, lead: Removal) -> Blend:
     blended = parts[0] * columns[0]
     for part, share in zip(parts[1:], columns[1:], strict=True):
         blended = torch.addcmul(blended, part, share)
-    return Blend(blended, weights, stein[:, -1], unit)
+    return Blend(blended, weights, stein[:, -1], unit, noise)
 
 
 def shares(plan: Plan, weights: Tensor) -> dict[str, Tensor]:

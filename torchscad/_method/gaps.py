@@ -11,6 +11,7 @@ from .._core.constants import MOST_CACHED, cached
 from .._core.dtypes import real_dtype, widen
 from .._core.formulas import column, divisor, narrowed, weighted_mean
 from .._core.types import Bridges, Maps, replaced
+from ..noise._gaussian import Findings
 from .types import Given, Plan, Signals, Undo
 
 _LONG = 8
@@ -76,7 +77,7 @@ def padding(x: Tensor, lengths: Tensor) -> Tensor:
     return torch.arange(x.shape[1], device=x.device) >= lengths[:, None]
 
 
-def _mirrored(x: Tensor, lengths: Tensor) -> Tensor:
+def mirrored(x: Tensor, lengths: Tensor) -> Tensor:
     """Each row's first samples, reflected back and forth over its padding."""
     period = 2 * lengths.clamp_min(1)[:, None]
     index = torch.arange(x.shape[1], device=x.device) % period
@@ -96,6 +97,9 @@ class _PutBack(Undo):
         denoised = denoised if denoised.dtype == self.x.dtype else narrowed(denoised, self.x.dtype)
         return torch.where(self.left_alone, self.x, denoised)
 
+    def findings(self, found: Findings) -> Findings:
+        return found | {"spikes": found["spikes"] & ~self.left_alone} if "spikes" in found else found
+
 
 def _with_sigma(given: Given, fill_in: Callable[[Tensor], Tensor]) -> Given:
     """A σ for each sample is filled in as the samples are, so what it holds there does not matter."""
@@ -108,9 +112,9 @@ def mirror_padding(plan: Plan, signals: Signals, backend: Backend) -> tuple[Sign
     x, lengths = signals.x, signals.given.lengths
     if lengths is None:
         return None
-    beyond, given = padding(x, lengths), _with_sigma(signals.given, lambda sigma: _mirrored(sigma, lengths))
+    beyond, given = padding(x, lengths), _with_sigma(signals.given, lambda sigma: mirrored(sigma, lengths))
     maps = Maps(weight=unless_empty((~beyond).to(real_dtype(x.dtype))))
-    return Signals(_mirrored(x, lengths), given, maps), _PutBack(x, beyond)
+    return Signals(mirrored(x, lengths), given, maps), _PutBack(x, beyond)
 
 
 def bridge_gaps(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:

@@ -13,7 +13,9 @@ from .types import Noise, Plan, Signals
 def measure(plan: Plan, evidence: Evidence, signals: Signals) -> Noise:
     given = signals.given
     found: Findings = {}
-    if given.sigma is not None:
+    if given.band_sigma is not None:
+        sigma = given.band_sigma
+    elif given.sigma is not None:
         sigma = given.sigma[:, None]
     else:
         sigma, found = plan.noise._by_band(evidence, Hints(given.sample, signals.look, plan.longest_window))

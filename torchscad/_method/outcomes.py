@@ -9,10 +9,10 @@ from .. import rules
 from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.formulas import column, divisor, less, power, smoothing, weighted_mean
-from .._core.types import Shrinkage, replaced
+from .._core.types import Maps, Shrinkage, replaced
 from ..noise._evidence import Evidence, places_of
 from ..noise._gaussian import Findings
-from . import ensemble, gaps, noise_level, risk, shrink, stages
+from . import components, ensemble, gaps, noise_level, risk, shrink, stages
 from .types import Given, Noise, Plan, Removal, Signals
 
 
@@ -26,31 +26,71 @@ class Report(NamedTuple):
     level_sigma: Tensor
     sigma_map: Tensor
     removed_share: Tensor
+    spikes: Tensor
     findings: Findings
     choices: dict[str, Tensor]
-    """λ and a; or the ensemble's weights."""
+    """λ and a, or the ensemble's weights; and the weight of a group's joint result, if it has one."""
+
+
+def _denoised(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
+    """Only what is removed goes through the inverse transform, so a signal that loses nothing stays exact."""
+    x, given = signals.x, signals.given
+    if plan.members or plan.related > 1:
+        return less(x, _removed(plan, signals, backend))
+    if given.lam is not None and given.a is not None:  # nothing needs σ
+        bands, gain = (
+            backend.analyse(plan.transform, x),
+            places_of(plan.transform, signals.maps, backend).gain,
+        )
+        return backend.remove(bands, Shrinkage(plan.rule, given.lam, given.a, gain), x)
+    estimate = shrink.estimate(plan, signals, backend)
+    return backend.remove(estimate.bands, estimate.shrinkage, x)
+
+
+_USUAL, _SCORED, _NO_MAPS = stages.listed(_denoised), stages.listed(_denoised, scored=True), Maps()
 
 
 def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
-    """Only what is removed goes through the inverse transform, so a signal that loses nothing stays exact."""
-    signals, undo = stages.apply(stages.USUAL, plan, x, given, backend)
-    if plan.members:
-        return undo.signals(less(signals.x, _removed(plan, signals, backend)))
-    if given.lam is not None and given.a is not None:  # nothing needs σ
-        bands, gain = (
-            backend.analyse(plan.transform, signals.x),
-            places_of(plan.transform, signals.maps, backend).gain,
-        )
-        return undo.signals(backend.remove(bands, Shrinkage(plan.rule, given.lam, given.a, gain), signals.x))
-    estimate = shrink.estimate(plan, signals, backend)
-    return undo.signals(backend.remove(estimate.bands, estimate.shrinkage, signals.x))
+    signals, undo = stages.apply(_USUAL, plan, Signals(x, given, _NO_MAPS), backend)
+    return undo.signals(_denoised(plan, signals, backend))
 
 
 def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
+    if plan.related > 1:
+        return _with_components(plan, signals, *_removal(plan, signals, backend), backend)[0].removed
     if plan.members:
         return ensemble.estimate(plan, signals, backend).removed
     estimate = shrink.estimate(plan, signals, backend)
     return backend.remove(estimate.bands, estimate.shrinkage)
+
+
+def _removal_of(plan: Plan, signals: Signals, estimate: shrink.Estimate, backend: Backend) -> Removal:
+    evidence, noise, shrinkage = estimate
+    if rules._has_sure(plan.rule):
+        weight = risk.scored(plan.transform, evidence.places, signals.maps, backend)
+        slopes = backend.exact_slopes(evidence.bands, shrinkage, weight, noise.sigma)
+    else:
+        slopes = torch.full_like(shrinkage.lam, torch.nan)
+    stein = risk.covariance(plan.transform.shares, noise.sigma, slopes)
+    return Removal(backend.remove(evidence.bands, shrinkage), stein)
+
+
+def _removal(plan: Plan, signals: Signals, backend: Backend) -> tuple[Noise, Removal]:
+    """Of each row on its own."""
+    if plan.members:
+        blend = ensemble.estimate(plan, signals, backend)
+        return blend.noise, blend.removal
+    estimate = shrink.estimate(plan, signals, backend)
+    return estimate.noise, _removal_of(plan, signals, estimate, backend)
+
+
+def _with_components(
+    plan: Plan, signals: Signals, noise: Noise, apart: Removal, backend: Backend
+) -> tuple[Removal, Tensor]:
+    def remove(own: Plan, rows: Signals) -> Removal:
+        return _removal(own, rows, backend)[1]
+
+    return components.blend(plan, signals, noise, apart, remove, backend)
 
 
 def _with_constant_noise(plan: Plan, signals: Signals, backend: Backend) -> shrink.Estimate:
@@ -63,7 +103,7 @@ def _with_constant_noise(plan: Plan, signals: Signals, backend: Backend) -> shri
 
 def loss(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
     """The risk with the rule's jumps smoothed, so that its value and its gradient agree."""
-    signals, undo = stages.apply(stages.USUAL, plan, x, given, backend)
+    signals, undo = stages.apply(_USUAL, plan, Signals(x, given, _NO_MAPS), backend)
     if signals.maps.gain is not None:
         signals = replaced(signals, maps=replaced(signals.maps, gain=signals.maps.gain.detach()))
 
@@ -92,15 +132,12 @@ def _level_sigma(evidence: Evidence) -> Tensor:
 
 
 def _fit_one(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
-    evidence, noise, shrinkage = shrink.estimate(plan, signals, backend)
-    if rules._has_sure(plan.rule):
-        weight = risk.scored(plan.transform, evidence.places, signals.maps, backend)
-        slopes = backend.exact_slopes(evidence.bands, shrinkage, weight, noise.sigma)
-    else:
-        slopes = torch.full_like(shrinkage.lam, torch.nan)
-    stein = risk.covariance(plan.transform.shares, noise.sigma, slopes)
-    removal = Removal(backend.remove(evidence.bands, shrinkage), stein)
-    return _Fitted(noise, removal, _level_sigma(evidence), {"lam": shrinkage.lam, "a": shrinkage.a})
+    estimate = shrink.estimate(plan, signals, backend)
+    removal, choices = (
+        _removal_of(plan, signals, estimate, backend),
+        {"lam": estimate.shrinkage.lam, "a": estimate.shrinkage.a},
+    )
+    return _Fitted(estimate.noise, removal, _level_sigma(estimate.evidence), choices)
 
 
 def _fit_ensemble(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
@@ -131,10 +168,13 @@ def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tenso
 
 
 def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
-    signals, undo = stages.apply(stages.SCORED, plan, x, given, backend)
+    signals, undo = stages.apply(_SCORED, plan, Signals(x, given, _NO_MAPS), backend)
     noise, removal, level_sigma, choices = (_fit_ensemble if plan.members else _fit_one)(
         plan, signals, backend
     )
+    if plan.related > 1:
+        removal, choices["together"] = _with_components(plan, signals, noise, removal, backend)
+    findings = undo.findings(noise.found)
     error = risk.per_sample(
         plan, signals, noise, removal, lambda other: _removed(plan, other, backend), backend
     )
@@ -150,6 +190,9 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
         level_sigma=level_sigma,
         sigma_map=undo.sigma_map(column(sigma, x), result),
         removed_share=_removed_share(plan, x.detach(), result.detach(), given),
-        findings=undo.findings(noise.found),
+        spikes=findings["spikes"]
+        if "spikes" in findings
+        else column(torch.zeros_like(sigma, dtype=torch.bool), x),
+        findings={name: values for name, values in findings.items() if name != "spikes"},
         choices=choices,
     )

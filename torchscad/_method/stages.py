@@ -4,23 +4,35 @@ A stage that has nothing to do gives `None`.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 from torch import Tensor
 
 from .._core.backend import Backend
-from .._core.types import Maps
 from ..noise._gaussian import Findings
-from . import by_place, counts, gaps, rotation, scoring
-from .types import Given, Plan, Signals, Undo
+from . import by_place, counts, ends, gaps, rotation, scoring, spikes
+from .types import Plan, Signals, Undo
 
 Stage = Callable[[Plan, Signals, Backend], tuple[Signals, Undo] | None]
 
-_WHOLE: tuple[Stage, ...] = (gaps.mirror_padding, gaps.bridge_gaps)
-_GAUSSIAN: tuple[Stage, ...] = (counts.stabilise, by_place.find, rotation.rotate, by_place.as_gain)
-USUAL = (*_WHOLE, *_GAUSSIAN)
-SCORED = (*_WHOLE, scoring.weigh, *_GAUSSIAN)
-"""For a risk that leaves out silence, and weighs counts by their size."""
-_NO_MAPS = Maps()
+_LATER: tuple[Stage, ...] = (
+    counts.stabilise,
+    by_place.find,
+    ends.level_out,
+    rotation.rotate,
+    by_place.as_gain,
+)
+
+
+def listed(denoise: Callable[[Plan, Signals, Backend], Tensor], scored: bool = False) -> tuple[Stage, ...]:
+    """`denoise` is the method. With `scored`, the risk leaves out silence and weighs counts by size."""
+
+    def first_pass(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
+        ready, undo = apply(_LATER, plan, signals, backend)
+        return undo.signals(denoise(plan, ready, backend))
+
+    whole = gaps.mirror_padding, gaps.bridge_gaps, partial(spikes.take_out, first_pass)
+    return *whole, *([scoring.weigh] if scored else []), *_LATER
 
 
 class _All(Undo):
@@ -48,10 +60,8 @@ class _All(Undo):
         return found
 
 
-def apply(
-    stages: tuple[Stage, ...], plan: Plan, x: Tensor, given: Given, backend: Backend
-) -> tuple[Signals, Undo]:
-    signals, steps = Signals(x, given, _NO_MAPS), []
+def apply(stages: tuple[Stage, ...], plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]:
+    steps = []
     for stage in stages:
         if (done := stage(plan, signals, backend)) is not None:
             signals, undo = done

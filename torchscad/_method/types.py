@@ -25,6 +25,8 @@ class Given(NamedTuple):
     clean: Tensor | None = None
     sample: Tensor | None = None
     lengths: Tensor | None = None
+    band_sigma: Tensor | None = None
+    """(rows, bands) or (rows, 1), for signals that the method has made itself."""
 
 
 class Signals(NamedTuple):
@@ -112,6 +114,11 @@ class Plan(NamedTuple):
     """The shape, if it was given as a number."""
     omit: bool
     channels: int
+    """In a group that the DCT rotates, or 1."""
+    related: int
+    """In a group whose rotation is learned, or 1."""
+    spikes: int
+    smooth_ends: bool
     rotates_sample: bool
     """Whether the noise model's sample has channels of its own. One that all share stays as it is."""
     sharing: Sharing

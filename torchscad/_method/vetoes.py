@@ -44,7 +44,8 @@ def added_to(handicaps: Tensor, setting: Setting, removed: Tensor, lead: Removal
     # SURE takes the steps of rounding for signal, and favours members that keep them. The smoothest is right.
     if signals.given.sigma is None:
         rougher = [not (isinstance(member, Wavelet) and member.is_lead) for member in plan.members]
-        handicaps = torch.addcmul(handicaps, _is_staircase(signals.x), against(rougher))
+        samples = signals.x if signals.maps.recorded is None else signals.maps.recorded
+        handicaps = torch.addcmul(handicaps, _is_staircase(samples), against(rougher))
     # Some models count a steady tone as noise. A window still sees it as signal, and would win with it.
     windows = [isinstance(member, Window) for member in plan.members]
     if plan.noise._counts_hum and any(windows):

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from .. import __version__, noise
-from .._core.transform import MODES
+from .._api.options import ENDS
 from . import command, demo
 from .errors import EXPECTED, explain
 
@@ -98,8 +98,16 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="once with --fast, or once for each in the ensemble",
     )
+    add("--together", action="store_true", help="the columns, channels or planes are related: learn how")
+    add(
+        "--spikes",
+        type=int,
+        default=0,
+        metavar="N",
+        help="remove spikes, and true peaks, up to N samples wide",
+    )
     add("--level", type=int, metavar="N", help="the number of levels")
-    add("--mode", choices=MODES, default="symmetric", help="how the ends are extended (default: symmetric)")
+    add("--mode", choices=ENDS, default="symmetric", help="how the ends are extended (default: symmetric)")
 
     add = work.add_argument_group("reading").add_argument
     add(

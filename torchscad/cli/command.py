@@ -42,7 +42,12 @@ def _options(arguments: Namespace) -> dict[str, Any]:
             other = other if arguments.sigma is None else "--sigma"
             raise ValueError(f"--sparse-signal is for --noise auto, but {other} sets the noise; drop one")
         model = replace(model, sparse_signal=True)
-    options = {"level": arguments.level, "mode": arguments.mode, "noise": model}
+    options = {
+        "level": arguments.level,
+        "mode": arguments.mode,
+        "noise": model,
+        "spikes": checks.integer("--spikes", arguments.spikes, 0),
+    }
     if arguments.level is not None:
         checks.integer("--level", arguments.level, 1)
     if arguments.sigma is not None:
@@ -128,12 +133,19 @@ def _process(
     method, outcomes = functools.partial(fit if arguments.fast else fit_ensemble, **options), []
     for signals in document.signals:
         _check_signals(signals, arguments.noise)
-        if signals.alike and arguments.colours != "together":
+        if arguments.mode == "smooth" and signals.dims > 1:
+            raise ValueError(
+                f"--mode smooth needs 1-D signals, but {listed(signals.names)} has {signals.dims} axes"
+            )
+        related = work.related_axis(signals) if arguments.together else None
+        if signals.alike and related is None and arguments.colours != "together":
             signals = replace(signals, alike=arguments.colours == "auto" and work.are_alike(signals))
             document.notes.append(
                 f"colours denoised {'together' if signals.alike else 'apart'}; --colours changes that"
             )
-        outcomes.append(work.denoise(signals, method, _device(arguments.device), arguments.noise_from))
+        outcomes.append(
+            work.denoise(signals, method, _device(arguments.device), arguments.noise_from, related)
+        )
     results = [outcome.denoised for outcome in outcomes]
     as_array, converted = (
         request.suffix == ".npy" != source.suffix.lower(),
@@ -156,8 +168,9 @@ def _process(
             "nan_policy": "omit",
         }
         band = functools.partial(error_band, draws=100, **options, **seeded) if arguments.band else None
+        marks = [outcome.spikes for outcome in outcomes]
         with outputs.writing(picture) as file:
-            plot.draw(file, plot.format_of(picture), source.name, document.signals, results, band)
+            plot.draw(file, plot.format_of(picture), source.name, document.signals, results, marks, band)
 
     lines, entries = [f"{source} -> {target}"], []
     for signals, outcome in zip(document.signals, outcomes, strict=True):
@@ -170,12 +183,19 @@ def _process(
         )
         shares = [f"{share:.1%}" for share in outcome.removed_share.ravel()]
         lines.append(f"removed {', '.join(shares[:8])}{', ...' * (len(shares) > 8)} of the variance")
+        if arguments.spikes:
+            lines.append(f"removed {outcome.spike_count} spikes, of {outcome.spikes.sum()} samples in all")
         advice = outcome.diagnosis and re.sub(r'noise="(\w+)"', r"--noise \1", outcome.diagnosis)
         advice = advice and advice.replace("noise.Measured", "--noise-from")
         advice = advice and advice.replace("noise.Auto(sparse_signal=True)", "--sparse-signal")
         lines += advice.splitlines() if advice else []
-        figures = {"sigma": _finite(outcome.sigma), "risk": _finite(outcome.risk), "diagnosis": advice}
+        figures: dict[str, Any] = {
+            "sigma": _finite(outcome.sigma),
+            "risk": _finite(outcome.risk),
+            "diagnosis": advice,
+        }
         figures["removed_share"] = _finite(outcome.removed_share)
+        figures["spikes"] = outcome.spike_count
         entries.append({"names": signals.names, "shape": shape, **figures})
     notes = list(dict.fromkeys(document.notes))
     print("\n  ".join([*lines, *notes]), flush=True)
@@ -240,6 +260,8 @@ def _run(arguments: Namespace, rank: int, world: int) -> int:
                 "noise_from",
                 "colours",
                 "sparse_signal",
+                "together",
+                "spikes",
             )
         }
         contents = {

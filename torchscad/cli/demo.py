@@ -56,5 +56,6 @@ def run(arguments: Namespace) -> int:
         shown = torch.stack([noisy_ecg, tests["doppler"][1][0]])
         with outputs.writing(arguments.plot) as file:
             before, after = Signals(["ECG", "Doppler"], shown.numpy(force=True)), denoise_ensemble(shown)
-            plot.draw(file, kind, "denoise_ensemble", [before], [after.numpy(force=True)])
+            marks = torch.zeros(shown.shape, dtype=torch.bool).numpy()
+            plot.draw(file, kind, "denoise_ensemble", [before], [after.numpy(force=True)], [marks])
     return 0

@@ -28,11 +28,13 @@ def format_of(path: Path) -> str:
     return kind
 
 
-def _rows(signals: Signals, result: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray, Signals]]:
+def _rows(
+    signals: Signals, result: np.ndarray, spikes: np.ndarray
+) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray, Signals]]:
     """Each line, or each image as (colours, height, width). Of a volume, the middle plane."""
     before, rank = signals.values, signals.values.ndim - signals.dims - signals.alike
     if signals.dims == 3:
-        before, result = (each[..., each.shape[-3] // 2, :, :] for each in (before, result))
+        before, result, spikes = (each[..., each.shape[-3] // 2, :, :] for each in (before, result, spikes))
     for index in np.ndindex(before.shape[:rank]):
         name = signals.names[index[0]] if len(signals.names) > 1 else signals.names[0]
         name += f" {list(index)}" if np.prod(before.shape[:rank]) > len(signals.names) else ""
@@ -41,7 +43,20 @@ def _rows(signals: Signals, result: np.ndarray) -> Iterator[tuple[str, np.ndarra
         pair = [np.where(np.isfinite(each), each, np.nan) for each in pair]
         if signals.dims > 1 and not signals.alike:
             pair = [each[None] for each in pair]
-        yield name, pair[0], pair[1], signals
+        yield name, pair[0], pair[1], spikes[index], signals
+
+
+def _along(signals: Signals, at: np.ndarray) -> tuple[np.ndarray, str]:
+    if signals.axis:
+        return signals.axis[0][at], signals.axis[1]
+    return at / (signals.rate or 1), "seconds" if signals.rate else "sample"
+
+
+def _mark(axes: Any, before: np.ndarray, spikes: np.ndarray, signals: Signals) -> None:
+    *_, across = where = np.nonzero(spikes)
+    points = (_along(signals, across)[0], before[across]) if before.ndim == 1 else (across, where[-2])
+    axes.scatter(*points, s=30, facecolors="none", edgecolors="red", label="spikes")
+    axes.legend()
 
 
 def _line(axes: Any, values: np.ndarray, signals: Signals, start: int = 0, **style: Any) -> np.ndarray:
@@ -50,10 +65,7 @@ def _line(axes: Any, values: np.ndarray, signals: Signals, start: int = 0, **sty
         starts = at[:: 2 * len(values) // _MOST_POINTS]
         values = np.stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)], 1).ravel()
         at = starts.repeat(2)
-    if signals.axis:
-        places, label = signals.axis[0][at], signals.axis[1]
-    else:
-        places, label = at / (signals.rate or 1), "seconds" if signals.rate else "sample"
+    places, label = _along(signals, at)
     axes.plot(places, values, **{"linewidth": 0.6} | style)
     axes.set_xlabel(_printable(label[:40]), parse_math=False, usetex=False)
     return places
@@ -108,9 +120,15 @@ def _printable(text: str) -> str:
 
 
 def draw(
-    file: BinaryIO, kind: str, title: str, signals: list[Signals], results: list[np.ndarray], band: Any = None
+    file: BinaryIO,
+    kind: str,
+    title: str,
+    signals: list[Signals],
+    results: list[np.ndarray],
+    spikes: list[np.ndarray],
+    band: Any = None,
 ) -> None:
-    every = (row for each, result in zip(signals, results, strict=True) for row in _rows(each, result))
+    every = (row for each in zip(signals, results, spikes, strict=True) for row in _rows(*each))
     rows = list(itertools.islice(every, _MOST_ROWS + 1))
     title += f" (the first {_MOST_ROWS} signals)" if len(rows) > _MOST_ROWS else ""
     rows = rows[:_MOST_ROWS]
@@ -118,7 +136,7 @@ def draw(
 
     with warnings.catch_warnings(action="ignore"):  # about missing glyphs and empty spectra
         figure.suptitle(_printable(title), parse_math=False, usetex=False)
-        for panels, (name, before, after, own) in zip(
+        for panels, (name, before, after, marks, own) in zip(
             figure.subplots(len(rows), 5, squeeze=False), rows, strict=True
         ):
             for axes, values, label in zip(panels, (before, after, before - after), _TITLES, strict=False):
@@ -127,6 +145,8 @@ def draw(
                     _line(axes, values, own)
                 else:
                     _image(axes, values, values if label == "removed" else before)
+            if marks.any():
+                _mark(panels[0], before, marks, own)
             if before.ndim == 1:
                 panels[1].sharey(panels[0])
             panels[0].set_ylabel(_printable(name[:40].strip()), parse_math=False, usetex=False)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._core import checks
 from .._core.devices import best_device
 from .._core.dtypes import widen
 from ..noise import Measured
-from .document import SHORTEST, Signals
+from .document import SHORTEST, Signals, listed
 
 PIECE = 1 << 22
 _ALIKE = 0.6
@@ -32,7 +33,10 @@ class Outcome:
     """For each signal, as are `risk` and `removed_share`. A signal in pieces gets their mean."""
     risk: np.ndarray
     removed_share: np.ndarray
-    diagnosis: str | None
+    spikes: np.ndarray
+    diagnosis: str | None = None
+    spike_count: int = 0
+    """Marked samples that touch are one spike."""
 
 
 def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[tuple[slice, ...], ...]]:
@@ -70,6 +74,17 @@ def are_alike(signals: Signals) -> bool:
     return bool((covariance > _ALIKE * outlines * outlines[:, None]).all())
 
 
+def related_axis(signals: Signals) -> int:
+    """For `--together`: that of the columns, channels or planes; or else that of the colours."""
+    batch = signals.values.shape[: signals.values.ndim - signals.dims]
+    axes = [axis for axis, n in enumerate(batch) if n > 1]
+    if not axes:
+        raise ValueError(
+            f"--together needs two or more columns, channels or planes, but {listed(signals.names)} is one"
+        )
+    return axes[-2] if signals.alike and len(axes) > 1 else axes[-1]
+
+
 def _quiet(signals: Signals, span: tuple[int, int]) -> np.ndarray:
     """Samples of each line, or rows of each image."""
     n = signals.values.shape[-signals.dims]
@@ -84,14 +99,26 @@ def _quiet(signals: Signals, span: tuple[int, int]) -> np.ndarray:
 
 
 def denoise(
-    signals: Signals, fit: Any, device: torch.device | None, quiet: tuple[int, int] | None
+    signals: Signals,
+    fit: Any,
+    device: torch.device | None,
+    quiet: tuple[int, int] | None,
+    related: int | None,
 ) -> Outcome:
     values, dims = signals.values, signals.dims
     rank = values.ndim - dims
-    layout = Layout(values.shape, tuple(range(rank, values.ndim)), rank - 1 if signals.alike else None)
+    channel_axis = related if related is not None else rank - 1 if signals.alike else None
+    layout = Layout(values.shape, tuple(range(rank, values.ndim)), channel_axis)
+    fit = partial(fit, rotation="dct" if related is None else "learned")
     dtype = widen(checks.array("x", values[(slice(0),) * values.ndim])).dtype
     out = torch.empty(values.shape, dtype=dtype).numpy()
-    outcome = Outcome(out, np.zeros(layout.batch), np.zeros(layout.batch), np.zeros(layout.batch), None)
+    outcome = Outcome(
+        out,
+        np.zeros(layout.batch),
+        np.zeros(layout.batch),
+        np.zeros(layout.batch),
+        np.zeros(values.shape, bool),
+    )
     findings: list[str] = []
     todo = list(itertools.product(chunks(layout, PIECE // 4), _pieces(layout.shape)))
     for box, (outer, inner, within) in tqdm(todo, "denoising", disable=len(todo) < 2):
@@ -105,10 +132,17 @@ def denoise(
         )
         result = fit(x, noise=model, axes=layout.axes, channel_axis=layout.channel_axis, nan_policy=policy)
         out[(*batch, *inner)] = result.denoised[(..., *within)].numpy(force=True)
+        outcome.spikes[(*batch, *inner)] = result.spikes[(..., *within)].numpy(force=True)
         share = math.prod(cut.stop - cut.start for cut in inner) / layout.size
         outcome.sigma[batch] += share * result.sigma.numpy(force=True)
         outcome.risk[batch] += share * result.risk.numpy(force=True)
         outcome.removed_share[batch] += share * result.removed_share.numpy(force=True)
         findings += (result.diagnosis() or "").splitlines()
     outcome.diagnosis = "\n".join(list(dict.fromkeys(findings))[:6]) or None
+    if outcome.spikes.any():
+        from scipy import ndimage
+
+        outcome.spike_count = sum(
+            ndimage.label(each)[1] for each in outcome.spikes.reshape(-1, *layout.shape)
+        )
     return outcome

@@ -45,6 +45,8 @@ class Evidence(NamedTuple):
     @staticmethod
     def of(transform: Transform, x: Tensor, maps: Maps, backend: Backend) -> "Evidence":
         bands, places, probes = backend.analyse(transform, x), places_of(transform, maps, backend), None
+        if maps.recorded is not None:
+            bands = Analysis(bands.grid, bands.stored, bands.transform, maps.recorded, bands.local)
         if maps.bridges is not None and places.weight is not None:
             whole, bridged = (
                 backend.analyse(transform, each) for each in (maps.bridges.whole, maps.bridges.bridged)

@@ -1,0 +1,155 @@
+"""`rotation="learned"`: a group's principal components, blended by SURE with each channel on its own.
+
+Together, the components are denoised, and so is what they leave of each channel. That second part keeps a
+feature that only one channel has. Tensors are (groups, channels, ...) here, and in units of each channel's σ.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core import sampling
+from .._core.backend import Backend
+from .._core.dtypes import widen
+from .._core.formulas import divisor, parts, power, root, weighted_mean
+from .._core.precision import exact, matmul
+from .._core.transform import Transform
+from .._core.types import Maps, Sharing, replaced
+from ..noise._evidence import Evidence
+from . import noise_level
+from .types import Given, Noise, Plan, Removal, Signals
+
+Method = Callable[[Plan, Signals], Removal]
+_MOST = 16
+"""Components. Measurements of one process seldom need more, and each costs as much as a channel."""
+_MARGIN = 1.05
+"""Over (1 + √(channels/samples))², the largest variance that noise alone gives (Marchenko and Pastur)."""
+_RISES = 3.0
+"""Signal has at least this many times as much variance in level 2 as in level 1. White noise has the same."""
+
+
+class _Group(NamedTuple):
+    z: Tensor
+    """The samples, less their mean."""
+    variance: Tensor
+    """Of the noise, by band."""
+    gain: Tensor | None
+    weight: Tensor | None
+    samples: Tensor
+    """(groups, 1): how many count in each channel."""
+
+
+def _directions(group: _Group, backend: Backend) -> Tensor:
+    """(groups, channels, components): the leading ones, with zeros for those that noise could give."""
+    z = exact(group.z.detach() if group.weight is None else group.z.detach() * group.weight.sqrt())
+    channels, n = z.shape[1:]
+    count, is_wide = min(_MOST, channels - 1, n), channels <= n
+    variances, vectors = torch.linalg.eigh(z @ z.mH if is_wide else z.mH @ z)  # the smaller Gram matrix
+    variances, vectors = variances[:, -count:].flip(1), vectors[..., -count:].flip(2)
+    vectors = vectors if is_wide else z @ vectors / divisor(variances).sqrt()[:, None]
+    is_kept = variances > _MARGIN * parts(z) * (group.samples.sqrt() + math.sqrt(channels)).square()
+    while count > 1 and not backend.may_hold(is_kept[:, count - 1]):
+        count -= 1
+    return (vectors * is_kept[:, None])[..., :count].to(group.z.dtype)
+
+
+def _with_shared_noise(
+    plan: Plan, rows: Signals, variance: Tensor, count: int, samples: Tensor, backend: Backend
+) -> Tensor:
+    """Noise that all channels have, such as a detector's pattern, gathers in a component as signal does.
+
+    `variance` is that of independent noise, in `count` components and then in what they leave. Its sum stays.
+    """
+    full = plan.transform
+    transform = Transform(full.filters, full.shape, 2, full.mode)
+    shown = Evidence.of(transform, rows.x.detach(), rows.maps, backend).by_level(2).square()
+    shown = shown.view(*variance.shape[:2], 2)
+    expected = variance if variance.shape[2] == 1 else variance[..., -1 - full.per_level :: full.per_level]
+    usual = shown[:, count:].sum(1, keepdim=True) / divisor(expected[:, count:].sum(1, keepdim=True))
+    second, finest = (shown[:, :count] / divisor(usual * expected[:, :count]) - 1).unbind(2)
+    # Three standard errors of a ratio of two variances.
+    chance = 6 * math.sqrt(2) * sampling.ERROR * (samples * full.shares[-1]).clamp(1, sampling.MOST).rsqrt()
+    excess = torch.where((finest > chance) & (second < _RISES * finest), finest, 0)
+    raised = torch.cat([variance[:, :count] * (1 + excess[..., None]), variance[:, count:]], 1)
+    return raised * variance.sum(1, keepdim=True) / divisor(raised.sum(1, keepdim=True))
+
+
+def _together(
+    plan: Plan, group: _Group, is_estimated: bool, remove: Method, backend: Backend
+) -> tuple[Tensor, Tensor]:
+    """What is removed, and each channel's share of the covariance of that with the noise."""
+    z, variance, gain, weight, samples = group
+    (groups, channels, n), vectors = z.shape, _directions(group, backend)
+    count, shares, components = vectors.shape[2], power(vectors), matmul(vectors.mH, z)
+
+    def as_rows(of_components: Tensor, of_channels: Tensor) -> Tensor:
+        return torch.cat([of_components, of_channels], 1).reshape(-1, *plan.transform.shape)
+
+    maps = Maps(
+        None if gain is None else as_rows(matmul(shares.mT, gain).clamp_min(1e-12), gain),
+        None if weight is None else as_rows(weight.mean(1, keepdim=True).expand(-1, count, -1), weight),
+    )
+    rows = Signals(as_rows(components, z - matmul(vectors, components)), Given(), maps)
+    # The model is not asked again: what the components leave may be noise alone, and could not show that.
+    left = (1 - shares.sum(2, keepdim=True)).clamp_min(0)
+    variance = torch.cat([matmul(shares.mT, variance), variance * left], 1)
+    if is_estimated and plan.transform.level > 1:
+        variance = _with_shared_noise(plan, rows, variance, count, samples, backend)
+    rows = replaced(rows, given=Given(band_sigma=root(variance.flatten(0, 1))))
+    removal = remove(replaced(plan, sharing=Sharing()), rows)
+    removed, stein = removal.removed.reshape(groups, -1, n), removal.stein.sum(1).view(groups, -1, 1)
+
+    # The directions were fitted to the noise too, which passes on this much of it.
+    kept = shares.sum((1, 2))[:, None]
+    fitted = kept * (channels - kept) / (channels * samples.clamp_min(1))
+    own = (matmul(shares, stein[:, :count]) + stein[:, count:])[..., 0] - fitted
+    return matmul(vectors, removed[:, :count]) + removed[:, count:], own
+
+
+def _mean(values: Tensor, weight: Tensor | None) -> Tensor:
+    """(groups, channels), over the samples."""
+    means = weighted_mean(values.flatten(0, 1), None if weight is None else weight.flatten(0, 1))
+    return means.view(values.shape[:2])
+
+
+def blend(
+    plan: Plan, signals: Signals, noise: Noise, apart: Removal, remove: Method, backend: Backend
+) -> tuple[Removal, Tensor]:
+    """The blend, and for each row the weight of the joint result."""
+
+    def grouped(rows: Tensor) -> Tensor:
+        return rows.reshape(-1, plan.related, rows.shape[1:].numel())
+
+    x, removed, maps = grouped(widen(signals.x)), grouped(apart.removed), signals.maps
+    gain = None if maps.gain is None else grouped(maps.gain).nan_to_num(1)
+    weight = None if maps.weight is None else grouped(maps.weight)
+    sigma = grouped(noise_level.overall(plan.transform, noise.sigma.detach())[:, None])
+    # A channel that has no noise, or that NaN has spoiled, keeps its own result and takes no part.
+    takes_part = (sigma > 0) & removed[..., :1].isfinite()
+    unit = torch.where(takes_part, sigma, 1)
+
+    def scaled(values: Tensor) -> Tensor:
+        return torch.where(takes_part, values, 0) / unit
+
+    z, limit = scaled(x - x[..., :1]), math.sqrt(torch.finfo(unit.dtype).max / x.shape[1:].numel()) / 4
+    z = z - _mean(z, weight)[..., None]
+    takes_part = takes_part & (z.detach().abs().amax(2, keepdim=True) < limit)  # its squares must be finite
+    samples = torch.full_like(unit[:, 0], x.shape[2]) if weight is None else weight.sum(2).mean(1, True)
+    variance = scaled(grouped(noise.sigma.detach())).square()
+    group = _Group(torch.where(takes_part, z, 0), variance, gain, weight, samples)
+    joint, joint_stein = _together(plan, group, signals.given.sigma is None, remove, backend)
+
+    # Both are scored with the same σ. SURE is then a parabola in the weight.
+    own, stein = scaled(removed), grouped(apart.stein.sum(1, keepdim=True))
+    change = torch.where(takes_part, joint - own, 0)
+    gained = torch.where(takes_part, joint_stein[..., None] - scaled(scaled(stein)), 0)
+    slope = parts(x) * gained.sum((1, 2)) - _mean((own.conj() * change).real, weight).sum(1)
+    share = plan.held((slope / divisor(_mean(power(change), weight).sum(1))).clamp(0, 1))[:, None, None]
+    blended = Removal(
+        (removed + share * unit * change).reshape(apart.removed.shape),
+        (stein + share * unit * (unit * gained)).reshape(-1, 1),
+    )
+    return blended, share.expand_as(sigma).flatten()
