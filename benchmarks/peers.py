@@ -61,6 +61,12 @@ def bare_ptwt(batch, wavelet="sym4"):
     return ptwt.waverec2((low, *(tuple(map(soft, level)) for level in levels)), wavelet)
 
 
+def learned_soft_thresholds(batch, thresholds):
+    low, *details = ptwt.wavedec(batch, "sym4", mode="symmetric", level=len(thresholds))
+    shrunk = [d.sign() * (d.abs() - lam).relu() for d, lam in zip(details, thresholds, strict=True)]
+    return ptwt.waverec([low, *shrunk], "sym4")
+
+
 def eager_formula(d, lam, a):
     """Smooth SCAD as one would write it in plain torch."""
     r = d.abs()

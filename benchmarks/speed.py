@@ -117,6 +117,38 @@ def rule(shape, device, rounds, compiled):
     common.table(f"The rule, forward and backward in d, λ and a, at {label(shape)}", header, rows)
 
 
+def training(device, rounds, batch=64, n=4096):
+    def step(function, *leaves):
+        grad = torch.randn_like(function())
+        return lambda: torch.autograd.grad(function(), leaves, grad)
+
+    x, features = signals((batch, n), device), 2 * torch.randn(batch, 64, n // 4, device=device)
+    x.requires_grad_(), features.requires_grad_()
+    layer, activation = ts.nn.WaveletDenoiser(5, device=device), ts.nn.SmoothSCAD(64, device=device)
+    prelu, thresholds = torch.nn.PReLU(64, device=device), torch.ones(5, device=device, requires_grad=True)
+    bare = step(lambda: peers.learned_soft_thresholds(x, thresholds), x, thresholds)
+    pairs = {
+        f"WaveletDenoiser(5) at {label(x.shape)}, over bare ptwt with learned soft thresholds": (
+            step(lambda: layer(x), x, *layer.parameters()),
+            bare,
+        ),
+        "Its sure_loss, over the same": (step(lambda: layer.sure_loss(x), x, *layer.parameters()), bare),
+        f"SmoothSCAD(64) at {label(features.shape)}, over PReLU": (
+            step(lambda: activation(features), features, *activation.parameters()),
+            step(lambda: prelu(features), features, prelu.weight),
+        ),
+        "penalty there, over an L1 norm": (
+            step(lambda: ts.penalty(features, 1.0).sum(), features),
+            step(lambda: features.abs().sum(), features),
+        ),
+    }
+    rows = []
+    for name, (ours, theirs) in pairs.items():
+        own, plain, peer = common.race([ours, common.using("torch", ours), theirs], device, rounds)
+        rows.append([name, 1e3 * own, own / peer, plain / peer])
+    common.table("Forward and backward", ["", "ms", "Our time over theirs", "On the torch back end"], rows)
+
+
 def peak_bytes(call, device):
     """The most that torch holds during a call, plus the most that NumPy does, beyond what both still hold."""
     call()
@@ -160,6 +192,7 @@ def main():
         math.ceil(rounds / 3),
     )
     rule((8, 64) if quick else (1024, 4096), device, rounds, compiled=not quick)
+    training(device, rounds, *((2, 256) if quick else ()))
     growing = [
         ((1024, 1024), 0),
         ((256, 16384), 0),

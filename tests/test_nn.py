@@ -237,3 +237,34 @@ def test_in_deepinverse_plug_and_play():
     )
     y = physics(clean)
     assert mse(solver(y, physics), clean) < 0.1 * mse(y, clean)
+
+
+@pytest.mark.parametrize("dim", [-1, 3, 2, 0])
+def test_channels_on_any_axis(dim):
+    usual, x = scrambled(SmoothSCAD(3)), batch()
+    moved = SmoothSCAD(3, dim=dim)
+    moved.load_state_dict(usual.state_dict())
+    results = usual(x), moved(x.movedim(1, dim).contiguous()).movedim(dim, 1)
+    assert_close(*results)
+    pairs = zip(results, (usual, moved), strict=True)
+    grads = [torch.autograd.grad(out, list(layer.parameters()), x) for out, layer in pairs]
+    assert_close(*grads, rtol=1e-4, atol=1e-4)
+    with pytest.raises(ValueError, match=f"num_channels=3 on axis {dim}"):
+        moved(x)
+
+
+def test_the_activation_keeps_the_memory_format():
+    x = batch().to(memory_format=torch.channels_last)
+    assert SmoothSCAD(3)(x).stride() == x.stride()
+
+
+@pytest.mark.parametrize("name", ["activation", "wavelet"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_a_checkpoint_of_another_rule_is_refused(name, dtype):
+    state = {key: value.to(dtype) for key, value in scrambled(LAYERS[name]()).state_dict().items()}
+    for rule, called in ("scad", "SCAD"), (Garrote(), "Garrote"):
+        other = LAYERS[name](rule=rule)
+        with pytest.raises(RuntimeError, match=f"for the rule SmoothSCAD, but the layer has {called}"):
+            other.load_state_dict(state)
+        assert_close(other.lam, LAYERS[name]().lam)
+    LAYERS[name](rule=ts.rules.SmoothSCAD()).load_state_dict(state)

@@ -3,8 +3,9 @@
 from . import bayes, nn, noise, rules, selection, signals
 from ._api.chunked import denoise_chunked
 from ._api.coefficients import select_thresholds, smooth_scad, sure, sure_loss, threshold
+from ._api.decomposition import denoise_coefficients
 from ._api.error_band import error_band
-from ._api.penalty import penalty
+from ._api.penalty import penalty, prox
 from ._api.results import EnsembleFit, Fit
 from ._api.signals import backend_for, denoise, denoise_ensemble, estimate_sigma, fit, fit_ensemble
 
@@ -17,6 +18,7 @@ __all__ = [
     "bayes",
     "denoise",
     "denoise_chunked",
+    "denoise_coefficients",
     "denoise_ensemble",
     "error_band",
     "estimate_sigma",
@@ -25,6 +27,7 @@ __all__ = [
     "nn",
     "noise",
     "penalty",
+    "prox",
     "rules",
     "select_thresholds",
     "selection",

@@ -27,6 +27,8 @@ __all__ = ["AdaptiveDenoiser", "SmoothSCAD", "WaveletDenoiser"]
 
 _MARGIN = 1e-4
 """Keeps a clear of its limit, which rounding would otherwise reach."""
+_LEAST_LETTER = 32
+"""In a layer's extra state, the bytes of its rule's name are above this, and all other numbers below."""
 
 
 def _unsoftplus(values: Tensor) -> Tensor:
@@ -74,6 +76,9 @@ def _per_item(name: str, value: Any, layout: Layout) -> Any:
 class _Thresholds(torch.nn.Module):
     """A learned λ and a, stored through softplus so that no optimiser step can take them out of range."""
 
+    dim = 1
+    """The axis of the channels."""
+
     def __init__(
         self, shape: tuple[int, ...], lam: Any, a: Any, rule: RuleLike, device: Any, dtype: Any
     ) -> None:
@@ -114,15 +119,56 @@ class _Thresholds(torch.nn.Module):
         """(channels, ...) values with `trailing` ones after the channels."""
         if self.num_channels == 1:
             return values.squeeze(0)
-        if x.ndim < 2 or x.shape[1] != self.num_channels:
+        if not -x.ndim <= self.dim < x.ndim or x.shape[self.dim] != self.num_channels:
             raise ValueError(
-                f"x must have num_channels={self.num_channels} on axis 1, got shape {tuple(x.shape)}"
+                f"x must have num_channels={self.num_channels} on axis {self.dim}, got shape {tuple(x.shape)}"
             )
         return values.reshape(self.num_channels, *[1] * trailing, *values.shape[1:])
 
+    def _transform_state(self) -> list[float]:
+        return []
+
+    def get_extra_state(self) -> Tensor:
+        """That without which the parameters mean nothing: the rule's name as bytes, and any transform."""
+        name = type(rules._resolve(self.rule)).__name__.encode()
+        return torch.tensor([*name, *self._transform_state()], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """It is only compared, before anything is loaded."""
+
+    def _mismatch(self, stored: Tensor, own: Tensor) -> str:
+        """What a checkpoint is for and what the layer has, if they differ. Format 2 names no rule."""
+        names = [each[each > _LEAST_LETTER].round().byte().tolist() for each in (stored, own)]
+        if names[0] and names[0] != names[1]:
+            theirs, ours = (bytes(name).decode(errors="replace") for name in names)
+            return f"the rule {theirs}, but the layer has {ours}; build the layer with the same rule"
+        stored, own = stored[len(names[0]) :], own[len(names[1]) :]
+        # Loose enough for a checkpoint that was cast to a half type.
+        if stored.shape == own.shape and torch.allclose(stored, own, atol=5e-3, rtol=0):
+            return ""
+        theirs, ours = (
+            f"{name_of(each[1:].tolist())} in {each[0]:.0f}-D" if len(each) else "none"
+            for each in (stored, own)
+        )
+        return (
+            f"the wavelet {theirs}, but the layer has {ours}; build the layer with the same wavelet and axes"
+        )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        own = self.get_extra_state()
+        stored = state.setdefault(prefix + "_extra_state", own)  # older formats may have none
+        if mismatch := self._mismatch(stored.to("cpu", own.dtype) if has_values(stored) else own, own):
+            rest[-1].append(
+                f"the checkpoint of {prefix.rstrip('.') or type(self).__name__} is for {mismatch}"
+            )
+        else:
+            super()._load_from_state_dict(state, prefix, *rest)
+
 
 class SmoothSCAD(_Thresholds):
-    """`smooth_scad` as an activation, with a learned λ and a for each channel on axis 1, as in PReLU.
+    """`smooth_scad` as an activation, with a learned λ and a for each channel, as in PReLU.
+
+    The channels lie along the axis `dim`. Pass -1 for input that has them last, as `Linear` gives it.
 
     `lam` and `a` are the starting values, for all channels or for each; `a=None` is the rule's usual one,
     3 for smooth SCAD. The attributes of the same names are the current values, of shape (num_channels,).
@@ -137,19 +183,22 @@ class SmoothSCAD(_Thresholds):
         lam: Values = 1.0,
         a: Values | None = None,
         *,
+        dim: int = 1,
         rule: RuleLike = "smooth_scad",
         device: str | int | torch.device | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__((checks.integer("num_channels", num_channels, 1),), lam, a, rule, device, dtype)
+        self.dim = checks.integer("dim", dim)
         self.reset_parameters()
 
     def forward(self, x: Tensor) -> Tensor:
         x = checks.floating("x", x)
-        return threshold(x, *self._parameters_for(x, x.ndim - 2), rule=self.rule)
+        trailing = x.ndim - 1 - self.dim if self.dim >= 0 else -1 - self.dim
+        return threshold(x, *self._parameters_for(x, trailing), rule=self.rule)
 
     def extra_repr(self) -> str:
-        return f"num_channels={self.num_channels}, rule={self.rule!r}"
+        return f"num_channels={self.num_channels}, rule={self.rule!r}" + f", dim={self.dim}" * (self.dim != 1)
 
 
 class WaveletDenoiser(_Thresholds):
@@ -239,27 +288,12 @@ class WaveletDenoiser(_Thresholds):
         self._assign(*torch.from_numpy(np.nanmedian(both.numpy(), 1)).unbind(-1))
         return self
 
-    def get_extra_state(self) -> Tensor:
-        """The number of axes and the wavelet's low-pass filter, without which the parameters mean nothing."""
-        own = [len(checks.one_or_more(self.settings["axes"])), *orthonormal_taps(self.settings["wavelet"])[0]]
-        return torch.tensor(own, dtype=torch.float64, device="cpu")
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """It is only compared, before anything is loaded."""
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        own = self.get_extra_state()
-        stored = state.setdefault(prefix + "_extra_state", own)  # format 1 had none
-        stored = stored.to("cpu", own.dtype) if has_values(stored) else own
-        # Loose enough for a checkpoint that was cast to a half type.
-        if stored.shape == own.shape and torch.allclose(stored, own, atol=5e-3, rtol=0):
-            super()._load_from_state_dict(state, prefix, *rest)
-            return
-        theirs, ours = (f"{name_of(each[1:].tolist())} in {each[0]:.0f}-D" for each in (stored, own))
-        rest[-1].append(
-            f"the checkpoint of {prefix.rstrip('.') or 'WaveletDenoiser'} is for the wavelet {theirs}, "
-            f"but the layer has {ours}; build the layer with the same wavelet and axes"
-        )
+    def _transform_state(self) -> list[float]:
+        """The number of axes, and the wavelet's low-pass filter."""
+        return [
+            len(checks.one_or_more(self.settings["axes"])),
+            *orthonormal_taps(self.settings["wavelet"])[0],
+        ]
 
     @property
     def filters(self) -> Tensor:
@@ -317,6 +351,8 @@ class AdaptiveDenoiser(torch.nn.Module):
     """`denoise` as a layer, or `denoise_ensemble` with `ensemble=True`. It has no parameters.
 
     `settings` are the keywords of that function. A `sigma` among them is the default for `forward`.
+    By default each line along the last axis is a signal. **For pictures pass `axes=(-2, -1)`,** or each of
+    their rows is denoised on its own.
 
     >>> AdaptiveDenoiser(axes=(-2, -1))(torch.randn(2, 3, 64, 64)).shape
     torch.Size([2, 3, 64, 64])

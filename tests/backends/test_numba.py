@@ -8,8 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
+from torch.autograd import gradcheck, gradgradcheck
+from torch.testing import assert_close
 
 import torchscad as ts
+
+from ..support import MODES, double
 
 pytest.importorskip("numba", reason="Numba is optional")
 
@@ -56,7 +60,7 @@ def test_it_is_optional_and_imported_late():
 def test_a_long_stationary_line_is_stored_trimmed_and_comes_out_the_same(using, threads, n, wavelet):
     threads(2)
     x, options = torch.randn(1, n).double().cumsum(1), {"wavelet": wavelet, "shift_invariant": True}
-    torch.testing.assert_close(*(using(name, ts.denoise, x, **options) for name in ("numba", "torch")))
+    assert_close(*(using(name, ts.denoise, x, **options) for name in ("numba", "torch")))
 
 
 def printed_by(code, **environment):
@@ -108,3 +112,54 @@ def test_a_damaged_cache_fails_no_call_and_is_mended(tmp_path, monkeypatch, suff
     damaged.write_bytes(b"")
     assert mean_of_two() == 1.5
     assert damaged.stat().st_size > 0
+
+
+def with_gradients(function, *inputs):
+    leaves = [each.clone().requires_grad_() for each in inputs]
+    value = function(*leaves)
+    return value, *torch.autograd.grad(value, leaves, torch.linspace(-1, 2, value.numel()).view_as(value))
+
+
+@pytest.mark.parametrize(
+    ("function", "shape", "lam_shape"),
+    [
+        (ts.smooth_scad, (5, 7, 9001), (7, 1)),
+        (ts.smooth_scad, (45001, 7), (7,)),
+        (ts.sure_loss, (1, 400001), ()),
+        (lambda x, lam: ts.denoise(x, lam=lam, level=4, axes=(1, 2)), (1, 601, 700), (12,)),
+        (lambda x, lam: ts.denoise(x, lam=lam, level=4, shift_invariant=True), (2, 70001), (4,)),
+        (lambda x, lam: ts.nn.WaveletDenoiser(3).sure_loss(x * lam), (90, 4000), ()),
+    ],
+)
+def test_large_gradients_are_the_plain_ones_with_any_number_of_threads(
+    threads, using, function, shape, lam_shape
+):
+    inputs, results = (2 * double(*shape), 0.5 + torch.rand(lam_shape).double()), []
+    for count in (1, 3):
+        threads(count)
+        results.append(with_gradients(function, *inputs))
+    assert_close(*results, atol=0, rtol=1e-12 if function(*inputs).numel() < 100 else 0)
+    assert_close(results[0], using("torch", with_gradients, function, *inputs), atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("shift_invariant", [False, True])
+def test_gradcheck(mode, shift_invariant):
+    layer = ts.nn.WaveletDenoiser(2, wavelet="db2", mode=mode, shift_invariant=shift_invariant).double()
+    x = (2 * double(1, 21)).requires_grad_()
+    assert ts.backend_for(x) == "numba"
+    assert gradcheck(lambda x, *_: layer(x), (x, *layer.parameters()))
+    assert gradcheck(lambda x, *_: layer.sure_loss(x, 1.0), (x, *layer.parameters()))
+    assert gradgradcheck(layer, x, fast_mode=True)
+
+
+def test_the_gradient_of_a_sum_and_no_build_without_gradients():
+    d = (2 * torch.randn(3, 700)).requires_grad_()
+    even, full = (
+        torch.autograd.grad(ts.smooth_scad(d, 1.0), d, ones)
+        for ones in (d.new_ones(()).expand_as(d), 0 * d + 1)
+    )
+    assert_close(even, full, atol=0, rtol=0)
+    assert (
+        printed_by("import sys; ts.smooth_scad(torch.ones(9), 1.0); print('numba' in sys.modules)") == "False"
+    )

@@ -217,6 +217,7 @@ TRANSFORMS = [
     {"shape": (9, 8), "level": 2, "mode": "reflect"} | SHIFTED,
     {"shape": (4, 8), "wavelet": "haar"},  # its last level has one line
     VOLUME | {"wavelet": "haar"},
+    {"shape": (7, 9, 8), "mode": "periodization"},
     {"shape": (4, 5, 4), "wavelet": "haar", "mode": "periodic"} | SHIFTED,
     *(LINE | {"dtype": dtype} for dtype in HALVES),
 ]
@@ -277,7 +278,7 @@ CASES = {
     binned_slopes: [{"parts": 1}, {"parts": 2}],
     blend: [{"members": 1, "n": 50}, {"members": 3, "n": 4200}, {"members": 5, "n": 300}],
     shrink: [
-        *({"shape": shape} for shape in [(), (3, 1, 1), (5, 1), (211,), (2, 1, 1, 1)]),
+        *({"shape": shape} for shape in [(), (3, 1, 1), (5, 1), (211,), (2, 1, 1, 1), (3, 5, 211)]),
         *({"shape": (5, 1), "dtype": dtype} for dtype in HALVES),
         {"edges": True},
     ],
@@ -315,7 +316,7 @@ def test_parity(compiled, case, options):
     if backend.name == "numba" and "dtype" in options:
         pytest.skip("half types go to the torch back end")
     # Triton's forward passes are the same with and without gradients, apart from that of `measure`.
-    for differentiate in [False] if backend.name != "triton" else [True, False][: 1 + (case is measure)]:
+    for differentiate in [True, False][: 1 + (case is measure or backend.name != "triton")]:
         ours, theirs = (
             outcome(case, each, device, differentiate, options) for each in (backend, TorchBackend())
         )

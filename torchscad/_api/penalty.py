@@ -1,15 +1,18 @@
-"""The penalty whose proximal map is smooth SCAD."""
+"""The penalty whose proximal map is smooth SCAD, and that map at any step size."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .._core import formulas
+from .._core import checks, formulas, modes
 from .._core.checks import Value
 from .._core.dtypes import widen
 from ..rules import SmoothSCAD
 from .coefficients import checked
+
+_STEPS = {torch.float32: (2, 12), torch.float64: (4, 30)}
+"""Of Newton's method: up to a step size of 1; and beyond, where the equation's slope may come near 0."""
 
 
 def in_units_of_lam(x: Tensor, lam: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,30 +31,76 @@ def narrow(result: Tensor, like: Tensor) -> Tensor:
     return result if like.is_complex() else result.to(like.dtype)
 
 
+def _solve(y: Tensor, span: Tensor, bend: Tensor | float, derivatives: int) -> Tensor:
+    """The s from 0 to 1 at which span·s + bend·sin²(πs/2) = y. It has at least so many right derivatives."""
+    slope, half = span.detach() / math.pi, bend.detach() / 2 if isinstance(bend, Tensor) else bend / 2
+    # The curve is symmetric about its middle, so the angle πs is found from the nearer end.
+    rest = math.pi * slope + 2 * half - y.detach()
+    near = torch.minimum(y.detach(), rest).clamp_min(0)
+    # With 2s² for sin²(πs/2) it is a quadratic, from whose root Newton's steps never overshoot.
+    angle = (near * (16 / math.pi**2 * half)).add_(slope.square()).clamp_min(0).sqrt_().add_(slope)
+    angle, target = near.div(angle).mul_(2), near.sub_(half)
+    for _ in range(_STEPS[y.dtype][isinstance(half, Tensor) or half < 0]):
+        error = angle.cos().mul_(-half).sub_(target).add_(slope * angle)
+        angle = angle.sub_(error.div_(angle.sin().mul_(half).add_(slope)))
+    angle = angle.clamp(0, math.pi / 2).mul_(y.detach().sign())
+    s = torch.where(rest < y, math.pi - angle, angle) / math.pi
+    for _ in range(derivatives.bit_length()):  # each of these doubles their number
+        error = span * s + bend * torch.sin(math.pi / 2 * s).square() - y
+        s = s - error / (span + math.pi / 2 * bend * torch.sin(math.pi * s))
+    return s
+
+
 def penalty(theta: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
     """The penalty P for which `smooth_scad(d, lam, a)` minimises (θ - d)²/2 + P(θ), elementwise.
 
     P(ρ(u)) = Φ(u) - h(u)²/2 - λ²/2, which rises from 0 with slope λ and is level at aλ²/2 from aλ on.
-    It is not the paper's Φ, which is `bayes.paper_penalty`. The identity holds at step size 1 only: in
-    proximal gradient descent, scale the operator to a norm of at most 1.
+    It is not the paper's Φ, which is `bayes.paper_penalty`. For any other weight on P, use `prox`.
 
     >>> penalty(torch.tensor([0.0, 1.5, 9.0]), 1.0)
     tensor([0.0000, 1.1933, 1.5000])
     """
     theta, lam, a = checked(SmoothSCAD(), theta, lam, a, "theta")
-    inside, t = in_units_of_lam(theta, lam, a)
-
-    def newton(s: Tensor, t: Tensor, a: Tensor) -> Tensor:
-        """A step towards ρ(1 + (a - 1)s) = t."""
-        error = (a - 1) * s + torch.sin(math.pi / 2 * s).square() - t
-        return s - error / (a - 1 + math.pi / 2 * torch.sin(math.pi * s).abs())
-
-    # From the point of inflection, Newton's steps never overshoot.
-    s = torch.full_like(t, 0.5)
-    for _ in range(16):
-        s = newton(s, t.detach(), a.detach()).clamp(0, 1)
-    s = newton(s, t, a)
-    # P is stationary in s, so one differentiable step makes three derivatives right.
+    t = widen(theta).abs().clamp_max(a * lam) / formulas.divisor(lam)
+    s = _solve(t, a - 1, 1.0, 1)  # P is stationary in s, so it has three right derivatives
     excess = (a - 1) * s - t
-    shape = torch.where(inside, area(s, a) - excess - excess.square() / 2, a / 2)
-    return narrow(lam.square() * shape + formulas.poison(lam, a), theta)
+    return narrow(lam.square() * (area(s, a) - torch.addcmul(excess, excess, excess, value=0.5)), theta)
+
+
+def _checked_step(step: Value, a: Value, w: Tensor, shape: Tensor) -> Tensor:
+    """`shape` is `a` as a tensor. On a device a step that is too large gives NaN, as reading would stall."""
+    steps, limits = checks.parameter("step", step, w), 1 + 2 / math.pi * (shape - 1)
+    checks.broadcast(a=shape, step=steps)
+    wrong = []
+    if checks.is_number(step) and checks.is_number(a):
+        wrong = [(step, a)] if step >= 1 + 2 / math.pi * (a - 1) else []
+    elif modes.free_to_read(steps) and modes.free_to_read(shape):
+        wrong = torch.stack(torch.broadcast_tensors(steps, shape), -1)[steps >= limits][:1].tolist()
+    for size, own in wrong:
+        raise ValueError(
+            f"step must be below 1 + 2(a - 1)/π = {1 + 2 / math.pi * (own - 1):.4g} at a = {own:.4g}, got "
+            f"{size:.4g}; beyond that the minimum is not unique, so lower step or raise a"
+        )
+    return torch.where(steps <= limits, steps, math.nan)
+
+
+def prox(w: Tensor, lam: Value, a: Value = 3.0, step: Value = 1.0) -> Tensor:
+    """The θ that minimises (θ - w)²/2 + step·`penalty`(θ, lam, a), elementwise: the proximal step.
+
+    It is 0 for |w| ≤ step·λ, and w from aλ on. At step 1 it is `smooth_scad(w, lam, a)`; at any other,
+    `smooth_scad(w, step * lam, a)` is not the same. The arguments broadcast, and all have gradients.
+
+    `step` must be below 1 + 2(a - 1)/π, or the minimum is not unique. A larger one raises a `ValueError`.
+    In a tensor on a device or in a traced graph, which cannot be read, it gives NaN.
+
+    >>> prox(torch.tensor([0.4, 1.0, -4.0]), 1.0, step=0.5)
+    tensor([ 0.0000,  0.5579, -4.0000])
+    """
+    w, lam, shape = checked(SmoothSCAD(), w, lam, a, "w")
+    steps = _checked_step(step, a, w, shape)
+    checks.broadcast(w=w, lam=lam, a=shape, step=steps)
+    wide, (inside, t) = widen(w), in_units_of_lam(w, lam, shape)
+    s = _solve((t - steps).clamp_min(0), shape - 1, 1 - (float(step) if checks.is_number(step) else steps), 2)
+    cut = formulas.phase(wide, wide.abs()) * (steps * lam * torch.cos(math.pi / 2 * s).square())
+    cut = torch.where((t <= steps) & (steps > 0), wide, cut)
+    return (wide - torch.where(inside, cut, 0) + formulas.poison(lam, shape, steps)).to(w.dtype)

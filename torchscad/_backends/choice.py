@@ -14,6 +14,7 @@ from .torch import TorchBackend
 
 NAMES = ("torch", "triton", "numba")
 _TORCH = TorchBackend()
+_NOT_PLAIN = "tracing, forward mode, torch.func and tensor subclasses get plain operations"
 _TRITON_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
 
 
@@ -60,7 +61,7 @@ def _against_kernels(needs: Needs, x: Tensor) -> str:
     return "the input is empty" if x.numel() == 0 else ""
 
 
-def _against_triton(x: Tensor, is_plain: bool, is_concrete: bool) -> str:
+def _against_triton(x: Tensor, is_plain: bool) -> str:
     device = x.device
     if device.type not in trial.DEVICES and not (x.is_cpu and _interpreting()):
         return "Triton needs a CUDA or ROCm device, or TRITON_INTERPRET=1"
@@ -70,20 +71,20 @@ def _against_triton(x: Tensor, is_plain: bool, is_concrete: bool) -> str:
         if modes.exporting() or modes.transformed():
             return "an exported or transformed graph gets plain operations"
     elif not is_plain:
-        return "tracing, forward mode, torch.func and tensor subclasses get plain operations"
+        return _NOT_PLAIN
     return trial.objection("triton", str(device))
 
 
-def _against_numba(x: Tensor, is_plain: bool, is_concrete: bool) -> str:
+def _against_numba(x: Tensor, is_plain: bool) -> str:
     if not x.is_cpu or x.dtype not in (torch.float32, torch.float64):
         return "the Numba kernels take float32 and float64 on the CPU"
-    if not is_concrete:
-        return "the Numba kernels have no gradients, and cannot be traced"
+    if not is_plain:
+        return _NOT_PLAIN
     return trial.objection("numba", "cpu")
 
 
 _AGAINST = {"triton": _against_triton, "numba": _against_numba}
-"""Why each cannot take a call: one whose tensors are plain memory, and perhaps also need no gradients."""
+"""Why each cannot take a call: `is_plain` says that at most ordinary backward passes follow it."""
 
 
 def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
@@ -94,9 +95,9 @@ def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
     if wanted == "torch":
         return Choice(_TORCH, "the environment asks for it", is_concrete)
     name = wanted or ("numba" if x.is_cpu and "cpu" not in trial.DEVICES else "triton")
-    if name == "numba" and needs.elementwise:  # it has nothing to add, and takes a moment to load
+    if name == "numba" and needs.elementwise and is_concrete:  # that is not worth a first call's builds
         return Choice(_TORCH, "", is_concrete)
-    reason = _against_kernels(needs, x) or _AGAINST[name](x, is_plain, is_concrete)
+    reason = _against_kernels(needs, x) or _AGAINST[name](x, is_plain)
     return Choice(_TORCH if reason else trial.load(name, is_concrete), reason, is_concrete)
 
 

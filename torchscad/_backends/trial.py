@@ -45,9 +45,9 @@ _state = _State()
 def load(name: str, is_concrete: bool = False) -> Backend:
     """With `is_concrete`, for tensors that nothing records or traces."""
     if name == "numba":
-        from .numba import BACKEND as ON_CPU
+        from . import numba
 
-        return ON_CPU
+        return numba.DIRECT if is_concrete else numba.BACKEND
     from .triton import BACKEND, DIRECT
 
     return DIRECT if is_concrete else BACKEND

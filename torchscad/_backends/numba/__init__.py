@@ -1,5 +1,7 @@
-"""The back end of Numba kernels, for smooth SCAD on the CPU in float32 and float64, without gradients."""
+"""The back end of Numba kernels, for smooth SCAD on the CPU in float32 and float64."""
 
+import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -10,17 +12,30 @@ from torch import Tensor
 
 from ..._core import sampling, scan
 from ..._core.backend import RIDGE
+from ..._core.formulas import Rule
 from ..._core.scan import BINS, GRID, Search
 from ..._core.transform import Transform
 from ..._core.types import Analysis, Bands, Places, Shrinkage
-from ..pieces import large_empty
-from ..torch import TorchBackend, measure
-from ..torch.pyramid import less_mean
-from . import blending, descent, filtering, runs, statistics
-from . import transform as programs
+from ..adjoints import PLAIN, Kernels, Pair, operations
+from ..autograd import Recorded, Settings
+from ..compiled import CompiledBackend, packed, varying_axes, whole
+from ..torch import measure
+from . import blending, descent, formulas, rule, runs, statistics
+from .rule import SHORTEST_RUN
 from .running import array, bits, share_out
 from .statistics import STEP
+from .transform import LONGEST_FILTER, down, up
 
+_OPERATIONS = operations(
+    Kernels(
+        down,
+        up,
+        Pair(rule.cut, rule.cut_backward),
+        Pair(rule.slopes, rule.slopes_backward),
+        Pair(rule.shrink, rule.shrink_backward),
+        Pair(rule.sure, rule.sure_backward),
+    )
+)
 _TILE = 1 << 24
 """Bytes of coefficients that go through the method together."""
 
@@ -44,50 +59,52 @@ def _search(search: Search, dtype: torch.dtype) -> tuple[Any, ...]:
     like = torch.empty(0, dtype=dtype, device="cpu")
     tables = [array(each) for each in (*scan.table(search, like), scan.centres(dtype, like.device))]
     settings = np.array([*search.in_steps(), scan.KNEE, scan.FIRST_STEP, scan.DECAY])
-    return *tables, descent.numbers(tables[0].dtype), GRID[1], search.steps, settings
+    return *tables, formulas.numbers(tables[0].dtype), GRID[1], search.steps, settings
 
 
-def _inverse(bands: Analysis, d: Array, x: Array, gain: Array, lam: Array, a: Array) -> Tensor:
-    out = large_empty((len(d), *bands.transform.shape), bands.stored[0].dtype)
-    programs.remove(bands.transform, out.numpy().reshape(len(d), -1), x, d, gain, lam, a, out.dtype)
-    return out
-
-
-class NumbaBackend(TorchBackend):
-    """See `interface.Backend`."""
+class NumbaBackend(CompiledBackend):
+    """See `_core.backend.Backend`."""
 
     name = "numba"
 
     def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
         return (_TILE + _TILE // 8) // x.element_size() // sum(transform.grid.sizes)
 
+    def _run(self, name: str, settings: Settings, *tensors: Tensor | None) -> Sequence[Tensor]:
+        operation = _OPERATIONS[name]
+        if isinstance(settings[0], Transform) and settings[0].length > LONGEST_FILTER:
+            return [operation.plain(*settings, *tensors)]
+        if self._recorded(*tensors):
+            return Recorded.apply(operation, settings, *tensors)
+        return operation.forward(*settings, *tensors)
+
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
-        if transform.length > programs.LONGEST_FILTER:
-            return super().analyse(transform, x)
-        transform, centred = transform.lean, less_mean(x) if transform.needs_mean else x
-        details = programs.analyse(transform, array(centred).reshape(x.shape[0], -1), x.dtype)
-        return Analysis(transform.grid, (torch.from_numpy(details),), transform, x)
+        return super().analyse(transform.lean, x)
 
     def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
-        if places.weight is not None:
-            return measure.careful(bands, which, places, tones)
-        d, x = array(bands.packed), array(bands.signals)
-        gain, tables = _map(places.gain, d), runs.samples(bands.transform, which, tones)
-        x, rows = x.reshape(len(x), -1), len(d)
-        middles, repeats, suspect = (
+        is_recorded = self._recorded(bands.packed, packed(places.gain))
+        if places.weight is not None or (is_recorded and places.gain is not None):
+            return super().measure(bands, which, places, tones)
+        d, x, tables = array(bands.packed), array(bands.signals), runs.samples(bands.transform, which, tones)
+        x, rows, gain = x.reshape(len(x), -1), len(d), _map(places.gain, d)
+        medians, repeats, suspect = (
             np.empty((rows, len(which)), d.dtype),
             np.empty(rows),
             np.empty(rows, bool),
         )
+        middles = np.empty((rows, 2 * len(which) * is_recorded), np.int64)
 
         def work(begin: int, end: int) -> None:
-            own = (each[begin:end] for each in (middles, repeats, suspect, d, gain, x))
+            own = (each[begin:end] for each in (medians, repeats, suspect, middles, d, gain, x))
             statistics.measure(
                 *own, tables.pairs, tables.runs, tables.firsts, tables.limits, *_spare(sampling.MOST, d)
             )
 
         share_out(work, rows, rows * min(x.shape[1], 2 * sampling.MOST) * 2)
-        sigma, repeats = torch.from_numpy(middles / sampling.MEDIANS[1]), repeats / tables.paired
+        sigma, repeats = torch.from_numpy(medians / sampling.MEDIANS[1]), repeats / tables.paired
+        if is_recorded:
+            halves = bands.packed.gather(1, torch.from_numpy(middles)).abs() / 2
+            sigma = halves.view(rows, -1, 2).sum(2) / sampling.MEDIANS[1]
         if not np.count_nonzero(suspect | (repeats > sampling.RARE)):
             return sigma
         return measure.mended(
@@ -95,6 +112,8 @@ class NumbaBackend(TorchBackend):
         )
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
+        if self._recorded(values):
+            return super().median(values, mask, groups)
         n = values.shape[-1]
         flat = array(values).reshape(-1, n)
         marks = np.empty((len(flat), 0), bool) if mask is None else array(mask).reshape(-1, n)
@@ -112,7 +131,7 @@ class NumbaBackend(TorchBackend):
         d, chunks = array(bands.packed), runs.chunks(bands.grid)
         gain, weight = (None if each is None else array(each.packed) for each in places)
         knees, numbers = scan.KNEE * array(sigma), np.array([0, BINS - 1, 1], d.dtype)
-        out = np.empty((len(d), len(chunks.firsts) - 1, BINS), d.dtype)
+        out = np.empty((len(d), chunks.number, BINS), d.dtype)
 
         def work(begin: int, end: int) -> None:
             spare = np.empty(STEP, np.int32), np.empty((3, max(8 * BINS, STEP)), d.dtype)
@@ -144,41 +163,14 @@ class NumbaBackend(TorchBackend):
         blending.average(out, flat, *tables, np.empty(len(lams)))
         return torch.from_numpy(out.reshape(counts.shape[:2]))
 
-    def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
-        d, lam, a = array(bands.packed), array(shrinkage.lam), array(shrinkage.a)
-        out, gain = np.empty_like(d), _map(shrinkage.gain, d)
-        starts, series = runs.starts(bands.grid), programs.constants(d.dtype)[0]
-
-        def work(begin: int, end: int) -> None:
-            own = slice(begin, end)
-            filtering.cut(out[own], d[own], gain[own], starts, lam[own], a[own], series)
-
-        share_out(work, len(d), d.size)
-        return torch.from_numpy(out)
-
-    def remove(self, bands: Analysis, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
-        if bands.transform.length > programs.LONGEST_FILTER:
-            return super().remove(bands, shrinkage, source)
-        d = array(bands.packed)
-        x = _map(None, d) if source is None else array(source).reshape(len(d), -1)
-        return _inverse(bands, d, x, _map(shrinkage.gain, d), array(shrinkage.lam), array(shrinkage.a))
-
-    def synthesise(self, bands: Analysis) -> Tensor:
-        if bands.transform.length > programs.LONGEST_FILTER:
-            return super().synthesise(bands)
-        d = array(bands.packed)
-        return _inverse(bands, d, *[_map(None, d)] * 4)
-
     def slopes(
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
     ) -> Tensor:
-        if width is None and weight is None and shrinkage.gain is None and bands.parts == 1:
-            return self._exact_slopes(bands, shrinkage)
-        if weight is None or width is None or not bands.grid.is_binned:
-            return super().slopes(bands, shrinkage, weight, width)
+        if weight is None or width is None or not bands.grid.is_binned or self._recorded(*shrinkage[1:3]):
+            return (super() if bands.parts == 1 else PLAIN).slopes(bands, shrinkage, weight, width)
         centres, counts = array(bands.packed[0, :BINS]), array(weight.packed).reshape(-1, BINS)
         lam, a, spread = (array(each).ravel() for each in (shrinkage.lam, shrinkage.a, width))
-        out, scale, numbers = np.empty_like(lam), 0.5**0.5 / spread, descent.numbers(lam.dtype)
+        out, scale, numbers = np.empty_like(lam), 0.5**0.5 / spread, formulas.numbers(lam.dtype)
 
         def work(begin: int, end: int) -> None:
             own = (each[begin:end] for each in (out, counts, lam, a, scale))
@@ -187,21 +179,21 @@ class NumbaBackend(TorchBackend):
         share_out(work, len(out), 256 * len(out))
         return torch.from_numpy(out.reshape(shrinkage.lam.shape))
 
-    def _exact_slopes(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
-        d, chunks, lam, a = (
-            array(bands.packed),
-            runs.chunks(bands.grid),
-            array(shrinkage.lam),
-            array(shrinkage.a),
-        )
-        out, numbers = np.zeros(lam.shape), descent.numbers(d.dtype)
+    def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
+        """The kernels go through memory in its order, so that channels that lie last stay there."""
+        if d.is_contiguous() or d.ndim < max(lam.ndim, a.ndim):
+            return super().shrink(rule, d, lam, a)
+        order = sorted(range(d.ndim), key=d.stride, reverse=True)
+        moved = [each[(None,) * (d.ndim - each.ndim)].permute(order) for each in (d, lam, a)]
+        return super().shrink(rule, *moved).permute([order.index(axis) for axis in range(d.ndim)])
 
-        def work(begin: int, end: int) -> None:
-            descent.exact_slopes(*(each[begin:end] for each in (out, d, lam, a)), chunks.runs, numbers)
-
-        share_out(work, len(d), d.size)
-        sizes = np.bincount(chunks.runs[:, 0], chunks.runs[:, 2])
-        return torch.from_numpy((out / sizes).astype(d.dtype))
+    def sure(
+        self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor, dims: list[int], bandwidth: float
+    ) -> Tensor:
+        full = whole(d, lam, a, sigma)
+        apart = [*varying_axes(full, lam, a, sigma), *set(range(full.ndim)).difference(dims)]
+        is_short = math.prod(full.shape[max([-1, *apart]) + 1 :]) < SHORTEST_RUN
+        return (PLAIN if is_short else super()).sure(rule, d, lam, a, sigma, dims, bandwidth)
 
     def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
         (rows, members, n), chunk, values = removed.shape, 32 * STEP, array(removed)
@@ -222,4 +214,10 @@ class NumbaBackend(TorchBackend):
         return torch.from_numpy(out)
 
 
-BACKEND = NumbaBackend()
+class _Direct(NumbaBackend):
+    """For a call that nothing records, which saves asking that of each operation."""
+
+    _recorded = staticmethod(lambda *_: False)
+
+
+BACKEND, DIRECT = NumbaBackend(), _Direct()

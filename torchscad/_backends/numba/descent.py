@@ -2,63 +2,21 @@
 
 import math
 
-import numpy as np
 from numpy import ndarray as Array
 
-from .running import ahead, helper, inlined, is_float64, kernel, row_of
-
-_ERF = (0.0705230784, 0.0422820123, 0.0092705272, 0.0001520143, 0.0002765672, 0.0000430638)
-"""Abramowitz and Stegun, 7.1.28: as good as float32, and unlike the library's function it vectorises."""
-_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10))
-
-
-def numbers(dtype: np.dtype) -> Array:
-    """Constants in the type of the data, since literals would widen the sums."""
-    return np.array([0, 1, 0.5, 8, *_ERF, *_SINE], dtype)
-
-
-@inlined
-def _erf(x: float, c: Array) -> float:
-    if is_float64(c):
-        return math.erf(x)
-    r = abs(x) if abs(x) < c[3] else c[3]
-    base = c[1] / (c[1] + r * (c[4] + r * (c[5] + r * (c[6] + r * (c[7] + r * (c[8] + r * c[9]))))))
-    base *= base
-    base *= base
-    base *= base
-    return math.copysign(c[1] - base * base, x)
-
-
-@inlined
-def _sin_pi(t: float, c: Array) -> float:
-    """sin(πt) for |t| ≤ 1/2."""
-    q = t * t
-    tail = c[15] + q * (c[16] + q * (c[17] + q * (c[18] + q * c[19]))) if is_float64(c) else c[15]
-    return t * (c[10] + q * (c[11] + q * (c[12] + q * (c[13] + q * (c[14] + q * tail)))))
+from . import formulas
+from .running import ahead, helper, kernel, row_of
 
 
 @helper
 def _terms(out: Array, centres: Array, rule: Array, numbers: Array) -> None:
     """For each bin: what is cut off, and the smoothed slope. `rule` is λ, a and the smoothing's scale."""
-    c, z = ahead(numbers, 0), ahead(centres, 0)
-    cuts, slopes, zero, one, half, lam, scale = (
-        row_of(out, 0),
-        row_of(out, 1),
-        c[0],
-        c[1],
-        c[2],
-        rule[0],
-        rule[2],
-    )
-    rate, bend = one / ((rule[1] - one) * lam), half * c[10] / (rule[1] - one)
+    c, z, cuts, slopes = ahead(numbers, 0), ahead(centres, 0), row_of(out, 0), row_of(out, 1)
+    a, scale = rule[1], rule[2]
+    lam, rate, poison = formulas.prepared(rule[0], a, c)
     for k in range(len(centres)):
-        s = (z[k] - lam) * rate
-        s = s if s > zero else zero
-        s = s if s < one else one
-        root = _sin_pi(half - half * s, c)
-        step = one + half * (_erf((z[k] - lam) * scale, c) - _erf((z[k] + lam) * scale, c))
-        cuts[k] = lam * root * root if z[k] > lam else z[k]
-        slopes[k] = step + bend * _sin_pi(s if s < half else one - s, c)
+        cuts[k] = formulas.cut(z[k], lam, rate, poison, c)
+        slopes[k] = formulas.slope(z[k], lam, a, rate, scale, c)
 
 
 @helper
@@ -177,21 +135,3 @@ def slopes(
                 slope = (slope + (1.0 if rule[0] == 0 else 1 - cuts[k] / z[k] if z[k] > rule[0] else 0.0)) / 2
             total, mass = total + weights[k] * slope, mass + weights[k]
         out[row] = total / mass if mass > 0 else 0.0
-
-
-@kernel
-def exact_slopes(out: Array, d: Array, lam: Array, a: Array, runs: Array, numbers: Array) -> None:
-    """Each band's sum of ∂ρ/∂d. A row of `runs` is a band's number, a start and a length."""
-    c = ahead(numbers, 0)
-    zero, one, half = c[0], c[1], c[2]
-    for row in range(len(out)):
-        for run in range(len(runs)):
-            band, values = runs[run, 0], ahead(d, row * d.shape[1] + runs[run, 1])
-            own, span = lam[row, band], a[row, band] - one
-            rate, bend, total = one / (span * own), half * c[10] / span, zero
-            for k in range(runs[run, 2]):
-                s = (abs(values[k]) - own) * rate
-                s = s if s < one else one
-                slope = one + bend * _sin_pi(s if s < half else one - s, c)
-                total += slope if abs(values[k]) > own else zero
-            out[row, band] += runs[run, 2] if own == 0 else total if own + span == own + span else own + span

@@ -6,21 +6,18 @@ down to weighted sums of four runs of samples, so one build serves every wavelet
 
 import math
 
-import numpy as np
 from numpy import ndarray as Array
 
-from .running import ahead, helper, inlined, is_float64, kernel, row_of
+from . import formulas
+from .running import Flag, ahead, helper, kernel, row_of
 
 PIECE = 512
 """Outputs that are worked on at a time."""
 SLOT = PIECE + 160
 """The length of a row of scratch: a piece, and the reach of the longest filter."""
-SURVEY, EXTEND, FILTER, CUT, CROP = range(5)
-SYMMETRIC, REFLECT, PERIODIC, PERIODIZATION, CONSTANT, ZERO = range(6)
-
-
-Flag = bool | None
-"""True, or `None`, for which Numba leaves out the code. So a first call builds only what it needs."""
+SURVEY, EXTEND, FILTER, CUT, FOLD, CROP = range(6)
+SYMMETRIC, REFLECT, PERIODIC, PERIODIZATION, CONSTANT, ZERO, PERIODIZED_ZERO = range(7)
+"""The modes; and that of the adjoint of a periodized synthesis."""
 
 
 @helper
@@ -46,6 +43,9 @@ def _extended(p: int, n: int, mode: int) -> int:
         p %= n
     elif mode == PERIODIZATION:  # an odd length first repeats its last sample
         p %= n + n % 2
+    elif mode == PERIODIZED_ZERO:
+        p %= n + n % 2
+        return p if p < n else -1
     return -1 if mode == ZERO else 0 if p < 0 else _least(p, n - 1)
 
 
@@ -142,7 +142,7 @@ def _split(
     """(outer, n, inner) to two halves of (outer, m, inner). The first `kept` outputs go to the workspace."""
     target, kept, at = step[2], step[3], step[4]
     outer, n, m, inner, gap = step[5], step[6], step[7], step[8], step[9]
-    before = length // 2 - 1 if gap or mode == PERIODIZATION else length - 2
+    before = length // 2 - 1 if gap or mode in (PERIODIZATION, PERIODIZED_ZERO) else length - 2
     span, spans = (m * inner, outer) if gap or inner == 1 else (inner, outer * m)
     pieces, begin, end = _units(spans, span, part, parts)
     for unit in range(begin, end):
@@ -251,52 +251,14 @@ def analyse(
 def _cut(
     out: Array, d: Array, gain: Array, has_gain: bool, count: int, lam: float, a: float, c: Array
 ) -> None:
-    """d - ρ(d). `c` holds 0, 1, and the series of sin(πu/2), in the type of the data."""
-    zero, one = c[0], c[1]
-    poison = zero if lam + a == lam + a else lam + a
-    lam, rate = lam + poison, one / ((a - one) * lam)
+    lam, rate, poison = formulas.prepared(lam, a, c)
     if has_gain:
         for k in range(count):
             root = math.sqrt(gain[k])
-            out[k] = _cut_one(d[k], lam * root, rate / root, poison, c)
+            out[k] = formulas.cut(d[k], lam * root, rate / root, poison, c)
     else:
         for k in range(count):
-            out[k] = _cut_one(d[k], lam, rate, poison, c)
-
-
-@inlined
-def _cut_one(d: float, lam: float, rate: float, poison: float, c: Array) -> float:
-    u = c[1] - (abs(d) - lam) * rate
-    u = u if u > c[0] else c[0]
-    u = u if u < c[1] else c[1]
-    q = u * u
-    series = c[2] + q * (c[3] + q * (c[4] + q * (c[5] + q * (c[6] + q * c[7]))))
-    if is_float64(c):
-        series += (q * q * q) ** 2 * (c[8] + q * (c[9] + q * (c[10] + q * c[11])))
-    h = lam * q * series * series
-    return (h if d > c[0] else -h) if abs(d) > lam else d + poison
-
-
-def series(dtype: np.dtype) -> Array:
-    terms = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
-    return np.array([0, 1, *terms], dtype)
-
-
-@kernel
-def cut(out: Array, d: Array, gain: Array, starts: Array, lam: Array, a: Array, c: Array) -> None:
-    for row in range(len(d)):
-        for band in range(len(starts) - 1):
-            at, count = row * d.shape[1] + starts[band], starts[band + 1] - starts[band]
-            _cut(
-                ahead(out, at),
-                ahead(d, at),
-                ahead(gain, at),
-                gain.size > 0,
-                count,
-                lam[row, band],
-                a[row, band],
-                ahead(c, 0),
-            )
+            out[k] = formulas.cut(d[k], lam, rate, poison, c)
 
 
 @helper
@@ -360,6 +322,30 @@ def _merge(
 
 
 @helper
+def _fold(work: Array, step: Array, mode: int, length: int, w: Array) -> None:
+    """After a decimated `_merge`: add what falls beyond the ends to the samples that stood there."""
+    outer, n, m, inner = step[5], step[6], step[7], step[8]
+    before = length // 2 - 1 if mode == PERIODIZATION else length - 2
+    for k in range(m):
+        start = 2 * k - before
+        for tap in range(length if start < 0 or start + length > n else 0):
+            p = start + tap
+            source = _extended(p, n, mode)
+            # `_merge` has wrapped a circle around, all but the sample that an odd length repeats.
+            is_left_over = p % (2 * m) == n if mode == PERIODIZATION else p < 0 or p >= n
+            column = 4 * (tap % 2) + tap % 4 // 2
+            of_low, of_high = w[tap // 4, column], w[tap // 4, column + 2]
+            for o in range(outer if is_left_over and source >= 0 else 0):
+                low, high = (
+                    ahead(work, step[1] + (o * m + k) * inner),
+                    ahead(work, step[3] + (o * m + k) * inner),
+                )
+                out = ahead(work, step[2] + (o * n + source) * inner)
+                for i in range(inner):
+                    out[i] += of_low * low[i] + of_high * high[i]
+
+
+@helper
 def _add(out: Array, a: Array, b: Array, c: Array, d: Array, w: Array, count: int, first: bool) -> None:
     """`_mix` for one output."""
     w0, w1, w2, w3 = w[0], w[1], w[2], w[3]
@@ -407,7 +393,7 @@ def _finish(
 def remove(
     out: Array, x: Array, details: Array, gain: Array, lam: Array, a: Array, work: Array, scratch: Array,
     program: Array, box: Array, mode: int, length: int, weights: Array, c: Array, limit: Array,
-    part: int, parts: int, stationary: Flag, lines: Flag,
+    part: int, parts: int, stationary: Flag, lines: Flag, folds: Flag,
 ) -> None:  # fmt: skip
     for row in range(len(out)):
         for number in range(len(program)):
@@ -426,6 +412,10 @@ def remove(
                     _copy(into, own, count)
             elif step[0] == FILTER:
                 _merge(ahead(work, 0), step, mode, length, weights, scratch, part, parts, stationary, lines)
+            elif step[0] == FOLD:
+                if folds is not None:  # noqa: SIM102
+                    if part == 0:
+                        _fold(ahead(work, 0), step, mode, length, weights)
             else:
                 _finish(
                     row_of(out, row),

@@ -7,8 +7,10 @@ import contextlib
 import functools
 import os
 import queue
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -22,6 +24,11 @@ _WORTH_A_THREAD = 1 << 16
 """Elements that take longer than handing them to another thread does."""
 # NaN and infinity keep their meaning. No kernel allocates, so none needs reference counts.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True, "_nrt": False}
+_SHARED_SOURCE = zlib.crc32(
+    Path(__file__).read_bytes() + Path(__file__).with_name("formulas.py").read_bytes()
+)
+Flag = bool | None
+"""True, or `None`, for which Numba leaves out the code. So a first call builds only what it needs."""
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -35,7 +42,8 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Numba checks only a kernel's own file before it reuses a build, so its helpers stand in that file."""
+    """Numba checks only a kernel's own file before it reuses a build, so its name covers the others."""
+    function.__qualname__ = f"{function.__name__}_{_SHARED_SOURCE:x}"
     built = uncached = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError, OSError):  # there is no folder to write to
         built = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)

@@ -1,6 +1,5 @@
 """Where the coefficients that a kernel needs lie in a row, as runs of neighbours."""
 
-import itertools
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -57,13 +56,18 @@ def samples(transform: Transform, which: tuple[int, ...], tones: bool) -> Sample
 
 class Chunks(NamedTuple):
     runs: Array
+    """A row for each: its band's number, its start and its length."""
     firsts: Array
     """Each chunk's first run."""
     before: Array
     """Each band's first chunk."""
 
+    @property
+    def number(self) -> int:
+        return len(self.firsts) - 1
 
-@lru_cache(maxsize=8)  # enough for an ensemble, and few since each grows with the signal
+
+@lru_cache(maxsize=16)  # enough for an ensemble's two passes, and few since each grows with the signal
 def chunks(grid: Grid) -> Chunks:
     runs: list[np.ndarray] = []
     firsts: list[int] = []
@@ -80,6 +84,13 @@ def chunks(grid: Grid) -> Chunks:
     return Chunks(np.concatenate(runs), np.array([*firsts, sum(len(run) for run in runs)]), np.array(before))
 
 
-@lru_cache
-def starts(grid: Grid) -> Array:
-    return np.array([0, *itertools.accumulate(grid.sizes)])
+def flat(sizes: tuple[int, ...]) -> Grid:
+    """Bands of these sizes, with no margins."""
+    return Grid(tuple([(n,) for n in sizes]), (1.0,) * len(sizes))
+
+
+def repeating(n: int, period: int) -> Chunks:
+    """One band, with a run for each period."""
+    starts = np.arange(0, n, period)
+    runs = np.stack([0 * starts, starts, np.minimum(period, n - starts)], 1)
+    return Chunks(runs, np.append(np.arange(0, len(runs), _CHUNK // STEP), len(runs)), np.zeros(1, int))

@@ -84,14 +84,24 @@ def median(
                 out[row, group] = _middle_of_few(spare, spare_bits, count) if count else 0
 
 
+@helper
+def _find(values: Array, runs: Array, firsts: Array, band: int, magnitude: float) -> int:
+    for run in range(firsts[band], firsts[band + 1]):
+        for place in range(runs[run, 0], runs[run, 0] + runs[run, 1]):
+            if abs(values[place]) == magnitude:
+                return place
+    return runs[firsts[band], 0]  # they are NaN
+
+
 @kernel
 def measure(
-    out: Array, repeats: Array, suspect: Array, d: Array, gain: Array, x: Array, pairs: Array, runs: Array,
-    firsts: Array, limits: Array, spare: Array, spare_bits: Array, pair: Array,
+    out: Array, repeats: Array, suspect: Array, middles: Array, d: Array, gain: Array, x: Array, pairs: Array,
+    runs: Array, firsts: Array, limits: Array, spare: Array, spare_bits: Array, pair: Array,
 ) -> None:  # fmt: skip
     """Plain medians; and for the second look, how many samples repeat, and whether a witness sees a tone.
 
-    `pairs` and `runs` hold starts and lengths.
+    `pairs` and `runs` hold starts and lengths. If `middles` has columns, it gets the places of the two middle
+    coefficients of each band, for their gradient. That is without a gain.
     """
     for row in range(len(out)):
         same = np.int32(0)
@@ -112,6 +122,8 @@ def measure(
                 count += runs[run, 1]
             if band < out.shape[1]:
                 out[row, band] = _middle(spare, spare_bits, count, pair)
+                for side in range(2 if middles.size else 0):
+                    middles[row, 2 * band + side] = _find(row_of(d, row), runs, firsts, band, spare[side])
             else:
                 spare[count] = out[row, 0] / limits[band]
                 suspect[row] |= 2 * _below(ahead(spare_bits, 0), count, spare_bits[count]) >= count

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy import ndarray as Array
+from torch import Tensor
 
-from ..._core.transform import MODES, Transform
+from ..._core.transform import MODES, Transform, sources
+from ..pieces import large_empty
 from ..route import Level, operator, route
-from . import filtering
-from .filtering import CROP, CUT, EXTEND, FILTER, SLOT, SURVEY
-from .running import bits, threads_for, together
+from . import filtering, formulas
+from .filtering import CROP, CUT, EXTEND, FILTER, FOLD, PERIODIZED_ZERO, SLOT, SURVEY, ZERO
+from .running import Flag, array, bits, threads_for, together
 
 LONGEST_FILTER = 256
 
@@ -25,7 +27,7 @@ class Program(NamedTuple):
     work: int
     settings: tuple[Array, int, int, Array]
     """The box, the mode, the filters' length and the weights."""
-    flags: tuple[filtering.Flag, ...]
+    flags: tuple[Flag, ...]
     """Whether it is stationary; and if not, whether it filters across lines, and along them."""
 
 
@@ -51,14 +53,12 @@ class _Workspace:
 
 
 def _program(
-    transform: Transform, steps: list[tuple[int, ...]], space: _Workspace, weights: Array
+    transform: Transform, mode: int, steps: list[tuple[int, ...]], space: _Workspace, weights: Array
 ) -> Program:
     table, ones = np.array([step + (0,) * (11 - len(step)) for step in steps]), 3 - len(transform.shape)
     box = np.array([1] * ones + list(transform.shape) + [0] * ones + list(transform.grid.margins))
     flags = (True, None, None) if transform.stationary else (None, ones < 2 or None, True)
-    return Program(
-        table, space.size, (box, MODES.index(transform.mode), transform.length, weights.copy()), flags
-    )
+    return Program(table, space.size, (box, mode, transform.length, weights.copy()), flags)
 
 
 def _taps(transform: Transform, dtype: torch.dtype) -> Array:
@@ -75,7 +75,7 @@ def _padded(transform: Transform) -> Transform:
 
 
 @lru_cache
-def _analysis(transform: Transform, dtype: torch.dtype) -> Program:
+def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Program:
     grid, space, path = transform.grid, _Workspace(), route(_padded(transform))
     starts = [0, *itertools.accumulate(grid.sizes)]
     steps: list[tuple[int, ...]] = [(SURVEY,), (EXTEND,)]
@@ -86,31 +86,20 @@ def _analysis(transform: Transform, dtype: torch.dtype) -> Program:
         for step in level.steps:
             kept = level.size if step is level.steps[-1] else 2 * step.half
             target, gap = space.take(kept), step.gap * transform.stationary
-            steps.append(
-                (
-                    FILTER,
-                    source if len(steps) > 2 else -1,
-                    target,
-                    kept,
-                    starts[band],
-                    step.outer,
-                    step.n,
-                    step.m,
-                    step.inner,
-                    gap,
-                    trim,
-                )
-            )
+            places = source if len(steps) > 2 else -1, target, kept, starts[band]
+            steps.append((FILTER, *places, step.outer, step.n, step.m, step.inner, gap, trim))
             space.give_back(source)
             source = target
     # Four taps at a time: their low-pass weights, and then their high-pass ones.
-    return _program(
-        transform, steps, space, _taps(transform, dtype).reshape(2, -1, 4).swapaxes(0, 1).reshape(-1, 8)
-    )
+    weights = _taps(transform, dtype).reshape(2, -1, 4).swapaxes(0, 1).reshape(-1, 8)
+    if not adjoint:
+        return _program(transform, MODES.index(transform.mode), steps, space, weights)
+    mode = PERIODIZED_ZERO if transform.mode == "periodization" else ZERO
+    return _program(transform, mode, steps, space, weights / (2 if transform.stationary else 1))
 
 
 @lru_cache
-def _synthesis(transform: Transform, dtype: torch.dtype) -> Program:
+def _synthesis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Program:
     grid, space, path = transform.grid, _Workspace(), route(_padded(transform))
     starts, smooth = [0, *itertools.accumulate(grid.sizes)], -1
     steps: list[tuple[int, ...]] = []
@@ -136,16 +125,19 @@ def _synthesis(transform: Transform, dtype: torch.dtype) -> Program:
             steps.append(
                 (FILTER, high, target, 0, 1, *sizes) if gap else (FILTER, low, target, high, 0, *sizes)
             )
+            if adjoint and not gap:
+                steps.append((FOLD, *steps[-1][1:]))
             space.give_back(high, *([] if gap else [low]))
             return target
 
         smooth = merged(0, 0)
     taps = _taps(transform, dtype)
     if transform.stationary:  # four taps at a time, of the low-pass and then of the high-pass filter
-        weights = taps.reshape(-1, 4) / 2
+        weights = taps.reshape(-1, 4) / (1 if adjoint else 2)
     else:  # two taps of each filter at a time, for an even and then an odd sample
         weights = taps.reshape(2, -1, 2, 2).transpose(1, 3, 0, 2).reshape(-1, 8)
-    return _program(transform, [*steps, (CROP, smooth)], space, weights)
+    result = _padded(transform) if adjoint else transform
+    return _program(result, MODES.index(transform.mode), [*steps, (CROP, smooth)], space, weights)
 
 
 def _run(program: Program, rows: int, size: int, like: Array, call: Callable[..., None]) -> None:
@@ -174,11 +166,13 @@ def _run(program: Program, rows: int, size: int, like: Array, call: Callable[...
             together(lambda part: call(own, work, spares[part], one, part, threads), threads)  # noqa: B023
 
 
-def analyse(transform: Transform, x: Array, dtype: torch.dtype) -> Array:
-    program, width = _analysis(transform, dtype), sum(transform.grid.sizes)
+def down(transform: Transform, signals: Tensor, adjoint: bool = False) -> list[Tensor]:
+    """The details: of the analysis, or of the `adjoint` of the synthesis."""
+    program, width = _analysis(transform, adjoint, signals.dtype), sum(transform.grid.sizes)
+    x, is_centred = array(signals).reshape(len(signals), -1), transform.centred and not adjoint
     details, signed, unsigned = np.empty((len(x), width), x.dtype), bits(x), bits(x, "u")
-    limit = transform.limit(dtype) if transform.centred else math.inf
-    limits = np.array([limit, transform.centred and not transform.needs_mean, math.nan], x.dtype)
+    limit = transform.limit(signals.dtype) if is_centred else math.inf
+    limits = np.array([limit, is_centred and not transform.needs_mean, math.nan], x.dtype)
 
     def call(rows: slice, work: Array, scratch: Array, steps: Array, part: int, parts: int) -> None:
         filtering.analyse(
@@ -187,31 +181,43 @@ def analyse(transform: Transform, x: Array, dtype: torch.dtype) -> Array:
         )  # fmt: skip
 
     _run(program, len(x), width, x, call)
-    return details
+    return [torch.from_numpy(details)]
 
 
 @lru_cache
-def constants(dtype: np.dtype) -> tuple[Array, Array]:
-    return filtering.series(dtype), np.array([np.finfo(dtype).max], dtype)
+def _constants(dtype: np.dtype) -> tuple[Array, Array]:
+    return formulas.numbers(dtype), np.array([np.finfo(dtype).max], dtype)
 
 
-def remove(
-    transform: Transform,
-    out: Array,
-    x: Array,
-    details: Array,
-    gain: Array,
-    lam: Array,
-    a: Array,
-    dtype: torch.dtype,
-) -> None:
-    """`x` and `gain` may have no columns. If `lam` has none, the details go through as they are."""
-    program, numbers = _synthesis(transform, dtype), constants(out.dtype)
+def _folded(padded: Tensor, transform: Transform) -> Tensor:
+    """The adjoint of giving signals their margins."""
+    for dim, (n, margin) in enumerate(zip(transform.shape, transform.grid.margins, strict=True), 1):
+        before, padded, after = padded.split([margin, n, margin], dim)
+        for start, end in ((-margin, before), (n, after)) if margin and transform.mode != "zero" else ():
+            padded.index_add_(dim, sources(n, start, start + margin, transform.mode, end.device), end.clone())
+    return padded
+
+
+def up(
+    transform: Transform, details: Tensor, dtype: torch.dtype, *, adjoint: bool = False,
+    rule: tuple[Tensor, Tensor, Tensor | None] | None = None, source: Tensor | None = None,
+) -> Tensor:  # fmt: skip
+    """The synthesis, of what the `rule` cuts and taken off `source`; or the `adjoint` of the analysis."""
+    program, d = _synthesis(transform, adjoint, dtype), array(details)
+    result = large_empty((len(d), *(_padded(transform) if adjoint else transform).shape), dtype)
+    out, absent = result.numpy().reshape(len(d), -1), np.empty((len(d), 0), d.dtype)
+    lam, a, gain, x = (
+        absent if each is None else array(each).reshape(len(d), -1)
+        for each in (*(rule or [None] * 3), source)
+    )
+    numbers, flags = (
+        _constants(d.dtype),
+        (*program.flags[::2], (adjoint and not transform.stationary) or None),
+    )
 
     def call(rows: slice, work: Array, scratch: Array, steps: Array, part: int, parts: int) -> None:
-        each = out[rows], x[rows], details[rows], gain[rows], lam[rows], a[rows]
-        filtering.remove(
-            *each, work, scratch, steps, *program.settings, *numbers, part, parts, *program.flags[::2]
-        )
+        each = out[rows], x[rows], d[rows], gain[rows], lam[rows], a[rows]
+        filtering.remove(*each, work, scratch, steps, *program.settings, *numbers, part, parts, *flags)
 
-    _run(program, len(out), details.shape[1], out, call)
+    _run(program, len(d), d.shape[1], out, call)
+    return _folded(result, transform) if adjoint and transform.stationary else result

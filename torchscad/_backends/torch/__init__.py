@@ -27,7 +27,7 @@ _PLAIN_FACTOR = 2
 
 
 class TorchBackend:
-    """See `interface.Backend`. The others inherit from this what they do not do themselves."""
+    """See `_core.backend.Backend`. The others inherit from this what they do not do themselves."""
 
     name = "torch"
 

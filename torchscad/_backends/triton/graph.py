@@ -17,10 +17,11 @@ from ..._core.framing import Framing
 from ..._core.scan import Search
 from ..._core.transform import Grid, Transform
 from ...rules import SmoothSCAD
-from .. import trial
+from .. import autograd, trial
+from ..autograd import Settings, Tensors
 from . import ops
 from .launching import shapes_only
-from .ops import OPERATIONS, Settings, Tensors
+from .table import OPERATIONS
 
 _SLOTS = 8
 """The most tensors that an op takes."""
@@ -86,7 +87,7 @@ def _plain_gradients(
 ) -> list[Any]:
     with modes.autograd_within_op(), torch.no_grad():
         detached = [None if each is None else each.detach() for each in inputs]
-        return ops.plain_gradients(name, settings, grad, detached, needed)
+        return autograd.plain_gradients(OPERATIONS[name], settings, grad, detached, needed)
 
 
 def _traced_forward(name: str, text: str, count: int, *slots: Any) -> list[Tensor]:
@@ -107,8 +108,8 @@ def _traced_forward(name: str, text: str, count: int, *slots: Any) -> list[Tenso
 
 def _own(grads: Tensors, needed: Sequence[bool]) -> list[Tensor]:
     """The needed ones. An op's results may share no memory, as those after the first may do."""
-    own = [each for each in ops.only(needed[:1], grads) if each is not None]
-    others = [each for each in ops.only([False, *needed[1:]], grads) if each is not None]
+    own = [each for each in autograd.only(needed[:1], grads) if each is not None]
+    others = [each for each in autograd.only([False, *needed[1:]], grads) if each is not None]
     return own + [each.clone(memory_format=torch.contiguous_format) for each in others]
 
 
@@ -133,8 +134,8 @@ def _traced_backward(name: str, text: str, count: int, needed: list[bool], *slot
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-    ctx.text = inputs[1]
-    ops.save(ctx, inputs[0], _decoded(inputs[1]), inputs[3:], output)
+    ctx.operation, ctx.text = inputs[:2]
+    autograd.save(ctx, OPERATIONS[ctx.operation], inputs[3:], output)
 
 
 def _differentiate(ctx: Any, grads: list[Tensor]) -> tuple[Tensor | None, ...]:
@@ -142,7 +143,7 @@ def _differentiate(ctx: Any, grads: list[Tensor]) -> tuple[Tensor | None, ...]:
     needed += [False] * (_SLOTS - len(needed))
     operation = OPERATIONS[name]
     if operation.saves_slopes:
-        return None, None, None, *ops.only(needed, operation.backward(*ctx.settings, *tensors))
+        return None, None, None, *autograd.only(needed, operation.backward(*_decoded(ctx.text), *tensors))
     # An input beyond the saved ones is added to the result, and so gets its gradient as it is.
     added = [need and 0 < operation.saved_inputs <= k for k, need in enumerate(needed)]
     computed = [need and not is_added for need, is_added in zip(needed, added, strict=True)]

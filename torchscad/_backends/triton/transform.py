@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._core.transform import Transform
 from ..route import Level, Step, operator, route
-from . import merging, offsets, splitting
+from . import apply, merging, offsets, splitting
 from .launching import ceil_div, empty, launch, prepared, strided
 
 SHORT = (1 << 14) + 256
@@ -252,17 +252,19 @@ def up(
     dtype: torch.dtype = torch.float32,
     *,
     adjoint: bool = False,
-    rule: tuple[Tensor, Tensor] | None = None,
+    rule: tuple[Tensor, Tensor, Tensor | None] | None = None,
     source: Tensor | None = None,
 ) -> Tensor:
     """The synthesis, of what the `rule` cuts and taken off `source`; or the `adjoint` of the analysis."""
+    if rule is not None and rule[2] is not None:  # the merging kernels know of no gain
+        details, rule = apply.cut(transform.grid, details, *rule)[0], None
     taps, table, row_lengths, steps, rest = _synthesis(
         transform, adjoint, rule is not None, source is not None, dtype, details.device
     )
     rows = details.shape[0]
     out = empty(details, rows, *transform.shape, dtype=dtype)
     buffers = [out, details.contiguous(), *[empty(details, rows, length) for length in row_lengths[1:]]]
-    lam, a = rule or (taps, taps)
+    lam, a, _ = rule or (taps, taps, None)
     parameters, source = (*strided(lam), *strided(a)), out if source is None else source.contiguous()
 
     def target(buffer: int) -> tuple[Tensor, Tensor]:

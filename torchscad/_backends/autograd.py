@@ -1,0 +1,81 @@
+"""Kernels as operations that autograd can differentiate.
+
+Each has a twin in plain torch, which serves for higher orders and batched gradients.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core import modes
+
+Settings = tuple[Any, ...]
+"""Numbers, strings, tuples, transforms and grids. They come before the tensors in each call."""
+Tensors = Sequence[Tensor | None]
+
+
+class Operation(NamedTuple):
+    forward: Callable[..., list[Tensor]]
+    """The result, and then what only other kernels or `backward` need."""
+    plain: Callable[..., Tensor]
+    """The result in plain torch."""
+    backward: Callable[..., Any] = lambda *_: ()
+    """From the settings, the gradient and what was saved: each input's gradient, or `None` if it fails."""
+    saved_inputs: int = 0
+    """How many of the first inputs `backward` needs. In the others, the operation is at most linear."""
+    saved_results: int = 0
+    """How many of the results after the first."""
+    saves_slopes: bool = False
+    """Whether the second result is the derivative in the first input, so that `backward` needs no kernel."""
+
+
+def plain_gradients(
+    operation: Operation, settings: Settings, grad: Tensor, inputs: Tensors, needed: Sequence[bool]
+) -> list[Tensor | None]:
+    higher = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # An input may depend on another. Views of their own keep each derivative a partial one.
+        inputs = [each if each is None else each.view_as(each) for each in inputs]
+        pairs = zip(inputs, needed, strict=True)
+        leaves = [each.requires_grad_() for each, need in pairs if need and each is not None]
+        value = operation.plain(*settings, *inputs)
+        found = iter(torch.autograd.grad(value, leaves, grad, create_graph=higher, allow_unused=True))
+    return [next(found) if need else None for need in needed]
+
+
+def save(ctx: Any, operation: Operation, tensors: Tensors, results: Sequence[Tensor]) -> None:
+    ctx.save_for_backward(*tensors[: operation.saved_inputs], *results[1 : 1 + operation.saved_results])
+    ctx.mark_non_differentiable(*results[1:])
+
+
+def only(needed: Sequence[bool], found: Tensors) -> list[Tensor | None]:
+    return [found[k] if need and k < len(found) else None for k, need in enumerate(needed)]
+
+
+class Recorded(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, operation: Operation, settings: Settings, *tensors: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        results = operation.forward(*settings, *tensors)
+        ctx.operation, ctx.settings = operation, settings
+        save(ctx, operation, tensors, results)
+        ctx.set_materialize_grads(False)
+        # These are not saved, so the user may go on to change them in place.
+        ctx.others = [None if each is None else each.detach() for each in tensors[operation.saved_inputs :]]
+        return tuple(results)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
+        operation, needed, saved = ctx.operation, ctx.needs_input_grad[2:], ctx.saved_tensors
+        if grad is None:
+            return (None,) * len(ctx.needs_input_grad)
+        if not torch.is_grad_enabled() and modes.reverse_only(grad):
+            found = operation.backward(*ctx.settings, grad, *saved)
+            if found is not None:
+                return None, None, *only(needed, found)
+        others = [each if each is None else each.clone() for each in ctx.others]
+        inputs = *saved[: operation.saved_inputs], *others
+        return None, None, *plain_gradients(operation, ctx.settings, grad, inputs, needed)

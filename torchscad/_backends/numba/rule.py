@@ -1,0 +1,172 @@
+"""Running the kernels of `shrinking.py`, on bands and on any tensor. The signatures are `adjoints.py`'s."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from ..._core.transform import Grid
+from ..pieces import large_empty
+from . import formulas, runs, shrinking
+from .running import array, share_out
+from .runs import Chunks
+from .statistics import STEP
+
+SHORTEST_RUN = 32
+"""Coefficients with one λ that are worth a loop of their own."""
+
+
+def _over(chunks: Chunks, d: Array, kernel: Any, *arguments: Any) -> None:
+    last = formulas.numbers(d.dtype), chunks.runs, chunks.firsts
+    share_out(lambda *units: kernel(*arguments, *last, *units), len(d) * chunks.number, d.size)
+
+
+def _by_band(sums: Array, chunks: Chunks) -> Tensor:
+    """(units, sums) to (sums, rows, bands)."""
+    sums = sums.reshape(-1, chunks.number, sums.shape[1])
+    totals = sums if len(chunks.before) == chunks.number else np.add.reduceat(sums, chunks.before, 1)
+    return torch.from_numpy(totals.transpose(2, 0, 1))
+
+
+def _arrays(*tensors: Tensor | None) -> list[Any]:
+    return [None if each is None else array(each) for each in tensors]
+
+
+def _like(d: Tensor) -> tuple[Tensor, Array]:
+    out = large_empty(d.shape, d.dtype)
+    return out, out.numpy().reshape(-1)
+
+
+def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> list[Tensor]:
+    (out, room), inputs = _like(d), _arrays(d, gain, lam, a)
+    _over(runs.chunks(runs.flat(grid.sizes)), inputs[0], shrinking.cut, room, *inputs, False, None)
+    return [out]
+
+
+def cut_backward(
+    grid: Grid, sign: int, in_gain: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None
+) -> list[Tensor | None]:
+    (out, room), inputs, chunks = _like(d), _arrays(d, gain, lam, a), runs.chunks(runs.flat(grid.sizes))
+    gains, gain_room = _like(d) if in_gain else (None, None)
+    sums = np.zeros((len(d) * chunks.number, 2), room.dtype)
+    weights = array(grad).reshape(-1), 1, np.array([sign], room.dtype)
+    _over(chunks, inputs[0], shrinking.cut_backward, room, sums, gain_room, *weights, *inputs, False, None)
+    return [out, *_by_band(sums, chunks), gains]
+
+
+def _scales(width: Tensor | None) -> Any:
+    return None if width is None else math.sqrt(0.5) / array(width)
+
+
+def slopes(
+    grid: Grid, d: Tensor, lam: Tensor, a: Tensor, width: Tensor | None, gain: Tensor | None,
+    weight: Tensor | None,
+) -> list[Tensor]:  # fmt: skip
+    """The means, and the sums of the weights."""
+    inputs, chunks = _arrays(d, gain, weight, lam, a), runs.chunks(grid)
+    sums = np.zeros((len(d) * chunks.number, 3), inputs[0].dtype)
+    _over(chunks, inputs[0], shrinking.terms, sums, *inputs, _scales(width), None)
+    totals, masses, _ = _by_band(sums, chunks)
+    masses = masses.clamp_min(1e-30)
+    return [totals / masses, masses]
+
+
+def slopes_backward(
+    grid: Grid, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor, gain: Tensor | None,
+    weight: Tensor | None, masses: Tensor,
+) -> list[Tensor]:  # fmt: skip
+    (out, room), inputs, chunks = _like(d), _arrays(d, gain, weight, lam, a), runs.chunks(grid)
+    if any(grid.margins):
+        out.zero_()
+    sums, grads = np.zeros((len(d) * chunks.number, 3), room.dtype), array(grad / masses)
+    _over(chunks, inputs[0], shrinking.terms_backward, room, sums, grads, None, *inputs, _scales(width))
+    in_lam, in_a, in_log_width = _by_band(sums, chunks)
+    return [out, in_lam, in_a, in_log_width / width]
+
+
+class _Matrix:
+    """`d` as rows with one λ and a each. Where those would be short, as one row along which they repeat."""
+
+    def __init__(self, fold: int, d: Tensor, lam: Tensor, a: Tensor, may_repeat: bool) -> None:
+        columns = math.prod(d.shape[fold:])
+        self.by_place = True if may_repeat and fold and columns < SHORTEST_RUN else None
+        if self.by_place:
+            varying = torch.broadcast_shapes(lam.shape, a.shape)
+            first = next(axis for axis, n in enumerate(varying) if n > 1) - len(varying)
+            self.lead = (*[1] * (d.ndim + first), *d.shape[first:])
+            self.repeats = -(-STEP // math.prod(self.lead))
+            self.chunks = runs.repeating(d.numel(), self.repeats * math.prod(self.lead))
+        else:
+            self.lead, self.chunks = (
+                (*d.shape[:fold], *[1] * (d.ndim - fold)),
+                runs.chunks(runs.flat((columns,))),
+            )
+        self.d = array(d).reshape((1, -1) if self.by_place else (-1, columns))
+        self.rule = self.spread(lam), self.spread(a)
+
+    def spread(self, values: Tensor) -> Array:
+        own = array(values.expand(self.lead))
+        return np.tile(own.reshape(1, -1), self.repeats) if self.by_place else own.reshape(-1, 1)
+
+    def sums(self, count: int) -> Array:
+        places = self.rule[0].size if self.by_place else 1
+        return np.zeros((len(self.d) * self.chunks.number, count * places), self.d.dtype)
+
+    def totals(self, sums: Array) -> Tensor:
+        """(sums, *lead)."""
+        if not self.by_place:
+            return _by_band(sums, self.chunks).reshape(-1, *self.lead)
+        return torch.from_numpy(sums).view(len(sums), -1, self.repeats, *self.lead).sum((0, 2))
+
+
+def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
+    (out, room), own = _like(d), _Matrix(fold, d, lam, a, True)
+    _over(own.chunks, own.d, shrinking.cut, room, own.d, None, *own.rule, True, own.by_place)
+    return [out]
+
+
+def shrink_backward(
+    fold: int, in_parameters: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor
+) -> list[Tensor]:
+    (out, room), own = _like(d), _Matrix(fold, d, lam, a, True)
+    is_even = not any(grad.stride())  # as that of a sum is, and then one run of it will do
+    grads = np.full(own.chunks.runs[0, 2], grad[(0,) * d.ndim].item(), room.dtype) if is_even else array(grad)
+    sums, weights = own.sums(2), (grads.reshape(-1), int(not is_even), np.array([-1], room.dtype))
+    inputs = own.d, None, *own.rule, True, own.by_place
+    _over(own.chunks, own.d, shrinking.cut_backward, room, sums, None, *weights, *inputs)
+    in_lam, in_a = own.totals(sums)
+    return [out, in_lam.sum_to_size(lam.shape), in_a.sum_to_size(a.shape)]
+
+
+def _terms(own: _Matrix, bandwidth: float, sigma: Tensor) -> tuple[Any, Tensor, Tensor]:
+    """The scales of the smoothing; and by row, the sums of the squared cut and of 2∂ρ/∂d - 1."""
+    widths, sums = bandwidth * torch.where(sigma > 0, sigma, 1), own.sums(3)
+    scales = math.sqrt(0.5) / own.spread(widths) if bandwidth else None
+    _over(own.chunks, own.d, shrinking.terms, sums, own.d, None, None, *own.rule, scales, True)
+    slopes, count, squares = own.totals(sums)
+    return scales, squares, 2 * slopes - count
+
+
+def sure(
+    fold: int, bandwidth: float, in_d: bool, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
+) -> list[Tensor]:
+    _, squares, excess = _terms(_Matrix(fold, d, lam, a, False), bandwidth, sigma)
+    return [squares + sigma.square() * excess]
+
+
+def sure_backward(
+    fold: int, bandwidth: float, in_d: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
+) -> list[Tensor]:
+    (out, room), own = _like(d), _Matrix(fold, d, lam, a, False)
+    (scales, _, excess), sums = _terms(own, bandwidth, sigma), own.sums(3)
+    grads = own.spread(2 * grad * sigma.square()), own.spread(grad)
+    _over(
+        own.chunks, own.d, shrinking.terms_backward, room, sums, *grads, own.d, None, None, *own.rule, scales
+    )
+    in_lam, in_a, in_log_width = own.totals(sums)
+    in_sigma = 2 * grad * sigma * excess + in_log_width / torch.where(sigma > 0, sigma, 1)
+    pairs = (in_lam, lam), (in_a, a), (in_sigma, sigma)
+    return [out, *[total.sum_to_size(each.shape) for total, each in pairs]]

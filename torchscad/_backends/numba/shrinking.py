@@ -1,0 +1,140 @@
+"""Kernels for the rule and its SURE, forward and backward.
+
+Each works on the chunks from `begin` to `end` of all rows: see `runs.Chunks`. A chunk has sums of its own,
+so that no result depends on the number of threads. λ and a are (rows, bands). With `by_place`, they hold a
+value for each place in a run instead, and so do the sums.
+"""
+
+import math
+
+from numpy import ndarray as Array
+
+from . import formulas
+from .formulas import HALF, ONE, ZERO
+from .running import Flag, ahead, inlined, kernel, row_of
+
+
+@kernel
+def cut(
+    out: Array, d: Array, gain: Array | None, lams: Array, shapes: Array, keep: bool, by_place: Flag,
+    numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
+) -> None:  # fmt: skip
+    """d - ρ(d), or with `keep` ρ(d)."""
+    c, chunks = ahead(numbers, 0), len(firsts) - 1
+    for unit in range(begin, end):
+        row, chunk = unit // chunks, unit % chunks
+        for run in range(firsts[chunk], firsts[chunk + 1]):
+            band, at = row * lams.shape[1] + runs[run, 0], row * d.shape[1] + runs[run, 1]
+            own, values, results = (ahead(lams, band), ahead(shapes, band)), ahead(d, at), ahead(out, at)
+            lam, a = own[0][0], own[1][0]
+            for k in range(runs[run, 2]):
+                if by_place is not None:
+                    lam, a = own[0][k], own[1][k]
+                factor = c[ONE] if gain is None else math.sqrt(ahead(gain, at)[k])
+                local, rate, poison = formulas.prepared(lam * factor, a, c)
+                removed = formulas.cut(values[k], local, rate, poison, c)
+                results[k] = values[k] - removed if keep else removed
+
+
+@kernel
+def cut_backward(
+    out: Array, sums: Array, in_gain: Array | None, grad: Array, grad_step: int, sign: Array, d: Array,
+    gain: Array | None, lams: Array, shapes: Array, keep: bool, by_place: Flag,
+    numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
+) -> None:  # fmt: skip
+    """`sums` is (units, 2 · places): the gradients in λ, and then in a. `sign` is that of the cut."""
+    c, chunks, weight = ahead(numbers, 0), len(firsts) - 1, sign[0]
+    for unit in range(begin, end):
+        row, chunk = unit // chunks, unit % chunks
+        lam_sums, a_sums = row_of(sums, unit), ahead(row_of(sums, unit), sums.shape[1] // 2)
+        for run in range(firsts[chunk], firsts[chunk + 1]):
+            band, at = row * lams.shape[1] + runs[run, 0], row * d.shape[1] + runs[run, 1]
+            own, values, results = (ahead(lams, band), ahead(shapes, band)), ahead(d, at), ahead(out, at)
+            lam, a, grads, lam_total, a_total = own[0][0], own[1][0], ahead(grad, at * grad_step), c[0], c[0]
+            for k in range(runs[run, 2]):
+                if by_place is not None:
+                    lam, a = own[0][k], own[1][k]
+                factor = c[ONE] if gain is None else math.sqrt(ahead(gain, at)[k])
+                local, rate, poison = formulas.prepared(lam * factor, a, c)
+                in_d, in_lam, in_a = formulas.cut_partials(values[k], local, a, rate, poison, c)
+                signed = weight * grads[k]
+                results[k] = signed * (in_d - c[ONE] if keep else in_d)
+                if in_gain is not None:
+                    ahead(in_gain, at)[k] = c[HALF] * signed * in_lam * lam / factor
+                if by_place is not None:
+                    lam_sums[k], a_sums[k] = lam_sums[k] + signed * in_lam, a_sums[k] + signed * in_a
+                else:
+                    lam_total, a_total = lam_total + signed * in_lam * factor, a_total + signed * in_a
+            lam_sums[0], a_sums[0] = lam_sums[0] + lam_total, a_sums[0] + a_total
+
+
+@inlined
+def _weighted(gain: Array | None, weight: Array | None, at: int, c: Array) -> tuple[float, float]:
+    """The factor that takes a coefficient to the mean noise level, and what it counts for."""
+    factor, share = c[ONE], c[ONE]
+    if gain is not None:
+        share = ahead(gain, at)[0]
+        factor = c[ONE] / math.sqrt(share)
+    if weight is not None:
+        share *= ahead(weight, at)[0]
+    return factor, share
+
+
+@kernel
+def terms(
+    sums: Array, d: Array, gain: Array | None, weight: Array | None, lams: Array, shapes: Array,
+    scales: Array | None, squares: Flag, numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
+) -> None:  # fmt: skip
+    """Sums of the weighted slope, which `scales` smooth; of the weights; and of the squared cut."""
+    c, chunks = ahead(numbers, 0), len(firsts) - 1
+    for unit in range(begin, end):
+        row, chunk = unit // chunks, unit % chunks
+        for run in range(firsts[chunk], firsts[chunk + 1]):
+            band, at = runs[run, 0], row * d.shape[1] + runs[run, 1]
+            values, a, slopes, mass, power = ahead(d, at), shapes[row, band], c[ZERO], c[ZERO], c[ZERO]
+            lam, rate, poison = formulas.prepared(lams[row, band], a, c)
+            scale = c[ONE] if scales is None else scales[row, band]
+            for k in range(runs[run, 2]):
+                factor, share = _weighted(gain, weight, at + k, c)
+                r = abs(values[k]) * factor
+                if scales is None:
+                    slopes += share * formulas.exact_slope(r, lam, a, rate, c)
+                else:
+                    slopes += share * formulas.slope(r, lam, a, rate, scale, c) + (c[ZERO] if r == r else r)
+                mass += share
+                if squares is not None:
+                    removed = formulas.cut(r, lam, rate, poison, c)
+                    power += removed * removed
+            own = row_of(sums, unit)
+            own[0], own[1], own[2] = own[0] + slopes + poison, own[1] + mass, own[2] + power
+
+
+@kernel
+def terms_backward(
+    out: Array, sums: Array, by_slope: Array, by_square: Array | None, d: Array, gain: Array | None,
+    weight: Array | None, lams: Array, shapes: Array, scales: Array,
+    numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
+) -> None:  # fmt: skip
+    """From the gradients in the first and last of those sums: those in d, λ, a and the width's logarithm."""
+    c, chunks = ahead(numbers, 0), len(firsts) - 1
+    for unit in range(begin, end):
+        row, chunk = unit // chunks, unit % chunks
+        for run in range(firsts[chunk], firsts[chunk + 1]):
+            band, at = runs[run, 0], row * d.shape[1] + runs[run, 1]
+            values, results, a, scale = ahead(d, at), ahead(out, at), shapes[row, band], scales[row, band]
+            lam, rate, poison = formulas.prepared(lams[row, band], a, c)
+            grad, lam_total, a_total, width_total = by_slope[row, band] + poison, c[ZERO], c[ZERO], c[ZERO]
+            of_square = c[ZERO] if by_square is None else by_square[row, band]
+            for k in range(runs[run, 2]):
+                factor, share = _weighted(gain, weight, at + k, c)
+                value, share = values[k] * factor, share * grad
+                in_d, in_lam, in_a, in_width = formulas.slope_partials(value, lam, a, rate, scale, c)
+                in_d, in_lam, in_a = share * in_d * factor, share * in_lam, share * in_a
+                if by_square is not None:
+                    twice = (of_square + of_square) * formulas.cut(value, lam, rate, poison, c)
+                    cut_d, cut_lam, cut_a = formulas.cut_partials(value, lam, a, rate, poison, c)
+                    in_d, in_lam, in_a = in_d + twice * cut_d, in_lam + twice * cut_lam, in_a + twice * cut_a
+                results[k], lam_total, a_total = in_d, lam_total + in_lam, a_total + in_a
+                width_total += share * in_width
+            own = row_of(sums, unit)
+            own[0], own[1], own[2] = own[0] + lam_total, own[1] + a_total, own[2] + width_total
