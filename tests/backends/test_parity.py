@@ -105,7 +105,7 @@ def median(backend, leaf, n, masked, size=0):
 def survey(backend, leaf, shape):
     own = backend.survey(leaf(5 + torch.randn(1, *shape), False), Maps())
     records = [own.by_height(), own.by_band(), *([own.by_place()] if len(shape) == 1 else [])]
-    return torch.cat([field.flatten().float() for record in records for field in record])
+    return torch.cat([field.flatten().float() for record in records for field in record if field is not None])
 
 
 def count(backend, leaf, shape, maps=False, **settings):

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import pad
 from torch.testing import assert_close
 
 import torchscad as ts
@@ -207,7 +208,7 @@ def test_bridged_gaps_are_not_taken_for_colour():
 
 
 def test_bursts_like_speech_are_not_varying_noise():
-    bursts = 12 * (torch.sin(25 * T) > 0) * with_spectrum(4096, lambda f: (-f / 0.06).exp())
+    bursts = 12 * (torch.sin(25 * T) > 0) * with_spectrum(4096, lambda f: (-f / 0.11).exp())
     fit = ts.fit(bursts + double(4096), noise="auto")
     assert "varying" not in fit.diagnosis()
     assert fit.sigma_map.max() == fit.sigma_map.min()
@@ -254,3 +255,52 @@ def test_a_pickled_fit_has_its_diagnosis_and_no_sample_of_the_input():
     assert "varying" in fit.diagnosis()
     assert pickle.loads(pickle.dumps(fit)).diagnosis() == fit.diagnosis()
     assert x[:9].numpy().tobytes() not in pickle.dumps(fit)
+
+
+@pytest.mark.parametrize("cut", [0.005, 0.02])
+def test_white_noise_behind_a_high_pass_filter_is_still_removed(cut):
+    x = with_spectrum(16384, lambda f: 1 / (1 + (cut / (f + 1e-9)) ** 4))
+    fit = ts.fit(x, noise="auto")
+    assert fit.sigma / x.std() > 0.95
+    assert fit.diagnosis() == "Found white noise."
+
+
+@pytest.mark.parametrize("period", [32, 50])
+def test_clean_pulses_are_not_coloured_noise(period):
+    x = torch.zeros(4096)
+    x[::period], x[:: 2 * period] = 1, 2
+    assert torch.equal(ts.denoise(x, noise="auto"), x)
+
+
+def test_the_floor_under_counts_moves_with_them():
+    x = torch.poisson(torch.full((256,), 0.3)).double().requires_grad_()
+    assert torch.autograd.grad(ts.denoise(x, noise="auto").sum(), x)[0].mean() == pytest.approx(1)
+
+
+def test_bridges_move_noise_to_the_coarse_bands_under_auto_as_under_white():
+    x = double(8, 4096).masked_fill(torch.rand(8, 4096) < 0.4, torch.nan)
+    auto, white = (
+        ts.fit(x, noise=noise, nan_policy="omit").band_sigma.mean(0) for noise in ("auto", "white")
+    )
+    assert auto[-1] < 0.75 < 1.2 < auto[0]
+    assert torch.allclose(auto, white, rtol=0.1)
+
+
+@pytest.mark.parametrize("padding", [500, 100000])
+def test_varying_noise_is_followed_whatever_the_padding(padding):
+    x = double(2, 1500) * torch.linspace(0.3, 2, 1500)
+    alone, padded = ts.fit(x, noise="auto"), ts.fit(pad(x, (0, padding)), noise="auto", lengths=1500)
+    assert "varying" in padded.diagnosis()
+    assert (padded.sigma_map[:, :1500] / alone.sigma_map).log().abs().mean() < 0.03
+
+
+def test_tiny_values_in_float64():
+    white = double(4096)
+    x = 5 * torch.sin(3 * T) + white + white.roll(1)
+    assert torch.allclose(ts.denoise(1e-40 * x, noise="auto") * 1e40, ts.denoise(x, noise="auto"))
+
+
+def test_a_dead_channel_has_nothing_removed():
+    x = double(3, 1024) * torch.tensor([[1], [1], [0]])
+    assert ts.fit(x, channel_axis=0).removed_share[2] == 0
+    assert ts.fit(x, lengths=[1, 0, 9]).removed_share.tolist() == [0, 0, 0]

@@ -46,6 +46,11 @@ def divisor(x: Tensor) -> Tensor:
     return torch.where(x > 0, x, 1)
 
 
+def above_zero(x: Tensor) -> Tensor:
+    """Zeros are raised so that a logarithm or a ratio is finite, to less than any real measurement."""
+    return x.clamp_min(1e-250 if x.dtype == torch.float64 else 1e-30)
+
+
 def parts(x: Tensor) -> int:
     """How many real numbers, each with noise σ, make up one value."""
     return 2 if x.is_complex() else 1

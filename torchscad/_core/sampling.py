@@ -25,6 +25,8 @@ FLAT = 1 / 4
 BASELINE, FLICKER = 0.8, 1 / 32
 """A flat line equals itself half its length on in more than the first share of its samples. It is clean,
 unless more than the second share of its changes have others at both of `FLICKER_LAGS` behind them."""
+CHANCE_ECHOES = 4
+"""So many more are allowed, since a few pulses may lie at those lags by chance."""
 FLICKER_LAGS = (5, 8)
 """Two, since a pulse's own end follows its start at one lag."""
 LONG_RUN = 16

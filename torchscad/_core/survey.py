@@ -40,6 +40,8 @@ class ByPlace(NamedTuple):
     """The running median of `finest`."""
     samples: Tensor
     """How many each block measured: 0 where it tells nothing about the noise."""
+    extent: tuple[Tensor, Tensor] | None = None
+    """If rows may end early: (rows, 1) counts of each one's samples, and of the blocks that cover those."""
 
 
 class ByBand(NamedTuple):

@@ -20,7 +20,7 @@ class _Found(Undo):
         x = self.before.x
         if not self.plan.noise._keeps_floor or x.is_complex():
             return denoised
-        least = column(x.detach().flatten(1).amin(1), x)
+        least = column(x.flatten(1).amin(1), x)
         return torch.where(denoised < least, least, denoised)
 
     def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:

@@ -156,7 +156,7 @@ def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tenso
     x, result = (
         widen(each if known is None else torch.where(known, each, 0)).flatten(1) for each in (x, result)
     )
-    unit, weight = x.abs().amax(1, keepdim=True).clamp_min(1e-30), None if known is None else known.flatten(1)
+    unit, weight = divisor(x.abs().amax(1, keepdim=True)), None if known is None else known.flatten(1)
 
     def variance(values: Tensor) -> Tensor:
         values = values / unit  # squares would overflow
@@ -164,7 +164,8 @@ def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tenso
             return values.var(1, correction=0)
         return weighted_mean(power(values - weighted_mean(values, weight)[:, None]), weight)
 
-    return variance(x - result) / divisor(variance(x))
+    whole = variance(x)
+    return torch.where(whole == 0, 0, variance(x - result) / divisor(whole))
 
 
 def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:

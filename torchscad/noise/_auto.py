@@ -96,7 +96,8 @@ class Auto(NoiseModel):
             return white, {"too_short": torch.ones_like(is_lowered)}
 
         colour = _colour.find(bands) if hints.look.colour is None else hints.look.colour
-        is_coloured = colour.is_likely if self.sparse_signal else colour.is_clear
+        is_noisy = plain[:, 0] > 0  # clean pulses fill every level, as noise does
+        is_coloured = (colour.is_likely if self.sparse_signal else colour.is_clear) & is_noisy
         findings = {
             "coloured": is_coloured,
             "doubtful": colour.is_likely & ~is_coloured,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.constants import constant
+from .._core.formulas import above_zero
 from .._core.survey import ByBand
 
 MOST_LEVELS = 6
@@ -33,6 +34,8 @@ _OCTAVES, _LATEST_START, _LEVEL = 4, 4, 1.2
 
 An EEG has one flat step or two, and then rises again.
 """
+_HIGH_PASSED = 1.3
+"""Under white noise, the four finest levels lie within this factor. No resonance is so broad."""
 _RAISED = 1.15
 """The plain median of the finest band stands, unless signal has raised it by more than this."""
 
@@ -65,7 +68,7 @@ def _explained(figures: Tensor, spread: Tensor) -> Tensor:
 def _has_flat_octaves(survey: ByBand) -> Tensor:
     if survey.errors.shape[1] < _OCTAVES:
         return torch.zeros_like(survey.is_steady)
-    each = survey.figures[..., -1].clamp_min(1e-30).log(), survey.errors
+    each = above_zero(survey.figures[..., -1]).log(), survey.errors
     logs, errors = (values[:, : _LATEST_START + _OCTAVES - 1].unfold(1, _OCTAVES, 1) for values in each)
     chance = (errors.square() + errors[..., :1].square()).sqrt()
     is_flat = logs - logs[..., :1] < math.log(_LEVEL) + 1.5 * chance
@@ -77,7 +80,7 @@ def find(survey: ByBand) -> Colour:
     figures, errors = survey.figures.detach()[:, :MOST_LEVELS], survey.errors[:, :MOST_LEVELS]
     count, is_line, diagonal = figures.shape[1], figures.shape[2] == 1, figures[..., -1]
     levels, exists = torch.arange(count, device=figures.device), errors < math.inf
-    steps = diagonal.clamp_min(1e-30).log().diff(dim=1)
+    steps = above_zero(diagonal).log().diff(dim=1)
     chance = (errors[:, :-1].square() + errors[:, 1:].square()).sqrt()
 
     def first(marks: Tensor, start: int, needs: int) -> Tensor:
@@ -139,5 +142,9 @@ def white_sigma(survey: ByBand, plain: Tensor) -> tuple[Tensor, Tensor]:
     figures = survey.figures[:, :count, -1]
     most = figures * survey.ceilings[:, :count].clamp_min(_RAISED)
     is_lower = (most < plain) & (figures > 0) & ~survey.is_rounded[:, None]
+    if count > _OCTAVES:  # so many level octaves are noise, whose slow part a high-pass filter has taken
+        finest = figures[:, :_OCTAVES]
+        is_level = finest.amax(1, keepdim=True) < _HIGH_PASSED * finest.amin(1, keepdim=True)
+        is_lower = is_lower & (~is_level | (torch.arange(count, device=plain.device) < _OCTAVES))
     sigma = torch.where(is_lower, figures, plain).amin(1, keepdim=True)
     return sigma, (sigma < plain)[:, 0] & (sigma[:, 0] * _RAISED < figures[:, 0])

@@ -21,9 +21,9 @@ _DOUBTS = {
     "lowered": (
         "Slow changes show less noise than fast ones{where}, so their figure was taken for all. "
         "If the fast ones are signal, such as a resonance, that is right. "
-        'If they are noise, pass noise="white" or noise="colored".'
+        'If they are noise, as after a high-pass filter, pass noise="white" or noise="colored".'
     ),
-    "too_short": "Could not tell whether the noise is coloured{where}: there are too few samples.",
+    "too_short": "Could not tell whether the noise is coloured{where}: too few samples show any noise.",
 }
 
 

@@ -88,4 +88,10 @@ def varying_strength(blocks: ByPlace) -> Tensor:
 
 def course_of(blocks: ByPlace, n: int) -> Tensor:
     """σ at each of n samples, over the typical one."""
-    return interpolate(blocks.smooth[:, None], n, mode="linear")[:, 0]
+    if blocks.extent is None:
+        return interpolate(blocks.smooth[:, None], n, mode="linear")[:, 0]
+    (samples, count), smooth = blocks.extent, blocks.smooth
+    places = (torch.arange(n, dtype=smooth.dtype, device=smooth.device) + 0.5) * count / samples - 0.5
+    before = torch.minimum(places.clamp_min(0).long(), count - 1)
+    after = torch.minimum(before + 1, count - 1)
+    return torch.lerp(smooth.gather(1, before), smooth.gather(1, after), (places - before).clamp(0, 1))

@@ -94,7 +94,7 @@ class TorchBackend:
         self, framing: Framing, spectra: Tensor, moduli: Bands, shrinkage: Shrinkage, slow: Tensor
     ) -> Tensor:
         banded = framing.banded(spectra)
-        share = self.cut(moduli, shrinkage) / moduli.packed.clamp_min(1e-30)
+        share = self.cut(moduli, shrinkage) / formulas.above_zero(moduli.packed)
         return frames.synthesise(framing, banded * share.view(banded.shape), slow)
 
     def synthesise(self, bands: Analysis) -> Tensor:

@@ -118,7 +118,9 @@ def _is_clean(x: Tensor) -> Tensor:
     half, moves = flat.shape[1] // 2, (flat[:, 1:] - flat[:, :-1]).abs() > 0
     is_flat = (flat[:, :half] == flat[:, half : 2 * half]).sum(1) > sampling.BASELINE * half
     first, second = ((moves[:, :-lag] & moves[:, lag:]).sum(1) for lag in sampling.FLICKER_LAGS)
-    return is_flat & (torch.minimum(first, second) <= sampling.FLICKER * moves.sum(1))
+    return is_flat & (
+        torch.minimum(first, second) <= sampling.FLICKER * moves.sum(1) + sampling.CHANCE_ECHOES
+    )
 
 
 def _inside(values: Tensor, bands: Analysis, band: int) -> Tensor:

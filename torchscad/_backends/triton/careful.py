@@ -40,6 +40,7 @@ _CLEAR, _FEW, _STRETCH = (
     tl.constexpr(sampling.BLOCK),
 )
 _BASELINE, _FLICKER = tl.constexpr(sampling.BASELINE), tl.constexpr(sampling.FLICKER)
+_CHANCE_ECHOES = tl.constexpr(sampling.CHANCE_ECHOES)
 _LAG, _LATE_LAG = map(tl.constexpr, sampling.FLICKER_LAGS)
 _ROUNDING = tl.constexpr(sampling.rounding(torch.float32))
 _INF = tl.constexpr(float("inf"))
@@ -132,7 +133,7 @@ def _note_flicker(mine: Ptr, x: Ptr, begin: Int, stop: Int, size: Int, STEP: tl.
 def _is_clean(notes: Ptr, parts: Int, size: Int, STEP: tl.constexpr) -> Int:
     echoes = tl.minimum(_count(notes + ECHOES, parts, STEP), _count(notes + LATE_ECHOES, parts, STEP))
     is_flat = _count(notes + AS_FAR_ON, parts, STEP) > size // 2 * _BASELINE
-    return is_flat & (echoes <= _count(notes + MOVES, parts, STEP) * _FLICKER)
+    return is_flat & (echoes <= _count(notes + MOVES, parts, STEP) * _FLICKER + _CHANCE_ECHOES)
 
 
 @triton.jit

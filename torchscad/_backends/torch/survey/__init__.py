@@ -27,7 +27,8 @@ class Survey:
     def _real(self) -> tuple[Tensor, Tensor]:
         """The signals less their offsets, and those. Both parts of a complex signal have the same noise."""
         if self._centred is None:
-            x = widen(self.signals.real if self.signals.is_complex() else self.signals)
+            x = widen(self.signals)
+            x = x.real * 0.5**0.5 + x.imag * 0.5**0.5 if x.is_complex() else x
             flat, limit = x.detach().flatten(1), torch.finfo(x.dtype).max / 2**14
             # The value in its range that is nearest to 0, which no lone huge sample can move.
             offset = torch.minimum(flat.amin(1, keepdim=True).clamp_min(0), flat.amax(1, keepdim=True))
@@ -71,7 +72,7 @@ class Survey:
         # The rounding errors of a slow signal come in bursts, but stand for an even noise.
         can_tell = ~samples.is_rounded(x, finest.usable)
         can_tell = can_tell if bridges is None else can_tell & (bridges.coarse <= _MOSTLY_BRIDGES)
-        return fine.by_place(x, finest, expected, can_tell, self.backend)
+        return fine.by_place(x, finest, expected, can_tell, self.maps.weight, self.backend)
 
     def by_band(self) -> ByBand:
         x, weight, bridges = self._real()[0], self.maps.weight, self.maps.bridges

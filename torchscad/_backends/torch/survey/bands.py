@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d
 from ...._core import overlap, sampling
 from ...._core.backend import Backend
 from ...._core.constants import cached, constant
-from ...._core.formulas import column, divisor, root, weighted_mean
+from ...._core.formulas import above_zero, column, divisor, root, weighted_mean
 from ...._core.framing import Framing
 from ...._core.survey import FEWEST, SHORTEST
 from ...._core.transform import Transform, max_level
@@ -92,7 +92,7 @@ def _medians(own: Transform, magnitude: Tensor, usable: Tensor, backend: Backend
     if own.level < 2 or min(own.shape) < _TILES[len(own.shape)][1]:
         return plain, plain
     pool, side = _TILES[len(own.shape)]
-    loudness = pool(magnitude, side).flatten(2) / plain[..., None].clamp_min(1e-30)
+    loudness = pool(magnitude, side).flatten(2) / above_zero(plain[..., None])
     judged = loudness[:, _judges(own.level, own.per_level, plain.device)].sum(1)
     quiet = pool(usable[:, None].to(plain.dtype), side).flatten(2).gt(0.9).expand_as(judged)
     for _ in range(2):
@@ -137,7 +137,7 @@ def is_steady(own: Transform, found: Measures, backend: Backend) -> Tensor:
 
 
 def spread_of(x: Tensor, weight: Tensor | None) -> Tensor:
-    unit = x.detach().flatten(1).abs().amax(1).clamp_min(1e-30)
+    unit = divisor(x.detach().flatten(1).abs().amax(1))
     scaled = x / column(unit, x)
     centred = scaled - column(weighted_mean(scaled, weight), x)
     return divisor(unit * root(weighted_mean(centred.square(), weight)))

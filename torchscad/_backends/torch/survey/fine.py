@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from ...._core import sampling
 from ...._core.backend import Backend
 from ...._core.constants import cached
+from ...._core.formulas import above_zero
 from ...._core.survey import BLOCK, ByHeight, ByPlace
 from . import samples
 
@@ -18,7 +19,6 @@ _MOST_BLOCKS, _SMOOTH = 512, 9
 """The running median over this many blocks, which overlap by half, ignores events under 150 samples."""
 _BORDER = 3
 """Further from a boundary, under 1% of a finest coefficient's energy lies beyond it."""
-_TINY = 1e-30
 
 
 class Fine(NamedTuple):
@@ -49,32 +49,55 @@ def by_height(fine: Fine, backend: Backend) -> ByHeight:
     magnitude, usable = (values.gather(1, order).unflatten(1, (count, -1)) for values in (magnitude, usable))
     sigma, sizes = backend.median(magnitude, usable) / sampling.MEDIANS[1], usable.sum(2, dtype=height.dtype)
     unit = (sigma.detach() * sizes).sum(1, keepdim=True) / sizes.sum(1, keepdim=True).clamp_min(1)
-    unit, middles = unit.clamp_min(_TINY), height.gather(1, order[:, usable.shape[2] // 2 :: usable.shape[2]])
+    unit, middles = above_zero(unit), height.gather(1, order[:, usable.shape[2] // 2 :: usable.shape[2]])
     return ByHeight(
         unit, middles / unit, (sigma / unit).square().clamp_min(1e-6), sizes / (2 * sampling.ERROR) ** 2
     )
 
 
+def _blocks(n: Tensor, longest: int) -> tuple[Tensor, Tensor, Tensor]:
+    """From (rows, 1, 1) lengths: (rows, blocks, size) places, which of them exist, and how many blocks.
+
+    The blocks overlap by half, and of a long one only some samples are taken.
+    """
+    most = max(1, min(_MOST_BLOCKS, 2 * longest // BLOCK))
+    blocks, slots = torch.arange(most, device=n.device)[:, None], torch.arange(2 * BLOCK, device=n.device)
+    count = (2 * n // BLOCK).clamp(1, most)
+    span = torch.minimum(n, 2 * n // count)
+    size = span.clamp_max(2 * BLOCK)
+    starts = torch.minimum(((2 * blocks + 1) * n // (2 * count) - span // 2).clamp_min(0), n - span)
+    return torch.minimum(starts + slots * span // size, n - 1), (slots < size) & (blocks < count), count
+
+
 @cached
-def _blocks(n: int, device: torch.device) -> Tensor:
-    """(blocks, size) places. The blocks overlap by half, and of a long one only some samples are taken."""
+def _same_blocks(n: int, device: torch.device) -> Tensor:
+    """(blocks, size) places for rows that all have n samples."""
     count = max(1, min(_MOST_BLOCKS, 2 * n // BLOCK))
-    span = min(n, 2 * n // count)
-    size = min(span, 2 * BLOCK)
-    starts = ((2 * torch.arange(count, device=device) + 1) * n // (2 * count) - span // 2).clamp(0, n - span)
-    return starts[:, None] + torch.arange(size, device=device) * span // size
+    return _blocks(torch.full((1, 1, 1), n, device=device), n)[0][0, :, : min(n, 2 * n // count)].contiguous()
 
 
-def by_place(x: Tensor, fine: Fine, expected: Tensor | None, can_tell: Tensor, backend: Backend) -> ByPlace:
-    magnitude = torch.cat([samples.highest(x, backend).abs(), fine.magnitude], 1)
-    magnitude = magnitude if expected is None else magnitude / expected[:, None]
-    blocks = _blocks(int(x.shape[1]), x.device)
-    counts = fine.usable[:, blocks].sum(2, dtype=x.dtype)
-    whole = counts > 0.75 * blocks.shape[1]
-    medians = backend.median(magnitude, fine.usable[:, None].expand_as(magnitude), blocks)
-    typical = backend.median(medians, whole[:, None].expand_as(medians))[..., None].clamp_min(_TINY)
+def by_place(
+    x: Tensor, fine: Fine, expected: Tensor | None, can_tell: Tensor, weight: Tensor | None, backend: Backend
+) -> ByPlace:
+    magnitude, n = torch.cat([samples.highest(x, backend).abs(), fine.magnitude], 1), int(x.shape[1])
+    magnitude, extent = magnitude if expected is None else magnitude / expected[:, None], None
+    if weight is None:
+        blocks = _same_blocks(n, x.device)
+        counts = fine.usable[:, blocks].sum(2, dtype=x.dtype)
+        whole = counts > 0.75 * blocks.shape[1]
+        medians = backend.median(magnitude, fine.usable[:, None].expand_as(magnitude), blocks)
+    else:  # each row's blocks are those that it would have without its padding
+        lengths = ((weight > 0) * torch.arange(1, n + 1, device=x.device)).amax(1).clamp_min(1)
+        places, exists, number = _blocks(lengths[:, None, None], n)
+        usable = fine.usable.gather(1, places.flatten(1)).view(places.shape) & exists
+        counts, extent = usable.sum(2, dtype=x.dtype), (lengths[:, None], number[:, 0])
+        whole = counts > 0.75 * exists.sum(2)
+        picked = magnitude.gather(2, places.flatten(1)[:, None].expand(-1, 3, -1)).unflatten(
+            2, places.shape[1:]
+        )
+        medians = backend.median(picked, usable[:, None].expand_as(picked))
+    typical = above_zero(backend.median(medians, whole[:, None].expand_as(medians))[..., None])
     top, second, finest = torch.where(whole[:, None], medians / typical, 1).clamp_min(1e-6).unbind(1)
     smooth = samples.running_median(finest, _SMOOTH, backend, whole)
-    return ByPlace(
-        top, second, finest, torch.where(smooth > 0, smooth, 1), counts * (whole & can_tell[:, None])
-    )
+    smooth = torch.where(smooth > 0, smooth, 1)
+    return ByPlace(top, second, finest, smooth, counts * (whole & can_tell[:, None]), extent)
