@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ._api.coefficients import checked
-from ._api.penalty import area, in_units_of_lam, narrow
+from ._api.penalty import in_units_of_lam, narrow
 from ._core import checks, formulas
 from ._core.checks import Value
 from ._core.dtypes import widen
@@ -30,9 +30,14 @@ def generator(d: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
     return (formulas.phase(wide, r) * _RULE.generator(r, lam, a) + formulas.poison(lam, a, r)).to(d.dtype)
 
 
+def _area(s: Tensor, a: Tensor) -> Tensor:
+    """The integral of h across the transition up to s, for λ = 1."""
+    return (a - 1) / 2 * (s + torch.sin(math.pi * s) / math.pi)
+
+
 def _phi(t: Tensor, a: Tensor) -> Tensor:
     """Φ for λ = 1."""
-    return torch.where(t <= 1, t, 1 + area(((t - 1) / (a - 1)).clamp(0, 1), a))
+    return torch.where(t <= 1, t, 1 + _area(((t - 1) / (a - 1)).clamp(0, 1), a))
 
 
 def paper_penalty(theta: Tensor, lam: Value, a: Value = 3.0) -> Tensor:

@@ -153,8 +153,11 @@ _remembered_single = functools.lru_cache(maxsize=64, typed=True)(_single)
 
 
 def single(**settings: Any) -> Options:
-    """`_single`, which is remembered where all options are plain values."""
-    is_plain = not modes.compiling() and _PLAIN.issuperset(map(type, settings.values()))
+    """`_single`, which is remembered where all options are plain values, or tuples of integers."""
+    if modes.compiling():
+        return _single(**settings)
+    others = [value for value in settings.values() if type(value) not in _PLAIN]
+    is_plain = all(type(value) is tuple and {int}.issuperset(map(type, value)) for value in others)
     return (_remembered_single if is_plain else _single)(**settings)
 
 

@@ -22,33 +22,27 @@ def in_units_of_lam(x: Tensor, lam: Tensor, limit: Tensor) -> tuple[Tensor, Tens
     return inside, torch.where(inside, r, 0) / torch.where(inside, lam, 1)
 
 
-def area(s: Tensor, a: Tensor) -> Tensor:
-    """The integral of h across the transition up to s, for λ = 1."""
-    return (a - 1) / 2 * (s + torch.sin(math.pi * s) / math.pi)
-
-
 def narrow(result: Tensor, like: Tensor) -> Tensor:
     return result if like.is_complex() else result.to(like.dtype)
 
 
-def _solve(y: Tensor, span: Tensor, bend: Tensor | float, derivatives: int) -> Tensor:
-    """The s from 0 to 1 at which span·s + bend·sin²(πs/2) = y. It has at least so many right derivatives."""
-    slope, half = span.detach() / math.pi, bend.detach() / 2 if isinstance(bend, Tensor) else bend / 2
-    # The curve is symmetric about its middle, so the angle πs is found from the nearer end.
-    rest = math.pi * slope + 2 * half - y.detach()
-    near = torch.minimum(y.detach(), rest).clamp_min(0)
+def _solve(y: Tensor, slope: Tensor, bend: Tensor | float, derivatives: int) -> Tensor:
+    """The angle φ = πs at which slope·φ + bend·sin²(φ/2) = y. So many of its derivatives are right."""
+    rise, half = slope.detach(), bend.detach() / 2 if isinstance(bend, Tensor) else bend / 2
+    # The curve is symmetric about its middle, so the angle is found from the nearer end.
+    rest = math.pi * rise + 2 * half - y.detach()
+    near = torch.minimum(y.detach(), rest).relu_()
     # With 2s² for sin²(πs/2) it is a quadratic, from whose root Newton's steps never overshoot.
-    angle = (near * (16 / math.pi**2 * half)).add_(slope.square()).clamp_min(0).sqrt_().add_(slope)
-    angle, target = near.div(angle).mul_(2), near.sub_(half)
+    angle = (near * (4 / math.pi**2 * half)).add_(rise.square() / 4).relu_().sqrt_().add_(rise / 2)
+    angle, target = near / angle, near.sub_(half)
     for _ in range(_STEPS[y.dtype][isinstance(half, Tensor) or half < 0]):
-        error = angle.cos().mul_(-half).sub_(target).add_(slope * angle)
-        angle = angle.sub_(error.div_(angle.sin().mul_(half).add_(slope)))
-    angle = angle.clamp(0, math.pi / 2).mul_(y.detach().sign())
-    s = torch.where(rest < y, math.pi - angle, angle) / math.pi
+        shortfall = torch.addcmul(target, angle, -rise).add_(angle.cos().mul_(half))
+        angle = angle.add_(shortfall.div_(angle.sin().mul_(half).add_(rise)))
+    angle = torch.where(rest < y, math.pi - angle, angle)
     for _ in range(derivatives.bit_length()):  # each of these doubles their number
-        error = span * s + bend * torch.sin(math.pi / 2 * s).square() - y
-        s = s - error / (span + math.pi / 2 * bend * torch.sin(math.pi * s))
-    return s
+        shortfall = y - torch.addcmul((angle / 2).sin().square() * bend, slope, angle)
+        angle = torch.addcdiv(angle, shortfall, (angle.sin() * (bend / 2)).add(slope))
+    return angle
 
 
 def penalty(theta: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
@@ -62,9 +56,11 @@ def penalty(theta: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
     """
     theta, lam, a = checked(SmoothSCAD(), theta, lam, a, "theta")
     t = widen(theta).abs().clamp_max(a * lam) / formulas.divisor(lam)
-    s = _solve(t, a - 1, 1.0, 1)  # P is stationary in s, so it has three right derivatives
-    excess = (a - 1) * s - t
-    return narrow(lam.square() * (area(s, a) - torch.addcmul(excess, excess, excess, value=0.5)), theta)
+    slope = (a - 1) / math.pi
+    angle = _solve(t, slope, 1.0, 1)  # P is stationary in the angle, so it has three right derivatives
+    drop = torch.addcmul(t, angle, -slope)  # 1 - h, at the solution
+    shape = torch.addcmul(torch.addcmul(drop, drop, drop, value=-0.5), angle + angle.sin(), slope / 2)
+    return narrow(lam.square() * shape, theta)
 
 
 def _checked_step(step: Value, a: Value, w: Tensor, shape: Tensor) -> Tensor:
@@ -100,7 +96,8 @@ def prox(w: Tensor, lam: Value, a: Value = 3.0, step: Value = 1.0) -> Tensor:
     steps = _checked_step(step, a, w, shape)
     checks.broadcast(w=w, lam=lam, a=shape, step=steps)
     wide, (inside, t) = widen(w), in_units_of_lam(w, lam, shape)
-    s = _solve((t - steps).clamp_min(0), shape - 1, 1 - (float(step) if checks.is_number(step) else steps), 2)
-    cut = formulas.phase(wide, wide.abs()) * (steps * lam * torch.cos(math.pi / 2 * s).square())
+    bend = 1 - (steps if not checks.is_number(step) else float(step))
+    angle = _solve((t - steps).clamp_min(0), (shape - 1) / math.pi, bend, 2)
+    cut = formulas.phase(wide, wide.abs()) * (steps * lam * (angle / 2).cos().square())
     cut = torch.where((t <= steps) & (steps > 0), wide, cut)
     return (wide - torch.where(inside, cut, 0) + formulas.poison(lam, shape, steps)).to(w.dtype)

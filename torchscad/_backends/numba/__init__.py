@@ -55,11 +55,16 @@ def _binned_spare(like: Array) -> tuple[Array, Array]:
 
 
 @lru_cache
+def _count_numbers(dtype: np.dtype) -> Array:
+    return np.array([0, BINS - 1, 1], dtype)
+
+
+@lru_cache
 def _search(search: Search, dtype: torch.dtype) -> tuple[Any, ...]:
     like = torch.empty(0, dtype=dtype, device="cpu")
     tables = [array(each) for each in (*scan.table(search, like), scan.centres(dtype, like.device))]
     settings = np.array([*search.in_steps(), scan.KNEE, scan.FIRST_STEP, scan.DECAY])
-    return *tables, formulas.numbers(tables[0].dtype), GRID[1], search.steps, settings
+    return *tables, formulas.numbers(tables[0].dtype), search.steps, settings
 
 
 class NumbaBackend(CompiledBackend):
@@ -130,7 +135,7 @@ class NumbaBackend(CompiledBackend):
     def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
         d, chunks = array(bands.packed), runs.chunks(bands.grid)
         gain, weight = (None if each is None else array(each.packed) for each in places)
-        knees, numbers = scan.KNEE * array(sigma), np.array([0, BINS - 1, 1], d.dtype)
+        knees, numbers = scan.KNEE * array(sigma), _count_numbers(d.dtype)
         out = np.empty((len(d), chunks.number, BINS), d.dtype)
 
         def work(begin: int, end: int) -> None:
@@ -167,7 +172,8 @@ class NumbaBackend(CompiledBackend):
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
     ) -> Tensor:
         if weight is None or width is None or not bands.grid.is_binned or self._recorded(*shrinkage[1:3]):
-            return (super() if bands.parts == 1 else PLAIN).slopes(bands, shrinkage, weight, width)
+            general = super().slopes if bands.parts == 1 else PLAIN.slopes
+            return general(bands, shrinkage, weight, width)
         centres, counts = array(bands.packed[0, :BINS]), array(weight.packed).reshape(-1, BINS)
         lam, a, spread = (array(each).ravel() for each in (shrinkage.lam, shrinkage.a, width))
         out, scale, numbers = np.empty_like(lam), 0.5**0.5 / spread, formulas.numbers(lam.dtype)
@@ -193,7 +199,7 @@ class NumbaBackend(CompiledBackend):
         full = whole(d, lam, a, sigma)
         apart = [*varying_axes(full, lam, a, sigma), *set(range(full.ndim)).difference(dims)]
         is_short = math.prod(full.shape[max([-1, *apart]) + 1 :]) < SHORTEST_RUN
-        return (PLAIN if is_short else super()).sure(rule, d, lam, a, sigma, dims, bandwidth)
+        return (PLAIN.sure if is_short else super().sure)(rule, d, lam, a, sigma, dims, bandwidth)
 
     def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
         (rows, members, n), chunk, values = removed.shape, 32 * STEP, array(removed)

@@ -1,11 +1,53 @@
 """Kernels for SURE: the scan and the descent of `torch/descend.py`, and the rule's mean slope."""
 
 import math
+from typing import Any
 
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy import ndarray as Array
 
+from ..._core.scan import BINS, GRID
 from . import formulas
 from .running import ahead, helper, kernel, row_of
+
+_POINTS = GRID[0] * GRID[1]
+
+
+@intrinsic
+def _scan(_: Any, loss: Any, prior: Any, counts: Any, table: Any) -> Any:
+    """loss = prior + counts @ table, for pointers. Gives the place of its first minimum, or 0 for NaN.
+
+    All of the loss is one vector, which stays in registers. A loop would store it once for each bin.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number, size = context.get_value_type(loss.dtype), loss.dtype.bitwidth
+        vector, marks = ir.VectorType(number, _POINTS), ir.IntType(_POINTS)
+        out, start, rows = (builder.bitcast(arguments[k], vector.as_pointer()) for k in (0, 1, 3))
+
+        def call(name: str, result: Any, *values: Any) -> Any:
+            kind = ir.FunctionType(result, [each.type for each in values])
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+        def spread(value: Any) -> Any:
+            first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _POINTS)(None))
+
+        total = cgutils.alloca_once_value(builder, builder.load(start, align=1))
+        with cgutils.for_range(builder, cgutils.intp_t(BINS)) as loop:
+            count = builder.load(builder.gep(arguments[2], [loop.index]))
+            terms = spread(count), builder.load(builder.gep(rows, [loop.index]), align=1), builder.load(total)
+            builder.store(call(f"llvm.fmuladd.v{_POINTS}f{size}", vector, *terms), total)
+        total = builder.load(total)
+        builder.store(total, out, align=1)
+        least = call(f"llvm.vector.reduce.fmin.v{_POINTS}f{size}", number, total)
+        is_least = builder.bitcast(builder.fcmp_unordered("<=", total, spread(least)), marks)
+        return builder.trunc(builder.cttz(is_least, cgutils.false_bit), cgutils.intp_t)
+
+    return numba.types.intp(loss, prior, counts, table), generate
 
 
 @helper
@@ -64,26 +106,16 @@ def _step(x: float, slope: float, curve: float, longest: float) -> float:
 @kernel
 def descend(
     lam: Array, a: Array, counts: Array, losses: Array, baseline: Array, penalties: Array, centres: Array,
-    c: Array, shapes: int, steps: int, settings: Array, spare: Array, terms: Array,
+    c: Array, steps: int, settings: Array, spare: Array, terms: Array,
 ) -> None:  # fmt: skip
     """`settings` are `Search.in_steps`, the knee, the first step, its decay."""
     warp_start, warp_step, log_start, log_step = settings[0], settings[1], settings[4], settings[5]
-    points, bins, knee = len(penalties), len(centres), settings[10]
+    points, bins, shapes, knee = _POINTS, BINS, GRID[1], settings[10]
     loss, rule, prior, base = ahead(spare, 0), ahead(spare, points), ahead(penalties, 0), ahead(baseline, 0)
     for row in range(len(counts)):
         own = row_of(counts, row)
-        for k in range(points):
-            loss[k] = prior[k]
-        for group in range(bins // 4):
-            w, r0 = ahead(own, 4 * group), row_of(losses, 4 * group)
-            w0, w1, w2, w3 = w[0], w[1], w[2], w[3]
-            r1, r2, r3 = ahead(r0, points), ahead(r0, 2 * points), ahead(r0, 3 * points)
-            if w0 + w1 + w2 + w3 != 0:
-                for k in range(points):
-                    loss[k] += w0 * r0[k] + w1 * r1[k] + w2 * r2[k] + w3 * r3[k]
-        best, least = 0, loss[0]
-        for k in range(points):
-            best, least = (k, loss[k]) if loss[k] < least else (best, least)
+        best = _scan(loss, prior, own, ahead(losses, 0))
+        least = loss[best]
 
         line, column = _inner(best // shapes, points // shapes), _inner(best % shapes, shapes)
         p, q, longest = float(best // shapes - line), float(best % shapes - column), settings[11]

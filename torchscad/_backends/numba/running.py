@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 _INTEGERS = {(kind, size): np.dtype(f"{kind}{size}") for kind in "iu" for size in (4, 8)}
-_WORTH_A_THREAD = 1 << 16
+_WORTH_A_THREAD = 1 << 17
 """Elements that take longer than handing them to another thread does."""
 # NaN and infinity keep their meaning. No kernel allocates, so none needs reference counts.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True, "_nrt": False}

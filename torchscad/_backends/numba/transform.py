@@ -29,6 +29,7 @@ class Program(NamedTuple):
     """The box, the mode, the filters' length and the weights."""
     flags: tuple[Flag, ...]
     """Whether it is stationary; and if not, whether it filters across lines, and along them."""
+    limits: Array
 
 
 class _Workspace:
@@ -53,12 +54,14 @@ class _Workspace:
 
 
 def _program(
-    transform: Transform, mode: int, steps: list[tuple[int, ...]], space: _Workspace, weights: Array
-) -> Program:
+    transform: Transform, mode: int, steps: list[tuple[int, ...]], space: _Workspace, weights: Array,
+    limits: list[float],
+) -> Program:  # fmt: skip
     table, ones = np.array([step + (0,) * (11 - len(step)) for step in steps]), 3 - len(transform.shape)
     box = np.array([1] * ones + list(transform.shape) + [0] * ones + list(transform.grid.margins))
     flags = (True, None, None) if transform.stationary else (None, ones < 2 or None, True)
-    return Program(table, space.size, (box, mode, transform.length, weights.copy()), flags)
+    settings = box, mode, transform.length, weights.copy()
+    return Program(table, space.size, settings, flags, np.array(limits, weights.dtype))
 
 
 def _taps(transform: Transform, dtype: torch.dtype) -> Array:
@@ -93,9 +96,13 @@ def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Progra
     # Four taps at a time: their low-pass weights, and then their high-pass ones.
     weights = _taps(transform, dtype).reshape(2, -1, 4).swapaxes(0, 1).reshape(-1, 8)
     if not adjoint:
-        return _program(transform, MODES.index(transform.mode), steps, space, weights)
+        limit = transform.limit(dtype) if transform.centred else math.inf
+        limits = [limit, transform.centred and not transform.needs_mean, math.nan]
+        return _program(transform, MODES.index(transform.mode), steps, space, weights, limits)
     mode = PERIODIZED_ZERO if transform.mode == "periodization" else ZERO
-    return _program(transform, mode, steps, space, weights / (2 if transform.stationary else 1))
+    return _program(
+        transform, mode, steps, space, weights / (2 if transform.stationary else 1), [math.inf, 0, math.nan]
+    )
 
 
 @lru_cache
@@ -137,7 +144,14 @@ def _synthesis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Progr
     else:  # two taps of each filter at a time, for an even and then an odd sample
         weights = taps.reshape(2, -1, 2, 2).transpose(1, 3, 0, 2).reshape(-1, 8)
     result = _padded(transform) if adjoint else transform
-    return _program(result, MODES.index(transform.mode), [*steps, (CROP, smooth)], space, weights)
+    return _program(
+        result,
+        MODES.index(transform.mode),
+        [*steps, (CROP, smooth)],
+        space,
+        weights,
+        [torch.finfo(dtype).max],
+    )
 
 
 def _run(program: Program, rows: int, size: int, like: Array, call: Callable[..., None]) -> None:
@@ -169,10 +183,8 @@ def _run(program: Program, rows: int, size: int, like: Array, call: Callable[...
 def down(transform: Transform, signals: Tensor, adjoint: bool = False) -> list[Tensor]:
     """The details: of the analysis, or of the `adjoint` of the synthesis."""
     program, width = _analysis(transform, adjoint, signals.dtype), sum(transform.grid.sizes)
-    x, is_centred = array(signals).reshape(len(signals), -1), transform.centred and not adjoint
+    x, limits = array(signals).reshape(-1, transform.size), program.limits
     details, signed, unsigned = np.empty((len(x), width), x.dtype), bits(x), bits(x, "u")
-    limit = transform.limit(signals.dtype) if is_centred else math.inf
-    limits = np.array([limit, is_centred and not transform.needs_mean, math.nan], x.dtype)
 
     def call(rows: slice, work: Array, scratch: Array, steps: Array, part: int, parts: int) -> None:
         filtering.analyse(
@@ -182,11 +194,6 @@ def down(transform: Transform, signals: Tensor, adjoint: bool = False) -> list[T
 
     _run(program, len(x), width, x, call)
     return [torch.from_numpy(details)]
-
-
-@lru_cache
-def _constants(dtype: np.dtype) -> tuple[Array, Array]:
-    return formulas.numbers(dtype), np.array([np.finfo(dtype).max], dtype)
 
 
 def _folded(padded: Tensor, transform: Transform) -> Tensor:
@@ -206,14 +213,10 @@ def up(
     program, d = _synthesis(transform, adjoint, dtype), array(details)
     result = large_empty((len(d), *(_padded(transform) if adjoint else transform).shape), dtype)
     out, absent = result.numpy().reshape(len(d), -1), np.empty((len(d), 0), d.dtype)
-    lam, a, gain, x = (
-        absent if each is None else array(each).reshape(len(d), -1)
-        for each in (*(rule or [None] * 3), source)
-    )
-    numbers, flags = (
-        _constants(d.dtype),
-        (*program.flags[::2], (adjoint and not transform.stationary) or None),
-    )
+    lam, a, gain = [absent if each is None else array(each) for each in rule or (None, None, None)]
+    x = absent if source is None else array(source).reshape(len(d), -1)
+    numbers = formulas.numbers(d.dtype), program.limits
+    flags = *program.flags[::2], (adjoint and not transform.stationary) or None
 
     def call(rows: slice, work: Array, scratch: Array, steps: Array, part: int, parts: int) -> None:
         each = out[rows], x[rows], d[rows], gain[rows], lam[rows], a[rows]

@@ -78,7 +78,7 @@ class Survey:
         x, weight, bridges = self._real()[0], self.maps.weight, self.maps.bridges
         own = samples.transform(x, bands.depth(samples.shape_of(x)))
         found = bands.measure(own, x, self.maps.gain, weight, self.backend)
-        ways, errors = found.ways, bands.errors(own, found.count)
+        ways, errors = found.ways, bands.errors(own, found.live)
         if bridges is not None:
             whole, bridged = (
                 bands.measure(own, each, None, weight, self.backend).ways

@@ -32,8 +32,8 @@ _WINDOW, _FRAMES, _TONE = 256, 48, 15
 class Measures(NamedTuple):
     ways: list[Tensor]
     """Each band's median; that in its quietest quarter; and for a line, by a spectrogram. Or 0."""
-    count: Tensor
-    """Of the samples that count in each row."""
+    live: Tensor
+    """How many samples count in each row."""
     level_2: Tensor
     usable: Tensor
 
