@@ -1,4 +1,5 @@
 import struct
+import tracemalloc
 from pathlib import Path
 
 import imagecodecs
@@ -10,7 +11,7 @@ from PIL import Image, PngImagePlugin
 from scipy.io import loadmat, savemat
 
 import torchscad as ts
-from torchscad.cli import formats
+from torchscad.cli import document, formats, work
 from torchscad.cli.document import Request
 
 RNG = np.random.default_rng(0)
@@ -205,3 +206,64 @@ def test_size_is_refused_from_the_header(cli):
     with open("x.csv", "wb") as file:
         file.truncate(1 << 31)
     assert cli("x.npy", "x.png", "x.csv", "-o", "out", status=1).count("too large") == 3
+
+
+@pytest.mark.parametrize("compress", [False, True])
+def test_arrays_in_matlab_structs(cli, compress):
+    rng = np.random.default_rng(0)
+    x = np.sin(np.arange(300) / 20) + 0.2 * rng.normal(size=(4, 300))
+    runs = np.array([(x[2],), ((1000 * x[3]).astype("i2"),)], [("y", object)])
+    rig = {"rate": 25600.0, "time": np.arange(300.0), "accel": x[0, :, None], "note": "ok", "none": []}
+    rig["inner"] = {"z": (x[1] + 1j * x[0]).astype("c8")}
+    savemat("a.mat", {"rig": rig, "runs": runs, "k": 3}, do_compression=compress)
+    said = cli("a.mat", "-o", "b.mat", "--fast", "--noise", "white")
+    assert all(name in said for name in ("'rig.inner.z':", "'runs(2).y':", "'rig.time' (axis)"))
+    after = loadmat("b.mat", simplify_cells=True)
+    assert np.allclose(after["rig"]["accel"], ts.denoise(x[0]))
+    assert np.allclose(after["rig"]["inner"]["z"], ts.denoise(rig["inner"]["z"]))
+    assert np.array_equal(after["runs"][1]["y"], ts.denoise(runs["y"][1]).round())
+    assert after["runs"][1]["y"].dtype == "i2"
+    assert (after["rig"]["rate"], after["rig"]["note"], after["k"]) == (25600, "ok", 3)
+    assert np.array_equal(after["rig"]["time"], rig["time"])
+    cli("a.mat", "-o", "c.mat", "--fast", "--column", "rig.accel")
+    assert np.array_equal(loadmat("c.mat", simplify_cells=True)["runs"][0]["y"], x[2])
+
+
+@pytest.mark.parametrize(("dtype", "no_data", "near"), [("u1", 0, 1), ("u1", 255, 254), ("f4", 0, 1e-45)])
+def test_a_result_on_the_no_data_value_moves_one_step(dtype, no_data, near, tmp_path):
+    x = np.full((20, 20), 100, dtype)
+    x[0] = no_data
+    tifffile.imwrite(tmp_path / "a.tif", x, extratags=[(42113, "s", 0, str(no_data), True)])
+    with (tmp_path / "b.tif").open("wb") as file:
+        formats.read(tmp_path / "a.tif", Request(".tif")).write(file, [np.full((20, 20), no_data, "f4")])
+    assert np.array_equal(
+        tifffile.imread(tmp_path / "b.tif"), np.where(x == 100, near, no_data).astype(dtype)
+    )
+
+
+@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.mat", "packed.mat", "old.mat"])
+def test_an_oversized_file_is_refused_from_its_header(cli, monkeypatch, name):
+    x = np.random.default_rng(0).integers(-99, 99, 2_000_000, "i2")
+    if name.endswith(".mat"):
+        savemat(name, {"x": x}, format="4" if name == "old.mat" else "5", do_compression="packed" in name)
+    else:
+        soundfile.write(name, x, 8000)
+    monkeypatch.setattr(document, "MOST_SAMPLES", len(x) - 1)
+    tracemalloc.start()
+    said, peak = cli(name, "-o", f"out-{name}", status=1), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "too large" in said
+    assert peak < x.nbytes / 4
+
+
+def test_findings_are_counted_over_the_whole_file(cli, monkeypatch):
+    monkeypatch.setattr(work, "PIECE", 8192)
+    x = np.random.default_rng(0).normal(size=(5, 16384))
+    x[[1, 4]] += 2 * np.roll(x[[1, 4]], 1, 1) + np.roll(x[[1, 4]], 2, 1) + 20 * np.sin(np.arange(16384) / 999)
+    np.save("a.npy", x)
+    assert "white noise in 3 of 5 signals; coloured noise in 2 of 5 signals." in cli(
+        "a.npy", "-o", "b.npy", "--fast"
+    )
+    said = cli("a.npy", "-o", "c.npy", "--fast", "--noise", "white")
+    assert "not white in 2 of 5 signals" in said
+    assert "Try --noise auto or --noise oversampled or --noise colored." in said

@@ -71,6 +71,10 @@ VARIANTS = {
     "utf-16": table("\t", header=("time", "µV", "Ω")).encode("utf-16"),
     "utf-16 without a mark": table().encode("utf-16-be"),
     "cp1252": table(header=("time", "°C", "€")).encode("cp1252"),
+    "cp1251": table(header=("время", "ток", "давление")).encode("cp1251"),
+    "shift-jis": table(header=("時間", "電圧", "電流")).encode("shift_jis"),
+    "big-endian with a mark": ("\ufeff" + table()).encode("utf-16-be"),
+    "repeated separators": table("\t", header=("#time\t", "#a\t\t", "#b")),
 }
 
 
@@ -86,7 +90,16 @@ def test_one_table_saved_in_many_ways(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["units", "unknown units", "aligned", "preamble and footer", "byte-order mark", "double spaced"]
+    "name",
+    [
+        "units",
+        "unknown units",
+        "aligned",
+        "preamble and footer",
+        "byte-order mark",
+        "double spaced",
+        "repeated separators",
+    ],
 )
 def test_names(name):
     assert np.array_equal(read(VARIANTS[name], column=["b"]).signals[0].values, VALUES[1:])
@@ -272,3 +285,32 @@ def test_a_table_comes_back_as_it_was_or_as_far_as_it_is_whole(name, share):
     values = document.signals[0].values
     whole = values.shape[1] - any("cut off" in note for note in document.notes)
     assert np.array_equal(values[:, :whole], VALUES[:, :whole])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names", "flag"),
+    [
+        ("utf-8", ["µV", "Ω"], None),
+        ("utf-16", ["µV", "Ω"], None),
+        ("cp1252", ["T (°C)", "m/s²"], None),
+        ("cp1252", ["Höhe", "µA"], None),
+        ("cp1251", ["ток", "давление"], None),
+        ("shift_jis", ["電圧", "電流"], None),
+        ("cp1250", ["napětí", "průtok"], "cp1250"),
+    ],
+)
+def test_names_in_each_encoding(encoding, names, flag):
+    data = table(header=("t", *names), time=lambda t: f"2024-01-02T10:{int(2 * t):02}").encode(encoding)
+    assert read(data, encoding=flag).signals[0].names == names
+    assert written(read(data), VALUES) == data
+
+
+def test_a_wrong_encoding_is_named():
+    with pytest.raises(ValueError, match=r"not whole utf-16-le text.*--encoding"):
+        read(table().encode("utf-16")[:-1])
+
+
+def test_a_result_on_the_missing_value_moves_one_step():
+    document = read(table(), missing=["0"])
+    values = read(written(document, 1e-9 * VALUES), missing=["0"]).signals[0].values
+    assert np.array_equal(values, 1e-5 * np.sign(VALUES))

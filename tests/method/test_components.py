@@ -9,6 +9,8 @@ from torch.testing import assert_close
 
 import torchscad as ts
 from benchmarks import cases, related
+from torchscad._backends.torch import TorchBackend
+from torchscad._method import components
 
 from ..support import double, mse
 
@@ -162,3 +164,48 @@ def test_refusals(options, words):
 def test_a_thin_stack_is_sent_to_channel_axis():
     with pytest.warns(UserWarning, match="axis 0 has length 10.*channel_axis"):
         ts.denoise(double(10, 32, 32), axes=(0, 1, 2))
+
+
+def test_with_sigma_given_shared_noise_goes_and_shared_white_signal_stays():
+    clean, shared, own = spectra(12, 2048)[0], 0.1 * double(2048), 0.1 * double(12, 2048)
+    assert gain(clean, clean + shared + own, sigma=0.1 * 2**0.5) > 0
+    assert gain(clean + shared, clean + shared + own, sigma=0.1) > 5
+
+
+def test_a_stranger_among_related_channels_loses_next_to_nothing():
+    clean = torch.stack([ts.signals.doppler(2048)] + [ts.signals.bumps(2048)] * 20).double()
+    clean = clean / clean.std(1, keepdim=True)
+    x = clean + 0.316 * double(21, 2048)
+    assert gain(clean, x, scored=0) > -0.3
+    assert gain(clean, x, scored=slice(1, None)) > 7
+
+
+def test_power_steps_find_what_the_full_decomposition_does(monkeypatch):
+    clean, x = spectra(300, 400)
+    quick = ts.denoise(x, **LEARNED)
+    monkeypatch.setattr(components, "_EXACT", 1000)
+    assert mse(quick, ts.denoise(x, **LEARNED)) < 0.01 * mse(quick, clean)
+
+
+def test_risk_counts_the_noise_in_the_directions_of_many_short_channels():
+    clean = double(400, 3) @ double(3, 64)
+    fit = ts.fit(clean + double(400, 64), 1.0, axes=1, mode="periodization", select="universal", **LEARNED)
+    assert float(fit.risk.mean()) == pytest.approx(mse(fit.denoised, clean), rel=0.2)
+    assert mse(fit.denoised, clean) < 0.25
+
+
+@pytest.mark.parametrize("scale", [1e-23, 1e20])
+def test_where_a_variance_would_overflow_each_is_alone(scale):
+    x = spectra()[1].float() * scale
+    assert_close(ts.denoise(x, **LEARNED), ts.denoise(x), atol=1e-5 * scale, rtol=0)
+
+
+@pytest.mark.parametrize("function", [ts.fit, ts.fit_ensemble])
+def test_a_large_group_goes_through_the_method_in_tiles(function, monkeypatch, using):
+    x = spectra(7, 300)[1]
+    x[2, 40:44] = torch.nan
+    options = LEARNED | {"noise": "auto", "nan_policy": "omit"}
+    whole = using("torch", function, x, **options)
+    monkeypatch.setattr(TorchBackend, "tile", lambda *_: 3)
+    tiled = using("torch", function, x, **options)
+    assert_close((tiled.denoised, tiled.risk), (whole.denoised, whole.risk), equal_nan=True)

@@ -46,3 +46,22 @@ def test_gradients_follow_the_trend_too():
 def test_pictures_are_refused():
     with pytest.raises(ValueError, match="mode='smooth' needs 1-D"):
         ts.denoise(double(64, 64), axes=(0, 1), mode="smooth")
+
+
+def test_the_ends_are_the_first_and_the_last_known_samples():
+    x = 0.5 * TIME + double(200, 512)
+    x[:, :40], x[:, -9:] = torch.nan, torch.nan
+    result = ts.denoise(x, mode="smooth", nan_policy="omit")
+    assert (result - 0.5 * TIME)[:, [40, -10]].mean(0).abs().max() < 0.1
+
+
+def test_a_step_near_a_flat_end_is_no_trend():
+    clean = 500.0 * (TIME > 64)
+    x = clean + double(200, 512)
+    smooth, mirrored = (mse(ts.denoise(x, mode=mode)[:, :8], 0) for mode in ("smooth", "symmetric"))
+    assert smooth < 1.3 * mirrored
+
+
+def test_rounding_still_shows_under_a_trend():
+    x = (TIME / 30 + 0.1 * double(512)).round()
+    assert ts.fit(x, mode="smooth").sigma == 0.5

@@ -1,5 +1,7 @@
 """`spikes=w`."""
 
+import math
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -16,7 +18,8 @@ def test_spikes_are_found_and_count_for_nothing(shape):
     x, hit = clean + 0.3 * double(*shape), torch.rand(shape) < 0.005
     spiky = x + hit * 0.3 * (8 + 52 * torch.rand(shape)) * torch.randn(shape).sign()
     plain, fit = ts.fit_ensemble(x, axes=axes), ts.fit_ensemble(spiky, axes=axes, spikes=2)
-    assert (fit.spikes != hit).sum() <= 0.1 * hit.sum()
+    assert not (fit.spikes & ~hit).any()
+    assert fit.spikes[(spiky - x).abs() > 0.3 * 20].all()  # the volume moves by 2σ a sample
     assert mse(fit.denoised, clean) < 1.3 * mse(plain.denoised, clean)
     assert float(fit.sigma) == pytest.approx(float(plain.sigma), rel=0.04)
     assert abs(fit.risk - plain.risk) < 0.05 * 0.3**2
@@ -83,3 +86,50 @@ def test_a_bad_width_is_refused(width):
 
 def test_the_ends_of_a_steep_line_are_no_spikes():
     assert not ts.fit(30 * torch.arange(400) + double(400), spikes=8).spikes.any()
+
+
+@pytest.mark.parametrize("degrees", [20, 30, 45])
+@pytest.mark.parametrize("width", [1, 2])
+def test_slanted_lines_are_no_spikes_but_a_pair_of_hot_pixels_is(degrees, width):
+    x, along = double(64, 64), torch.arange(4, 60)
+    x[(4 + along * math.tan(math.radians(degrees)) * 0.9).long(), along] += 30
+    x[55, 10:12] += 30
+    assert ts.fit(x, axes=(0, 1), spikes=width).spikes.nonzero().tolist() == [[55, 10], [55, 11]]
+
+
+def test_spikes_beside_a_gap_or_the_padding():
+    x = double(2, 256)
+    x[0, 100], x[0, 101:111], x[1, 199] = 50, torch.nan, 50
+    fit = ts.fit(x, spikes=1, nan_policy="omit", lengths=[256, 200])
+    assert fit.spikes.nonzero().tolist() == [[0, 100], [1, 199]]
+    assert fit.denoised[:, :200].nan_to_num().abs().max() < 1.5
+
+
+@pytest.mark.parametrize(("width", "places"), [(1, [100, 102]), (2, [100, 102, 103]), (32, [3])])
+def test_neighbours_go_and_what_lies_between_them_stays(width, places):
+    x = double(512)
+    x[places] += 50
+    fit = ts.fit(x, spikes=width)
+    assert fit.spikes.nonzero().flatten().tolist() == places
+    assert fit.denoised.abs().max() < 1.5
+
+
+def test_many_spikes_do_not_lower_sigma_or_risk():
+    """What stands in their place has no noise."""
+    x = double(16, 4096)
+    spiky = x + 40 * (torch.arange(4096) % 16 == 0)
+    plain, fit = ts.fit(x, wavelet="haar"), ts.fit(spiky, wavelet="haar", spikes=1)
+    assert float(fit.sigma.mean()) == pytest.approx(float(plain.sigma.mean()), rel=0.015)
+    assert abs(ts.fit(spiky, 1.0, spikes=1).risk.mean() - ts.fit(x, 1.0).risk.mean()) < 0.02
+
+
+def test_a_given_sigma_says_what_is_far():
+    x = double(512)
+    x[100] = 20
+    assert [ts.fit(x, sigma, spikes=1).spikes.sum() for sigma in (1.0, 5.0)] == [1, 0]
+
+
+def test_infinity_is_no_spike():
+    x = double(512)
+    x[100] = torch.inf
+    assert ts.denoise(x, 1.0, spikes=1).isnan().all()

@@ -23,7 +23,7 @@ _SHARED = (
     "through_selection",
 )  # fmt: skip
 ENDS = (*MODES, "smooth")
-_WIDEST_SPIKE = 64
+WIDEST_SPIKE = 64
 """The running medians take 4 times this much memory for each sample."""
 
 
@@ -96,7 +96,7 @@ def _shared(
         checks.named("noise", noise, NoiseModel, noise_models._NAMES),
         None if channel_axis is None else checks.integer("channel_axis", channel_axis),
         rotation,
-        int(checks.number("spikes", checks.integer("spikes", spikes, 0), 0, _WIDEST_SPIKE)),
+        int(checks.number("spikes", checks.integer("spikes", spikes, 0), 0, WIDEST_SPIKE)),
         checks.choice("nan_policy", nan_policy, ("propagate", "omit", "raise")),
         () if share is None else _integers("share", share),
         checks.flag("through_selection", through_selection),

@@ -109,6 +109,7 @@ def _build(recipe: Recipe, full: tuple[int, ...]) -> Planned:
     lead = lengths.index(max(lengths))
     members: list[Member] = [Wavelet(each, number == lead) for number, each in enumerate(transforms)]
     members += [Window(Framing.covering(length, shape[0], _extension(recipe))) for length in windows]
+    memory = footprint.of(transforms, len(windows), recipe.spikes)
     plan = Plan(
         transform=transforms[lead],
         members=tuple(members) if recipe.ensemble else (),
@@ -125,8 +126,9 @@ def _build(recipe: Recipe, full: tuple[int, ...]) -> Planned:
         rotates_sample=_rotates_sample(recipe, layout),
         sharing=_sharing(recipe, layout),
         through_selection=recipe.through_selection,
+        footprint=memory.full,
     )
-    return Planned(layout, plan, footprint.of(transforms, len(windows), recipe.spikes))
+    return Planned(layout, plan, memory)
 
 
 _cached_build = cached(_build)

@@ -58,12 +58,14 @@ class _Result(Generic[A]):
             found = _surveyed(torch.as_tensor(found["samples"]), torch.as_tensor(found["weight"]))
         return {name: v.numpy(force=True) if isinstance(v, Tensor) else v for name, v in found.items()}
 
+    def _all_findings(self) -> dict[str, np.ndarray]:
+        return self._found() | _diagnosis.by_level(
+            self._noise, _rows(self.level_sigma), self._size, self._dims
+        )
+
     def diagnosis(self) -> str | None:
         """What `noise="auto"` found, or what contradicts another model. Reads from the device."""
-        findings = self._found()
-        if self._noise == "Auto":
-            return _diagnosis.of_auto(findings) if findings else None
-        return _diagnosis.against(self._noise, findings, _rows(self.level_sigma), self._size, self._dims)
+        return _diagnosis.words(self._noise, self._all_findings())
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"own noise": _rows(self.level_sigma)}

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
 from .._backends import pieces
 from .._core import devices
 from .._core.backend import Backend
+from .._core.records import by_field, joined
 from .._core.types import Sharing
 from .._method.types import Given, Plan
 from .layout import Layout
@@ -33,16 +33,6 @@ def _for_rows(plan: Plan, rows: int) -> Plan:
     return plan._replace(sharing=own)
 
 
-def _by_field(function: Callable[..., Tensor], *results: Any) -> Any:
-    """Of results that are alike: tensors, or records or dictionaries of them."""
-    first = results[0]
-    if isinstance(first, dict):
-        return {name: _by_field(function, *[each[name] for each in results]) for name in first}
-    if isinstance(first, tuple):
-        return type(first)(*[_by_field(function, *fields) for fields in zip(*results, strict=True)])
-    return None if first is None else function(*results)
-
-
 def _room(rows: int, piece: Tensor) -> Tensor:
     shape = rows, *piece.shape[1:]
     return pieces.large_empty(shape, piece.dtype) if devices.on_host(piece) else piece.new_empty(shape)
@@ -56,11 +46,6 @@ def _written(cut: slice, whole: Tensor, piece: Tensor) -> Tensor:
     return whole
 
 
-def _joined(*parts: Tensor) -> Tensor:
-    shape = max((piece.shape[1:] for piece in parts), key=math.prod)
-    return torch.cat([piece.expand(len(piece), *shape) for piece in parts])
-
-
 def run(
     outcome: Callable[[Plan, Tensor, Given, Backend], T], plan: Plan, x: Tensor, layout: Layout, known: Given,
     backend: Backend, most: int, untracked: bool,
@@ -72,6 +57,6 @@ def run(
         own = Given(*(None if each is None else each[cut] for each in known))
         held.append(outcome(_for_rows(plan, len(rows)), rows, own, backend))
         if untracked:
-            whole = _by_field(partial(_room, layout.rows), held[0]) if whole is None else whole
-            whole = _by_field(partial(_written, cut), whole, held.pop())
-    return whole if untracked else _by_field(_joined, *held)
+            whole = by_field(partial(_room, layout.rows), held[0]) if whole is None else whole
+            whole = by_field(partial(_written, cut), whole, held.pop())
+    return whole if untracked else by_field(joined, *held)

@@ -25,6 +25,12 @@ from .types import Given, Noise, Plan, Removal, Signals
 Method = Callable[[Plan, Signals], Removal]
 _MOST = 16
 """Components. Measurements of one process seldom need more, and each costs as much as a channel."""
+_EXACT, _POWER_STEPS = 256, 4
+"""Beyond this many channels and samples, all eigenvectors would cost far more than the denoising."""
+_CLEAR = 2.0
+"""Standard errors by which a channel's own SURE must show that it is better off alone."""
+_OWNS = 0.6
+"""A channel with more than this share in the components has one nearly to itself."""
 _MARGIN = 1.05
 """Over (1 + √(channels/samples))², the largest variance that noise alone gives (Marchenko and Pastur)."""
 _RISES = 3.0
@@ -42,14 +48,26 @@ class _Group(NamedTuple):
     """(groups, 1): how many count in each channel."""
 
 
+def _leading_space(z: Tensor) -> Tensor:
+    """(groups, channels, 2 · `_MOST`): an orthonormal basis of the strong components, by power steps."""
+    across = z[:, :: z.shape[1] // (2 * _MOST)][:, : 2 * _MOST].mH
+    for _ in range(_POWER_STEPS):
+        basis = torch.linalg.qr(z @ torch.linalg.qr(across).Q).Q
+        across = z.mH @ basis
+    return basis
+
+
 def _directions(group: _Group, backend: Backend) -> Tensor:
     """(groups, channels, components): the leading ones, with zeros for those that noise could give."""
     z = exact(group.z.detach() if group.weight is None else group.z.detach() * group.weight.sqrt())
     channels, n = z.shape[1:]
-    count, is_wide = min(_MOST, channels - 1, n), channels <= n
+    basis = _leading_space(z) if min(channels, n) > _EXACT else None
+    z = z if basis is None else basis.mH @ z
+    count, is_wide = min(_MOST, channels - 1, n), z.shape[1] <= n
     variances, vectors = torch.linalg.eigh(z @ z.mH if is_wide else z.mH @ z)  # the smaller Gram matrix
     variances, vectors = variances[:, -count:].flip(1), vectors[..., -count:].flip(2)
     vectors = vectors if is_wide else z @ vectors / divisor(variances).sqrt()[:, None]
+    vectors = vectors if basis is None else basis @ vectors
     is_kept = variances > _MARGIN * parts(z) * (group.samples.sqrt() + math.sqrt(channels)).square()
     while count > 1 and not backend.may_hold(is_kept[:, count - 1]):
         count -= 1
@@ -57,7 +75,7 @@ def _directions(group: _Group, backend: Backend) -> Tensor:
 
 
 def _with_shared_noise(
-    plan: Plan, rows: Signals, variance: Tensor, count: int, samples: Tensor, backend: Backend
+    plan: Plan, rows: Signals, variance: Tensor, count: int, samples: Tensor, is_given: bool, backend: Backend
 ) -> Tensor:
     """Noise that all channels have, such as a detector's pattern, gathers in a component as signal does.
 
@@ -73,16 +91,20 @@ def _with_shared_noise(
     # Three standard errors of a ratio of two variances.
     chance = 6 * math.sqrt(2) * sampling.ERROR * (samples * full.shares[-1]).clamp(1, sampling.MOST).rsqrt()
     excess = torch.where((finest > chance) & (second < _RISES * finest), finest, 0)
+    if is_given:  # shared noise leaves less in the rest than σ says, and what goes beyond that is signal
+        lacking = (1 - usual[..., 1]).relu() * expected[..., -1].sum(1, keepdim=True)
+        claimed = (excess * usual[..., 1] * expected[:, :count, -1]).sum(1, keepdim=True)
+        excess = excess * (lacking / divisor(claimed)).clamp_max(1)
     raised = torch.cat([variance[:, :count] * (1 + excess[..., None]), variance[:, count:]], 1)
     return raised * variance.sum(1, keepdim=True) / divisor(raised.sum(1, keepdim=True))
 
 
 def _together(
-    plan: Plan, group: _Group, is_estimated: bool, remove: Method, backend: Backend
+    plan: Plan, group: _Group, vectors: Tensor, is_given: bool, remove: Method, backend: Backend
 ) -> tuple[Tensor, Tensor]:
     """What is removed, and each channel's share of the covariance of that with the noise."""
     z, variance, gain, weight, samples = group
-    (groups, channels, n), vectors = z.shape, _directions(group, backend)
+    groups, channels, n = z.shape
     count, shares, components = vectors.shape[2], power(vectors), matmul(vectors.mH, z)
 
     def as_rows(of_components: Tensor, of_channels: Tensor) -> Tensor:
@@ -96,8 +118,8 @@ def _together(
     # The model is not asked again: what the components leave may be noise alone, and could not show that.
     left = (1 - shares.sum(2, keepdim=True)).clamp_min(0)
     variance = torch.cat([matmul(shares.mT, variance), variance * left], 1)
-    if is_estimated and plan.transform.level > 1:
-        variance = _with_shared_noise(plan, rows, variance, count, samples, backend)
+    if plan.transform.level > 1:
+        variance = _with_shared_noise(plan, rows, variance, count, samples, is_given, backend)
     rows = replaced(rows, given=Given(band_sigma=root(variance.flatten(0, 1))))
     removal = remove(replaced(plan, sharing=Sharing()), rows)
     removed, stein = removal.removed.reshape(groups, -1, n), removal.stein.sum(1).view(groups, -1, 1)
@@ -115,6 +137,14 @@ def _mean(values: Tensor, weight: Tensor | None) -> Tensor:
     return means.view(values.shape[:2])
 
 
+def _weights(slope: Tensor, curve: Tensor, samples: Tensor, vectors: Tensor) -> Tensor:
+    """One for the group. A stranger among its channels, which that would clearly harm, gets its own."""
+    common = (slope.sum(1, keepdim=True) / divisor(curve.sum(1, keepdim=True))).clamp(0, 1)
+    is_harmed = common * curve / 2 - slope > _CLEAR * (curve / samples.clamp_min(1)).sqrt()
+    is_stranger = is_harmed & (power(vectors).sum(2) > _OWNS)
+    return torch.where(is_stranger, (slope / divisor(curve)).relu(), common)
+
+
 def blend(
     plan: Plan, signals: Signals, noise: Noise, apart: Removal, remove: Method, backend: Backend
 ) -> tuple[Removal, Tensor]:
@@ -127,29 +157,35 @@ def blend(
     gain = None if maps.gain is None else grouped(maps.gain).nan_to_num(1)
     weight = None if maps.weight is None else grouped(maps.weight)
     sigma = grouped(noise_level.overall(plan.transform, noise.sigma.detach())[:, None])
-    # A channel that has no noise, or that NaN has spoiled, keeps its own result and takes no part.
-    takes_part = (sigma > 0) & removed[..., :1].isfinite()
+    # A channel keeps its own result if NaN has spoiled it, or if its σ² is 0 or beyond the range of its type.
+    span = torch.finfo(sigma.dtype)
+    takes_part = (sigma.square() > span.tiny / span.eps) & (sigma.square() < span.max * span.eps)
+    takes_part = takes_part & removed[..., :1].isfinite()
     unit = torch.where(takes_part, sigma, 1)
 
     def scaled(values: Tensor) -> Tensor:
         return torch.where(takes_part, values, 0) / unit
 
-    z, limit = scaled(x - x[..., :1]), math.sqrt(torch.finfo(unit.dtype).max / x.shape[1:].numel()) / 4
+    z, limit = scaled(x - x[..., :1]), math.sqrt(span.max / x.shape[1:].numel()) / 4
     z = z - _mean(z, weight)[..., None]
     takes_part = takes_part & (z.detach().abs().amax(2, keepdim=True) < limit)  # its squares must be finite
     samples = torch.full_like(unit[:, 0], x.shape[2]) if weight is None else weight.sum(2).mean(1, True)
     variance = scaled(grouped(noise.sigma.detach())).square()
     group = _Group(torch.where(takes_part, z, 0), variance, gain, weight, samples)
-    joint, joint_stein = _together(plan, group, signals.given.sigma is None, remove, backend)
+    vectors = _directions(group, backend)
+    joint, joint_stein = _together(plan, group, vectors, signals.given.sigma is not None, remove, backend)
 
     # Both are scored with the same σ. SURE is then a parabola in the weight.
     own, stein = scaled(removed), grouped(apart.stein.sum(1, keepdim=True))
     change = torch.where(takes_part, joint - own, 0)
     gained = torch.where(takes_part, joint_stein[..., None] - scaled(scaled(stein)), 0)
-    slope = parts(x) * gained.sum((1, 2)) - _mean((own.conj() * change).real, weight).sum(1)
-    share = plan.held((slope / divisor(_mean(power(change), weight).sum(1))).clamp(0, 1))[:, None, None]
+    slope, curve = (
+        parts(x) * gained[..., 0] - _mean((own.conj() * change).real, weight),
+        _mean(power(change), weight),
+    )
+    share = _weights(plan.held(slope), plan.held(curve), samples, vectors)[..., None]
     blended = Removal(
         (removed + share * unit * change).reshape(apart.removed.shape),
         (stein + share * unit * (unit * gained)).reshape(-1, 1),
     )
-    return blended, share.expand_as(sigma).flatten()
+    return blended, share.flatten()

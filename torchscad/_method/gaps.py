@@ -11,7 +11,6 @@ from .._core.constants import MOST_CACHED, cached
 from .._core.dtypes import real_dtype, widen
 from .._core.formulas import column, divisor, narrowed, weighted_mean
 from .._core.types import Bridges, Maps, replaced
-from ..noise._gaussian import Findings
 from .types import Given, Plan, Signals, Undo
 
 _LONG = 8
@@ -96,9 +95,6 @@ class _PutBack(Undo):
     def signals(self, denoised: Tensor) -> Tensor:
         denoised = denoised if denoised.dtype == self.x.dtype else narrowed(denoised, self.x.dtype)
         return torch.where(self.left_alone, self.x, denoised)
-
-    def findings(self, found: Findings) -> Findings:
-        return found | {"spikes": found["spikes"] & ~self.left_alone} if "spikes" in found else found
 
 
 def _with_sigma(given: Given, fill_in: Callable[[Tensor], Tensor]) -> Given:

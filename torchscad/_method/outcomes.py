@@ -1,6 +1,8 @@
 """What a caller may want of the method: the denoised signals, a loss to train by, or a report."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,11 +11,14 @@ from .. import rules
 from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.formulas import column, divisor, less, power, smoothing, weighted_mean
+from .._core.records import by_field, joined
 from .._core.types import Maps, Shrinkage, replaced
 from ..noise._evidence import Evidence, places_of
 from ..noise._gaussian import Findings
 from . import components, ensemble, gaps, noise_level, risk, shrink, stages
 from .types import Given, Noise, Plan, Removal, Signals
+
+T = TypeVar("T")
 
 
 class Report(NamedTuple):
@@ -57,7 +62,9 @@ def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
 
 def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
     if plan.related > 1:
-        return _with_components(plan, signals, *_removal(plan, signals, backend), backend)[0].removed
+        return _with_components(plan, signals, *_in_tiles(_removal, plan, signals, backend), backend)[
+            0
+        ].removed
     if plan.members:
         return ensemble.estimate(plan, signals, backend).removed
     estimate = shrink.estimate(plan, signals, backend)
@@ -75,20 +82,38 @@ def _removal_of(plan: Plan, signals: Signals, estimate: shrink.Estimate, backend
     return Removal(backend.remove(evidence.bands, shrinkage), stein)
 
 
-def _removal(plan: Plan, signals: Signals, backend: Backend) -> tuple[Noise, Removal]:
+class _Alone(NamedTuple):
+    noise: Noise
+    removal: Removal
+
+
+def _removal(plan: Plan, signals: Signals, backend: Backend) -> _Alone:
     """Of each row on its own."""
     if plan.members:
         blend = ensemble.estimate(plan, signals, backend)
-        return blend.noise, blend.removal
+        return _Alone(blend.noise, blend.removal)
     estimate = shrink.estimate(plan, signals, backend)
-    return estimate.noise, _removal_of(plan, signals, estimate, backend)
+    return _Alone(estimate.noise, _removal_of(plan, signals, estimate, backend))
+
+
+def _in_tiles(
+    method: Callable[[Plan, Signals, Backend], T], plan: Plan, signals: Signals, backend: Backend
+) -> T:
+    """A group with a learned rotation comes whole, however large, but the method need not take it so."""
+    if plan.related == 1 or plan.sharing.axes:
+        return method(plan, signals, backend)
+    step = max(1, backend.tile(plan.transform, plan.footprint, signals.x))
+    if plan.related <= step:
+        return method(plan, signals, backend)
+    tiles = [by_field(itemgetter(slice(at, at + step)), signals) for at in range(0, len(signals.x), step)]
+    return by_field(joined, *[method(plan, tile, backend) for tile in tiles])
 
 
 def _with_components(
     plan: Plan, signals: Signals, noise: Noise, apart: Removal, backend: Backend
 ) -> tuple[Removal, Tensor]:
     def remove(own: Plan, rows: Signals) -> Removal:
-        return _removal(own, rows, backend)[1]
+        return _in_tiles(_removal, own, rows, backend).removal
 
     return components.blend(plan, signals, noise, apart, remove, backend)
 
@@ -170,9 +195,8 @@ def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tenso
 
 def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     signals, undo = stages.apply(_SCORED, plan, Signals(x, given, _NO_MAPS), backend)
-    noise, removal, level_sigma, choices = (_fit_ensemble if plan.members else _fit_one)(
-        plan, signals, backend
-    )
+    fit = _fit_ensemble if plan.members else _fit_one
+    noise, removal, level_sigma, choices = _in_tiles(fit, plan, signals, backend)
     if plan.related > 1:
         removal, choices["together"] = _with_components(plan, signals, noise, removal, backend)
     findings = undo.findings(noise.found)

@@ -1,5 +1,6 @@
 """The stage that takes out spikes, such as cosmic rays and hot pixels. Shrinkage would keep them."""
 
+import math
 from collections.abc import Callable
 from functools import reduce
 
@@ -8,56 +9,104 @@ from torch import Tensor
 
 from .._core.backend import Backend
 from .._core.dtypes import real_dtype, widen
-from .._core.formulas import column
+from .._core.formulas import column, divisor
 from .._core.types import replaced
 from ..noise._evidence import Evidence
 from ..noise._gaussian import Findings
-from .gaps import unless_empty
+from . import gaps
 from .types import Plan, Signals, Undo
 
 _FAR = 5.0
 """A spike lies this many σ from its neighbours' median. Noise does that once in a million samples."""
-_SUSPECT = 3.0
+_SUSPECT = 3.5
 """Times the median step between samples nearby. That is rough, so it only says which to look at again."""
+_STEADY = 12
+"""Steps on each side, whose mean chance seldom lowers by a third."""
+_ALONE = 0.6
+"""Of a spike's height, more than this share rises above anything wider that it stands on."""
 
 
-def _around(x: Tensor, dim: int, reach: int, statistic: Callable[[Tensor], Tensor]) -> Tensor:
-    """A statistic of the samples within `reach` of each. Near an end, the window stays inside."""
-    n = int(x.shape[dim])
-    reach = min(reach, (n - 1) // 2)
-    nearest = (torch.arange(n, device=x.device) - reach).clamp(0, n - 2 * reach - 1)
-    return statistic(x.unfold(dim, 2 * reach + 1, 1)).index_select(dim, nearest)
+def _windows(x: Tensor, dim: int, before: int, after: int, beyond: float) -> Tensor:
+    """Along a new last axis, the samples around each."""
+    padding = [0, 0] * (x.ndim - 1 - dim) + [before, after]
+    return torch.nn.functional.pad(x, padding, value=beyond).unfold(dim, before + after + 1, 1)
 
 
-def _running_median(x: Tensor, dim: int, reach: int, backend: Backend) -> Tensor:
+def _over_box(
+    x: Tensor, dims: range | list[int], before: int, after: int, beyond: float, of: Callable
+) -> Tensor:
+    return reduce(lambda values, dim: of(_windows(values, dim, before, after, beyond), -1), dims, x)
+
+
+def _background(x: Tensor, known: Tensor, reach: int, backend: Backend) -> Tensor:
+    """The running median of the known samples, along one axis after the other."""
+    for dim in range(1, x.ndim):
+        mask = _windows(known, dim, reach, reach, False)
+        # The back end takes no negative values. The medians of these two parts make up that of the whole.
+        above, below = (backend.median(_windows(part.relu(), dim, reach, reach, 0), mask) for part in (x, -x))
+        x, known = above - below, mask.any(-1)
+    return x
+
+
+def _support(x: Tensor, width: int) -> Tensor:
+    """How high something wider than `width` reaches at each sample: a block, or in more axes a line."""
+    dims = range(1, x.ndim)
+    lowest = _over_box(x, dims, 0, width, -math.inf, torch.amin)
+    block = _over_box(lowest, dims, width, 0, -math.inf, torch.amax)
+    if x.ndim == 2:
+        return block
+
+    def line(dim: int, side: int) -> Tensor:
+        """The lowest sample on the best path that goes along this axis, and may drift along the others."""
+        others, reached = [each for each in dims if each != dim], x
+        for _ in range(width + 1):
+            ahead = _windows(_over_box(reached, others, 1, 1, -math.inf, torch.amax), dim, 1, 1, -math.inf)
+            reached = torch.minimum(x, ahead[..., side])
+        return reached
+
+    return reduce(torch.maximum, [line(dim, side) for dim in dims for side in (0, -1)], block)
+
+
+def _pace(x: Tensor, known: Tensor, reach: int, typical: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """How far the signal typically moves from one sample to the next, around each."""
+    paces = []
+    for dim in range(1, x.ndim):
+        is_step = _windows(known, dim, 1, 0, False).all(-1)
+        steps = torch.where(is_step, x.diff(dim=dim, prepend=x.narrow(dim, 0, 1)).abs(), 0)
+        paces.append(
+            typical(_windows(steps, dim, reach, reach, 0), _windows(is_step, dim, reach, reach, False))
+        )
+    return torch.stack(paces).mean(0)
+
+
+def _mean(values: Tensor, mask: Tensor) -> Tensor:
+    return values.sum(-1) / divisor(mask.sum(-1, dtype=values.dtype))
+
+
+def _find(x: Tensor, known: Tensor, sigma: Tensor, width: int, backend: Backend) -> tuple[Tensor, Tensor]:
+    """Which samples are spikes, and a first guess of what lies under them."""
     if x.is_complex():
-        return torch.complex(*[_running_median(part, dim, reach, backend) for part in (x.real, x.imag)])
-    # The back end takes no negative values. Of an odd number, these two parts have the same middle one.
-    above, below = (_around(part.clamp_min(0), dim, reach, backend.median) for part in (x, -x))
-    return above - below
-
-
-def _pace(x: Tensor, reach: int, statistic: Callable[[Tensor], Tensor]) -> Tensor:
-    """How far the signal moves from one sample to the next, around each."""
-    steps = [x.diff(dim=dim, prepend=x.narrow(dim, 1, 1)).abs() for dim in range(1, x.ndim)]
-    return torch.stack([_around(each, dim, reach, statistic) for dim, each in enumerate(steps, 1)]).mean(0)
-
-
-def _find(x: Tensor, sigma: Tensor, width: int, backend: Backend) -> tuple[Tensor, Tensor]:
-    """The samples that stand out along every axis, which an edge or a line does not; and their medians."""
-    medians = torch.stack([_running_median(x, dim, width, backend) for dim in range(1, x.ndim)])
-    distance, medians = (x - medians).abs().amin(0), medians.mean(0)
-    marks = distance > _FAR * sigma
+        real, imaginary = (_find(part, known, sigma, width, backend) for part in (x.real, x.imag))
+        return real[0] | imaginary[0], torch.complex(real[1], imaginary[1])
+    reach = 2 * width + 1
+    background = _background(x, known, reach, backend)
+    height = (x - background).abs()
+    marks = known & (height > _FAR * sigma)
     if not backend.may_hold(marks):
-        return marks, medians
-    # The signal's own pace spares steep edges, narrow peaks and oscillation, and follows noise that varies.
-    marks = marks & (distance > _SUSPECT * _pace(x, 2 * width + 2, backend.median))
-    pace = _pace(torch.where(marks, medians, x), 4 * width + 4, lambda steps: steps.mean(-1))
-    places = [torch.arange(n, device=x.device) for n in x.shape[1:]]
-    # At an end the median is that of a place further in, which a slope carries away by the pace at each step.
-    inward = [(width - torch.minimum(each, each.flip(0))).clamp_min(0) for each in places]
-    steps = _FAR + reduce(torch.minimum, torch.meshgrid(inward, indexing="ij"))
-    return marks & (distance > steps * pace), medians
+        return marks, background
+    up, down = (_support(torch.where(known, each, -math.inf), width) for each in (x, -x))
+    under = torch.where(x > background, torch.maximum(up, background), torch.minimum(-down, background))
+    marks = marks & ((x - under).abs() > _ALONE * height)
+    # Beside an end or a gap the median is that of a place further in, where a slope has carried it away.
+    offsets = torch.arange(-reach, reach + 1, dtype=x.dtype, device=x.device)
+    masks = [_windows(known, dim, reach, reach, False) for dim in range(1, x.ndim)]
+    shift = sum([_mean(mask * offsets, mask).abs() for mask in masks])
+    drift = 2 * shift * _pace(background, known, reach, _mean)  # there the median moves at half the pace
+    # The signal's own pace spares narrow peaks and oscillation, and follows noise that varies.
+    marks = marks & (height > _SUSPECT * _pace(x, known, 3 * width + 3, backend.median))
+    pace = _pace(torch.where(marks, under, x), known, max(_STEADY, 4 * width + 4), _mean)
+    guess = under if x.ndim == 2 else background  # among many paths, noise lifts the best
+    return marks & ((x - guess).abs() > _FAR * pace + drift), guess
 
 
 class _Marked(Undo):
@@ -71,20 +120,26 @@ class _Marked(Undo):
 def take_out(
     denoise: Callable[[Plan, Signals, Backend], Tensor], plan: Plan, signals: Signals, backend: Backend
 ) -> tuple[Signals, Undo] | None:
-    """Put the median in each spike's place and `denoise`, and then put that result in its place."""
+    """Put a guess in each spike's place and `denoise`, and then put that result in its place."""
     if not plan.spikes:
         return None
-    x, maps, sigma = signals.x, signals.maps, signals.given.sigma
+    x, maps, sigma, lengths = signals.x, signals.maps, signals.given.sigma, signals.given.lengths
+    known = x.isfinite() if maps.bridges is None else ~maps.bridges.missing
+    known = known if lengths is None else known & ~gaps.padding(x, lengths)
     if sigma is None:
         sigma = Evidence.of(plan.transform, x.detach(), maps, backend).finest()[:, 0]
     sigma = column(sigma, x) if sigma.ndim == 1 else sigma
-    marks, medians = _find(widen(x.detach()), sigma.detach(), plan.spikes, backend)
-    marks = marks & x.isfinite()  # what `nan_policy` lets spread, spreads
+    marks, guess = _find(widen(x.detach()), known, sigma.detach(), plan.spikes, backend)
     if not backend.may_hold(marks):
         return None
     weight = (~marks).to(real_dtype(x.dtype))
-    maps = replaced(maps, weight=unless_empty(weight if maps.weight is None else weight * maps.weight))
-    first = denoise(
-        plan, replaced(signals, x=torch.where(marks, medians.to(x.dtype), x.detach()), maps=maps), backend
-    )
-    return replaced(signals, x=torch.where(marks, first.detach(), x), maps=maps), _Marked(marks)
+    maps = replaced(maps, weight=gaps.unless_empty(weight if maps.weight is None else weight * maps.weight))
+
+    def holding(values: Tensor) -> Signals:
+        """The padding and the bridges were made of the spikes too."""
+        mended = torch.where(marks, values.detach().to(x.dtype), x)
+        mended = mended if lengths is None else gaps.mirrored(mended, lengths)
+        mended = mended if maps.bridges is None else gaps.fill(mended, maps.bridges.missing)[0]
+        return replaced(signals, x=mended, maps=maps)
+
+    return holding(denoise(plan, holding(guess), backend)), _Marked(marks)

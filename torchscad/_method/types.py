@@ -123,6 +123,8 @@ class Plan(NamedTuple):
     """Whether the noise model's sample has channels of its own. One that all share stays as it is."""
     sharing: Sharing
     through_selection: bool
+    footprint: int
+    """How many numbers the kernels hold for one signal, at most."""
 
     def held(self, value: Tensor) -> Tensor:
         """`value` as selection sees it: a constant, unless gradients are to follow the choice."""

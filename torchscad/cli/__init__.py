@@ -34,6 +34,14 @@ def _line_range(text: str, least: int = 1) -> tuple[int, int]:
     return int(first), int(last)
 
 
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise argparse.ArgumentTypeError(f"expected a name such as utf-8 or cp1250, got {name!r}") from None
+    return name
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torchscad", description="Wavelet denoising with smooth SCAD.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -115,7 +123,7 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="NAME",
-        help="a column, channel or variable: name, or number from 1",
+        help="a column, channel, variable or struct.field: name, or number from 1",
     )
     add(
         "--axes", type=_integers, metavar="A,B", help="arrays and TIFF stacks: the axes that make up a signal"
@@ -123,6 +131,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--separator", choices=[",", ";", "|", "tab", "space"], metavar="SEP", help="text: , ; | tab or space"
     )
+    add("--group", metavar="COLUMN", help="text: each value of this column, such as a sensor's, is a series")
+    add("--encoding", type=_encoding, metavar="NAME", help="text: such as cp1250 (default: guessed)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="text: the decimal mark, . or ,")
     add("--lines", type=_line_range, metavar="FIRST:LAST", help="text: the lines that hold the data")
     add(

@@ -3,9 +3,7 @@
 import contextlib
 import functools
 import json
-import math
 import os
-import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -18,14 +16,19 @@ import numpy as np
 import torch
 
 from .. import __version__, error_band, fit, fit_ensemble, noise
-from .._api.options import either
+from .._api.options import WIDEST_SPIKE, either
 from .._core import checks
-from . import formats, work
+from . import formats, summary, work
 from .document import READING_FLAGS, SHORTEST, Document, Request, Signals, listed
 from .errors import explain
 from .output import Outputs
 
 REPORT_FORMAT = 1
+_REPORTED = (
+    "fast", "sigma", "noise", "factor", "wavelet", "level", "mode", "noise_from",
+    "colours", "sparse_signal", "together", "spikes",
+)  # fmt: skip
+"""The flags of the method."""
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -46,7 +49,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
         "level": arguments.level,
         "mode": arguments.mode,
         "noise": model,
-        "spikes": checks.integer("--spikes", arguments.spikes, 0),
+        "spikes": int(checks.number("--spikes", arguments.spikes, 0, WIDEST_SPIKE)),
     }
     if arguments.level is not None:
         checks.integer("--level", arguments.level, 1)
@@ -95,6 +98,7 @@ def _check_signals(signals: Signals, kind: str) -> None:
     if min(shape) < SHORTEST:
         raise ValueError(
             f"too short: {listed(signals.names)} has shape {shape}, and needs {SHORTEST} on each axis"
+            + "; for a thin stack, leave its planes out of --axes and give --together" * (signals.dims == 3)
         )
     if kind == "poisson" and (signals.values.real < 0).any():
         raise ValueError("--noise poisson needs counts, but some values are negative; use --noise shot")
@@ -112,10 +116,6 @@ def _as_array(document: Document, results: list[np.ndarray]) -> np.ndarray:
     return np.stack(lines)
 
 
-def _finite(values: np.ndarray) -> list[float | None]:
-    return [value if math.isfinite(value) else None for value in values.ravel().tolist()]
-
-
 def _process(
     source: Path,
     target: Path,
@@ -131,6 +131,11 @@ def _process(
     request = Request(target.suffix.lower(), arguments.float, **reading)
     document = formats.read(source, request)
     method, outcomes = functools.partial(fit if arguments.fast else fit_ensemble, **options), []
+    if arguments.together and all(work.related_axis(each) is None for each in document.signals):
+        names = listed([name for each in document.signals for name in each.names])
+        raise ValueError(
+            f"--together needs two or more columns, channels or planes in one array, got {names}"
+        )
     for signals in document.signals:
         _check_signals(signals, arguments.noise)
         if arguments.mode == "smooth" and signals.dims > 1:
@@ -174,29 +179,9 @@ def _process(
 
     lines, entries = [f"{source} -> {target}"], []
     for signals, outcome in zip(document.signals, outcomes, strict=True):
-        shape = list(signals.values.shape[-signals.dims :])
-        levels = ", ".join(f"{sigma:.3g}" for sigma in outcome.sigma.ravel()[:8]) + ", ..." * (
-            outcome.sigma.size > 8
-        )
-        lines.append(
-            f"denoised {listed(signals.names)}: {' x '.join(map(str, shape))} samples, noise level {levels}"
-        )
-        shares = [f"{share:.1%}" for share in outcome.removed_share.ravel()]
-        lines.append(f"removed {', '.join(shares[:8])}{', ...' * (len(shares) > 8)} of the variance")
-        if arguments.spikes:
-            lines.append(f"removed {outcome.spike_count} spikes, of {outcome.spikes.sum()} samples in all")
-        advice = outcome.diagnosis and re.sub(r'noise="(\w+)"', r"--noise \1", outcome.diagnosis)
-        advice = advice and advice.replace("noise.Measured", "--noise-from")
-        advice = advice and advice.replace("noise.Auto(sparse_signal=True)", "--sparse-signal")
-        lines += advice.splitlines() if advice else []
-        figures: dict[str, Any] = {
-            "sigma": _finite(outcome.sigma),
-            "risk": _finite(outcome.risk),
-            "diagnosis": advice,
-        }
-        figures["removed_share"] = _finite(outcome.removed_share)
-        figures["spikes"] = outcome.spike_count
-        entries.append({"names": signals.names, "shape": shape, **figures})
+        own, entry = summary.of(signals, outcome, arguments.spikes > 0)
+        lines += own
+        entries.append(entry)
     notes = list(dict.fromkeys(document.notes))
     print("\n  ".join([*lines, *notes]), flush=True)
     return {"output": str(target), "signals": entries, "notes": notes}
@@ -247,23 +232,7 @@ def _run(arguments: Namespace, rank: int, world: int) -> int:
             print(f"torchscad: {source}: {entry['error']}", file=sys.stderr, flush=True)
         entries.append({"input": str(source), **entry})
     if report:
-        settings = {
-            name: getattr(arguments, name)
-            for name in (
-                "fast",
-                "sigma",
-                "noise",
-                "factor",
-                "wavelet",
-                "level",
-                "mode",
-                "noise_from",
-                "colours",
-                "sparse_signal",
-                "together",
-                "spikes",
-            )
-        }
+        settings = {name: getattr(arguments, name) for name in _REPORTED}
         contents = {
             "format_version": REPORT_FORMAT,
             "torchscad": __version__,

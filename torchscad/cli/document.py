@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-READING_FLAGS = ("column", "axes", "separator", "decimal", "lines", "missing")
+READING_FLAGS = ("column", "axes", "separator", "decimal", "lines", "missing", "group", "encoding")
 MOST_SAMPLES = 1 << 30
 _BYTES_A_SAMPLE = 64
 SHORTEST = 16
@@ -41,8 +41,8 @@ class Document:
     notes: list[str] = field(default_factory=list)
     rest: Any = None
     """What is not denoised, in a form that can be compared."""
-    columns: Sequence[str] = ()
-    """What `--column` must say to read the same signals again."""
+    settled: dict[str, Any] = field(default_factory=dict)
+    """The flags that read the same signals again, whatever their new values look like."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,8 @@ class Request:
     decimal: str | None = None
     lines: tuple[int, int] | None = None
     missing: Sequence[str] = ()
+    group: str | None = None
+    encoding: str | None = None
 
     def allow(self, kind: str, *flags: str) -> None:
         """Refuse the flags that this kind of file would ignore."""
@@ -66,21 +68,19 @@ class Request:
 
     def chosen(self, names: Sequence[str], aliases: Sequence[str] = ()) -> list[int]:
         """The places that --column names, in the file's order."""
-        places: set[int] = set()
-        for wanted in self.column:
-            found = [k for k, name in enumerate(names) if wanted in (name, f"#{k + 1}")]
-            found = found or [
-                k for k, name in enumerate(names) if name.casefold() == wanted.strip().casefold()
-            ]
-            found = found or [k for k, alias in enumerate(aliases) if alias == wanted]
-            if not found and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-                found = [int(wanted) - 1]
-            if not found:
-                raise ValueError(
-                    f"--column {wanted!r} is not one of {listed(names)}, nor a number up to {len(names)}"
-                )
-            places.update(found)
-        return sorted(places)
+        return sorted({k for wanted in self.column for k in places_of("--column", wanted, names, aliases)})
+
+
+def places_of(flag: str, wanted: str, names: Sequence[str], aliases: Sequence[str] = ()) -> list[int]:
+    """By name, or else by number from 1."""
+    found = [k for k, name in enumerate(names) if wanted in (name, f"#{k + 1}")]
+    found = found or [k for k, name in enumerate(names) if name.casefold() == wanted.strip().casefold()]
+    found = found or [k for k, alias in enumerate(aliases) if alias == wanted]
+    if not found and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        found = [int(wanted) - 1]
+    if not found:
+        raise ValueError(f"{flag} {wanted!r} is not one of {listed(names)}, nor a number up to {len(names)}")
+    return found
 
 
 def listed(names: Sequence[str]) -> str:

@@ -1,8 +1,10 @@
-"""Telling measurements from the time, index and wavelength that they are recorded against."""
+"""Telling measurements from codes, and from the time, index and wavelength that they go with."""
 
 import re
 
 import numpy as np
+
+from .._core import sampling
 
 _ALWAYS = re.compile(
     r"\W*(time(r|s|stamps?)?|date(time)?|index|idx|wave ?(length|number)s?|raman ?shift|zeit|datum)(?![a-z])"
@@ -14,6 +16,41 @@ _IF_MONOTONIC = re.compile(
 _CALENDAR = re.compile(
     r"\W*(y(ea)?r|y+|mo(n|nth)?|d(ay|oy|d)|h(ou)?r?s?|hh|mm|min(ute)?s?|s(ec(ond)?)?s?|ss|ms(ec)?)\W*$"
 )
+
+_MOST_CODES, _MOST_STATES = 64, 12
+"""Different values in a column of codes; and in one that moves to neighbouring values without flicker."""
+_LAGS, _FEWEST_LAGS = range(3, 13), 4
+"""In flicker, one change follows another at many lags. Pulses of one width or spacing give up to three."""
+_NEAR = 0.7
+"""A measurement passes over less than this share of the values that it would in a random order."""
+
+
+def is_calendar(name: str) -> bool:
+    return _CALENDAR.match(name.lower()) is not None
+
+
+def _is_code(known: np.ndarray) -> bool:
+    """A few whole numbers that do not behave as a rounded measurement does.
+
+    That takes evenly spaced values, and flickers between them. It either moves to nearby values, or is noise
+    whose values thin out towards the edges.
+    """
+    if (known % 1 != 0).any():
+        return False
+    levels, ranks, counts = np.unique(known, return_inverse=True, return_counts=True)
+    if len(levels) > min(_MOST_CODES, len(known) // 4):
+        return False
+    gaps, steps = np.diff(levels.astype(float)), np.abs(np.diff(ranks))
+    if len(levels) == 2 or np.median(gaps) > 1.4 * gaps.min():
+        return True
+    moves = steps > 0
+    echoes = np.array([np.count_nonzero(moves[:-lag] & moves[lag:]) for lag in _LAGS])
+    flickers = np.count_nonzero(echoes > sampling.FLICKER * moves.sum()) >= _FEWEST_LAGS
+    apart = np.abs(np.subtract.outer(*[np.arange(len(levels))] * 2))
+    by_chance = np.average(apart - 1, weights=np.outer(counts, counts) * (apart > 0))
+    is_near = (steps[moves] - 1).mean() < _NEAR * by_chance
+    thins_out = 2 * counts[[0, -1]].max() < counts.max() or 8 * counts[[0, -1]].min() < np.sort(counts)[-2]
+    return not ((is_near and len(levels) > _MOST_STATES) or (flickers and (is_near or thins_out)))
 
 
 def _is_clock(name: str, known: np.ndarray, steps: np.ndarray) -> bool:
@@ -52,6 +89,8 @@ def why_not_a_signal(name: str, values: np.ndarray, leading: bool) -> str | None
         return "axis"
     if ((known == 0) | (known == 1)).all():
         return "flag"
+    if not is_calendar(name) and _is_code(known):
+        return "codes"
     with np.errstate(over="ignore", invalid="ignore"):
         steps = np.diff(known.astype(float))
         usual, is_clock = np.median(steps), _is_clock(name.lower(), known, steps)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from .._core import checks
 from .._core.devices import best_device
 from .._core.dtypes import widen
 from ..noise import Measured
-from .document import SHORTEST, Signals, listed
+from .document import SHORTEST, Signals
 
 PIECE = 1 << 22
 _ALIKE = 0.6
@@ -34,7 +34,9 @@ class Outcome:
     risk: np.ndarray
     removed_share: np.ndarray
     spikes: np.ndarray
-    diagnosis: str | None = None
+    model: str = ""
+    findings: dict[str, np.ndarray] = field(default_factory=dict)
+    """By name, for each signal. A signal in pieces gets the strongest of theirs."""
     spike_count: int = 0
     """Marked samples that touch are one spike."""
 
@@ -74,14 +76,12 @@ def are_alike(signals: Signals) -> bool:
     return bool((covariance > _ALIKE * outlines * outlines[:, None]).all())
 
 
-def related_axis(signals: Signals) -> int:
+def related_axis(signals: Signals) -> int | None:
     """For `--together`: that of the columns, channels or planes; or else that of the colours."""
     batch = signals.values.shape[: signals.values.ndim - signals.dims]
     axes = [axis for axis, n in enumerate(batch) if n > 1]
     if not axes:
-        raise ValueError(
-            f"--together needs two or more columns, channels or planes, but {listed(signals.names)} is one"
-        )
+        return None
     return axes[-2] if signals.alike and len(axes) > 1 else axes[-1]
 
 
@@ -119,7 +119,7 @@ def denoise(
         np.zeros(layout.batch),
         np.zeros(values.shape, bool),
     )
-    findings: list[str] = []
+    numbers = np.arange(layout.rows).reshape(layout.batch)
     todo = list(itertools.product(chunks(layout, PIECE // 4), _pieces(layout.shape)))
     for box, (outer, inner, within) in tqdm(todo, "denoising", disable=len(todo) < 2):
         batch = box[:rank]
@@ -137,8 +137,10 @@ def denoise(
         outcome.sigma[batch] += share * result.sigma.numpy(force=True)
         outcome.risk[batch] += share * result.risk.numpy(force=True)
         outcome.removed_share[batch] += share * result.removed_share.numpy(force=True)
-        findings += (result.diagnosis() or "").splitlines()
-    outcome.diagnosis = "\n".join(list(dict.fromkeys(findings))[:6]) or None
+        own = np.moveaxis(numbers[batch], channel_axis, -1) if channel_axis is not None else numbers[batch]
+        for name, found in result._all_findings().items():
+            np.fmax.at(outcome.findings.setdefault(name, np.zeros(layout.rows)), np.ravel(own), found)
+        outcome.model = type(model).__name__
     if outcome.spikes.any():
         from scipy import ndimage
 

@@ -71,7 +71,7 @@ def verify(
     path: Path, request: Request, document: Document, results: list[np.ndarray], converted: bool
 ) -> None:
     """Read an output back. It must hold the results as nearly as its type can, and all else as it was."""
-    again = read(path, replace(request, column=document.columns or request.column), request.suffix)
+    again = read(path, replace(request, **document.settled), request.suffix)
     is_same = len(again.signals) == len(results) and (converted or again.rest == document.rest)
     for before, result, after in zip(
         document.signals, results, again.signals if is_same else (), strict=False

@@ -43,7 +43,8 @@ def of_variables(
     variables: dict[str, Any], request: Request, save: Callable[[BinaryIO, dict[str, Any]], None]
 ) -> Document:
     names = list(variables)
-    chosen = request.chosen(names)
+    fields = [name.rpartition(".")[2] for name in names]
+    chosen = request.chosen(names, fields)
     reasons = {name: _reason(value) for name, value in variables.items()}
     for place, (name, value) in enumerate(variables.items()):
         if chosen and place in chosen and reasons[name]:
@@ -53,7 +54,7 @@ def of_variables(
         if chosen and place not in chosen:
             reasons[name] = "not chosen"
         elif not chosen and len(names) > 1 and not reasons[name] and value.size == max(value.shape):
-            reasons[name] = why_not_a_signal(name, value.ravel(), leading=False)
+            reasons[name] = why_not_a_signal(fields[place], value.ravel(), leading=False)
     notes = left_alone(list(reasons.items()))
     axes = {name: _axes(name, variables[name].shape, request) for name in names if not reasons[name]}
     if not axes:
@@ -83,7 +84,7 @@ def of_variables(
         )
         for name, own in axes.items()
     ]
-    return Document(signals, write, notes, columns=list(axes))
+    return Document(signals, write, notes, settled={"column": list(axes)})
 
 
 def read_npy(path: Path, request: Request) -> Document:
@@ -100,7 +101,7 @@ def read_npy(path: Path, request: Request) -> Document:
     document = of_variables(
         {path.stem: array}, request, lambda file, changed: np.save(file, changed[path.stem])
     )
-    return replace(document, columns=())
+    return replace(document, settled={})
 
 
 def read_npz(path: Path, request: Request) -> Document:

@@ -1,5 +1,6 @@
 """WAV and FLAC. Only the samples, which are in units of full scale, are replaced: all else is copied."""
 
+import contextlib
 import io
 from pathlib import Path
 from typing import BinaryIO
@@ -13,6 +14,8 @@ from . import riff
 _BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "ULAW": 16, "ALAW": 16}
 _FLOATS = ("FLOAT", "DOUBLE")
 _SEEK_TABLE, _LAST = 3, 128
+_UNSTATED = 1 << 60
+"""More frames than this stand for a length that the file does not state."""
 _NO_LENGTH = "it does not state its length, so it was read as far as it goes"
 
 
@@ -34,8 +37,7 @@ def _flac(data: bytes) -> tuple[bytes, list[bytes], bytes]:
 
 
 def _samples(source: _Stream, notes: list[str]) -> np.ndarray:
-    is_stated, blocks = source.frames < 1 << 60, []
-    check_size((source.frames * is_stated, source.channels))
+    is_stated, blocks = source.frames < _UNSTATED, []
     dtype = "float64" if source.subtype in ("PCM_32", "DOUBLE") else "float32"
     while len(block := source.read(1 << 16, dtype=dtype, always_2d=True)):
         blocks.append(block)
@@ -60,6 +62,9 @@ def _subtype_for(subtype: str, target: str, as_float: bool) -> str:
 def read(path: Path, request: Request) -> Document:
     request.allow("audio", "column")
     check_size((path.stat().st_size // 8,))
+    # A file that this cannot open is refused below, where more is known about why.
+    with contextlib.suppress(soundfile.LibsndfileError), path.open("rb") as file, _Stream(file) as source:
+        check_size((source.frames * (source.frames < _UNSTATED), source.channels))
     data = path.read_bytes()
     wave = riff.parse(data) if data[:4] in (b"RIFF", b"RIFX", b"RF64", b"riff") else None
     notes = [_NO_LENGTH] if wave and wave.is_stream else []

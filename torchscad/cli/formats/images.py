@@ -30,6 +30,7 @@ class Picture:
             )
         self.pixels, self.colours = pixels, colours
         self.bits: int | None = None
+        self.no_data: float | None = None
         self.flipped: np.ndarray | int = 0
         self.order = axes if colour_axis is None else [colour_axis, *axes]
         self.dims, self.has_colour = len(axes), colour_axis is not None
@@ -57,6 +58,12 @@ class Picture:
         )
         known = np.isfinite(self.signals.values)
         values = stored_as(np.where(known, result, 0), pixels.dtype, notes, self.bits)
+        if self.no_data is not None:  # a result on that value would be lost, so it moves one step back
+            before, is_lost = self.signals.values, known & (values == self.no_data)
+            if values.dtype.kind in "iu":
+                values[is_lost] = self.no_data + np.sign(before[is_lost] - self.no_data)
+            else:
+                values[is_lost] = np.nextafter(values[is_lost], before[is_lost].astype(values.dtype))
         np.copyto(self._view(pixels), values ^ self.flipped if np.any(self.flipped) else values, where=known)
         return pixels
 

@@ -1,8 +1,11 @@
-"""MATLAB files up to v7. Only the denoised variables are written anew: the others are copied as bytes."""
+"""MATLAB files up to v7. Only the denoised arrays are written anew: all else is copied as bytes."""
 
 import io
+import mmap
 import struct
 import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,7 +17,9 @@ from .arrays import of_variables
 
 _CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), 6))
 _TYPES = {"f8": 9, "f4": 7, "i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "i8": 12, "u8": 13}
-_MATRIX, _COMPRESSED, _LOGICAL = 14, 15, 0x200
+_STRUCT, _MATRIX, _COMPRESSED, _LOGICAL = 2, 14, 15, 0x200
+_HEADER, _HEADING = 128, 4096
+"""The bytes before the first variable; and enough for a variable's flags, shape and name."""
 
 
 def _element(kind: int, body: bytes, order: str) -> bytes:
@@ -25,71 +30,146 @@ def _element(kind: int, body: bytes, order: str) -> bytes:
     )
 
 
-def _heading(element: bytes, order: str) -> tuple[list[bytes], int]:
-    """A variable's flags, shape and name; and its class, or 0 unless it is an array of numbers."""
-    is_packed = struct.unpack_from(order + "I", element)[0] == _COMPRESSED
-    data, at, parts = zlib.decompressobj().decompress(element[8:], 4096) if is_packed else element, 8, []
-    for _ in range(3):
+@dataclass
+class _Element:
+    """A type and its data. A matrix's are more elements: flags, shape, name, and its numbers or fields."""
+
+    raw: memoryview
+    order: str
+    kind: int
+    body: memoryview
+
+    def integers(self) -> list[int]:
+        return np.frombuffer(self.body, self.order + "i4").tolist()
+
+
+def _elements(data: memoryview, order: str, is_whole: bool = True) -> Iterator[_Element]:
+    at = 0
+    while at < len(data):
         kind, size = struct.unpack_from(order + "II", data, at)
-        parts.append(data[at + 4 : at + 4 + (kind >> 16)] if kind >> 16 else data[at + 8 : at + 8 + size])
-        at += 8 if kind >> 16 else 8 + size + -size % 8
-    flags = struct.unpack_from(order + "I", parts[0])[0]
-    return parts, flags % 256 if flags % 256 in _CLASSES and not flags & _LOGICAL and parts[2] else 0
+        # Up to four bytes share their eight with the type.
+        kind, size, start = (kind % (1 << 16), kind >> 16, at + 4) if kind >> 16 else (kind, size, at + 8)
+        if is_whole and start + size > len(data):
+            raise ValueError(f"cut off: a variable promises {size:,} bytes, and has {len(data) - start:,}")
+        stop = start + size + (0 if kind == _COMPRESSED else (at - start - size) % 8)
+        yield _Element(data[at:stop], order, kind, data[start : start + size])
+        at = stop
 
 
-def _rewritten(element: bytes, values: np.ndarray, order: str) -> bytes:
-    (flags, shape, name), code = _heading(element, order)[0], values.real.dtype.str[1:]
-    word = struct.unpack_from(order + "I", flags)[0] // 256 * 256 + next(
-        k for k, own in _CLASSES.items() if own == code
-    )
-    parts = [(6, struct.pack(order + "I", word) + flags[4:]), (5, shape), (1, name)]
-    parts += [
-        (_TYPES[code], part.astype(order + code).tobytes("F"))
-        for part in (values.real, values.imag)[: 1 + np.iscomplexobj(values)]
-    ]
-    plain = _element(_MATRIX, b"".join(_element(kind, body, order) for kind, body in parts), order)
-    return plain if element[:4] == plain[:4] else _element(_COMPRESSED, zlib.compress(plain), order)
+@dataclass
+class _Variable:
+    """A variable, or a field of a struct. Its numbers are not touched until they are asked for."""
+
+    element: _Element
+    name: str
+    shape: list[int] = field(default_factory=list)
+    flags: int = 0
+    fields: list["_Variable"] = field(default_factory=list)
+
+    @property
+    def code(self) -> str | None:
+        """NumPy's, if it is an array of numbers."""
+        return None if self.flags & _LOGICAL else _CLASSES.get(self.flags % 256)
+
+    def parts(self, most: int = 0) -> Iterator[_Element]:
+        """With `most`, only so many bytes are unpacked."""
+        body, order = self.element.body, self.element.order
+        if self.element.kind == _COMPRESSED:
+            unpacked = (
+                zlib.decompressobj().decompress(body[: 2 * most], most) if most else zlib.decompress(body)
+            )
+            body = memoryview(unpacked)[8:]
+        return _elements(body, order, is_whole=not most)
+
+    def leaves(self) -> list["_Variable"]:
+        return [leaf for each in self.fields for leaf in each.leaves()] or [self]
+
+    def values(self) -> np.ndarray:
+        """MATLAB stores whole numbers in the smallest type that holds them, whatever their class."""
+        stored = {number: self.element.order + code for code, number in _TYPES.items()}
+        real, *imaginary = (np.frombuffer(part.body, stored[part.kind]) for part in list(self.parts())[3:])
+        values = real.astype(self.code)
+        return (values + 1j * imaginary[0].astype(self.code) if imaginary else values).reshape(
+            self.shape, order="F"
+        )
+
+    def written(self, changed: dict[str, np.ndarray]) -> bytes:
+        if not any(leaf.name in changed for leaf in self.leaves()):
+            return bytes(self.element.raw)
+        order, parts = self.element.order, list(self.parts())
+        if self.fields:
+            pieces = [bytes(part.raw) for part in parts[:5]] + [each.written(changed) for each in self.fields]
+        else:
+            values = changed[self.name]
+            code = values.real.dtype.str[1:]
+            word = self.flags // 256 * 256 + next(number for number, own in _CLASSES.items() if own == code)
+            flags = _element(parts[0].kind, struct.pack(order + "i", word) + parts[0].body[4:], order)
+            pieces = [flags, bytes(parts[1].raw), bytes(parts[2].raw)]
+            for part in (values.real, values.imag)[: 1 + np.iscomplexobj(values)]:
+                pieces.append(_element(_TYPES[code], part.astype(order + code).tobytes("F"), order))
+        plain = _element(_MATRIX, b"".join(pieces), order)
+        return plain if self.element.kind == _MATRIX else _element(_COMPRESSED, zlib.compress(plain), order)
+
+
+def _variable(element: _Element, name: str = "") -> _Variable:
+    """With its fields, which are named as MATLAB does: `rig.accel`, or `rig(2).accel`."""
+    own = _Variable(element, name)
+    if not element.body:  # an empty field
+        return own
+    heading = own.parts(_HEADING)
+    own.flags, second = next(heading).integers()[0], next(heading)
+    if own.code is None and own.flags % 256 != _STRUCT:
+        own.name = name or bytes(next(heading, second).body).decode("latin1")
+        return own
+    own.shape, own.name = second.integers(), name or bytes(next(heading).body).decode("latin1")
+    if own.code is None:
+        if element.kind == _COMPRESSED:  # the shapes of its fields show only once it is unpacked
+            tag = zlib.decompressobj().decompress(element.body[:_HEADING], 8)
+            check_size((struct.unpack(element.order + "II", tag)[1] // 8,))
+        length, labels, *members = list(own.parts())[3:]
+        names = [
+            each.decode("latin1") for each in np.frombuffer(labels.body, f"S{length.integers()[0] or 1}")
+        ]
+        for k, member in enumerate(members):
+            number = f"({k // len(names) + 1})" if len(members) > len(names) else ""
+            own.fields.append(_variable(member, f"{own.name}{number}.{names[k % len(names)]}"))
+    return own
+
+
+def _read_v4(path: Path, request: Request) -> Document:
+    """It has only matrices and text, which SciPy keeps."""
+    check_size(*(shape for _, shape, _ in matlab.whosmat(path, appendmat=False)))
+    old = matlab.loadmat(io.BytesIO(path.read_bytes()))
+    return of_variables(old, request, lambda file, changed: matlab.savemat(file, old | changed, format="4"))
 
 
 def read(path: Path, request: Request) -> Document:
     request.allow(".mat files", "axes", "column")
-    check_size((path.stat().st_size // 8,))
-    data = path.read_bytes()
-    if matlab.matfile_version(io.BytesIO(data))[0] == 0:  # v4 has only matrices and text, which SciPy keeps
-        old = matlab.loadmat(io.BytesIO(data))
-        return of_variables(
-            old, request, lambda file, changed: matlab.savemat(file, old | changed, format="4")
-        )
-    order, at, elements = "<" if data[126:128] == b"IM" else ">", 128, {}
-    variables: dict[str, Any] = {}
-    while at < len(data):
-        stop = at + 8 + struct.unpack_from(order + "I", data, at + 4)[0]
-        if stop > len(data):
-            raise ValueError(f"cut off: a variable promises {stop - at:,} bytes, and has {len(data) - at:,}")
-        (_, shape, label), kind = _heading(data[at:stop], order)
-        name = (
-            label.decode("latin1") if label and label.decode("latin1") not in variables else f"object at {at}"
-        )
-        variables[name], elements[at] = None, (name, data[at:stop])
-        if kind:
-            check_size(
-                np.frombuffer(shape, order + "i4").tolist(), *(np.shape(each) for each in variables.values())
-            )
-            value = matlab.loadmat(io.BytesIO(data[:116] + bytes(8) + data[124:128] + data[at:stop]))[
-                label.decode("latin1")
-            ]
-            # MATLAB stores whole numbers in the smallest type that holds them, whatever their class.
-            variables[name] = value if np.iscomplexobj(value) else value.astype(_CLASSES[kind])
-        at = stop
+    with path.open("rb") as file:
+        if matlab.matfile_version(file)[0] == 0:
+            return _read_v4(path, request)
+        data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    order, variables, at = "<" if data[126:_HEADER] == b"IM" else ">", dict[int, _Variable](), _HEADER
+    for element in _elements(data[_HEADER:], order):
+        own = _variable(element)
+        if not own.name or any(own.name == other.name for other in variables.values()):
+            own = _Variable(element, f"object at {at}")
+        variables[at], at = own, at + len(element.raw)
+    leaves = [leaf for each in variables.values() for leaf in each.leaves()]
+    check_size(*(leaf.shape for leaf in leaves if leaf.code))
 
     def save(file: BinaryIO, changed: dict[str, Any]) -> None:
-        header, pieces = bytearray(data[:128]), list[bytes]()
-        for start, (name, element) in elements.items():
+        header, pieces = bytearray(data[:_HEADER]), list[bytes]()
+        for start, variable in variables.items():
             if start == struct.unpack_from(order + "Q", data, 116)[0]:  # where the objects keep their data
-                struct.pack_into(order + "Q", header, 116, 128 + sum(map(len, pieces)))
-            pieces.append(_rewritten(element, changed[name], order) if name in changed else element)
+                struct.pack_into(order + "Q", header, 116, _HEADER + sum(map(len, pieces)))
+            pieces.append(variable.written(changed))
         file.write(b"".join([header, *pieces]))
 
-    document = of_variables(variables, request, save)
-    document.rest = [element for name, element in elements.values() if name not in document.columns]
+    document = of_variables(
+        {leaf.name: leaf.values() if leaf.code else None for leaf in leaves}, request, save
+    )
+    document.rest = [
+        bytes(leaf.element.raw) for leaf in leaves if leaf.name not in document.settled["column"]
+    ]
     return document

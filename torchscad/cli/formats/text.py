@@ -2,14 +2,16 @@
 
 import contextlib
 import re
+import shlex
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ..document import SHORTEST, Document, Request, Signals, memory
-from ..roles import is_wrapped, left_alone, why_not_a_signal
-from ..table import cells, lines, structure
+from ..document import SHORTEST, Document, Request, Signals, memory, places_of
+from ..roles import is_calendar, is_wrapped, left_alone
+from ..table import cells, lines, series, structure
+from ..table.structure import Table
 
 MOST_BYTES = 1 << 30
 _GROWTH = 160
@@ -19,8 +21,14 @@ _OVERLOAD = 9e37
 """Instruments write 9.9e37 for an overload, and other programs the largest float32."""
 
 
+class _Column(NamedTuple):
+    cells: list[str]
+    mark: str
+    values: np.ndarray
+
+
 def read(path: Path, request: Request) -> Document:
-    request.allow("text", "column", "separator", "decimal", "lines", "missing")
+    request.allow("text", "column", "separator", "decimal", "lines", "missing", "group", "encoding")
     if (size := path.stat().st_size) > (most := min(MOST_BYTES, memory() // _GROWTH)):
         raise ValueError(
             f"too large: {size:,} bytes, and the limit for text here is {most:,}; split the file"
@@ -28,8 +36,63 @@ def read(path: Path, request: Request) -> Document:
     return parse(path.read_bytes(), request)
 
 
+def _numbers(table: Table, request: Request, chosen: list[int], notes: list[str]) -> dict[int, _Column]:
+    """The columns of numbers. With --column, one that was not chosen may fail to be one."""
+    written, columns, overloads = {k: table.column(k) for k in table.numeric}, {}, 0
+    marks = cells.decimal_marks(written, table, request)
+    for k, column in written.items():
+        with contextlib.suppress(ValueError) if chosen and k not in chosen else contextlib.nullcontext():
+            own = cells.numbers(column, marks[k], k, table)
+            is_overload = (abs(own) >= _OVERLOAD) & (abs(own) < 1e39)
+            overloads += int(is_overload.sum())
+            values = np.where(is_overload | np.isin(own, _no_data(request)), np.nan, own)
+            columns[k] = _Column(column, marks[k], values)
+    if overloads:
+        notes.append(f"took {overloads:,} overload marks, such as 9.9e37, for missing values")
+    return columns
+
+
+def _no_data(request: Request) -> list[float]:
+    return [float(word.replace(",", ".")) for word in request.missing if _PLAIN.fullmatch(word)]
+
+
+def _series(table: Table, group: int | None, notes: list[str]) -> dict[str, np.ndarray]:
+    """The rows of each series, by what its columns' names get added."""
+    if group is None:
+        return {"": np.arange(len(table.rows))}
+    every, name = series.rows_by_label(table.column(group)), table.names[group]
+    found = {f" ({name} {label})": rows for label, rows in every.items() if len(rows) >= SHORTEST}
+    if not found:
+        raise ValueError(
+            f"--group {name!r} has no value with {SHORTEST} rows; name the column of the sensors"
+        )
+    if left := table.blank.count(False) - sum(map(len, found.values())):
+        notes.append(f"left alone: {left:,} rows whose {name[:60]!r} is empty or has under {SHORTEST} rows")
+    return found
+
+
+def _refuse_mixed(table: Table, signals: list[int], stack: np.ndarray) -> None:
+    for k, name in enumerate(table.names):
+        if k in signals or k in table.stamps or is_calendar(name):  # a season may explain much, too
+            continue
+        if (mixed := series.first_mixed(table.column(k), stack)) is not None:
+            raise ValueError(
+                f"{table.names[signals[mixed]][:60]!r} jumps mostly where {name[:60]!r} changes, so the rows "
+                f"seem to mix series; give --group {shlex.quote(name)}, or --group '' if they are one series"
+            )
+
+
+def _axis(table: Table, axes: dict[int, np.ndarray], rows: np.ndarray) -> tuple[np.ndarray, str] | None:
+    """The first that only rises or only falls."""
+    for k, values in axes.items():
+        own = values[rows]
+        if len(set(np.sign(np.diff(own[np.isfinite(own)]))) - {0}) == 1:
+            return own, f"{table.names[k]} {table.units[k]}"
+    return None
+
+
 def parse(data: bytes, request: Request) -> Document:
-    text = lines.decode(data)
+    text = lines.decode(data, request.encoding)
     if any("++(" in line for line in text.lines if line.startswith("##")):
         raise ValueError(
             "it is JCAMP-DX with several values of one spectrum on a line; export it as two columns"
@@ -40,66 +103,66 @@ def parse(data: bytes, request: Request) -> Document:
             f"the table has {count} rows, and needs {SHORTEST}; signals must run down the columns"
         )
     chosen = request.chosen(table.names, table.units)
+    group = places_of("--group", request.group, table.names)[0] if request.group else None
     for k in chosen:
-        if k not in table.numeric:
-            raise ValueError(f"--column {table.names[k]!r} does not hold numbers; choose another")
-    columns = {k: table.column(k) for k in table.numeric}
-    marks = cells.decimal_marks(columns, table, request)
-    marked = [float(word.replace(",", ".")) for word in request.missing if _PLAIN.fullmatch(word)]
-    values, overloads = {}, 0
-    for k, column in columns.items():
-        with contextlib.suppress(ValueError) if chosen and k not in chosen else contextlib.nullcontext():
-            own = cells.numbers(column, marks[k], k, table)
-            is_overload = (abs(own) >= _OVERLOAD) & (abs(own) < 1e39)
-            overloads += int(is_overload.sum())
-            values[k] = np.where(is_overload | np.isin(own, marked), np.nan, own)
+        if k not in table.numeric or k == group:
+            fault = "is the --group" if k == group else "does not hold numbers"
+            raise ValueError(f"--column {table.names[k]!r} {fault}; choose another")
+    span, remarks = f"lines {text.number(table.at[0])} to {text.number(table.at[-1])}", list[str]()
+    columns, groups = _numbers(table, request, chosen, remarks), _series(table, group, remarks)
 
     roles: dict[int, str | None] = dict.fromkeys(range(len(table.names)), "text")
-    for k, own in values.items():
-        leading = k == table.numeric[0] and len(values) > 1 and not any(s < k for s in table.stamps)
-        roles[k] = why_not_a_signal(f"{table.names[k]} {table.units[k]}", own, leading)
+    others = [k for k in columns if k != group]
+    for k in others:
+        leading = k == others[0] and len(others) > 1 and not any(stamp < k for stamp in table.stamps)
+        name = f"{table.names[k]} {table.units[k]}"
+        roles[k] = series.role_in(list(groups.values()), name, columns[k].values, leading)
     reasons = {k: None if k in chosen else "not chosen" for k in roles} if chosen else roles
+    reasons = reasons if group is None else reasons | {group: "group"}
     notes = left_alone([(table.names[k], reason) for k, reason in reasons.items()])
-    signals, axes = (
-        [k for k, reason in reasons.items() if reason is None],
-        [k for k in roles if roles[k] == "axis"],
-    )
+    signals = [k for k, reason in reasons.items() if reason is None]
     if not signals:
         raise ValueError(f"no column looks like a signal; {''.join(notes)}; choose one with --column")
-    stack, span = (
-        np.stack([values[k] for k in signals]),
-        f"lines {text.number(table.at[0])} to {text.number(table.at[-1])}",
-    )
-    if not chosen and is_wrapped(stack):
+    stack = np.stack([columns[k].values for k in signals])
+    if request.group is None:
+        _refuse_mixed(table, signals, stack)
+    if not chosen and group is None and is_wrapped(stack):
         raise ValueError(
             f"{span} seem to hold one series with {len(stack)} values on a line; save it as one column, "
             "or if these are separate signals, name them with --column"
         )
-    # Beside a time column, an empty row is only a spacer. Without one, it is a missing sample.
-    keep = ~np.array(table.blank) if axes or table.stamps else np.ones(len(table.rows), bool)
-    notes.insert(0, f"data on {span}")
+    axes = {k: columns[k].values for k in roles if roles[k] == "axis"}
+    if axes or table.stamps:  # beside a time, an empty row is only a spacer; without one, a missing sample
+        is_filled = ~np.array(table.blank)
+        groups = {label: rows[is_filled[rows]] for label, rows in groups.items()}
     if not text.ends[table.at[-1]]:
         notes.append("the last row has no line end, so it may have been cut off")
-    if overloads:
-        notes.append(f"took {overloads:,} overload marks, such as 9.9e37, for missing values")
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
         rows = [list(row) for row in table.rows]
-        for k, result in zip(signals, results[0], strict=True):
-            spell = cells.speller(columns[k], marks[k], table.dialect.joiner)
-            for index, value in zip(np.flatnonzero(keep).tolist(), result.tolist(), strict=True):
-                if np.isfinite(value) and value != values[k][index]:
-                    rows[index][k] = spell(rows[index][k], columns[k][index], value)
+        for number, k in enumerate(signals):
+            written, mark, before = columns[k]
+            spell = cells.speller(written, mark, table.dialect.joiner, _no_data(request))
+            for own, result in zip(groups.values(), results, strict=True):
+                for row, value in zip(own.tolist(), result[number].tolist(), strict=True):
+                    if np.isfinite(value) and value != before[row]:
+                        rows[row][k] = spell(rows[row][k], written[row], before[row], value)
         file.write(text.encode(dict(zip(table.at, map(table.dialect.joiner.join, rows), strict=True))))
 
-    along = [
-        k
-        for k in axes
-        if len(set(np.sign(np.diff(values[k][keep][np.isfinite(values[k][keep])]))) - {0}) == 1
+    units = [table.units[k] for k in signals]
+    found = [
+        Signals(
+            [table.names[k] + label for k in signals],
+            stack[:, rows],
+            axis=_axis(table, axes, rows),
+            units=units,
+        )
+        for label, rows in groups.items()
     ]
-    axis = (values[along[0]][keep], f"{table.names[along[0]]} {table.units[along[0]]}") if along else None
-    found = Signals(
-        [table.names[k] for k in signals], stack[:, keep], axis=axis, units=[table.units[k] for k in signals]
-    )
-    rest = [column for k, column in columns.items() if k not in signals]
-    return Document([found], write, notes, rest, [f"#{k + 1}" for k in signals])
+    settled = {
+        "column": [f"#{k + 1}" for k in signals],
+        "group": "" if group is None else f"#{group + 1}",
+        "encoding": text.encoding,
+    }
+    rest = [table.column(k) for k in table.numeric if k not in signals]
+    return Document(found, write, [f"data on {span}", *notes, *remarks], rest, settled)

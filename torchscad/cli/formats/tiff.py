@@ -55,7 +55,8 @@ def _picture(name: str, group: Any, page: Any, request: Request) -> Picture:
         picture.has_signed_chroma()
     if (no_data := page.tags.valueof(_NO_DATA)) is not None:
         values = picture.signals.values.astype(np.result_type(pixels, np.float32))
-        picture.signals.values = np.where(values == values.dtype.type(no_data), np.nan, values)
+        picture.no_data = float(values.dtype.type(no_data).real)
+        picture.signals.values = np.where(values == picture.no_data, np.nan, values)
     return picture
 
 

@@ -64,8 +64,10 @@ def numbers(cells: list[str], mark: str, k: int, table: Table) -> np.ndarray:
     return values
 
 
-def speller(cells: list[str], mark: str, separator: str) -> Callable[[str, str, float], str]:
-    """A function from a cell as written, its bare text and a new value to the new cell."""
+def speller(
+    cells: list[str], mark: str, separator: str, no_data: list[float]
+) -> Callable[[str, str, float, float], str]:
+    """A function from a cell as written, its bare text, its value and a new value to the new cell."""
     mantissas = [re.split("[eEdD]", cell) for cell in cells if cell]
     if any(len(parts) > 1 for parts in mantissas):
         digits = max(len(re.sub(r"\D", "", parts[0]).lstrip("0")) for parts in mantissas)
@@ -75,7 +77,11 @@ def speller(cells: list[str], mark: str, separator: str) -> Callable[[str, str, 
             f".{max((len(parts[0].partition(mark)[2]) for parts in mantissas), default=0) + _EXTRA_DIGITS}f"
         )
 
-    def spell(written: str, old: str, value: float) -> str:
+    def spell(written: str, old: str, old_value: float, value: float) -> str:
+        nudge = (old_value - value) * 2**-50 if no_data else 0
+        # A result that means no value would be lost, so it moves one step back.
+        while nudge and float(format(value, style)) in no_data:
+            value, nudge = value + nudge, 2 * nudge
         new = format(value, style).replace(".", mark)
         before, _, after = written.partition(old)
         if mark == separator and '"' not in before:

@@ -1,16 +1,17 @@
 """Bytes to lines, and back without change."""
 
 import codecs
+import contextlib
 import re
 from dataclasses import dataclass
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
+import chardet
+
+_GUESSED = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp1251", "cp932"]
+"""A header has too few letters to tell more code pages apart."""
+_NUMBERS = re.compile(rb"(?:[-+.,;:\d\s]\0){4,}|[-+.,;:\d\s]{4,}|(?<=[A-Za-z])\d+")
+_MARK = "\ufeff"
+_BINARY = "it is binary, not a text table; check its extension, or if it is text, give --encoding"
 _END = re.compile(r"(\r\r\n|\r\n|\n|\r)")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"[^"]*+$')
@@ -23,7 +24,7 @@ class Text:
     ends: list[str]
     """What follows each line. The last line may have nothing."""
     encoding: str
-    mark: bytes
+    mark: str
 
     def number(self, index: int) -> int:
         """A line's number in an editor, where a quoted cell may span several."""
@@ -32,33 +33,35 @@ class Text:
     def encode(self, changed: dict[int, str]) -> bytes:
         pairs = enumerate(zip(self.lines, self.ends, strict=True))
         text = "".join(changed.get(index, line) + end for index, (line, end) in pairs)
-        return self.mark + text.encode(self.encoding, "surrogateescape")
+        return (self.mark + text).encode(self.encoding, "surrogateescape")
 
 
-def _encodings(data: bytes) -> tuple[bytes, list[str]]:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return mark, [encoding]
-    start = data[:4096]
-    for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros):
-            return b"", [encoding]
-    return b"", ["utf-8", "cp1252"]
+def _as_text(data: bytes, named: str | None) -> tuple[str, str]:
+    """The text with any byte-order mark, and the encoding that turns it into the same bytes again."""
+    # Each stretch between numbers counts once, or the rows would drown the few words of the header.
+    words = b"".join(dict.fromkeys(_NUMBERS.split(data)))
+    found = named or chardet.detect(words, include_encodings=_GUESSED)["encoding"]
+    if found is None:
+        raise ValueError(_BINARY)
+    encoding = codecs.lookup(found).name.removesuffix("-sig")
+    if encoding in ("utf-16", "utf-32"):  # by these names, Python would write its own byte order
+        encoding += "-be" if data.startswith(_MARK.encode(f"{encoding}-be")) else "-le"
+    with contextlib.suppress(UnicodeError):
+        text = data.decode(encoding, "surrogateescape")
+        if text.encode(encoding, "surrogateescape") == data:
+            return text, encoding
+    raise ValueError(
+        f"it is not whole {encoding} text; it may be binary or cut off, or need another --encoding"
+    )
 
 
-def decode(data: bytes) -> Text:
-    mark, encodings = _encodings(data)
-    for encoding in encodings:
-        try:  # cp1252 comes last, and passes the bytes of any other code page through
-            text = data[len(mark) :].decode(encoding, "surrogateescape" if encoding == "cp1252" else "strict")
-            break
-        except UnicodeDecodeError:
-            continue
-    else:
-        raise ValueError(f"it starts as {encoding} text, but is binary, cut off or damaged")
+def decode(data: bytes, named: str | None = None) -> Text:
+    marked, encoding = _as_text(data, named)
+    text = marked.removeprefix(_MARK)
+    mark = marked[: len(marked) - len(text)]
     body = text.rstrip("\0\x1a")  # some instruments pad the end
     if _CONTROL.search(body):
-        raise ValueError("it is binary, not a text table; the extension decides how a file is read")
+        raise ValueError(_BINARY)
     pieces = _END.split(body)
     raw, raw_ends = pieces[::2], [*pieces[1::2], text[len(body) :]]
     lines, ends, index = [], [], 0

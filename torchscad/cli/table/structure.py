@@ -145,12 +145,15 @@ def _header(text: Text, dialect: Dialect, start: int, width: int) -> tuple[list[
     """Names, and the other line of the header, which mostly holds units."""
 
     def fitting(line: str) -> list[str] | None:
-        line = re.sub(r"^(?:#|%|//)+ *(?=[^,;|\t])", "", line)  # a header behind a comment mark
+        line, is_comment = re.subn(r"^(?:#|%|//)+ *(?=[^,;|\t])", "", line)  # a header behind a comment mark
         cells = dialect.cells(line)
         if not dialect.joiner and len(cells) != width:
             cells = (
                 [line.strip()] if width == 1 else [bare(cell) for cell in re.split(r"\s\s+|\t", line.strip())]
             )
+        if len(cells) > width and sum(map(bool, cells)) == width:  # names that repeated separators part
+            cells = [cell for cell in cells if cell]
+        cells = [cell.lstrip("#") or cell for cell in cells] if is_comment else cells
         enough = len(cells) == width if not dialect.joiner else len(cells) >= width
         return cells[:width] if enough and any(cells[1:width] if width > 1 else cells) else None
 

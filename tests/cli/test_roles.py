@@ -1,0 +1,115 @@
+"""Codes among the signals, and long tables."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchscad as ts
+from torchscad.cli.roles import why_not_a_signal
+
+N = 3000
+TIME = np.arange(N)
+
+
+def events(rng, codes, spacing=150):
+    values, at = np.zeros(N), np.cumsum(rng.integers(spacing, 2 * spacing, N // (2 * spacing)))
+    values[at - 1] = rng.choice(codes, len(at))
+    return values
+
+
+CODES = {
+    "events": lambda rng: events(rng, [1] * 6 + [2]),
+    "many kinds of events": lambda rng: events(rng, range(1, 20), 20),
+    "trigger pulses": lambda rng: events(rng, [1, 2, 3], 30)[: N // 8].repeat(8),
+    "bits": lambda rng: rng.choice([0, 1, 2, 4, 8, 16], N, p=[0.5, 0.2, 0.1, 0.1, 0.05, 0.05]),
+    "sleep stages": lambda rng: rng.integers(-1, 2, 30).cumsum().repeat(100) % 5,
+    "quick states": lambda rng: rng.integers(0, 6, N // 4).repeat(4),
+    "sensors at random": lambda rng: rng.integers(1, 4, N),
+    "two sensors": lambda rng: rng.integers(1, 3, N),
+    "sensors in turn": lambda rng: TIME % 54 + 1,
+}
+MEASUREMENTS = {
+    "a thermometer": lambda rng: 21 + 1.2 * np.sin(TIME / 300) + 0.15 * rng.normal(size=N),
+    "noise alone": lambda rng: 0.5 * rng.normal(size=N),
+    "a clipped square wave": lambda rng: (20 * (TIME % 500 < 250) + rng.normal(size=N)).clip(0, 20),
+    "a scope's top bits": lambda rng: 16 * np.round(3 * np.sin(TIME / 40) + 0.4 * rng.normal(size=N)),
+    "a fast tone": lambda rng: 9 * np.sin(TIME / 2) + rng.normal(size=N),
+    "few counts": lambda rng: rng.poisson(0.4 + 0.3 * np.sin(TIME / 99)),
+    "a slow, clean wave": lambda rng: 20 * np.sin(TIME / 400),
+}
+
+
+@pytest.mark.parametrize("name", [*CODES, *MEASUREMENTS])
+def test_codes_and_rounded_measurements(name):
+    for seed in range(5):
+        values = np.round((CODES | MEASUREMENTS)[name](np.random.default_rng(seed))).astype(float)
+        assert (why_not_a_signal("x", values, False) is None) == (name in MEASUREMENTS)
+
+
+def test_a_real_scopes_codes_are_measurements(data):
+    volts = np.genfromtxt(data / "files" / "scope_rigol_ds1054z.csv", delimiter=",", skip_header=2)[:, 1:5]
+    for column in volts.T:
+        steps = np.round((column - column.min()) / np.diff(np.unique(column)).min())
+        assert why_not_a_signal("CH", steps, False) is None
+
+
+def save(header, *columns):
+    Path("a.csv").write_text(
+        header + "\n" + "".join(",".join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
+    )
+
+
+def test_codes_are_left_alone_unless_they_are_named(cli):
+    rng = np.random.default_rng(0)
+    codes = events(rng, [1, 2]).astype(int)
+    save("time,Cz,Marker", TIME / 256, rng.normal(size=N).round(3), codes)
+    assert "'Marker' (codes)" in cli("a.csv", "-o", "b.csv", "--fast")
+    assert np.array_equal(np.loadtxt("b.csv", delimiter=",", skiprows=1)[:, 2], codes)
+    assert "denoised 'Marker'" in cli("a.csv", "-o", "c.csv", "--fast", "--column", "Marker")
+
+
+def long_table(order, labels):
+    rng = np.random.default_rng(1)
+    sensor = {"random": rng.integers(0, 3, 600), "in turn": TIME[:600] % 3, "sorted": TIME[:600] // 200}[
+        order
+    ]
+    x = (np.array([20, 21, 23])[sensor] + np.sin(TIME[:600] / 60) + 0.1 * rng.normal(size=600)).round(3)
+    save("t,sensor_id,temp", TIME[:600] % (200 if order == "sorted" else 600), np.array(labels)[sensor], x)
+    return sensor, x
+
+
+@pytest.mark.parametrize("order", ["random", "in turn", "sorted"])
+@pytest.mark.parametrize("labels", [[1, 2, 3], ["north", "roof", "cellar"]])
+def test_each_sensor_is_its_own_series(cli, order, labels):
+    sensor, x = long_table(order, labels)
+    assert f"'temp (sensor_id {labels[1]})'" in cli("a.csv", "-o", "b.csv", "--group", "sensor_id", "--fast")
+    before, after = (np.loadtxt(name, str, delimiter=",", skiprows=1) for name in ("a.csv", "b.csv"))
+    assert np.array_equal(before[:, :2], after[:, :2])
+    for k in range(3):
+        assert np.allclose(after[sensor == k, 2].astype(float), ts.denoise(x[sensor == k], noise="auto"))
+
+
+@pytest.mark.parametrize("order", ["random", "in turn"])
+@pytest.mark.parametrize("labels", [[1, 2, 3], ["north", "roof", "cellar"]])
+def test_mixed_sensors_are_refused(cli, order, labels):
+    long_table(order, labels)
+    for flags in [], ["--column", "temp"]:
+        assert "--group sensor_id" in cli("a.csv", "-o", "b.csv", *flags, status=1)
+    assert "denoised 'temp'" in cli("a.csv", "-o", "b.csv", "--group", "", "--fast")
+
+
+def test_a_switch_or_a_season_is_no_sensor(cli):
+    rng, valve, month = np.random.default_rng(2), TIME // 300 % 2, TIME % 12 + 1
+    x = np.array([5 * valve, 9 * np.sin(month / 2)]) + 0.1 * rng.normal(size=(2, N))
+    save("month,valve,flow,temp", month, valve, *x.round(3))
+    assert "denoised 'flow', 'temp'" in cli("a.csv", "-o", "b.csv", "--fast")
+
+
+def test_sensors_with_few_rows_are_left_alone(cli):
+    x = np.random.default_rng(3).normal(size=100).round(2)
+    save("id,x", ["a"] * 95 + ["b"] * 4 + [""], x)
+    assert "left alone: 5 rows" in cli("a.csv", "-o", "b.csv", "--group", "id", "--fast")
+    assert Path("b.csv").read_text().splitlines()[-5:] == Path("a.csv").read_text().splitlines()[-5:]
+    assert "--group 'x' has no value with 16 rows" in cli("a.csv", "-o", "c.csv", "--group", "x", status=1)
+    assert "--group 'y' is not one of" in cli("a.csv", "-o", "c.csv", "--group", "y", status=1)

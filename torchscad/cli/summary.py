@@ -1,0 +1,48 @@
+"""What was done to a file's signals, as lines to print and as an entry of the report."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..noise import _diagnosis
+from .document import Signals, listed
+from .work import Outcome
+
+_MOST_SHOWN = 8
+_FLAGS = {name: f"--noise {name}" for name in ("auto", "white", "oversampled", "colored")} | {
+    "sparse": "--sparse-signal",
+    "measured": "--noise-from",
+}
+"""How the command line says each option that a diagnosis may advise."""
+
+
+def _some(values: np.ndarray, style: str) -> str:
+    shown = [format(value, style) for value in values.ravel()[:_MOST_SHOWN]]
+    return ", ".join(shown + ["..."] * (values.size > _MOST_SHOWN))
+
+
+def _finite(values: np.ndarray) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values.ravel().tolist()]
+
+
+def of(signals: Signals, outcome: Outcome, counts_spikes: bool) -> tuple[list[str], dict[str, Any]]:
+    shape = list(signals.values.shape[-signals.dims :])
+    size, diagnosis = " x ".join(map(str, shape)), _diagnosis.words(outcome.model, outcome.findings, _FLAGS)
+    lines = [
+        f"denoised {listed(signals.names)}: {size} samples, noise level {_some(outcome.sigma, '.3g')}",
+        f"removed {_some(outcome.removed_share, '.1%')} of the variance",
+    ]
+    if counts_spikes:
+        count, samples = outcome.spike_count, int(outcome.spikes.sum())
+        lines.append(f"removed {count} spike{'s' * (count != 1)}, of {samples} sample{'s' * (samples != 1)}")
+    entry = {
+        "names": signals.names,
+        "shape": shape,
+        "sigma": _finite(outcome.sigma),
+        "risk": _finite(outcome.risk),
+        "diagnosis": diagnosis,
+        "removed_share": _finite(outcome.removed_share),
+        "spikes": outcome.spike_count,
+    }
+    return lines + (diagnosis or "").splitlines(), entry
