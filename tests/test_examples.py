@@ -38,6 +38,7 @@ def run_example(name, monkeypatch, picture):
         "vibration",
         "spectra",
         "lista",
+        "shrinkage",
     ],
 )
 def test_example_lowers_the_error(name, monkeypatch, tmp_path, capsys):

@@ -1,6 +1,6 @@
 """Noise of the fitted kind, and how much of it gets through the method.
 
-Among many gaps the bridges tie the coefficients together, so Stein's term has no formula. It is measured
+Among many gaps the bridges tie the coefficients together, so that has no formula. It is measured
 instead, by a finite difference along made-up noise.
 """
 

@@ -83,7 +83,7 @@ class Setting(NamedTuple):
     noise: Noise
     """In the bands of the lead wavelet."""
     unit: Tensor
-    """The σ in whose units Stein's terms are given, so that their squares cannot overflow."""
+    """The σ in whose units each `Removal.stein` is given, so that squares cannot overflow."""
     backend: Backend
 
 

@@ -10,7 +10,7 @@ from .types import Removal, Setting
 from .windows import Window
 
 _RULED_OUT = 10.0
-"""In σ² for each sample: more than any member can win by."""
+"""In σ² for each sample: more than any two members' SURE can differ by."""
 _STAYS = 1.5
 """On a staircase, a sample differs from the next but one twice as often as from the next. In noise, once."""
 _KEEPS_A_TONE = 0.85
@@ -33,7 +33,7 @@ def _keeps_hum(removed: Tensor, lead: Removal, unit: Tensor) -> Tensor:
 
 
 def added_to(handicaps: Tensor, setting: Setting, removed: Tensor, lead: Removal) -> Tensor:
-    """What each member must win by, with the vetoes."""
+    """What is added to each member's SURE, with the vetoes."""
     plan, signals, _, unit, _ = setting
 
     def against(members: list[bool]) -> Tensor:

@@ -20,7 +20,7 @@ _LEAST = 1e-3
 class SUREDescent(Selector):
     """Minimise `sure_loss` + prior·ln²((a - 1)/4) over λ and a, in each band. `select="sure"`.
 
-    The loss is not convex, so a scan of 16 x 8 points finds the basin, and gives nearly all of the gain
+    The loss has several dips, so a scan of 16 x 8 points finds the deepest, and gives nearly all of the gain
     in error. Gradient descent on an interpolant of the scan then finds the minimum between the points.
     It never ends above its start.
 

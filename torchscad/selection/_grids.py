@@ -137,7 +137,7 @@ class SUREAverage(Selector):
     """In each band, the mean of `lams` with weights softmax(-SURE / temperature). `select="average"`.
 
     It varies less than SURE's minimiser, and is what the ensemble uses, with a = 2. SURE is least reliable
-    for small thresholds, so those below 1.5σ must win by `caution`·σ², as they do on dense bands.
+    for small thresholds, so `caution`·σ² is added to it below 1.5σ. On dense bands those are still best.
     """
 
     lams: Sequence[float] = tuple(k / 4 for k in range(2, 17))
