@@ -163,3 +163,12 @@ def test_the_gradient_of_a_sum_and_no_build_without_gradients():
     assert (
         printed_by("import sys; ts.smooth_scad(torch.ones(9), 1.0); print('numba' in sys.modules)") == "False"
     )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_medians_of_every_small_size(dtype):
+    from torchscad._backends.numba import BACKEND
+
+    for n in range(1, 131):
+        values = torch.rand(70, n, dtype=dtype)
+        assert_close(BACKEND.median(values).numpy(), np.median(values.numpy(), 1))

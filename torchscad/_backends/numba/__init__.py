@@ -127,7 +127,14 @@ class NumbaBackend(CompiledBackend):
 
         def work(begin: int, end: int) -> None:
             own = out[begin:end], flat[begin:end], marks[begin:end]
-            statistics.median(*own, places, *_spare(max(size, statistics.FEW), flat))
+            if size > statistics.FEW:
+                statistics.median(*own, places, *_spare(size, flat))
+            else:
+                lanes, counts = (
+                    np.zeros((size, statistics.LANES), flat.dtype),
+                    np.empty(statistics.LANES, int),
+                )
+                statistics.median_of_few(*own, places, statistics.network(size), lanes, bits(lanes), counts)
 
         share_out(work, len(flat), 4 * out.size * size)
         return torch.from_numpy(out.reshape(values.shape[:-1] + (() if groups is None else (len(places),))))

@@ -4,6 +4,7 @@ Sums are taken in chunks of a fixed size, so that no result depends on the numbe
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy import ndarray as Array
@@ -12,8 +13,8 @@ from .running import ahead, helper, kernel, row_of
 
 STEP = 512
 """Values that are worked on at a time."""
-FEW = 16
-"""Up to this many, ranking each value is quicker than bisection."""
+FEW, LANES = 128, 64
+"""Up to so many values are sorted, for so many medians side by side. That is quicker than bisection."""
 
 
 @helper
@@ -52,19 +53,53 @@ def _middle(values: Array, bits: Array, count: int, pair: Array) -> float:
     return values[0] / 2 + values[1] / 2
 
 
-@helper
-def _middle_of_few(values: Array, bits: Array, count: int) -> float:
-    """The same by each value's rank, which one comparison of vectors gives."""
-    own, top = ahead(bits, 0), 8 * bits.itemsize - 2
-    for k in range(count, FEW):
-        own[k] = (1 << top) - 1 + (1 << top)
-    low = high = own[0] - own[0]
-    for k in range(count):
-        rank = _below(own, FEW, own[k])
-        low = max(low, own[k]) if rank <= (count - 1) // 2 else low
-        high = max(high, own[k]) if rank <= count // 2 else high
-    own[0], own[1] = low, high
-    return values[0] / 2 + values[1] / 2
+@lru_cache
+def network(n: int) -> Array:
+    """The pairs of places that sort n values when each is put in order: Batcher's odd-even merge."""
+    pairs, merged = [], 1
+    while merged < n:
+        for gap in [merged >> shift for shift in range(merged.bit_length())]:
+            firsts = [k for k in range(n - gap) if (k - gap % merged) % (2 * gap) < gap]
+            pairs += [(k, k + gap) for k in firsts if k // (2 * merged) == (k + gap) // (2 * merged)]
+        merged *= 2
+    return np.array(pairs, np.int64).reshape(-1, 2)
+
+
+@kernel
+def median_of_few(
+    out: Array,
+    values: Array,
+    mask: Array,
+    groups: Array,
+    pairs: Array,
+    lanes: Array,
+    bits: Array,
+    counts: Array,
+) -> None:
+    """`lanes` is (size, `LANES`), and `bits` the same memory as integers."""
+    results, last = ahead(out, 0), (1 << 8 * bits.itemsize - 2) - 1 + (1 << 8 * bits.itemsize - 2)
+    row = group = 0
+    for first in range(0, out.size, LANES):
+        used = min(LANES, out.size - first)
+        for lane in range(used):
+            own, marks, places = row_of(values, row), row_of(mask, row), row_of(groups, group)
+            count = np.int64(0)
+            for k in range(len(lanes)):
+                ahead(lanes, count * LANES)[lane] = abs(own[places[k]])
+                count += marks[places[k]] if mask.size else 1
+            for k in range(count, len(lanes)):
+                ahead(bits, k * LANES)[lane] = last
+            counts[lane] = count
+            row, group = (row + 1, 0) if group + 1 == len(groups) else (row, group + 1)
+        for pair in range(len(pairs)):
+            low, high = row_of(bits, pairs[pair, 0]), row_of(bits, pairs[pair, 1])
+            for lane in range(lanes.shape[1]):
+                low[lane], high[lane] = min(low[lane], high[lane]), max(low[lane], high[lane])
+        for lane in range(used):
+            count = counts[lane]
+            results[first + lane] = (
+                lanes[(count - 1) // 2, lane] / 2 + lanes[count // 2, lane] / 2 if count else 0
+            )
 
 
 @kernel
@@ -78,10 +113,7 @@ def median(
             for k in range(groups.shape[1]):
                 spare[count] = abs(own[places[k]])
                 count += marks[places[k]] if mask.size else 1
-            if count > FEW:
-                out[row, group] = _middle(spare, spare_bits, count, pair)
-            else:
-                out[row, group] = _middle_of_few(spare, spare_bits, count) if count else 0
+            out[row, group] = _middle(spare, spare_bits, count, pair) if count else 0
 
 
 @helper

@@ -116,7 +116,7 @@ def _spectral(own: Transform, x: Tensor, gain: Tensor | None, usable: Tensor, ba
     if gain is not None:
         middle = gain[:, length // 4 : -(length // 4)].unfold(1, length - length // 4 * 2, hop)
         magnitude = magnitude * middle.mean(2, keepdim=True).rsqrt()
-    whole = usable.unfold(1, length, hop).sum(2) > 0.9 * length
+    whole = usable.unfold(1, length, hop).sum(2, dtype=x.dtype) > 0.9 * length
     by_frequency = backend.median(magnitude.mT, whole[:, None].expand(-1, length // 2 + 1, -1))
     floor = samples.running_median(by_frequency, _TONE, backend)
     return overlap.mixed(floor, overlap.from_frequencies(own, length, x.dtype, x.device))
@@ -129,7 +129,9 @@ def is_steady(own: Transform, found: Measures, backend: Backend) -> Tensor:
         return torch.ones_like(count, dtype=torch.bool)
     tile = min(128, magnitude.shape[1] // 2)
     tiles = magnitude.unfold(1, tile, tile)
-    loudness = torch.where(usable.unfold(1, tile, tile).sum(2) > 0.9 * tile, tiles.mean(2), ways[0][:, -2:-1])
+    loudness = torch.where(
+        usable.unfold(1, tile, tile).sum(2, dtype=count.dtype) > 0.9 * tile, tiles.mean(2), ways[0][:, -2:-1]
+    )
     ordered, number = loudness.gather(1, backend.order(loudness.detach())), loudness.shape[1]
     return ordered[:, number * 3 // 5] < ordered[:, number * 3 // 20] * (
         1.3 + 1.6 * tile / count.clamp_min(tile)

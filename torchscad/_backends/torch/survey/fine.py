@@ -83,7 +83,8 @@ def by_place(
     magnitude, extent = magnitude if expected is None else magnitude / expected[:, None], None
     if weight is None:
         blocks = _same_blocks(n, x.device)
-        counts = fine.usable[:, blocks].sum(2, dtype=x.dtype)
+        usable = fine.usable.gather(1, blocks.flatten().expand(len(x), -1)).view(-1, *blocks.shape)
+        counts = usable.sum(2, dtype=x.dtype)
         whole = counts > 0.75 * blocks.shape[1]
         medians = backend.median(magnitude, fine.usable[:, None].expand_as(magnitude), blocks)
     else:  # each row's blocks are those that it would have without its padding
