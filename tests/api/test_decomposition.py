@@ -1,5 +1,7 @@
 """`denoise_coefficients`."""
 
+import math
+
 import ptwt
 import pytest
 import torch
@@ -66,9 +68,26 @@ def test_gradients_types_and_edges():
         lambda x: ptwt.wavedec(x, "db2", axis=0),
         lambda x: ptwt.swt(x, "db2", level=3),
         lambda x: ptwt.fswavedec2(x, "db2", level=2),
+        lambda x: [x, *ptwt.wavedec(x, "db2")[1:]],
         lambda x: [*ptwt.wavedec2(x, "db2", level=2), x],
     ],
 )
 def test_other_structures_are_refused(make):
     with pytest.raises((TypeError, ValueError), match="coefficients must be what ptwt's wavedec"):
         ts.denoise_coefficients(make(double(64, 64)))
+
+
+def test_other_forms_of_the_same_coefficients():
+    low, level = ptwt.wavedec3(3 * double(8, 8, 8), "haar", level=1)
+    backwards = dict(reversed(level.items()))
+    assert_close(ts.denoise_coefficients((low, backwards)), ts.denoise_coefficients((low, level)))
+    assert ts.denoise_coefficients([low])[0] is low
+    with pytest.raises(ValueError, match="Oracle"):
+        ts.denoise_coefficients((low, level), select=ts.selection.Oracle(low))
+
+
+def test_sigma_of_complex_coefficients_is_that_of_each_part():
+    bands = [torch.complex(double(4000), double(4000)) for _ in range(2)]
+    bands[1][0] = 99
+    cut = 99 - ts.denoise_coefficients(bands, select="universal", rule="soft")[1][0].real
+    assert cut.item() == pytest.approx((2 * math.log(8000)) ** 0.5, rel=0.05)

@@ -73,3 +73,15 @@ def test_where_it_cannot_be_read_that_step_gives_nan():
 def test_penalty_keeps_its_digits_in_float32(a):
     theta = torch.cat([torch.zeros(1), torch.logspace(-6, 0.1, 300) * a])
     assert_close(ts.penalty(theta, 1.0, a), ts.penalty(theta.double(), 1.0, a).float(), atol=0, rtol=2e-4)
+
+
+def test_near_the_largest_step_in_float32():
+    step = 0.9999 * (1 + 4 / math.pi)
+    w = 2 - (1 - step) / 2 + torch.linspace(-2e-3, 2e-3, 100)  # where the map is steepest
+    assert_close(ts.prox(w, 1.0, step=step), ts.prox(w.double(), 1.0, step=step).float(), atol=3e-3, rtol=0)
+
+
+def test_compiled_with_a_step_that_changes():
+    compiled = torch.compile(lambda w, step: ts.prox(w, 1.0, step=step), backend="eager", fullgraph=True)
+    for step in 0.5, 0.7, 1.5:
+        assert_close(compiled(3 * POINTS, step), ts.prox(3 * POINTS, 1.0, step=step))

@@ -172,3 +172,21 @@ def test_medians_of_every_small_size(dtype):
     for n in range(1, 131):
         values = torch.rand(70, n, dtype=dtype)
         assert_close(BACKEND.median(values).numpy(), np.median(values.numpy(), 1))
+
+
+@pytest.mark.parametrize("function", [lambda x: ts.smooth_scad(x, 1.0), ts.denoise])
+def test_a_gradient_penalty_through_abs(using, function):
+    """The gradient of `sgn` is a tensor of zeros that has no memory."""
+
+    def penalised(x):
+        (grad,) = torch.autograd.grad(function(x).abs().sum(), x, create_graph=True)
+        return torch.autograd.grad(grad.square().sum(), x)
+
+    x = double(2, 64).requires_grad_()
+    assert_close(penalised(x), using("torch", penalised, x))
+
+
+def test_sigma_among_gaps_does_not_hang_on_rounding(using):
+    x = double(200, 33).masked_fill(torch.rand(200, 33) < 0.1, torch.nan)
+    fits = (using(name, ts.fit, x, wavelet="haar", level=2, nan_policy="omit") for name in ("numba", "torch"))
+    assert_close(*(fit.sigma for fit in fits))

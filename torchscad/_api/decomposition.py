@@ -24,7 +24,7 @@ _KEYS = ["aad", "ada", "add", "daa", "dad", "dda", "ddd"]
 _TAKES = (
     "coefficients must be what ptwt's wavedec, wavedec2 or wavedec3 returns, with the signal's axes last: a "
     "list or tuple of the approximation and then, from coarse to fine, for each level a tensor, three "
-    "tensors, or a dict of the seven from 'aad' to 'ddd'"
+    "tensors, or a dict of the seven from 'aad' to 'ddd'. The signal must be no shorter than the filter"
 )
 
 
@@ -44,12 +44,12 @@ def _like(level: Any, bands: list[Tensor]) -> Any:
 
 def _levels(coefficients: Any) -> list[list[Tensor]]:
     if not isinstance(coefficients, (list, tuple)) or not coefficients:
-        raise TypeError(f"{_TAKES}; got {type(coefficients).__name__} {coefficients!r:.40}")
+        raise TypeError(f"{_TAKES}. Got {type(coefficients).__name__} {coefficients!r:.40}")
     levels = [_bands_of(level) for level in coefficients[1:]]
     for each in itertools.chain(coefficients[:1], *levels):
         if not isinstance(each, Tensor):
             detail = f" of {list(each)}" if isinstance(each, dict) else ""
-            raise TypeError(f"{_TAKES}; got a {type(each).__name__}{detail} in it")
+            raise TypeError(f"{_TAKES}. Got a {type(each).__name__}{detail} in it")
     return [[checks.floating("coefficients", band) for band in level] for level in levels]
 
 
@@ -65,7 +65,7 @@ def _transform(approximation: Tensor, levels: list[list[Tensor]]) -> Transform:
         # Bands that do not shrink from level to level are a stationary transform's, and not independent.
         if 2 <= length <= min(shape) and shapes == expected and approximation.shape == expected[0]:
             return transform
-    raise ValueError(f"{_TAKES}; got the shapes {tuple(approximation.shape)} and {shapes!r:.200}")
+    raise ValueError(f"{_TAKES}. Got the shapes {tuple(approximation.shape)} and {shapes!r:.200}")
 
 
 def _sigma(bands: Bands, transform: Transform, backend: Backend) -> Tensor:

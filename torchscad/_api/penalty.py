@@ -35,7 +35,8 @@ def _solve(y: Tensor, slope: Tensor, bend: Tensor | float, derivatives: int) -> 
     # With 2s² for sin²(πs/2) it is a quadratic, from whose root Newton's steps never overshoot.
     angle = (near * (4 / math.pi**2 * half)).add_(rise.square() / 4).relu_().sqrt_().add_(rise / 2)
     angle, target = near / angle, near.sub_(half)
-    for _ in range(_STEPS[y.dtype][isinstance(half, Tensor) or half < 0]):
+    few, many = _STEPS[y.dtype]
+    for _ in range(many if isinstance(half, Tensor) or half < 0 else few):
         shortfall = torch.addcmul(target, angle, -rise).add_(angle.cos().mul_(half))
         angle = angle.add_(shortfall.div_(angle.sin().mul_(half).add_(rise)))
     angle = torch.where(rest < y, math.pi - angle, angle)

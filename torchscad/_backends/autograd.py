@@ -73,7 +73,7 @@ class Recorded(torch.autograd.Function):
         if grad is None:
             return (None,) * len(ctx.needs_input_grad)
         if not torch.is_grad_enabled() and modes.reverse_only(grad):
-            found = operation.backward(*ctx.settings, grad, *saved)
+            found = operation.backward(*ctx.settings, modes.with_memory(grad), *saved)
             if found is not None:
                 return None, None, *only(needed, found)
         others = [each if each is None else each.clone() for each in ctx.others]

@@ -97,6 +97,12 @@ def reverse_only(*tensors: Tensor | None) -> bool:
     return True
 
 
+def with_memory(grad: Tensor) -> Tensor:
+    """Autograd may pass zeros that have no memory for a kernel to read."""
+    is_zero = getattr(grad, "_is_zerotensor", None)
+    return grad.clone() if is_zero is None or is_zero() else grad
+
+
 def recorded(*tensors: Tensor | None) -> bool:
     """Whether autograd records what is done with these."""
     for each in tensors:  # a small call asks this often, and a generator takes three times as long

@@ -64,7 +64,7 @@ class Evidence(NamedTuple):
         if probes is None:
             return measure(bands, which, self.places, tones)
         bridged = probes.bridged.packed
-        counts = (bridged.abs() > _ON_A_BRIDGE) | (bridged == probes.whole.packed)
+        counts = (bridged.abs() > _ON_A_BRIDGE) | ((bridged - probes.whole.packed).abs() < _ON_A_BRIDGE)
         weight = Bands(bands.grid, (probes.weight.packed * counts,))
         marked = torch.where(probes.bridges.missing, torch.nan, bands.signals.detach())
         own = Analysis(bands.grid, bands.stored, self.transform, marked, bands.local)

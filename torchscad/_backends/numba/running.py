@@ -19,14 +19,15 @@ import torch
 from numba.extending import intrinsic
 from torch import Tensor
 
+from ..._core import scan
+
 _INTEGERS = {(kind, size): np.dtype(f"{kind}{size}") for kind in "iu" for size in (4, 8)}
 _WORTH_A_THREAD = 1 << 17
 """Elements that take longer than handing them to another thread does."""
 # NaN and infinity keep their meaning. No kernel allocates, so none needs reference counts.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True, "_nrt": False}
-_SHARED_SOURCE = zlib.crc32(
-    Path(__file__).read_bytes() + Path(__file__).with_name("formulas.py").read_bytes()
-)
+_SHARED = Path(__file__), Path(__file__).with_name("formulas.py"), Path(scan.__file__)
+_SHARED_SOURCE = zlib.crc32(b"".join(path.read_bytes() for path in _SHARED))
 Flag = bool | None
 """True, or `None`, for which Numba leaves out the code. So a first call builds only what it needs."""
 
