@@ -1,5 +1,6 @@
 import struct
 import tracemalloc
+import zlib
 from pathlib import Path
 
 import imagecodecs
@@ -267,3 +268,18 @@ def test_findings_are_counted_over_the_whole_file(cli, monkeypatch):
     said = cli("a.npy", "-o", "c.npy", "--fast", "--noise", "white")
     assert "not white in 2 of 5 signals" in said
     assert "Try --noise auto or --noise oversampled or --noise colored." in said
+
+
+def test_structs_do_not_disturb_the_variables_beside_them(cli):
+    savemat("a.mat", {"cfg": {"a": 1, "b": NOISY[0], "cube": np.ones((20, 20, 3))}, "x": NOISY[1]})
+    assert "'cfg.cube' (needs --axes)" in cli("a.mat", "-o", "b.mat", "--fast")
+    assert "denoised 'x'" in cli("a.mat", "-o", "c.mat", "--fast", "--column", 2)
+    assert "denoised 'cfg.b'" in cli("a.mat", "-o", "d.mat", "--fast", "--column", "b")
+    assert "with the fields 'cfg.a', 'cfg.b'" in cli("a.mat", "-o", "e.mat", "--column", "cfg", status=1)
+
+
+def test_a_compressed_struct_is_refused_before_it_is_unpacked(cli, monkeypatch):
+    savemat("a.mat", {"rig": {"x": np.zeros(2_000_000)}}, do_compression=True)
+    monkeypatch.setattr(document, "MOST_SAMPLES", 1000)
+    monkeypatch.setattr(zlib, "decompress", None)
+    assert "too large" in cli("a.mat", "-o", "b.mat", status=1)

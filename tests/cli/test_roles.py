@@ -36,6 +36,8 @@ MEASUREMENTS = {
     "a scope's top bits": lambda rng: 16 * np.round(3 * np.sin(TIME / 40) + 0.4 * rng.normal(size=N)),
     "a fast tone": lambda rng: 9 * np.sin(TIME / 2) + rng.normal(size=N),
     "few counts": lambda rng: rng.poisson(0.4 + 0.3 * np.sin(TIME / 99)),
+    "a peak among few counts": lambda rng: rng.poisson(1 + 60 * np.exp(-(((TIME - 999) / 5) ** 2))),
+    "whole °C in °F": lambda rng: 32 + 1.8 * np.round(21 + 3 * np.sin(TIME / 300) + 0.3 * rng.normal(size=N)),
     "a slow, clean wave": lambda rng: 20 * np.sin(TIME / 400),
 }
 
@@ -101,7 +103,7 @@ def test_mixed_sensors_are_refused(cli, order, labels):
 
 def test_a_switch_or_a_season_is_no_sensor(cli):
     rng, valve, month = np.random.default_rng(2), TIME // 300 % 2, TIME % 12 + 1
-    x = np.array([5 * valve, 9 * np.sin(month / 2)]) + 0.1 * rng.normal(size=(2, N))
+    x = np.array([500 * valve, 9 * np.sin(month / 2)]) + 0.1 * rng.normal(size=(2, N))
     save("month,valve,flow,temp", month, valve, *x.round(3))
     assert "denoised 'flow', 'temp'" in cli("a.csv", "-o", "b.csv", "--fast")
 
@@ -113,3 +115,25 @@ def test_sensors_with_few_rows_are_left_alone(cli):
     assert Path("b.csv").read_text().splitlines()[-5:] == Path("a.csv").read_text().splitlines()[-5:]
     assert "--group 'x' has no value with 16 rows" in cli("a.csv", "-o", "c.csv", "--group", "x", status=1)
     assert "--group 'y' is not one of" in cli("a.csv", "-o", "c.csv", "--group", "y", status=1)
+
+
+@pytest.mark.parametrize("name", ["sensor_id", "NodeID", "QC flag"])
+def test_a_name_settles_codes_that_look_like_noise(name):
+    values = np.random.default_rng(0).choice([1.0, 2, 3], N, p=[0.2, 0.6, 0.2])
+    assert [why_not_a_signal(each, values, False) for each in (name, "humidity")] == ["codes", None]
+
+
+def test_a_measurement_is_never_taken_for_the_sensors(cli):
+    celsius = 20 + np.random.default_rng(0).normal(size=N).round(1)
+    save("C,F", celsius.round(1), (32 + 1.8 * celsius).round(2))
+    assert "denoised 'C'" in cli("a.csv", "-o", "b.csv", "--column", "C", "--fast")
+
+
+def test_each_series_has_its_own_role(cli):
+    rng, sensor = np.random.default_rng(4), TIME[:900] % 3
+    x = np.where(sensor == 0, rng.normal(size=900).round(2), rng.choice([0, 1, 4], 900))
+    save("id,v", np.array(["NA", "door", "gate"])[sensor], x)
+    said = cli("a.csv", "-o", "b.csv", "--group", "id", "--fast")
+    assert "denoised 'v (id NA)'" in said
+    assert "'v (id door)' (codes)" in said
+    assert np.array_equal(np.loadtxt("b.csv", delimiter=",", skiprows=1, usecols=1) == x, sensor != 0)

@@ -73,6 +73,10 @@ VARIANTS = {
     "cp1252": table(header=("time", "°C", "€")).encode("cp1252"),
     "cp1251": table(header=("время", "ток", "давление")).encode("cp1251"),
     "shift-jis": table(header=("時間", "電圧", "電流")).encode("shift_jis"),
+    "utf-16 without a mark or words": table(header=None).encode("utf-16-le"),
+    "utf-32": table().encode("utf-32"),
+    "padded": table() + "\0" * 9,
+    "padded for DOS": table() + "\x1a" * 99,
     "big-endian with a mark": ("\ufeff" + table()).encode("utf-16-be"),
     "repeated separators": table("\t", header=("#time\t", "#a\t\t", "#b")),
 }
@@ -314,3 +318,8 @@ def test_a_result_on_the_missing_value_moves_one_step():
     document = read(table(), missing=["0"])
     values = read(written(document, 1e-9 * VALUES), missing=["0"]).signals[0].values
     assert np.array_equal(values, 1e-5 * np.sign(VALUES))
+
+
+@pytest.mark.parametrize(("header", "names"), [("t,,a,,b", ["a", "b"]), ("t,,b,note", ["column 2", "b"])])
+def test_an_empty_name_is_no_repeated_separator(header, names):
+    assert read(f"{header}\n" + table(header=None)).signals[0].names == names

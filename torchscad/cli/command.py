@@ -24,6 +24,7 @@ from .errors import explain
 from .output import Outputs
 
 REPORT_FORMAT = 1
+_MOST_PRINTED = 20
 _REPORTED = (
     "fast", "sigma", "noise", "factor", "wavelet", "level", "mode", "noise_from",
     "colours", "sparse_signal", "together", "spikes",
@@ -111,7 +112,8 @@ def _as_array(document: Document, results: list[np.ndarray]) -> np.ndarray:
     if len({line.shape for line in lines}) > 1:
         names = [name for signals in document.signals for name in signals.names]
         raise ValueError(
-            f"{listed(names)} differ in shape, so one .npy cannot hold them; choose with --column"
+            f"{listed(names)} differ in shape, so one .npy cannot hold them; keep the input's format, or "
+            "choose with --column"
         )
     return np.stack(lines)
 
@@ -180,8 +182,10 @@ def _process(
     lines, entries = [f"{source} -> {target}"], []
     for signals, outcome in zip(document.signals, outcomes, strict=True):
         own, entry = summary.of(signals, outcome, arguments.spikes > 0)
-        lines += own
+        lines += own if len(entries) < _MOST_PRINTED else []
         entries.append(entry)
+    if len(entries) > _MOST_PRINTED:
+        lines.append(f"denoised {len(entries) - _MOST_PRINTED} more; --report lists them all")
     notes = list(dict.fromkeys(document.notes))
     print("\n  ".join([*lines, *notes]), flush=True)
     return {"output": str(target), "signals": entries, "notes": notes}

@@ -59,6 +59,8 @@ class Request:
     missing: Sequence[str] = ()
     group: str | None = None
     encoding: str | None = None
+    skipped: frozenset[tuple[str, int]] = frozenset()
+    """No flag: the series and columns that were left alone, for reading an output back."""
 
     def allow(self, kind: str, *flags: str) -> None:
         """Refuse the flags that this kind of file would ignore."""

@@ -16,7 +16,10 @@ _IF_MONOTONIC = re.compile(
 _CALENDAR = re.compile(
     r"\W*(y(ea)?r|y+|mo(n|nth)?|d(ay|oy|d)|h(ou)?r?s?|hh|mm|min(ute)?s?|s(ec(ond)?)?s?|ss|ms(ec)?)\W*$"
 )
-
+_CYCLIC = re.compile(r"week|monat|quarter|season|angle|phase")
+_CODE_NAME = re.compile(
+    r"(?i:(?<![a-z])(id|code|marker|event|flag|status|state|label|qc|quality|class)(?![a-z]))|[a-z]I[Dd]\b"
+)
 _MOST_CODES, _MOST_STATES = 64, 12
 """Different values in a column of codes; and in one that moves to neighbouring values without flicker."""
 _LAGS, _FEWEST_LAGS = range(3, 13), 4
@@ -25,24 +28,24 @@ _NEAR = 0.7
 """A measurement passes over less than this share of the values that it would in a random order."""
 
 
-def is_calendar(name: str) -> bool:
-    return _CALENDAR.match(name.lower()) is not None
+def is_cyclic(name: str) -> bool:
+    return bool(_CALENDAR.match(name.lower()) or _CYCLIC.search(name.lower()))
 
 
-def _is_code(known: np.ndarray) -> bool:
+def _is_code(name: str, known: np.ndarray) -> bool:
     """A few whole numbers that do not behave as a rounded measurement does.
 
-    That takes evenly spaced values, and flickers between them. It either moves to nearby values, or is noise
-    whose values thin out towards the edges.
+    That flickers. It either moves to nearby values, or is noise whose values thin out towards the edges.
     """
     if (known % 1 != 0).any():
         return False
     levels, ranks, counts = np.unique(known, return_inverse=True, return_counts=True)
-    if len(levels) > min(_MOST_CODES, len(known) // 4):
+    is_named = _CODE_NAME.search(name) is not None
+    if len(levels) > len(known) // 4 or (len(levels) > _MOST_CODES and not is_named):
         return False
-    gaps, steps = np.diff(levels.astype(float)), np.abs(np.diff(ranks))
-    if len(levels) == 2 or np.median(gaps) > 1.4 * gaps.min():
+    if len(levels) == 2 or is_named:
         return True
+    steps = np.abs(np.diff(ranks))
     moves = steps > 0
     echoes = np.array([np.count_nonzero(moves[:-lag] & moves[lag:]) for lag in _LAGS])
     flickers = np.count_nonzero(echoes > sampling.FLICKER * moves.sum()) >= _FEWEST_LAGS
@@ -89,7 +92,7 @@ def why_not_a_signal(name: str, values: np.ndarray, leading: bool) -> str | None
         return "axis"
     if ((known == 0) | (known == 1)).all():
         return "flag"
-    if not is_calendar(name) and _is_code(known):
+    if not _CALENDAR.match(name.lower()) and _is_code(name, known):
         return "codes"
     with np.errstate(over="ignore", invalid="ignore"):
         steps = np.diff(known.astype(float))

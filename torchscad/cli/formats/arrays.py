@@ -21,11 +21,15 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
+def _is_unclear(shape: tuple[int, ...]) -> bool:
+    return sum(size >= SHORTEST for size in shape) > 1 and shape[-1] < SHORTEST
+
+
 def _axes(name: str, shape: tuple[int, ...], request: Request) -> list[int]:
     if request.axes:
         return checks.axes("--axes", request.axes, len(shape))
     long = [axis for axis, size in enumerate(shape) if size >= SHORTEST]
-    if len(long) > 1 and long[-1] != len(shape) - 1:
+    if _is_unclear(shape):
         raise ValueError(
             f"{name!r} has shape {shape}, so the signal's axes are unclear; give them, as in --axes 0,1"
         )
@@ -34,6 +38,8 @@ def _axes(name: str, shape: tuple[int, ...], request: Request) -> list[int]:
 
 def _reason(value: Any) -> str | None:
     """Why a variable cannot be denoised."""
+    if isinstance(value, dict):
+        return f"a struct, with the fields {listed(list(value))}"
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "iufc":
         return "not numbers"
     return "too short" if value.size == 0 or max(value.shape, default=0) < SHORTEST else None
@@ -42,9 +48,14 @@ def _reason(value: Any) -> str | None:
 def of_variables(
     variables: dict[str, Any], request: Request, save: Callable[[BinaryIO, dict[str, Any]], None]
 ) -> Document:
+    """A struct is a dictionary of its fields, by their full names. They are numbered after the variables."""
+    fields = {
+        name: own for each in variables.values() if isinstance(each, dict) for name, own in each.items()
+    }
+    variables = variables | fields
     names = list(variables)
-    fields = [name.rpartition(".")[2] for name in names]
-    chosen = request.chosen(names, fields)
+    short = [name.rpartition(".")[2] if name in fields else name for name in names]
+    chosen = request.chosen(names, short)
     reasons = {name: _reason(value) for name, value in variables.items()}
     for place, (name, value) in enumerate(variables.items()):
         if chosen and place in chosen and reasons[name]:
@@ -54,8 +65,18 @@ def of_variables(
         if chosen and place not in chosen:
             reasons[name] = "not chosen"
         elif not chosen and len(names) > 1 and not reasons[name] and value.size == max(value.shape):
-            reasons[name] = why_not_a_signal(fields[place], value.ravel(), leading=False)
-    notes = left_alone(list(reasons.items()))
+            reasons[name] = why_not_a_signal(short[place], value.ravel(), leading=False)
+        elif (
+            not chosen
+            and name in fields
+            and not reasons[name]
+            and not request.axes
+            and _is_unclear(value.shape)
+        ):
+            reasons[name] = "needs --axes"
+    notes = left_alone(
+        [(name, why) for name, why in reasons.items() if not isinstance(variables[name], dict)]
+    )
     axes = {name: _axes(name, variables[name].shape, request) for name in names if not reasons[name]}
     if not axes:
         raise ValueError(f"nothing to denoise; {''.join(notes) or 'it has no arrays'}; choose with --column")

@@ -84,7 +84,12 @@ class _Variable:
     def leaves(self) -> list["_Variable"]:
         return [leaf for each in self.fields for leaf in each.leaves()] or [self]
 
-    def values(self) -> np.ndarray:
+    def contents(self) -> np.ndarray | dict[str, Any] | None:
+        if self.fields:
+            return {leaf.name: leaf.contents() for leaf in self.leaves()}
+        return self._values() if self.code else None
+
+    def _values(self) -> np.ndarray:
         """MATLAB stores whole numbers in the smallest type that holds them, whatever their class."""
         stored = {number: self.element.order + code for code, number in _TYPES.items()}
         real, *imaginary = (np.frombuffer(part.body, stored[part.kind]) for part in list(self.parts())[3:])
@@ -166,9 +171,7 @@ def read(path: Path, request: Request) -> Document:
             pieces.append(variable.written(changed))
         file.write(b"".join([header, *pieces]))
 
-    document = of_variables(
-        {leaf.name: leaf.values() if leaf.code else None for leaf in leaves}, request, save
-    )
+    document = of_variables({each.name: each.contents() for each in variables.values()}, request, save)
     document.rest = [
         bytes(leaf.element.raw) for leaf in leaves if leaf.name not in document.settled["column"]
     ]

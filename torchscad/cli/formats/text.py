@@ -9,7 +9,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from ..document import SHORTEST, Document, Request, Signals, memory, places_of
-from ..roles import is_calendar, is_wrapped, left_alone
+from ..roles import is_cyclic, is_wrapped, left_alone, why_not_a_signal
 from ..table import cells, lines, series, structure
 from ..table.structure import Table
 
@@ -60,7 +60,7 @@ def _series(table: Table, group: int | None, notes: list[str]) -> dict[str, np.n
     """The rows of each series, by what its columns' names get added."""
     if group is None:
         return {"": np.arange(len(table.rows))}
-    every, name = series.rows_by_label(table.column(group)), table.names[group]
+    every, name = series.rows_by_label(table.labels(group)), table.names[group]
     found = {f" ({name} {label})": rows for label, rows in every.items() if len(rows) >= SHORTEST}
     if not found:
         raise ValueError(
@@ -71,9 +71,9 @@ def _series(table: Table, group: int | None, notes: list[str]) -> dict[str, np.n
     return found
 
 
-def _refuse_mixed(table: Table, signals: list[int], stack: np.ndarray) -> None:
+def _refuse_mixed(table: Table, roles: dict[int, str | None], signals: list[int], stack: np.ndarray) -> None:
     for k, name in enumerate(table.names):
-        if k in signals or k in table.stamps or is_calendar(name):  # a season may explain much, too
+        if k in signals or roles[k] not in ("codes", "flag", "text") or k in table.stamps or is_cyclic(name):
             continue
         if (mixed := series.first_mixed(table.column(k), stack)) is not None:
             raise ValueError(
@@ -112,11 +112,17 @@ def parse(data: bytes, request: Request) -> Document:
     columns, groups = _numbers(table, request, chosen, remarks), _series(table, group, remarks)
 
     roles: dict[int, str | None] = dict.fromkeys(range(len(table.names)), "text")
-    others = [k for k in columns if k != group]
+    others, skipped = [k for k in columns if k != group], set(request.skipped)
     for k in others:
         leading = k == others[0] and len(others) > 1 and not any(stamp < k for stamp in table.stamps)
         name = f"{table.names[k]} {table.units[k]}"
-        roles[k] = series.role_in(list(groups.values()), name, columns[k].values, leading)
+        own = {
+            label: why_not_a_signal(name, columns[k].values[rows], leading) for label, rows in groups.items()
+        }
+        roles[k] = series.role_of_all(list(own.values()))
+        if not chosen and roles[k] is None:  # one sensor may be a switch
+            skipped |= {(label, k) for label, reason in own.items() if reason}
+            remarks += left_alone([(table.names[k] + label, reason) for label, reason in own.items()])
     reasons = {k: None if k in chosen else "not chosen" for k in roles} if chosen else roles
     reasons = reasons if group is None else reasons | {group: "group"}
     notes = left_alone([(table.names[k], reason) for k, reason in reasons.items()])
@@ -125,7 +131,7 @@ def parse(data: bytes, request: Request) -> Document:
         raise ValueError(f"no column looks like a signal; {''.join(notes)}; choose one with --column")
     stack = np.stack([columns[k].values for k in signals])
     if request.group is None:
-        _refuse_mixed(table, signals, stack)
+        _refuse_mixed(table, roles, signals, stack)
     if not chosen and group is None and is_wrapped(stack):
         raise ValueError(
             f"{span} seem to hold one series with {len(stack)} values on a line; save it as one column, "
@@ -137,32 +143,36 @@ def parse(data: bytes, request: Request) -> Document:
         groups = {label: rows[is_filled[rows]] for label, rows in groups.items()}
     if not text.ends[table.at[-1]]:
         notes.append("the last row has no line end, so it may have been cut off")
+    taken = {label: [k for k in signals if (label, k) not in skipped] for label in groups}
+    parts = [(label, rows, taken[label]) for label, rows in groups.items() if taken[label]]
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
-        rows = [list(row) for row in table.rows]
-        for number, k in enumerate(signals):
-            written, mark, before = columns[k]
-            spell = cells.speller(written, mark, table.dialect.joiner, _no_data(request))
-            for own, result in zip(groups.values(), results, strict=True):
-                for row, value in zip(own.tolist(), result[number].tolist(), strict=True):
+        rows, joiner = [list(row) for row in table.rows], table.dialect.joiner
+        spell = {
+            k: cells.speller(columns[k].cells, columns[k].mark, joiner, _no_data(request)) for k in signals
+        }
+        for (_, places, own), result in zip(parts, results, strict=True):
+            for k, values in zip(own, result, strict=True):
+                written, _, before = columns[k]
+                for row, value in zip(places.tolist(), values.tolist(), strict=True):
                     if np.isfinite(value) and value != before[row]:
-                        rows[row][k] = spell(rows[row][k], written[row], before[row], value)
-        file.write(text.encode(dict(zip(table.at, map(table.dialect.joiner.join, rows), strict=True))))
+                        rows[row][k] = spell[k](rows[row][k], written[row], before[row], value)
+        file.write(text.encode(dict(zip(table.at, map(joiner.join, rows), strict=True))))
 
-    units = [table.units[k] for k in signals]
     found = [
         Signals(
-            [table.names[k] + label for k in signals],
-            stack[:, rows],
+            [table.names[k] + label for k in own],
+            np.stack([columns[k].values[rows] for k in own]),
             axis=_axis(table, axes, rows),
-            units=units,
+            units=[table.units[k] for k in own],
         )
-        for label, rows in groups.items()
+        for label, rows, own in parts
     ]
     settled = {
         "column": [f"#{k + 1}" for k in signals],
         "group": "" if group is None else f"#{group + 1}",
         "encoding": text.encoding,
+        "skipped": frozenset(skipped),
     }
     rest = [table.column(k) for k in table.numeric if k not in signals]
     return Document(found, write, [f"data on {span}", *notes, *remarks], rest, settled)

@@ -9,7 +9,9 @@ import chardet
 
 _GUESSED = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp1251", "cp932"]
 """A header has too few letters to tell more code pages apart."""
-_NUMBERS = re.compile(rb"(?:[-+.,;:\d\s]\0){4,}|[-+.,;:\d\s]{4,}|(?<=[A-Za-z])\d+")
+_NUMBERS = re.compile(rb"[-+.,;:\d\s]{4,}|(?<=[A-Za-z])\d+")
+_PADDING = "\0\x1a"
+"""Some instruments fill the end of a file with these."""
 _MARK = "\ufeff"
 _BINARY = "it is binary, not a text table; check its extension, or if it is text, give --encoding"
 _END = re.compile(r"(\r\r\n|\r\n|\n|\r)")
@@ -38,8 +40,11 @@ class Text:
 
 def _as_text(data: bytes, named: str | None) -> tuple[str, str]:
     """The text with any byte-order mark, and the encoding that turns it into the same bytes again."""
-    # Each stretch between numbers counts once, or the rows would drown the few words of the header.
-    words = b"".join(dict.fromkeys(_NUMBERS.split(data)))
+    # The guess goes by words. So each stretch between numbers counts once, and other digits count as letters.
+    pieces = dict.fromkeys(_NUMBERS.split(data.rstrip(_PADDING.encode())))
+    words = re.sub(rb"\d", b"e", b"".join(pieces))
+    if b"\0" in words:  # the zeros that end a wide character went with the padding
+        words += bytes(-len(words) % 4)
     found = named or chardet.detect(words, include_encodings=_GUESSED)["encoding"]
     if found is None:
         raise ValueError(_BINARY)
@@ -59,7 +64,7 @@ def decode(data: bytes, named: str | None = None) -> Text:
     marked, encoding = _as_text(data, named)
     text = marked.removeprefix(_MARK)
     mark = marked[: len(marked) - len(text)]
-    body = text.rstrip("\0\x1a")  # some instruments pad the end
+    body = text.rstrip(_PADDING)
     if _CONTROL.search(body):
         raise ValueError(_BINARY)
     pieces = _END.split(body)

@@ -1,14 +1,14 @@
 """Long tables, which have one row for each reading of several sensors."""
 
+import itertools
 from collections import Counter
 
 import numpy as np
 
-from ..document import SHORTEST
-from ..roles import why_not_a_signal
-
 _EXPLAINED = 0.5
 """A column explains most of a signal's jumps if rows that agree in it differ by less than this share."""
+_TAKES_TURNS = 0.15
+"""The share of rows at which the label changes. A valve explains jumps too, but seldom changes."""
 _FEWEST_READINGS = 4
 """For each value, on average. A column with more different values is no list of sensors."""
 
@@ -21,12 +21,10 @@ def rows_by_label(labels: list[str]) -> dict[str, np.ndarray]:
     return {label: np.array(own) for label, own in rows.items() if label}
 
 
-def role_in(series: list[np.ndarray], name: str, values: np.ndarray, leading: bool) -> str | None:
-    """Why a column is not a signal, by what it is in most rows: time rises only within each series."""
-    votes = Counter[str | None]()
-    for rows in series:
-        votes[why_not_a_signal(name, values[rows], leading)] += len(rows) * (len(rows) >= SHORTEST)
-    return votes.most_common(1)[0][0]
+def role_of_all(roles: list[str | None]) -> str | None:
+    """Why a column is no signal, from why it is none in each series."""
+    usual = Counter(roles).most_common(1)[0][0]
+    return None if None in roles and usual != "axis" else usual
 
 
 def _mean_jump(values: np.ndarray, counts: np.ndarray | bool = True) -> float:
@@ -38,7 +36,8 @@ def _mean_jump(values: np.ndarray, counts: np.ndarray | bool = True) -> float:
 def first_mixed(labels: list[str], signals: np.ndarray) -> int | None:
     """The first of these signals that jumps mostly because the label changes."""
     series = list(rows_by_label(labels).values())
-    if not 1 < len(series) <= len(labels) // _FEWEST_READINGS:
+    turns = sum(one != other for one, other in itertools.pairwise(filter(None, labels)))
+    if not 1 < len(series) <= len(labels) // _FEWEST_READINGS or turns < _TAKES_TURNS * sum(map(len, series)):
         return None
     order = np.concatenate(series)
     is_within = np.diff(np.repeat(np.arange(len(series)), [len(rows) for rows in series])) == 0

@@ -42,10 +42,12 @@ class Table:
     stamps: list[int]
     """The columns of dates or times."""
 
+    def labels(self, k: int) -> list[str]:
+        return [bare(row[k]) if k < len(row) else "" for row in self.rows]
+
     def column(self, k: int) -> list[str]:
         """Bare cells, with "" for a missing value."""
-        cells = (bare(row[k]) if k < len(row) else "" for row in self.rows)
-        return ["" if cell.lower() in self.missing else cell for cell in cells]
+        return ["" if cell.lower() in self.missing else cell for cell in self.labels(k)]
 
     def where(self, row: int, k: int) -> str:
         cell = bare(self.rows[row][k])
@@ -151,7 +153,9 @@ def _header(text: Text, dialect: Dialect, start: int, width: int) -> tuple[list[
             cells = (
                 [line.strip()] if width == 1 else [bare(cell) for cell in re.split(r"\s\s+|\t", line.strip())]
             )
-        if len(cells) > width and sum(map(bool, cells)) == width:  # names that repeated separators part
+        # Tabs may be repeated to line the names up. Other separators must be so between all names.
+        is_spread = dialect.joiner == "\t" or not any(map(all, itertools.pairwise(cells)))
+        if is_spread and len(cells) > width and sum(map(bool, cells)) == width:
             cells = [cell for cell in cells if cell]
         cells = [cell.lstrip("#") or cell for cell in cells] if is_comment else cells
         enough = len(cells) == width if not dialect.joiner else len(cells) >= width
