@@ -179,7 +179,7 @@ def _process(
         with outputs.writing(picture) as file:
             plot.draw(file, plot.format_of(picture), source.name, document.signals, results, marks, band)
 
-    lines, entries = [f"{source} -> {target}"], []
+    lines, entries = [f"{source} -> {target}"], list[dict[str, Any]]()
     for signals, outcome in zip(document.signals, outcomes, strict=True):
         own, entry = summary.of(signals, outcome, arguments.spikes > 0)
         lines += own if len(entries) < _MOST_PRINTED else []
