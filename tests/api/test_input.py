@@ -154,8 +154,9 @@ def test_mostly_padding(call, height, dtype):
     assert mse(call(padded)[:, 3000:4024], clean) < 0.25
 
 
-def test_padded_image():
-    padded = torch.nn.functional.pad(double(60, 60), (100, 100, 100, 100))
+@pytest.mark.parametrize("margin", [40, 70, 100, 130])
+def test_padded_image(margin):
+    padded = torch.nn.functional.pad(double(60, 60), (margin,) * 4)
     assert ts.estimate_sigma(padded, axes=(0, 1)) == pytest.approx(1, abs=0.3)
 
 

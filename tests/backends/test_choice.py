@@ -47,7 +47,7 @@ def test_inherited_precision_flags_stay_inherited():
     run(
         "import torchscad as ts\n"
         "torch.backends.fp32_precision = 'tf32'\n"
-        "ts.fit_ensemble(torch.randn(256, requires_grad=True))\n"
+        "ts.fit_ensemble(torch.randn(256, requires_grad=True), through_selection=True)\n"
         "torch.backends.fp32_precision = 'ieee'\n"
         "assert torch.backends.mkldnn.matmul.fp32_precision == 'ieee'\n"
         "assert not {'triton', 'numba'} & set(sys.modules)"

@@ -37,27 +37,17 @@ class Report(NamedTuple):
     """λ and a, or the ensemble's weights; and the weight of a group's joint result, if it has one."""
 
 
-def _denoised(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
+def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
     """Only what is removed goes through the inverse transform, so a signal that loses nothing stays exact."""
+    signals, undo = stages.apply(_USUAL, plan, Signals(x, given, _NO_MAPS), backend)
     x, given = signals.x, signals.given
     if plan.members or plan.related > 1:
-        return less(x, _removed(plan, signals, backend))
+        return undo.signals(less(x, _removed(plan, signals, backend)))
     if given.lam is not None and given.a is not None:  # nothing needs σ
-        bands, gain = (
-            backend.analyse(plan.transform, x),
-            places_of(plan.transform, signals.maps, backend).gain,
-        )
-        return backend.remove(bands, Shrinkage(plan.rule, given.lam, given.a, gain), x)
+        bands, places = backend.analyse(plan.transform, x), places_of(plan.transform, signals.maps, backend)
+        return undo.signals(backend.remove(bands, Shrinkage(plan.rule, given.lam, given.a, places.gain), x))
     estimate = shrink.estimate(plan, signals, backend)
-    return backend.remove(estimate.bands, estimate.shrinkage, x)
-
-
-_USUAL, _SCORED, _NO_MAPS = stages.listed(_denoised), stages.listed(_denoised, scored=True), Maps()
-
-
-def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
-    signals, undo = stages.apply(_USUAL, plan, Signals(x, given, _NO_MAPS), backend)
-    return undo.signals(_denoised(plan, signals, backend))
+    return undo.signals(backend.remove(estimate.bands, estimate.shrinkage, x))
 
 
 def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
@@ -69,6 +59,9 @@ def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
         return ensemble.estimate(plan, signals, backend).removed
     estimate = shrink.estimate(plan, signals, backend)
     return backend.remove(estimate.bands, estimate.shrinkage)
+
+
+_USUAL, _SCORED, _NO_MAPS = stages.listed(_removed), stages.listed(_removed, scored=True), Maps()
 
 
 def _removal_of(plan: Plan, signals: Signals, estimate: shrink.Estimate, backend: Backend) -> Removal:

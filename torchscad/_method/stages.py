@@ -9,6 +9,7 @@ from functools import partial
 from torch import Tensor
 
 from .._core.backend import Backend
+from .._core.formulas import less
 from ..noise._gaussian import Findings
 from . import by_place, counts, ends, gaps, rotation, scoring, spikes
 from .types import Plan, Signals, Undo
@@ -24,12 +25,12 @@ _LATER: tuple[Stage, ...] = (
 )
 
 
-def listed(denoise: Callable[[Plan, Signals, Backend], Tensor], scored: bool = False) -> tuple[Stage, ...]:
-    """`denoise` is the method. With `scored`, the risk leaves out silence and weighs counts by size."""
+def listed(removed: Callable[[Plan, Signals, Backend], Tensor], scored: bool = False) -> tuple[Stage, ...]:
+    """`removed` is the method. With `scored`, the risk leaves out silence and weighs counts by size."""
 
     def first_pass(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
         ready, undo = apply(_LATER, plan, signals, backend)
-        return undo.signals(denoise(plan, ready, backend))
+        return undo.signals(less(ready.x, removed(plan, ready, backend)))
 
     whole = gaps.mirror_padding, gaps.bridge_gaps, partial(spikes.take_out, first_pass)
     return *whole, *([scoring.weigh] if scored else []), *_LATER

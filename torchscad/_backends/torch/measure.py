@@ -194,9 +194,9 @@ def careful(bands: Analysis, which: tuple[int, ...], places: Places, tones: bool
         zero = usable & (magnitude <= _floor(bands, approximation, band))
         silent = zero & ((repeats > RARE) & (zero.sum(1) > RARE * usable.sum(1)))[:, None]
         sigma = _with_zeros(_in_mean_units(magnitude, bands, places, band), silent, usable, bands.parts)
-        levels.append(
-            torch.maximum(_without_tones(sigma, bands, approximation, places) if tones else sigma, least)
-        )
+        if tones:  # beside silence a coarse band may hold only the faint tails of its filters, and no zeros
+            sigma = torch.where(silent.any(1), sigma, _without_tones(sigma, bands, approximation, places))
+        levels.append(torch.maximum(sigma, least))
     return torch.where(((repeats > FLAT) & _is_clean(bands.signals))[:, None], 0, torch.stack(levels, 1))
 
 

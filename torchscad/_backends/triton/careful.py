@@ -405,7 +405,8 @@ def _look_again(
             if (stage == FINISH) & (part == 0):
                 _finish(
                     out, notes, slopes, d, gains, weights, base, samples, bands + number * FIELDS,
-                    factors + 2 * number, witnesses, parts, size, peak, is_scattered, STEP, SAMPLE,
+                    factors + 2 * number, tl.where(has_silence, 0, witnesses), parts, size, peak,
+                    is_scattered, STEP, SAMPLE,
                 )  # fmt: skip
             if slopes is not None:  # noqa: SIM102
                 if (stage == SLOPES) & is_scattered:
