@@ -34,6 +34,8 @@ _OCTAVES, _LATEST_START, _LEVEL = 4, 4, 1.2
 
 An EEG has one flat step or two, and then rises again.
 """
+_LEEWAY = 1.75
+"""Standard errors on top of that. It is 1.5 of a decimated band's, which are larger than the survey's."""
 _HIGH_PASSED = 1.3
 """Under white noise, the four finest levels lie within this factor. No resonance is so broad."""
 _RAISED = 1.15
@@ -71,7 +73,7 @@ def _has_flat_octaves(survey: ByBand) -> Tensor:
     each = above_zero(survey.figures[..., -1]).log(), survey.errors
     logs, errors = (values[:, : _LATEST_START + _OCTAVES - 1].unfold(1, _OCTAVES, 1) for values in each)
     chance = (errors.square() + errors[..., :1].square()).sqrt()
-    is_flat = logs - logs[..., :1] < math.log(_LEVEL) + 1.5 * chance
+    is_flat = logs - logs[..., :1] < math.log(_LEVEL) + _LEEWAY * chance
     return (is_flat & (errors < math.inf)).all(2).any(1)
 
 
