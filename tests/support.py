@@ -9,6 +9,7 @@ from torchscad import rules, signals
 CONTINUOUS = ["smooth_scad", "scad", "firm", "soft"]
 RULES = [*CONTINUOUS, "hard"]
 MODES = ["symmetric", "reflect", "periodic", "periodization", "constant", "zero"]
+COMPOUND = torch.DispatchKey.CompositeImplicitAutograd
 
 
 class Garrote(rules.Rule):
@@ -69,6 +70,10 @@ class Launches(TorchDispatchMode):
         monkeypatch.setattr(KernelInterface, "__getitem__", record)
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        # Look inside compound operations: `to`, `reshape` and `contiguous` pass for views, but may copy.
+        if func.has_kernel_for_dispatch_key(COMPOUND) and "upsample" not in func.__name__:  # it is one kernel
+            with self:
+                return func.decompose(*args, **(kwargs or {}))
         if not func.is_view and not any(word in func.__name__ for word in ("empty", "_unsafe_view")):
             self.calls.append(func.__name__)
         return func(*args, **(kwargs or {}))
