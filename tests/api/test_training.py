@@ -127,7 +127,13 @@ def test_export_with_a_dynamic_length_says_what_works():
 
 
 @pytest.mark.parametrize(
-    "make", [ts.nn.SmoothSCAD, partial(ts.nn.WaveletDenoiser, 3), ts.nn.AdaptiveDenoiser]
+    "make",
+    [
+        ts.nn.SmoothSCAD,
+        partial(ts.nn.WaveletDenoiser, 3),
+        ts.nn.AdaptiveDenoiser,
+        partial(ts.nn.AdaptiveDenoiser, noise="auto"),
+    ],
 )
 def test_onnx(make, tmp_path):
     runtime = pytest.importorskip("onnxruntime")

@@ -95,9 +95,10 @@ def measure(backend, leaf, shape, kind="plain", maps=False, every=False, **setti
     )
 
 
-def median(backend, leaf, n, masked, size=0):
+def median(backend, leaf, n, masked, size=0, expanded=False):
     values = leaf(torch.rand(2, 3, n).mul(50).round() / 7, False)
     mask = leaf(torch.rand(2, 3, n) < torch.tensor([[0], [0.3], [1]]), False)
+    mask = mask[:, 1:2].expand_as(mask) if expanded else mask
     groups = leaf(torch.randint(n, (4, size)), False) if size else None
     return backend.median(values, mask if masked else None, groups)
 
@@ -250,6 +251,7 @@ CASES = {
     median: [
         *({"n": n, "masked": masked} for n in (1, 6, 301) for masked in (False, True)),
         *({"n": 90, "masked": True, "size": size} for size in (16, 40)),
+        *({"n": 90, "masked": True, "size": size, "expanded": True} for size in (0, 16)),
     ],
     survey: [{"shape": (300,)}, {"shape": (17, 20)}],
     count: [

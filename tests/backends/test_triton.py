@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -116,6 +117,8 @@ def backward_of(method):
         (backward_of("forward"), (1, 1024), 35),
         (backward_of("sure_loss"), (1, 1024), 50),
         (lambda x: ts.denoise_ensemble(x, windows=()), (1024,), 120),
+        (lambda x: ts.denoise(x, noise="auto"), (1024,), 430),
+        (lambda x: ts.denoise_ensemble(x, noise="auto"), (1024,), 680),
     ],
 )
 def test_launches(gpu, monkeypatch, call, shape, most):
@@ -129,8 +132,18 @@ def test_launches_of_a_window(gpu, monkeypatch):
     assert launches(gpu, monkeypatch, ts.denoise_ensemble, (1024,)) <= 120 + 2 * 40
 
 
+def test_hidden_copies_count_as_launches(gpu, monkeypatch):
+    x = torch.ones(3, 4)
+    with torch.inference_mode(), Launches(monkeypatch) as seen:
+        x.T.reshape(-1).double().reshape(2, 6)
+    assert len(seen.calls) == 2
+
+
 def launches(gpu, monkeypatch, call, shape):
-    x, seen = torch.randn(2, *shape, device=gpu), Launches(monkeypatch)
+    """On the `meta` device, a call takes none of the CPU's shortcuts."""
+    monkeypatch.setattr(trial, "DEVICES", ("meta",))
+    trial.verdicts["triton", "meta"] = ""
+    x, seen = torch.empty(2, *shape, device="meta"), Launches(monkeypatch)
     call(x)
     seen.calls.clear()
     with seen:
@@ -218,7 +231,7 @@ def test_compile_keeps_the_kernels_and_export_does_not(gpu, monkeypatch, compile
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="CUDA graphs need a GPU")
-@pytest.mark.parametrize("function", [ts.denoise, ts.denoise_ensemble])
+@pytest.mark.parametrize("function", [ts.denoise, ts.denoise_ensemble, partial(ts.denoise, noise="auto")])
 def test_cuda_graph(gpu, function):
     x, graph = torch.randn(8, 1000, device=gpu), torch.cuda.CUDAGraph()
     function(x)

@@ -49,6 +49,15 @@ def test_levels_that_a_row_is_too_short_for_are_no_plateau():
     assert not _colour.find(bands(figures, error=[0.03] * 5 + [math.inf])).is_clear
 
 
+@pytest.mark.parametrize(
+    ("steps", "last"),
+    [((4, 1.7, 1.7, 1.7, 1.7), 2), ((1.5, 1.9, 2.4, 3, 3.8), 6)],
+    ids=["a step shrinks", "only later steps are larger"],
+)
+def test_without_a_plateau_the_noise_ends_at_a_knee(steps, last):
+    assert _colour.find(bands(from_steps(*steps))).last.item() == last
+
+
 def test_most_of_a_signal_is_not_called_noise():
     assert not _colour.find(bands(from_steps(2.5, 1.1, 1, 1, 1), spread=2.0)).is_likely
 

@@ -46,6 +46,11 @@ def divisor(x: Tensor) -> Tensor:
     return torch.where(x > 0, x, 1)
 
 
+def unit_for(largest: Tensor) -> Tensor:
+    """What to divide magnitudes by, so that their squares cannot overflow. A row of zeros gets 1."""
+    return torch.threshold(largest.detach(), 0, 1)
+
+
 def above_zero(x: Tensor) -> Tensor:
     """Zeros are raised so that a logarithm or a ratio is finite, to less than any real measurement."""
     return x.clamp_min(1e-250 if x.dtype == torch.float64 else 1e-30)
@@ -147,8 +152,8 @@ def root(x: Tensor) -> Tensor:
 
 def rms(values: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
     """√mean(values²), for any weighted mean along axis 1 that keeps that axis, and values of at least 0."""
-    unit = divisor(values.detach().amax(1, keepdim=True))  # squares would overflow long before the values do
-    return unit * root(mean((values / unit).square()))
+    largest = values.detach().amax(1, keepdim=True)
+    return largest * above_zero(mean((values / unit_for(largest)).square())).sqrt()
 
 
 def sure_terms(
@@ -172,7 +177,7 @@ def smoothing(sigma: Tensor, like: Tensor) -> Tensor:
 
 def split_sigma(by_sample: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
     """A σ for each sample, as one for each row and a gain whose weighted mean is 1."""
-    unit = divisor(by_sample.detach().flatten(1).amax(1))
-    variance = (by_sample / column(unit, by_sample)).square()
+    largest = by_sample.detach().flatten(1).amax(1)
+    variance = (by_sample / column(unit_for(largest), by_sample)).square()
     mean = weighted_mean(variance, weight)
-    return unit * root(mean), (variance / column(divisor(mean), by_sample)).clamp_min(1e-12)
+    return largest * above_zero(mean).sqrt(), (variance / column(divisor(mean), by_sample)).clamp_min(1e-12)

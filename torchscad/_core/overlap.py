@@ -9,7 +9,7 @@ from torch import Tensor
 from .constants import cached, constant
 from .filters import Filters, as_tensor
 from .formulas import rms
-from .precision import exact, matmul
+from .precision import exact
 from .transform import Transform, reorder
 
 _POINTS = 2048
@@ -58,7 +58,7 @@ def from_frequencies(target: Transform, length: int, dtype: torch.dtype, device:
 
 def mixed(sigma: Tensor, mixing: Tensor) -> Tensor:
     """The levels whose variances are these weighted means of the variances of `sigma`."""
-    return rms(sigma, lambda variances: matmul(variances, mixing))
+    return rms(sigma, lambda variances: (variances[..., None] * mixing).sum(1))
 
 
 def carry_sigma(sigma: Tensor, source: Transform, target: Transform) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._core.backend import Backend
 from .._core.dtypes import real_dtype, widen
-from .._core.formulas import clipped, divisor, less, power
+from .._core.formulas import clipped, divisor, less, power, unit_for
 from .._core.types import replaced
 from .gaps import mirrored, padding
 from .types import Plan, Signals, Undo
@@ -24,7 +24,7 @@ def _slope(end: Tensor, most: Tensor) -> Tensor:
     count = torch.stack([torch.minimum((most * share).floor().clamp_min(8), most) for share in _SHARES], 1)
     inside = index < count
     time, end = (index - (count - 1) / 2) * inside, (end - end[:, :1])[:, None] * inside
-    unit = divisor(end.detach().abs().amax((1, 2), keepdim=True))  # squares would overflow
+    unit = unit_for(end.detach().abs().amax((1, 2), keepdim=True))
     end, moment = end / unit, time.square().sum(2, keepdim=True)
     slope = (end * time).sum(2, keepdim=True) / moment
     misfit = power((end - end.sum(2, keepdim=True) / count - slope * time) * inside).sum(2, keepdim=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import rules
 from .._core.backend import Backend
 from .._core.dtypes import widen
-from .._core.formulas import column, divisor, less, power, smoothing, weighted_mean
+from .._core.formulas import column, divisor, less, power, smoothing, unit_for, weighted_mean
 from .._core.records import by_field, joined
 from .._core.types import Maps, Shrinkage, replaced
 from ..noise._evidence import Evidence, places_of
@@ -174,10 +174,10 @@ def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tenso
     x, result = (
         widen(each if known is None else torch.where(known, each, 0)).flatten(1) for each in (x, result)
     )
-    unit, weight = divisor(x.abs().amax(1, keepdim=True)), None if known is None else known.flatten(1)
+    unit, weight = unit_for(x.abs().amax(1, keepdim=True)), None if known is None else known.flatten(1)
 
     def variance(values: Tensor) -> Tensor:
-        values = values / unit  # squares would overflow
+        values = values / unit
         if weight is None:
             return values.var(1, correction=0)
         return weighted_mean(power(values - weighted_mean(values, weight)[:, None]), weight)

@@ -57,6 +57,10 @@ class Colour(NamedTuple):
     """Whether the rise has ended there."""
 
 
+def _numbers(count: int, like: Tensor) -> Tensor:
+    return constant(tuple(range(count)), torch.int64, like.device)
+
+
 def _explained(figures: Tensor, spread: Tensor) -> Tensor:
     """For each level: the share of the variance that would be noise, if the plateau began there."""
     levels, width = figures.shape[1:]
@@ -67,36 +71,47 @@ def _explained(figures: Tensor, spread: Tensor) -> Tensor:
     return torch.add(weighted, weighted.cumsum(1), alpha=width)
 
 
-def _has_flat_octaves(survey: ByBand) -> Tensor:
-    if survey.errors.shape[1] < _OCTAVES:
-        return torch.zeros_like(survey.is_steady)
-    each = above_zero(survey.figures[..., -1]).log(), survey.errors
-    logs, errors = (values[:, : _LATEST_START + _OCTAVES - 1].unfold(1, _OCTAVES, 1) for values in each)
-    chance = (errors.square() + errors[..., :1].square()).sqrt()
-    is_flat = logs - logs[..., :1] < math.log(_LEVEL) + _LEEWAY * chance
-    return (is_flat & (errors < math.inf)).all(2).any(1)
+def _has_shrunk(steps: Tensor) -> Tensor:
+    """Whether each step is small beside the largest so far. ONNX has no `cummax`."""
+    count = steps.shape[1]
+    so_far = tuple([tuple([other <= own for other in range(count)]) for own in range(count)])
+    is_smaller = steps[..., None] < _KNEE * steps[:, None]
+    return (is_smaller & constant(so_far, torch.bool, steps.device)).any(2)
+
+
+def _has_flat_octaves(logs: Tensor, variances: Tensor) -> Tensor:
+    """From the logarithm of each level's figure, and the square of its error."""
+    if logs.shape[1] < _OCTAVES:
+        return torch.zeros_like(logs[:, 0], dtype=torch.bool)
+    reach = _LATEST_START + _OCTAVES - 1
+    logs, variances = (each[:, :reach].unfold(1, _OCTAVES, 1) for each in (logs, variances))
+    chance = (variances + variances[..., :1]).sqrt()
+    is_flat = torch.sub(logs - logs[..., :1], chance, alpha=_LEEWAY) < math.log(_LEVEL)
+    return (is_flat & (variances < math.inf)).all(2).any(1)
 
 
 def find(survey: ByBand) -> Colour:
     """For at least two levels."""
     figures, errors = survey.figures.detach()[:, :MOST_LEVELS], survey.errors[:, :MOST_LEVELS]
     count, is_line, diagonal = figures.shape[1], figures.shape[2] == 1, figures[..., -1]
-    levels, exists = torch.arange(count, device=figures.device), errors < math.inf
-    steps = above_zero(diagonal).log().diff(dim=1)
-    chance = (errors[:, :-1].square() + errors[:, 1:].square()).sqrt()
+    numbers, exists = _numbers(count + 1, figures), errors < math.inf
+    levels, never = numbers[:count], numbers[count]
+    logs, variances = above_zero(survey.figures.detach()[..., -1]).log(), survey.errors.square()
+    steps, chance = logs[:, :count].diff(dim=1), (variances[:, : count - 1] + variances[:, 1:count]).sqrt()
 
     def first(marks: Tensor, start: int, needs: int) -> Tensor:
         """The first marked level, if the marks are for those from `start` and rest on those from `needs`."""
-        return torch.where(marks & exists[:, needs:], levels[start : start + marks.shape[1]], count).amin(1)
+        return torch.where(marks & exists[:, needs:], levels[start : start + marks.shape[1]], never).amin(1)
 
-    plateau = first(steps < math.log(_FLAT) + 0.6 * chance, 1, 1)
-    end = first(steps < _KNEE * steps.cummax(1).values, 1, 1)
+    plateau = first(torch.sub(steps, chance, alpha=0.6) < math.log(_FLAT), 1, 1)
+    end = first(_has_shrunk(steps), 1, 1)
     if count > 2:
-        end = torch.minimum(end, first(steps.diff(dim=1) > math.log(_FLAT) + 2 * chance[:, 1:], 1, 2))
-    too_much = first(_explained(figures, survey.spread.detach()) > _SHARE, 0, 0)
+        steepens = torch.sub(steps.diff(dim=1), chance[:, 1:], alpha=2) > math.log(_FLAT)
+        end = torch.minimum(end, first(steepens, 1, 2))
+    too_much = first(_explained(figures, survey.spread) > _SHARE, 0, 0)
     is_steep = steps[:, 0] > math.log(_STEEP)
     if not is_line:  # a dim micrograph may be nearly all noise
-        too_much = torch.where(is_steep, count, too_much)
+        too_much = torch.where(is_steep, never, too_much)
     last = torch.where(plateau < too_much, plateau, end)
 
     top, beyond = _top_and_beyond(diagonal, errors, levels <= last[:, None])
@@ -107,7 +122,7 @@ def find(survey: ByBand) -> Colour:
     is_likely = (
         is_likely & (survey.is_steady | is_steep) & (diagonal[:, 1:3].amin(1) > _RISE * diagonal[:, 0])
     )
-    return Colour(rises, is_likely, is_likely & _has_flat_octaves(survey), last, last == plateau)
+    return Colour(rises, is_likely, is_likely & _has_flat_octaves(logs, variances), last, last == plateau)
 
 
 def _top_and_beyond(diagonal: Tensor, errors: Tensor, within: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,7 +144,7 @@ def of_group(colour: Colour, channels: int) -> Colour:
 def coloured_sigma(survey: ByBand, colour: Colour) -> Tensor:
     """(rows, bands) from coarse to fine: each band's figure up to the last level, and the plateau beyond."""
     figures, errors = survey.figures[:, :MOST_LEVELS], survey.errors[:, :MOST_LEVELS]
-    within = torch.arange(figures.shape[1], device=figures.device) <= colour.last[:, None]
+    within = _numbers(figures.shape[1], figures) <= colour.last[:, None]
     top, beyond = _top_and_beyond(figures[..., -1], errors, within)
     top = torch.where(colour.is_plateau, top, beyond.clamp(top, top * _BEYOND_KNEE))[:, None, None]
     return torch.where(within[..., None], torch.minimum(figures, top), top).flip(1).flatten(1)
@@ -146,7 +161,7 @@ def white_sigma(survey: ByBand, plain: Tensor) -> tuple[Tensor, Tensor]:
     is_lower = (most < plain) & (figures > 0) & ~survey.is_rounded[:, None]
     if count > _OCTAVES:  # so many level octaves are noise, whose slow part a high-pass filter has taken
         finest = figures[:, :_OCTAVES]
-        is_level = finest.amax(1, keepdim=True) < _HIGH_PASSED * finest.amin(1, keepdim=True)
-        is_lower = is_lower & (~is_level | (torch.arange(count, device=plain.device) < _OCTAVES))
+        is_uneven = finest.amax(1, keepdim=True) >= _HIGH_PASSED * finest.amin(1, keepdim=True)
+        is_lower = is_lower & (is_uneven | (_numbers(count, plain) < _OCTAVES))
     sigma = torch.where(is_lower, figures, plain).amin(1, keepdim=True)
     return sigma, (sigma < plain)[:, 0] & (sigma[:, 0] * _RAISED < figures[:, 0])

@@ -27,8 +27,8 @@ class Line(NamedTuple):
     pivot: Tensor
     base: Tensor
     slope: Tensor
-    doubt: Tensor
-    """The variance of the slope."""
+    spread: Tensor
+    """Of the heights. The slope's standard error is 1 / (2 √spread)."""
 
     def at(self, height: Tensor) -> Tensor:
         return torch.addcmul(self.base, self.slope, height - self.pivot)
@@ -38,8 +38,10 @@ def fit_line(
     groups: ByHeight, through: tuple[Tensor, Tensor] | None = None, slope: Tensor | None = None
 ) -> Line:
     """By least squares, given a point on it or its slope."""
-    fitted, points = groups.variance, torch.stack([groups.height, groups.variance])
-    for _ in range(2):  # a variance's own error is proportional to it
+    points = torch.stack([groups.height, groups.variance])
+
+    def weighed_by(fitted: Tensor) -> Line:
+        """A variance's error is proportional to its true value, which lies between fit and measurement."""
         weight = groups.precision / (fitted + groups.variance).square()
         if through is None:
             centre = (weight * points).sum(2, keepdim=True) / (weight.sum(1, keepdim=True) + _TINY)
@@ -48,9 +50,9 @@ def fit_line(
         offsets = points - centre
         spread, together = (weight * offsets[0] * offsets).sum(2, keepdim=True).unbind()
         spread = spread + 1e-12
-        own = together / spread if slope is None else slope
-        fitted = torch.addcmul(centre[1], own, offsets[0]).clamp_min(0)
-    return Line(centre[0], centre[1], own, 0.25 / spread)
+        return Line(centre[0], centre[1], together / spread if slope is None else slope, spread)
+
+    return weighed_by(weighed_by(groups.variance).at(groups.height).clamp_min(0))
 
 
 def shot_strength(groups: ByHeight, line: Line) -> Tensor:
@@ -81,9 +83,9 @@ def varying_strength(blocks: ByPlace) -> Tensor:
     top, second = (moves[:, :2] / moves[:, 2:].clamp_min(_TINY)).unbind(1)
     is_alike = (top > 0.8) & (second > 0.55) & (second - top < 0.25)
 
-    # The running median keeps 0.43 of a block's variance. The last factor is what chance stays under.
-    chance = 0.43 * sampling.ERROR**2 / blocks.samples.amax(1).clamp_min(1) * (4 + 16 * number.rsqrt())
-    return (course.square().sum(1) / number / chance * is_alike).detach()
+    # The running median keeps 0.43 of a block's variance. By chance, χ² stays under 4 (n + 4 √n).
+    chance = 0.43 * sampling.ERROR**2 * 4 * torch.add(number, number.sqrt(), alpha=4)
+    return (course.square().sum(1) * blocks.samples.amax(1) / chance * is_alike).detach()
 
 
 def course_of(blocks: ByPlace, n: int) -> Tensor:

@@ -41,14 +41,17 @@ def mean_of(low: Int, high: Int) -> Float:
 
 @kernel
 def median_kernel(
-    out: Ptr, values: Ptr, marks: Ptr, groups: Ptr, number: Int, size: Int, n: Int, BLOCK: tl.constexpr
-) -> None:
+    out: Ptr, values: Ptr, marks: Ptr, groups: Ptr, number: Int, size: Int, n: Int, alike: Int,
+    BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Each row of `marks` serves `alike` rows of `values`."""
     row, index = (tl.program_id(0) // number).to(tl.int64), tl.arange(0, BLOCK)
     present = index < size
     if groups is not None:
         index = tl.load(groups + tl.program_id(0) % number * size + index, present, 0).to(tl.int32)
     if marks is not None:
-        present = tl.load(marks + row * n + index, present, 0) != 0
+        marks += (tl.program_id(0) // number // alike).to(tl.int64) * n
+        present = tl.load(marks + index, present, 0) != 0
     count = tl.sum(present.to(tl.int32))
     low, high = middle(as_bits(tl.load(values + row * n + index, present, 0.0), present), count)
     tl.store(out + tl.program_id(0), tl.where(count > 0, mean_of(low, high), 0.0))
@@ -58,5 +61,9 @@ def median(values: Tensor, mask: Tensor | None, groups: Tensor | None) -> list[T
     n = int(values.shape[-1])
     number, size = (1, n) if groups is None else map(int, groups.shape)
     out = values.new_empty(values.shape[:-1] if groups is None else (*values.shape[:-1], number))
-    launch(median_kernel, out.numel(), out, *dense(values, mask, groups), number, size, n, **tile_for(size))
+    alike = 1
+    if mask is not None and mask.ndim > 1 and mask.stride(-2) == 0:  # it was expanded, and needs no copy
+        alike, mask = int(mask.shape[-2]), mask[..., :1, :]
+    tensors = dense(values, mask, groups)
+    launch(median_kernel, out.numel(), out, *tensors, number, size, n, alike, **tile_for(size))
     return [out]

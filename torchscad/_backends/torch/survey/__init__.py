@@ -95,7 +95,7 @@ class Survey:
             ceilings=ceilings[:, own.per_level - 1 :: own.per_level].flip(1),
             is_steady=bands.is_steady(own, found, self.backend),
             spread=bands.spread_of(x, weight),
-            is_rounded=samples.is_rounded(x, x == x if weight is None else weight > 0),
+            is_rounded=samples.is_rounded(x, None if weight is None else weight > 0),
         )
 
     def by_frames(self, length: int) -> Tensor:

@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d
 from ...._core import overlap, sampling
 from ...._core.backend import Backend
 from ...._core.constants import cached, constant
-from ...._core.formulas import above_zero, column, divisor, root, weighted_mean
+from ...._core.formulas import above_zero, column, unit_for, weighted_mean
 from ...._core.framing import Framing
 from ...._core.survey import FEWEST, SHORTEST
 from ...._core.transform import Transform, max_level
@@ -47,8 +47,8 @@ def depth(shape: tuple[int, ...]) -> int:
 def errors(own: Transform, count: Tensor) -> Tensor:
     """(rows, bands): the relative error of each median, from this many samples in each row."""
     independent = count[:, None] * constant(own.shares, count.dtype, count.device)
-    error = sampling.ERROR * (1.4 * independent).clamp(1, _MOST).rsqrt()  # all shifts are worth 1.4 of one
-    return torch.where(independent >= 0.98 * FEWEST, error, math.inf)
+    enough = torch.threshold(independent, 0.98 * FEWEST, 0)  # too few have an infinite error
+    return sampling.ERROR * (1.4 * enough).clamp_max(_MOST).rsqrt()  # all shifts are worth 1.4 of one
 
 
 @cached
@@ -139,17 +139,11 @@ def is_steady(own: Transform, found: Measures, backend: Backend) -> Tensor:
 
 
 def spread_of(x: Tensor, weight: Tensor | None) -> Tensor:
-    unit = divisor(x.detach().flatten(1).abs().amax(1))
-    scaled = x / column(unit, x)
+    """The standard deviation of each row, or 1 for a constant one."""
+    unit = unit_for(x.detach().flatten(1).abs().amax(1))
+    scaled = x.detach() / column(unit, x)
     centred = scaled - column(weighted_mean(scaled, weight), x)
-    return divisor(unit * root(weighted_mean(centred.square(), weight)))
-
-
-def _ceiling(ways: list[Tensor], error: Tensor) -> Tensor:
-    """Four standard errors up, and more for a median of few values, which strays further down than up."""
-    figures = torch.stack(ways, 2).detach()
-    own = error[..., None] * constant(_ERRORS[: len(ways)], error.dtype, error.device)
-    return torch.where(figures > 0, figures * (4 * torch.addcmul(own, own, own)).exp(), math.inf).amin(2)
+    return unit_for(unit * weighted_mean(centred.square(), weight).sqrt())
 
 
 def measure(
@@ -170,10 +164,17 @@ def measure(
 
 def figures(ways: list[Tensor], error: Tensor) -> tuple[Tensor, Tensor]:
     """Each band's figure, and its ceiling. Another way's is taken only where it is lower beyond chance."""
-    figure = ways[0]
-    for other, (least, errors) in zip(ways[1:], _MARGINS, strict=False):
-        figure = torch.where((other * (least + errors * error).exp() < figure) & (other > 0), other, figure)
-    return figure / sampling.MEDIANS[1], _ceiling(ways, error) / divisor(figure.detach())
+    shown = torch.threshold(torch.stack(ways).detach(), 0, math.inf)  # a way that shows 0 is never the lowest
+    count, like = len(ways), (error.dtype, error.device)
+    fixed, how_many = constant(_MARGINS[: count - 1], *like).T[..., None, None].unbind()
+    with_margin, figure = shown[1:] * torch.addcmul(fixed, how_many, error).exp(), ways[0]
+    for k in range(1, count):
+        figure = torch.where(with_margin[k - 1] < figure, ways[k], figure)
+
+    # Four standard errors up, and more for a median of few values, which strays further down than up.
+    own = constant(_ERRORS[:count], *like)[:, None, None] * error
+    ceiling = (shown * (4 * torch.addcmul(own, own, own)).exp()).amin(0)
+    return figure / sampling.MEDIANS[1], ceiling / unit_for(figure)
 
 
 def by_frames(x: Tensor, length: int, weight: Tensor | None, backend: Backend) -> Tensor:

@@ -100,5 +100,5 @@ def by_place(
     typical = above_zero(backend.median(medians, whole[:, None].expand_as(medians))[..., None])
     top, second, finest = torch.where(whole[:, None], medians / typical, 1).clamp_min(1e-6).unbind(1)
     smooth = samples.running_median(finest, _SMOOTH, backend, whole)
-    smooth = torch.where(smooth > 0, smooth, 1)
+    smooth = torch.threshold(smooth, 0, 1)  # where no block near by is whole, the typical figure stands
     return ByPlace(top, second, finest, smooth, counts * (whole & can_tell[:, None]), extent)

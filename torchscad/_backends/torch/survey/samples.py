@@ -37,9 +37,11 @@ def count_of(marks: Tensor) -> Tensor:
     return marks.flatten(1).sum(1, dtype=torch.int32)
 
 
-def is_rounded(x: Tensor, usable: Tensor) -> Tensor:
-    repeats = (x[..., 1:] == x[..., :-1]) & usable[..., 1:]
-    return count_of(repeats) > sampling.FLAT * count_of(usable)
+def is_rounded(x: Tensor, usable: Tensor | None) -> Tensor:
+    repeats = x[..., 1:] == x[..., :-1]
+    if usable is None:
+        return count_of(repeats) > sampling.FLAT * math.prod(shape_of(x))
+    return count_of(repeats & usable[..., 1:]) > sampling.FLAT * count_of(usable)
 
 
 def _moving(x: Tensor) -> Tensor:
