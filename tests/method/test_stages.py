@@ -33,7 +33,8 @@ def test_a_spoiled_signal_leaves_the_gradients_of_those_it_shares_with(function,
     assert grad[1:].abs().min() > 0
 
 
-def test_caches_keep_nothing_that_grows_with_the_signal(using):
+@pytest.mark.parametrize("n", [1 << 17, 1 << 18])
+def test_caches_keep_nothing_that_grows_with_the_signal(using, n):
     def held_after(n):
         x = double(n)
         x[5] = torch.nan
@@ -45,6 +46,5 @@ def test_caches_keep_nothing_that_grows_with_the_signal(using):
         ]
         return sum({each.data_ptr(): each.nbytes() for each in storages}.values())
 
-    n = 1 << 18
     before = held_after(n)
     assert held_after(n + 1000) - before < 8 * n / 2  # half of the input's bytes

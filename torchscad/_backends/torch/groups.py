@@ -5,15 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.constants import cached
+from ..._core.constants import MOST_CACHED, cached
 from ..._core.modes import eager_cpu
 
 _SMALL = 1 << 15
 
 
-@cached
 def _band_numbers(sizes: tuple[int, ...]) -> Tensor:
     return torch.cat([torch.full((size,), k, device="cpu") for k, size in enumerate(sizes)])
+
+
+_few_band_numbers = cached(_band_numbers)
 
 
 class Group(NamedTuple):
@@ -38,5 +40,6 @@ def grouped(bands: list[Tensor]) -> list[Group]:
     small = sum(band.numel() <= _SMALL for band in bands) if eager_cpu(bands[0]) else 0
     if small < 2:
         return [Group(k, k + 1) for k in range(len(bands))]
-    joined = Group(0, small, _band_numbers(tuple(band.shape[1:].numel() for band in bands[:small])))
+    sizes = tuple(band.shape[1:].numel() for band in bands[:small])
+    joined = Group(0, small, (_few_band_numbers if sum(sizes) <= MOST_CACHED else _band_numbers)(sizes))
     return [joined, *(Group(k, k + 1) for k in range(small, len(bands)))]
