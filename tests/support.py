@@ -71,7 +71,8 @@ class Launches(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         # Look inside compound operations: `to`, `reshape` and `contiguous` pass for views, but may copy.
-        if func.has_kernel_for_dispatch_key(COMPOUND) and "upsample" not in func.__name__:  # it is one kernel
+        # Interpolation is one kernel, though torch can take it apart.
+        if func.has_kernel_for_dispatch_key(COMPOUND) and "upsample" not in func.__name__:
             with self:
                 return func.decompose(*args, **(kwargs or {}))
         if not func.is_view and not any(word in func.__name__ for word in ("empty", "_unsafe_view")):

@@ -138,8 +138,9 @@ def test_export_with_a_dynamic_length_says_what_works():
 def test_onnx(make, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     layer, path = make().eval(), str(tmp_path / "layer.onnx")
-    traced, x = noisy(256, 4, dtype=torch.float32)[1].view(2, 2, 1, 256)
-    torch.onnx.export(layer, (traced,), path, dynamo=True, verbose=False)
+    traced, x = noisy(256, 5, dtype=torch.float32)[1][:, None].split([2, 3])
+    shapes = ({0: torch.export.Dim("batch")},)
+    torch.onnx.export(layer, (traced,), path, dynamo=True, dynamic_shapes=shapes, verbose=False)
     session = runtime.InferenceSession(path, providers=["CPUExecutionProvider"])
     (result,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
     assert_close(torch.from_numpy(result), layer(x), atol=2e-3, rtol=0)

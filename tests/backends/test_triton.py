@@ -133,6 +133,7 @@ def test_launches_of_a_window(gpu, monkeypatch):
 
 
 def test_hidden_copies_count_as_launches(gpu, monkeypatch):
+    """Compound operations reach the counter whole where autograd is skipped, as it is within our calls."""
     x = torch.ones(3, 4)
     with torch.inference_mode(), Launches(monkeypatch) as seen:
         x.T.reshape(-1).double().reshape(2, 6)

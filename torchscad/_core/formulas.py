@@ -46,9 +46,14 @@ def divisor(x: Tensor) -> Tensor:
     return torch.where(x > 0, x, 1)
 
 
+def raised(x: Tensor, instead: float) -> Tensor:
+    """x, or `instead` where it is 0 or less. Unlike `divisor` it keeps NaN, and is one launch on a GPU."""
+    return torch.threshold(x, 0, instead)
+
+
 def unit_for(largest: Tensor) -> Tensor:
-    """What to divide magnitudes by, so that their squares cannot overflow. A row of zeros gets 1."""
-    return torch.threshold(largest.detach(), 0, 1)
+    """What to divide magnitudes by, so that their squares cannot overflow. It has no gradient."""
+    return raised(largest.detach(), 1)
 
 
 def above_zero(x: Tensor) -> Tensor:
@@ -151,7 +156,10 @@ def root(x: Tensor) -> Tensor:
 
 
 def rms(values: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
-    """√mean(values²), for any weighted mean along axis 1 that keeps that axis, and values of at least 0."""
+    """√mean(values²), for any weighted mean along axis 1 that keeps that axis, and values of at least 0.
+
+    It is never under 1e-15 of the largest value in float32, so that the root has a gradient.
+    """
     largest = values.detach().amax(1, keepdim=True)
     return largest * above_zero(mean((values / unit_for(largest)).square())).sqrt()
 

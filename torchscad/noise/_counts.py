@@ -103,6 +103,6 @@ class Shot(NoiseModel):
             through = (self.offset - survey.offset) / groups.unit, (self.read_noise / groups.unit).square()
         line = _gain.fit_line(groups, through, None if self.gain is None else self.gain / groups.unit)
         if self.gain is None:  # a slope that chance could give must not be carried out to a tall peak
-            sure = (line.slope.clamp_min(0).square() - 1 / line.spread).clamp_min(0)
+            sure = (line.slope.clamp_min(0).square() - 4 * line.doubt).clamp_min(0)
             line = replaced(line, slope=sure / divisor(line.slope))
         return Look(_gain.sigma_at(survey.heights(), groups, line), {})

@@ -27,8 +27,13 @@ class Line(NamedTuple):
     pivot: Tensor
     base: Tensor
     slope: Tensor
-    spread: Tensor
-    """Of the heights. The slope's standard error is 1 / (2 √spread)."""
+    moment: Tensor
+    """The heights' weighted sum of squares about the pivot."""
+
+    @property
+    def doubt(self) -> Tensor:
+        """The variance of the slope."""
+        return 0.25 / self.moment
 
     def at(self, height: Tensor) -> Tensor:
         return torch.addcmul(self.base, self.slope, height - self.pivot)
@@ -48,9 +53,9 @@ def fit_line(
         else:
             centre = torch.stack(through)
         offsets = points - centre
-        spread, together = (weight * offsets[0] * offsets).sum(2, keepdim=True).unbind()
-        spread = spread + 1e-12
-        return Line(centre[0], centre[1], together / spread if slope is None else slope, spread)
+        moment, together = (weight * offsets[0] * offsets).sum(2, keepdim=True).unbind()
+        moment = moment + 1e-12
+        return Line(centre[0], centre[1], together / moment if slope is None else slope, moment)
 
     return weighed_by(weighed_by(groups.variance).at(groups.height).clamp_min(0))
 

@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d
 from ...._core import overlap, sampling
 from ...._core.backend import Backend
 from ...._core.constants import cached, constant
-from ...._core.formulas import above_zero, column, unit_for, weighted_mean
+from ...._core.formulas import above_zero, column, raised, unit_for, weighted_mean
 from ...._core.framing import Framing
 from ...._core.survey import FEWEST, SHORTEST
 from ...._core.transform import Transform, max_level
@@ -47,8 +47,8 @@ def depth(shape: tuple[int, ...]) -> int:
 def errors(own: Transform, count: Tensor) -> Tensor:
     """(rows, bands): the relative error of each median, from this many samples in each row."""
     independent = count[:, None] * constant(own.shares, count.dtype, count.device)
-    enough = torch.threshold(independent, 0.98 * FEWEST, 0)  # too few have an infinite error
-    return sampling.ERROR * (1.4 * enough).clamp_max(_MOST).rsqrt()  # all shifts are worth 1.4 of one
+    worth = torch.threshold(independent, 0.98 * FEWEST, 0) * 1.4  # all shifts are worth 1.4 of one
+    return sampling.ERROR * worth.clamp_max(_MOST).rsqrt()  # too few count as none: the error is infinite
 
 
 @cached
@@ -143,7 +143,7 @@ def spread_of(x: Tensor, weight: Tensor | None) -> Tensor:
     unit = unit_for(x.detach().flatten(1).abs().amax(1))
     scaled = x.detach() / column(unit, x)
     centred = scaled - column(weighted_mean(scaled, weight), x)
-    return unit_for(unit * weighted_mean(centred.square(), weight).sqrt())
+    return raised(unit * weighted_mean(centred.square(), weight).sqrt(), 1)
 
 
 def measure(
@@ -164,7 +164,7 @@ def measure(
 
 def figures(ways: list[Tensor], error: Tensor) -> tuple[Tensor, Tensor]:
     """Each band's figure, and its ceiling. Another way's is taken only where it is lower beyond chance."""
-    shown = torch.threshold(torch.stack(ways).detach(), 0, math.inf)  # a way that shows 0 is never the lowest
+    shown = raised(torch.stack(ways).detach(), math.inf)  # a way that shows 0 is never the lowest
     count, like = len(ways), (error.dtype, error.device)
     fixed, how_many = constant(_MARGINS[: count - 1], *like).T[..., None, None].unbind()
     with_margin, figure = shown[1:] * torch.addcmul(fixed, how_many, error).exp(), ways[0]
@@ -174,7 +174,7 @@ def figures(ways: list[Tensor], error: Tensor) -> tuple[Tensor, Tensor]:
     # Four standard errors up, and more for a median of few values, which strays further down than up.
     own = constant(_ERRORS[:count], *like)[:, None, None] * error
     ceiling = (shown * (4 * torch.addcmul(own, own, own)).exp()).amin(0)
-    return figure / sampling.MEDIANS[1], ceiling / unit_for(figure)
+    return figure / sampling.MEDIANS[1], ceiling / raised(figure.detach(), 1)
 
 
 def by_frames(x: Tensor, length: int, weight: Tensor | None, backend: Backend) -> Tensor:

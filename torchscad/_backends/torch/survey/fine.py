@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ...._core import sampling
 from ...._core.backend import Backend
 from ...._core.constants import cached
-from ...._core.formulas import above_zero
+from ...._core.formulas import above_zero, raised
 from ...._core.survey import BLOCK, ByHeight, ByPlace
 from . import samples
 
@@ -83,7 +83,7 @@ def by_place(
     magnitude, extent = magnitude if expected is None else magnitude / expected[:, None], None
     if weight is None:
         blocks = _same_blocks(n, x.device)
-        usable = fine.usable.gather(1, blocks.flatten().expand(len(x), -1)).view(-1, *blocks.shape)
+        usable = fine.usable.gather(1, blocks.flatten().expand(x.shape[0], -1)).view(-1, *blocks.shape)
         counts = usable.sum(2, dtype=x.dtype)
         whole = counts > 0.75 * blocks.shape[1]
         medians = backend.median(magnitude, fine.usable[:, None].expand_as(magnitude), blocks)
@@ -100,5 +100,5 @@ def by_place(
     typical = above_zero(backend.median(medians, whole[:, None].expand_as(medians))[..., None])
     top, second, finest = torch.where(whole[:, None], medians / typical, 1).clamp_min(1e-6).unbind(1)
     smooth = samples.running_median(finest, _SMOOTH, backend, whole)
-    smooth = torch.threshold(smooth, 0, 1)  # where no block near by is whole, the typical figure stands
+    smooth = raised(smooth, 1)  # where no block near by is whole, the typical figure stands
     return ByPlace(top, second, finest, smooth, counts * (whole & can_tell[:, None]), extent)
