@@ -6,7 +6,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchscad as ts
 
 torch.manual_seed(0)
-device = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else torch.device("cpu")
 clean, noisy = ts.signals.add_noise(ts.signals.doppler(1024), draws=16384)
 loader = DataLoader(TensorDataset(noisy), batch_size=2048, pin_memory=device.type == "cuda")
 

@@ -198,7 +198,7 @@ def test_the_first_run_of_a_graph_keeps_no_new_tensor():
 def test_a_trial_within_a_backward_pass_does_not_wait_for_autograd():
     """Autograd has one thread for each accelerator, and so for this stand-in."""
     in_a_new_process("""
-        import torch
+        import os, torch
         from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
         from torchscad._backends import trial
 
@@ -219,4 +219,5 @@ def test_a_trial_within_a_backward_pass_does_not_wait_for_autograd():
         trial.outcome, verdicts = lambda *_: differentiate(lambda _: None), []
         differentiate(lambda _: verdicts.append(trial.passes("shrink", (), torch.ones(1))))
         assert verdicts == [True]
+        os._exit(0)  # the stand-in's thread may abort an ordinary exit
     """)
