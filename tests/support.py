@@ -5,6 +5,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchscad import rules, signals
+from torchscad._backends import trial
 
 CONTINUOUS = ["smooth_scad", "scad", "firm", "soft"]
 RULES = [*CONTINUOUS, "hard"]
@@ -56,6 +57,12 @@ class Operations(TorchDispatchMode):
         tensors = [t for t in tree_leaves((args, kwargs, result)) if isinstance(t, torch.Tensor)]
         self.devices |= {t.device.type for t in tensors if t.ndim}
         return result
+
+
+def use_kernels_on_meta(monkeypatch):
+    """Let the `meta` device stand in for a card whose kernels have passed their trial."""
+    monkeypatch.setattr(trial, "DEVICES", ("meta",))
+    monkeypatch.setitem(trial.verdicts, ("triton", "meta"), "")
 
 
 class Launches(TorchDispatchMode):

@@ -9,11 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchscad as ts
-from torchscad._backends import trial
 from torchscad._backends.torch import TorchBackend
 from torchscad._method import outcomes
 
-from ..support import Launches, noisy
+from ..support import Launches, noisy, use_kernels_on_meta
 
 
 class Peak(TorchDispatchMode):
@@ -57,8 +56,7 @@ class FirstTile(Exception):
 def test_a_tile_needs_at_most_4_gb(monkeypatch, function, shape, options):
     pytest.importorskip("triton", reason="the kernels need Triton")
     Launches(monkeypatch)
-    monkeypatch.setattr(trial, "DEVICES", ("meta",))
-    monkeypatch.setitem(trial.verdicts, ("triton", "meta"), "")
+    use_kernels_on_meta(monkeypatch)
     name = "report" if function in (ts.fit, ts.fit_ensemble) else "denoised"
     usual = getattr(outcomes, name)
 

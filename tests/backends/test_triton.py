@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import torchscad as ts
 from torchscad._backends import trial
 
-from ..support import Launches, noisy
+from ..support import Launches, noisy, use_kernels_on_meta
 
 pytestmark = pytest.mark.filterwarnings("ignore:(invalid value|divide by zero|overflow):RuntimeWarning")
 
@@ -142,8 +142,7 @@ def test_hidden_copies_count_as_launches(gpu, monkeypatch):
 
 def launches(gpu, monkeypatch, call, shape):
     """On the `meta` device, a call takes none of the CPU's shortcuts."""
-    monkeypatch.setattr(trial, "DEVICES", ("meta",))
-    trial.verdicts["triton", "meta"] = ""
+    use_kernels_on_meta(monkeypatch)
     x, seen = torch.empty(2, *shape, device="meta"), Launches(monkeypatch)
     call(x)
     seen.calls.clear()
@@ -174,8 +173,7 @@ def test_no_program_walks_a_long_band_alone(gpu, monkeypatch, options):
     from triton.runtime.jit import KernelInterface
 
     grids = {}
-    monkeypatch.setattr(trial, "DEVICES", ("meta",))
-    trial.verdicts["triton", "meta"] = ""
+    use_kernels_on_meta(monkeypatch)
 
     def record(kernel, grid):
         grids[kernel.fn.__name__] = max(grid[0], grids.get(kernel.fn.__name__, 0))

@@ -11,7 +11,7 @@ from . import modes
 
 Ts = TypeVarTuple("Ts")
 T = TypeVar("T")
-MOST_CACHED = 1 << 14
+_MOST_CACHED = 1 << 14
 """A constant that grows with the input is cached only up to this many elements."""
 
 
@@ -52,6 +52,21 @@ def cached(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
         return stored(*args) if modes.can_keep_tensors() else build(*args)
 
     return get
+
+
+def cached_if_small(size: Callable[..., int]) -> Callable[[Callable[[*Ts], T]], Callable[[*Ts], T]]:
+    """`cached`, for a constant that grows with the input. `size` counts its elements from the arguments."""
+
+    def decorate(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
+        stored = cached(build)
+
+        @functools.wraps(build)
+        def get(*args: *Ts) -> T:
+            return stored(*args) if size(*args) <= _MOST_CACHED else build(*args)
+
+        return get
+
+    return decorate
 
 
 def _build_in_capture(build: Callable[..., T], args: tuple[Any, ...]) -> T:

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .constants import MOST_CACHED, cached, remembered
+from .constants import cached_if_small, remembered
 from .filters import Filters, squared
 
 T = TypeVar("T")
@@ -53,12 +53,9 @@ def halved(n: int, length: int, mode: str) -> int:
     return (n + 1) // 2 if mode == "periodization" else (n + length - 1) // 2
 
 
+@cached_if_small(lambda n, start, stop, mode, device: stop - start)
 def sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> Tensor:
     """Which samples stand at the places from `start` to `stop`, outside the signal."""
-    return (_few_sources if stop - start <= MOST_CACHED else _sources)(n, start, stop, mode, device)
-
-
-def _sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> Tensor:
     index = torch.arange(start, stop, device=device)
     if mode == "symmetric":
         return torch.minimum(index % (2 * n), (-1 - index) % (2 * n))
@@ -69,9 +66,6 @@ def _sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> 
     if mode == "periodization":  # an odd length first repeats its last sample
         index = index % (n + n % 2)
     return index.clamp(0, n - 1)
-
-
-_few_sources = cached(_sources)
 
 
 @remembered

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.backend import Backend
-from .._core.constants import MOST_CACHED, cached
+from .._core.constants import cached_if_small
 from .._core.dtypes import real_dtype, widen
 from .._core.formulas import column, divisor, narrowed, weighted_mean
 from .._core.types import Bridges, Maps, replaced
@@ -41,6 +41,7 @@ def fill(x: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
     return x, spans[0]
 
 
+@cached_if_small(lambda shape, dtype, device: math.prod(shape))
 def _made_up_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Unit white noise from a hash, so that the user's seed does not move."""
     state = torch.arange(math.prod(shape), device=device)
@@ -51,16 +52,13 @@ def _made_up_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.dev
     return (radius * torch.cos((state & ((1 << 15) - 1)).to(dtype) * (2 * math.pi / (1 << 15)))).view(shape)
 
 
-_little_made_up_noise = cached(_made_up_noise)
-
-
 def _bridge(
     x: Tensor, missing: Tensor, weight: Tensor | None, channels: int
 ) -> tuple[Tensor, Tensor, Bridges]:
     """The bridged signals; their weight, which is 0 in long gaps; and what the bridges do to white noise."""
     dtype, shape = real_dtype(x.dtype), tuple([int(n) for n in x.shape[1:]])
-    make = _little_made_up_noise if channels * math.prod(shape) <= MOST_CACHED else _made_up_noise
-    whole = make((channels, *shape), dtype, x.device).repeat(x.shape[0] // channels, *[1] * len(shape))
+    noise = _made_up_noise((channels, *shape), dtype, x.device)
+    whole = noise.repeat(x.shape[0] // channels, *[1] * len(shape))
     bridged, span = fill(whole, missing)
     known = (~missing).to(dtype)
     longest = (4 / divisor(weighted_mean(known, weight))).clamp_min(_LONG)

@@ -73,10 +73,8 @@ def _explained(figures: Tensor, spread: Tensor) -> Tensor:
 
 def _has_shrunk(steps: Tensor) -> Tensor:
     """Whether each step is small beside the largest so far. ONNX has no `cummax`."""
-    count = steps.shape[1]
-    so_far = tuple([tuple([other <= own for other in range(count)]) for own in range(count)])
     is_smaller = steps[..., None] < _KNEE * steps[:, None]
-    return (is_smaller & constant(so_far, torch.bool, steps.device)).any(2)
+    return is_smaller.tril().any(2)
 
 
 def _has_flat_octaves(logs: Tensor, variances: Tensor) -> Tensor:

@@ -5,17 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.constants import MOST_CACHED, cached
+from ..._core.constants import cached_if_small
 from ..._core.modes import eager_cpu
 
 _SMALL = 1 << 15
 
 
+@cached_if_small(sum)
 def _band_numbers(sizes: tuple[int, ...]) -> Tensor:
     return torch.cat([torch.full((size,), k, device="cpu") for k, size in enumerate(sizes)])
-
-
-_few_band_numbers = cached(_band_numbers)
 
 
 class Group(NamedTuple):
@@ -41,5 +39,5 @@ def grouped(bands: list[Tensor]) -> list[Group]:
     if small < 2:
         return [Group(k, k + 1) for k in range(len(bands))]
     sizes = tuple(band.shape[1:].numel() for band in bands[:small])
-    joined = Group(0, small, (_few_band_numbers if sum(sizes) <= MOST_CACHED else _band_numbers)(sizes))
+    joined = Group(0, small, _band_numbers(sizes))
     return [joined, *(Group(k, k + 1) for k in range(small, len(bands)))]

@@ -146,6 +146,12 @@ def spread_of(x: Tensor, weight: Tensor | None) -> Tensor:
     return raised(unit * weighted_mean(centred.square(), weight).sqrt(), 1)
 
 
+def _ceiling(shown: Tensor, error: Tensor) -> Tensor:
+    """Four standard errors up, and more for a median of few values, which strays further down than up."""
+    own = constant(_ERRORS[: shown.shape[0]], error.dtype, error.device)[:, None, None] * error
+    return (shown * (4 * torch.addcmul(own, own, own)).exp()).amin(0)
+
+
 def measure(
     own: Transform, x: Tensor, gain: Tensor | None, weight: Tensor | None, backend: Backend
 ) -> Measures:
@@ -165,16 +171,12 @@ def measure(
 def figures(ways: list[Tensor], error: Tensor) -> tuple[Tensor, Tensor]:
     """Each band's figure, and its ceiling. Another way's is taken only where it is lower beyond chance."""
     shown = raised(torch.stack(ways).detach(), math.inf)  # a way that shows 0 is never the lowest
-    count, like = len(ways), (error.dtype, error.device)
-    fixed, how_many = constant(_MARGINS[: count - 1], *like).T[..., None, None].unbind()
+    margins = constant(_MARGINS[: len(ways) - 1], error.dtype, error.device)
+    fixed, how_many = margins.T[..., None, None].unbind()
     with_margin, figure = shown[1:] * torch.addcmul(fixed, how_many, error).exp(), ways[0]
-    for k in range(1, count):
+    for k in range(1, len(ways)):
         figure = torch.where(with_margin[k - 1] < figure, ways[k], figure)
-
-    # Four standard errors up, and more for a median of few values, which strays further down than up.
-    own = constant(_ERRORS[:count], *like)[:, None, None] * error
-    ceiling = (shown * (4 * torch.addcmul(own, own, own)).exp()).amin(0)
-    return figure / sampling.MEDIANS[1], ceiling / raised(figure.detach(), 1)
+    return figure / sampling.MEDIANS[1], _ceiling(shown, error) / raised(figure.detach(), 1)
 
 
 def by_frames(x: Tensor, length: int, weight: Tensor | None, backend: Backend) -> Tensor:
