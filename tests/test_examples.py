@@ -77,7 +77,16 @@ def test_two_processes_learn_what_one_does(torchrun, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "tables"),
-    [("speed", 5), ("gpu", 2), ("quality", 4), ("noise", 3), ("related", 3), ("paper", 2), ("theorem", 1)],
+    [
+        ("speed", 5),
+        ("compiling", 1),
+        ("gpu", 2),
+        ("quality", 4),
+        ("noise", 3),
+        ("related", 3),
+        ("paper", 2),
+        ("theorem", 1),
+    ],
 )
 def test_benchmark_runs(name, tables, tmp_path):
     extra = ["--grid", "--figures", tmp_path] if name == "paper" else []

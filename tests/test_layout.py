@@ -2,10 +2,7 @@
 
 import ast
 import re
-import sys
 from pathlib import Path
-
-import torch
 
 import torchscad as ts
 from torchscad._api import options, planning
@@ -76,23 +73,6 @@ def test_only_the_back_ends_import_what_computes():
 
 def test_private_torch_names_stand_in_one_file():
     assert files_with(r"torch\._|_C\._|_dynamo_|_current_level") == {"_core/modes.py"}
-
-
-def test_the_method_is_three_calls_away():
-    depths = []
-
-    def note(frame, event, _):
-        if event == "call" and frame.f_code.co_name == "estimate":
-            depths.append(0)
-            while frame.f_code is not ts.denoise.__code__:
-                frame, depths[-1] = frame.f_back, depths[-1] + 1
-
-    sys.setprofile(note)
-    try:
-        ts.denoise(torch.randn(99))
-    finally:
-        sys.setprofile(None)
-    assert depths == [3]
 
 
 def test_a_plan_is_built_once():

@@ -268,3 +268,7 @@ def test_a_checkpoint_of_another_rule_is_refused(name, dtype):
             other.load_state_dict(state)
         assert_close(other.lam, LAYERS[name]().lam)
     LAYERS[name](rule=ts.rules.SmoothSCAD()).load_state_dict(state)
+
+
+def test_a_state_dict_holds_no_wider_type_than_its_layer(make):
+    assert torch.float64 not in {value.dtype for value in make().state_dict().values()}

@@ -131,7 +131,7 @@ class _Thresholds(torch.nn.Module):
     def get_extra_state(self) -> Tensor:
         """That without which the parameters mean nothing: the rule's name as bytes, and any transform."""
         name = type(rules._resolve(self.rule)).__name__.encode()
-        return torch.tensor([*name, *self._transform_state()], dtype=torch.float64, device="cpu")
+        return torch.tensor([*name, *self._transform_state()], dtype=torch.float32, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         """It is only compared, before anything is loaded."""

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -190,3 +191,10 @@ def test_sigma_among_gaps_does_not_hang_on_rounding(using):
     x = double(200, 33).masked_fill(torch.rand(200, 33) < 0.1, torch.nan)
     fits = (using(name, ts.fit, x, wavelet="haar", level=2, nan_policy="omit") for name in ("numba", "torch"))
     assert_close(*(fit.sigma for fit in fits))
+
+
+def test_a_change_to_any_source_file_renames_the_builds():
+    from torchscad._backends.numba import blending, running
+
+    assert set(Path(running.__file__).parent.glob("*.py")) <= set(running._SOURCES)
+    assert f"{running._CHECKSUM:x}" in blending.average.__qualname__

@@ -118,14 +118,25 @@ def test_a_build_that_fails_after_the_trial_falls_back_too(untried, using, launc
     assert_close(found, using("torch", step, layer, x), atol=1e-3, rtol=1e-3)
 
 
-def test_running_out_of_memory_reaches_the_user(untried, monkeypatch):
+@pytest.mark.parametrize("is_tried", [False, True])
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError(),
+        RuntimeError("Triton Error [CUDA]: out of memory"),
+        RuntimeError("CUDA error: an illegal memory access was encountered"),
+    ],
+)
+def test_a_failure_of_the_device_reaches_the_user(untried, monkeypatch, error, is_tried):
     from triton.runtime.jit import KernelInterface
 
     def fault(*_):
-        raise torch.OutOfMemoryError
+        raise error
 
+    if is_tried:
+        ts.smooth_scad(torch.randn(50, device=untried), 0.5)
     monkeypatch.setattr(KernelInterface, "__getitem__", fault)
-    with pytest.raises(torch.OutOfMemoryError):
+    with pytest.raises(type(error)):
         ts.smooth_scad(torch.randn(50, device=untried), 0.5)
     assert not trial.verdicts
 

@@ -1,4 +1,4 @@
-"""One call: plan it, choose its back end, and send the rows through the method a tile at a time."""
+"""One call: plan it, check what it was given, and send the rows through the method."""
 
 import warnings
 from collections.abc import Callable
@@ -7,13 +7,10 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from .._backends import choice
-from .._core import modes, precision
+from .._core import modes
 from .._core.backend import Backend
-from .._core.formulas import is_builtin
-from .._method import outcomes
 from .._method.types import Given, Plan
-from ..noise import White
-from . import given, tiles, untouched
+from . import given, opaque, tiles, untouched
 from .layout import Layout
 from .options import Options, Recipe
 from .planning import Planned, plan_for
@@ -30,7 +27,7 @@ def run(
 ) -> tuple[T, Planned]:
     """One of the `outcomes` of a floating tensor. It comes as rows, which the layout turns back."""
     planned = plan_for(options.recipe, tuple(x.shape))
-    layout, plan, footprint = planned
+    layout, plan, _ = planned
     given.check_input(options, x, sigma)
     known = given.gather(options, x, sigma, lengths, layout, plan)
     if options.recipe.nan_policy == "raise":
@@ -39,27 +36,11 @@ def run(
     if plan.transform.level == 0 or x.numel() == 0:
         return untouched.instead_of(outcome, plan, layout.to_rows(x), known), planned
 
-    backend, _, is_concrete = backend_of(planned, x, known)
-    is_simple = outcome is outcomes.denoised and _needs_no_maps(plan, known)
-    step = max(1, backend.tile(plan.transform, footprint.simple if is_simple else footprint.full, x))
-    untracked = is_concrete and is_builtin(plan.rule) and not isinstance(plan.transform.filters, Tensor)
-    with precision.without_autocast(x), modes.without_bookkeeping(untracked):
-        if (not is_concrete and modes.tracing()) or layout.rows <= step or not choice.takes_memory(x):
-            return outcome(plan, layout.to_rows(x), known, backend), planned
-        return tiles.run(outcome, plan, x, layout, known, backend, step, untracked), planned
-
-
-def _needs_no_maps(plan: Plan, known: Given) -> bool:
-    is_even = type(plan.noise) is White and (known.sigma is None or known.sigma.ndim == 1)
-    has_stages = plan.omit or plan.spikes > 0 or plan.smooth_ends or plan.related > 1
-    return is_even and known.lengths is None and not has_stages
-
-
-def backend_of(planned: Planned, x: Tensor, known: Given) -> choice.Choice:
-    plan = planned.plan
-    is_learned = isinstance(plan.transform.filters, Tensor)
-    needs = choice.Needs(plan.rule, is_learned, plan.through_selection, planned.footprint.largest)
-    return choice.choose(needs, x, *known)
+    if modes.plainly_compiling() and opaque.can_run(outcome, options.recipe):
+        backend = tiles.backend_of(planned, x, known).backend
+        if choice.compiles_whole(backend, x, plan.reads_values):
+            return opaque.run(outcome, options.recipe, x, known), planned  # type: ignore[return-value]
+    return tiles.through_method(outcome, planned, x, known), planned
 
 
 def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:

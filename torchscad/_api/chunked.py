@@ -70,7 +70,7 @@ def denoise_chunked(
 
     Args:
         x, sigma, options: As in that function.
-        device: Where to compute. By default the best one present.
+        device: Where to compute. By default a CUDA device if there is one, and otherwise the CPU.
         out: An array or tensor to write to, such as another memory map. By default a new one, where `x` is.
         progress: Show a bar on standard error.
         chunk_size: Samples in a chunk: by default 2²² on the CPU and 2²⁴ elsewhere. No signal is split.
@@ -83,7 +83,7 @@ def denoise_chunked(
     x = x if isinstance(x, (Tensor, np.ndarray)) else checks.array("x", x).numpy()
     layout, plan, _ = plan_for(recipe, tuple(x.shape))
     nothing = checks.array("x", x[(slice(0),) * x.ndim])
-    device = devices.best_device(nothing.dtype) if device is None else checks.device(device)
+    device = devices.best_device() if device is None else checks.device(device)
     if chunk_size is None:
         chunk_size = devices.chunk_size(device)
     todo = list(chunks(layout, checks.integer("chunk_size", chunk_size, 1)))

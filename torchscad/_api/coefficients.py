@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import rules
-from .._backends.choice import Needs, choose
+from .._backends.choice import Needs, choose, compiles_rule_whole
 from .._backends.torch.rule import borrow_gradient
 from .._core import checks, precision
 from .._core.checks import Value
@@ -16,6 +16,7 @@ from .._core.types import Bands, Places, Sharing
 from ..rules import Rule
 from ..selection import SUREDescent
 from ..selection._base import Problem
+from . import opaque
 from .keywords import RuleLike
 from .layout import Layout
 
@@ -65,6 +66,8 @@ def threshold(d: Tensor, lam: Value, a: Value | None = None, *, rule: RuleLike =
     """
     rule = rules._resolve(rule)
     tensors = checked(rule, d, lam, a)
+    if compiles_rule_whole(rule, *tensors):
+        return opaque.shrink(*tensors)
     return choose(Needs(rule, elementwise=True), *tensors).backend.shrink(rule, *tensors)
 
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import noise
-from .._core import checks
+from .._core import checks, devices
 from .._core.dtypes import widen
 from .._core.formulas import column, divisor
 from .._method import gaps, outcomes, probing, rotation
 from .._method.outcomes import Report
 from .._method.types import Given
-from . import call
+from . import call, tiles
 from .keywords import Array, ArrayLike, Values
 from .layout import Layout
 from .options import Options, either
@@ -35,7 +35,7 @@ def _coloured(white: Tensor, fit: Report, planned: Planned) -> Tensor:
     plan = planned.plan
     if isinstance(plan.noise, (noise.White, noise.Shot, noise.Varying)):
         return white
-    backend = call.backend_of(planned, white, Given()).backend
+    backend = tiles.backend_of(planned, white, Given()).backend
     profile = (fit.band_sigma / divisor(fit.sigma)[:, None]).repeat(len(white) // len(fit.sigma), 1)
     rotated = probing.coloured(white, profile, plan.transform, backend)
     return (
@@ -50,9 +50,12 @@ def _drawn(fit: Report, planned: Planned, count: int, generator: torch.Generator
     result = widen(fit.denoised)
     source, shape = result.device if generator is None else generator.device, (count, *result.shape)
     if isinstance(planned.plan.noise, noise.Poisson):
-        rate = result.nan_to_num(0, 0, 0).clamp_min(0).to(source).expand(shape)
-        return torch.poisson(rate, generator).to(result.device) + 0 * result
-    white = torch.randn(shape, generator=generator, dtype=result.dtype, device=source).to(result.device)
+        rate = devices.with_all_operations(result.nan_to_num(0, 0, 0).clamp_min(0).to(source))
+        if generator is not None and devices.on_host(rate) and source != rate.device:
+            seed = torch.randint(1 << 62, (), generator=generator, device=source)
+            generator = torch.Generator().manual_seed(int(seed))
+        return devices.beside(torch.poisson(rate.expand(shape), generator), result) + 0 * result
+    white = devices.beside(torch.randn(shape, generator=generator, dtype=result.dtype, device=source), result)
     return result + fit.sigma_map * _coloured(white.flatten(0, 1), fit, planned).view(shape)
 
 
@@ -130,7 +133,7 @@ def error_band(
             variance += ((again.view(fresh.shape) - result) / unit).square().sum(0) / draws
         variance = variance.nan_to_num(0, 0, 0)
         if counts is not None:
-            padding = gaps.padding(result, layout.flatten_batch(counts.to(result.device)))
+            padding = gaps.padding(result, layout.flatten_batch(devices.beside(counts, result)))
             variance = variance.masked_fill(padding, 0)
         variance = _POOLS[len(layout.axes) - 1](variance[:, None], 2 * _REACH + 1, 1, _REACH)[:, 0]
         variance = variance if counts is None else variance.masked_fill(padding, 0)

@@ -51,7 +51,7 @@ def _lengths(lengths: Any, x: Tensor, layout: Layout) -> Tensor:
     values, most = checks.integers("lengths", lengths), layout.shape[0]
     if modes.free_to_read(values) and values.numel() and not 0 <= values.min() <= values.max() <= most:
         raise ValueError(f"lengths must be from 0 to {most}, got {int(values.min())} to {int(values.max())}")
-    return layout.per_signal("lengths", values.to(x.device).clamp(0, most))
+    return layout.per_signal("lengths", devices.beside(values, x).clamp(0, most))
 
 
 def gather(options: Options, x: Tensor, sigma: Any, lengths: Any, layout: Layout, plan: Plan) -> Given:
@@ -64,7 +64,7 @@ def gather(options: Options, x: Tensor, sigma: Any, lengths: Any, layout: Layout
         if options.ratio is None:
             value = checks.parameter(name, value, x, low, above=above)
         else:  # a layer's values are always in range
-            value = value.to(x.device, real_dtype(x.dtype))
+            value = devices.beside(value, x, real_dtype(x.dtype))
         return layout.per_band(name, value, len(plan.transform.shares))
 
     def beside(name: str, value: Any) -> Tensor | None:
@@ -74,7 +74,7 @@ def gather(options: Options, x: Tensor, sigma: Any, lengths: Any, layout: Layout
         if signals.is_complex() != x.is_complex():
             raise TypeError(f"{name} must be complex exactly if x is, got {signals.dtype} for {x.dtype}")
         dtype = torch.promote_types(x.dtype, torch.float32)
-        return layout.flatten_batch(layout.beside(name, signals.to(x.device, dtype)))
+        return layout.flatten_batch(layout.beside(name, devices.beside(signals, x, dtype)))
 
     clean, sample = beside("clean", plan.selector._clean()), beside("sample", plan.noise._sample())
     if clean is not None and tuple(clean.shape[1:]) != layout.shape:

@@ -11,7 +11,7 @@ from .._core.types import Maps
 from .._method import outcomes
 from .._method.types import Given
 from ..noise._evidence import Evidence
-from . import call, given, options
+from . import call, given, options, tiles
 from .keywords import (
     Array,
     ArrayLike,
@@ -260,7 +260,7 @@ def estimate_sigma(x: Tensor | ArrayLike, *, wavelet: Wavelet = "sym4", axes: Ax
         return fit(x, wavelet=wavelet, axes=axes).sigma
     full = plan.transform
     transform = Transform(full.filters, full.shape, 1 + len(sampling.witnesses(full)), full.mode)
-    backend = call.backend_of(planned, signals, Given()).backend
+    backend = tiles.backend_of(planned, signals, Given()).backend
     with precision.without_autocast(signals):
         sigma = Evidence.of(transform, layout.to_rows(signals), Maps(), backend).finest()
     return like(x, layout.unflatten_batch(sigma[:, 0]))
@@ -293,7 +293,7 @@ def backend_for(
     signals, chosen = checks.array("x", x), options.either(use_ensemble, settings)
     planned = plan_for(chosen.recipe, tuple(signals.shape))
     layout, plan, _ = planned
-    backend, reason, _ = call.backend_of(
+    backend, reason, _ = tiles.backend_of(
         planned, signals, given.gather(chosen, signals, sigma, lengths, layout, plan)
     )
     name = BackendName(backend.name)

@@ -1,4 +1,4 @@
-"""A large batch, sent through the method a tile of rows at a time so that its memory is bounded."""
+"""Sending rows through the method on a back end: a tile of them at a time, so that memory is bounded."""
 
 import math
 from collections.abc import Callable
@@ -7,13 +7,17 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from .._backends import pieces
-from .._core import devices
+from .._backends import choice, pieces
+from .._core import devices, modes, precision
 from .._core.backend import Backend
+from .._core.formulas import is_builtin
 from .._core.records import by_field, joined
 from .._core.types import Sharing
+from .._method import outcomes
 from .._method.types import Given, Plan
+from ..noise import White
 from .layout import Layout
+from .planning import Planned
 
 T = TypeVar("T")
 
@@ -46,7 +50,34 @@ def _written(cut: slice, whole: Tensor, piece: Tensor) -> Tensor:
     return whole
 
 
-def run(
+def backend_of(planned: Planned, x: Tensor, known: Given) -> choice.Choice:
+    plan = planned.plan
+    is_learned = isinstance(plan.transform.filters, Tensor)
+    needs = choice.Needs(plan.rule, is_learned, plan.through_selection, planned.footprint.largest)
+    return choice.choose(needs, x, *known)
+
+
+def _needs_no_maps(plan: Plan, known: Given) -> bool:
+    is_even = type(plan.noise) is White and (known.sigma is None or known.sigma.ndim == 1)
+    has_stages = plan.omit or plan.spikes > 0 or plan.smooth_ends or plan.related > 1
+    return is_even and known.lengths is None and not has_stages
+
+
+def through_method(
+    outcome: Callable[[Plan, Tensor, Given, Backend], T], planned: Planned, x: Tensor, known: Given
+) -> T:
+    layout, plan, footprint = planned
+    backend, _, is_concrete = backend_of(planned, x, known)
+    is_simple = outcome is outcomes.denoised and _needs_no_maps(plan, known)
+    step = max(1, backend.tile(plan.transform, footprint.simple if is_simple else footprint.full, x))
+    untracked = is_concrete and is_builtin(plan.rule) and not isinstance(plan.transform.filters, Tensor)
+    with precision.without_autocast(x), modes.without_bookkeeping(untracked):
+        if (not is_concrete and modes.tracing()) or layout.rows <= step or not choice.takes_memory(x):
+            return outcome(plan, layout.to_rows(x), known, backend)
+        return _in_tiles(outcome, plan, x, layout, known, backend, step, untracked)
+
+
+def _in_tiles(
     outcome: Callable[[Plan, Tensor, Given, Backend], T], plan: Plan, x: Tensor, layout: Layout, known: Given,
     backend: Backend, most: int, untracked: bool,
 ) -> T:  # fmt: skip

@@ -101,6 +101,23 @@ def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
     return Choice(_TORCH if reason else trial.load(name, is_concrete), reason, is_concrete)
 
 
+def compiles_whole(traced: Backend, x: Tensor, reads_values: bool) -> bool:
+    """Whether `torch.compile` should see a call as one op. Otherwise it follows the back end `traced`.
+
+    Triton's kernels are ops of their own, which a CUDA graph can hold. Numba's cannot be traced at all.
+    """
+    return _wanted() != "torch" and (reads_values or (x.is_cpu and traced.name != "triton"))
+
+
+def compiles_rule_whole(rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> bool:
+    """The same for the rule alone. Numba's gradients beat the compiler's, but its values do not."""
+    if not (modes.plainly_compiling() and modes.recorded(d, lam, a) and d.is_contiguous()):
+        return False
+    if _wanted() not in ("", "numba") or type(rule) is not SmoothSCAD:
+        return False
+    return not _against_numba(d, is_plain=True)
+
+
 def takes_memory(x: Tensor) -> bool:
     """A `meta` tensor does not, unless it stands in for a card."""
     return not x.is_meta or "meta" in trial.DEVICES

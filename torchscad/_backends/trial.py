@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import modes
+from .._core import devices, modes
 from .._core.backend import Backend
 from .._core.constants import remembered
 from .._core.filters import orthonormal_taps
@@ -82,6 +82,8 @@ def objection(name: str, device: str) -> str:
         try:
             load(name, False)
         except Exception as error:  # a broken installation may raise anything
+            if devices.is_device_failure(error):
+                raise
             failed_to_build(device, error)
             return verdicts[name, device]
         passed.add((name, device))
@@ -147,9 +149,9 @@ def passes(name: str, settings: tuple[Any, ...], first: Tensor, backward: bool =
         try:
             if key not in passed and not modes.in_new_thread(lambda: _agrees(name, setup)):
                 _reject(device, f"the Triton kernels for {name} differ from the plain path on {device}")
-        except (torch.OutOfMemoryError, MemoryError):
-            raise
         except Exception as error:  # Triton and the compilers under it share no base class
+            if devices.is_device_failure(error):
+                raise
             failed_to_build(device, error)
         passed.add(key)
     return not verdicts.get(("triton", device))

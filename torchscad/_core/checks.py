@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .devices import has_float64
+from .devices import beside, has_float64
 from .dtypes import real_dtype
 
 T = TypeVar("T")
@@ -148,7 +148,7 @@ def parameter(name: str, value: Any, like: Tensor, low: float = 0.0, *, above: b
     values = array(name, value)
     if values.is_complex():
         raise TypeError(f"{name} must be real, got dtype {values.dtype}")
-    values = values.to(like.device, dtype)
+    values = beside(values, like, dtype)
     return torch.where(values > low if above else values >= low, values, math.nan)
 
 

@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from . import modes
 from .dtypes import widen
 
 BANDWIDTH = 0.1
@@ -39,6 +40,19 @@ def poison(*parameters: Tensor) -> Tensor:
     """0, or NaN where a parameter is NaN. `torch.where` would lose that."""
     total = sum(parameters[1:], parameters[0]).detach()
     return torch.where(total.isnan(), total, 0)
+
+
+def has_missing(rows: Tensor) -> Tensor:
+    """For each row: whether it holds NaN or infinity."""
+    return (0 * rows.detach()).flatten(1).sum(1).isnan()
+
+
+def confined(values: Tensor, is_spoiled: Callable[[], Tensor]) -> Tensor:
+    """Values by row, with no gradient in the rows that hold NaN.
+
+    All rows may share a parameter, and one row's NaN would otherwise spoil its whole gradient.
+    """
+    return values.masked_fill(column(is_spoiled(), values), math.nan) if modes.recorded(values) else values
 
 
 def divisor(x: Tensor) -> Tensor:
@@ -180,7 +194,7 @@ def sure_terms(
 
 def smoothing(sigma: Tensor, like: Tensor) -> Tensor:
     """The width that a loss spreads the rule's jumps over. With σ = 0 they weigh nothing, so any will do."""
-    return (BANDWIDTH * divisor(sigma)).expand_as(like)
+    return (BANDWIDTH * raised(sigma, 1)).expand_as(like)
 
 
 def split_sigma(by_sample: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -70,6 +70,18 @@ def transformed() -> bool:
     return _transforms_active is None or _transforms_active()
 
 
+def plainly_compiling() -> bool:
+    """Whether `torch.compile` is reading this code, with at most ordinary backward passes to follow."""
+    if not compiling() or exporting() or transformed():
+        return False
+    return getattr(forward_ad, "_current_level", 0) < 0
+
+
+def fixed(number: float) -> float:
+    """A number that Dynamo may have left symbolic, as a constant. Another value then compiles anew."""
+    return torch.fx.experimental.symbolic_shapes.guard_scalar(number) if compiling() else number
+
+
 def capturing() -> bool:
     """Whether a CUDA graph is being captured."""
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()

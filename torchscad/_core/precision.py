@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import modes
+from . import devices, modes
 
 
 def _reduced_on_cpu(operation: str) -> bool:
@@ -26,6 +26,11 @@ def exact(x: Tensor, operation: str = "matmul") -> Tensor:
     if x.device.type == "mps":  # it has neither float64 nor TF32
         return x
     return x.to(torch.complex128 if x.is_complex() else torch.float64)
+
+
+def for_factoring(x: Tensor) -> Tensor:
+    """`x` where `eigh` and `qr` can take it, and lose no digits."""
+    return exact(devices.with_all_operations(x))
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:

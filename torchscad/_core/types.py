@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .formulas import Rule, divisor
+from .formulas import Rule, confined, divisor
 from .transform import Grid, Transform
 
 R = TypeVar("R", bound=tuple)
@@ -131,6 +131,18 @@ class Analysis(Bands):
     signals: Tensor
     local: Tensor | None = None
     """If the back end has it at hand: each row starts with the finest level's approximation."""
+
+    _spoiled: Tensor | None = None
+
+    def is_spoiled(self) -> Tensor:
+        """For each row. NaN fills a spoiled one, so one coefficient shows it."""
+        if self._spoiled is None:
+            self._spoiled = self.stored[0].flatten(1)[:, 0].isnan()
+        return self._spoiled
+
+    def confined(self, values: Tensor) -> Tensor:
+        """See `formulas.confined`."""
+        return confined(values, self.is_spoiled)
 
     def holding(self, *stored: Tensor) -> "Analysis":
         return Analysis(self.grid, stored, self.transform, self.signals, self.local)

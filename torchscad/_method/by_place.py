@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._core.backend import Backend
-from .._core.formulas import column, divisor, split_sigma
+from .._core.formulas import column, confined, divisor, has_missing, split_sigma
 from .._core.types import replaced
 from ..noise._gaussian import Findings, Look
 from .rotation import pool_sigma
@@ -54,6 +54,7 @@ def as_gain(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Un
     x, given, maps, look = signals
     if maps.sigma is None:
         return None
-    sigma, gain = split_sigma(maps.sigma, maps.weight)
+    by_sample = maps.sigma if given.sigma is None else confined(maps.sigma, lambda: has_missing(x))
+    sigma, gain = split_sigma(by_sample, maps.weight)
     given = given if given.sigma is None else replaced(given, sigma=sigma)
     return Signals(x, given, replaced(maps, sigma=None, gain=gain), look), Undo()

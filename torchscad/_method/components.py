@@ -15,7 +15,7 @@ from .._core import sampling
 from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.formulas import divisor, parts, power, root, weighted_mean
-from .._core.precision import exact, matmul
+from .._core.precision import for_factoring, matmul
 from .._core.transform import Transform
 from .._core.types import Maps, Sharing, replaced
 from ..noise._evidence import Evidence
@@ -59,7 +59,7 @@ def _leading_space(z: Tensor) -> Tensor:
 
 def _directions(group: _Group, backend: Backend) -> Tensor:
     """(groups, channels, components): the leading ones, with zeros for those that noise could give."""
-    z = exact(group.z.detach() if group.weight is None else group.z.detach() * group.weight.sqrt())
+    z = for_factoring(group.z.detach() if group.weight is None else group.z.detach() * group.weight.sqrt())
     channels, n = z.shape[1:]
     basis = _leading_space(z) if min(channels, n) > _EXACT else None
     z = z if basis is None else basis.mH @ z
@@ -68,10 +68,12 @@ def _directions(group: _Group, backend: Backend) -> Tensor:
     variances, vectors = variances[:, -count:].flip(1), vectors[..., -count:].flip(2)
     vectors = vectors if is_wide else z @ vectors / divisor(variances).sqrt()[:, None]
     vectors = vectors if basis is None else basis @ vectors
-    is_kept = variances > _MARGIN * parts(z) * (group.samples.sqrt() + math.sqrt(channels)).square()
+    is_kept = (
+        variances > _MARGIN * parts(z) * (group.samples.to(z.device).sqrt() + math.sqrt(channels)).square()
+    )
     while count > 1 and not backend.may_hold(is_kept[:, count - 1]):
         count -= 1
-    return (vectors * is_kept[:, None])[..., :count].to(group.z.dtype)
+    return (vectors * is_kept[:, None])[..., :count].to(group.z)
 
 
 def _with_shared_noise(

@@ -16,7 +16,7 @@ def measure(plan: Plan, evidence: Evidence, signals: Signals) -> Noise:
     if given.band_sigma is not None:
         sigma = given.band_sigma
     elif given.sigma is not None:
-        sigma = given.sigma[:, None]
+        sigma = evidence.bands.confined(given.sigma[:, None])
     else:
         sigma, found = plan.noise._by_band(evidence, Hints(given.sample, signals.look, plan.longest_window))
         sigma = sigma if plan.noise.factor == 1 else sigma * plan.noise.factor

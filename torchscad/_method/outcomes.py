@@ -45,7 +45,8 @@ def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
         return undo.signals(less(x, _removed(plan, signals, backend)))
     if given.lam is not None and given.a is not None:  # nothing needs σ
         bands, places = backend.analyse(plan.transform, x), places_of(plan.transform, signals.maps, backend)
-        return undo.signals(backend.remove(bands, Shrinkage(plan.rule, given.lam, given.a, places.gain), x))
+        shrinkage = Shrinkage(plan.rule, bands.confined(given.lam), bands.confined(given.a), places.gain)
+        return undo.signals(backend.remove(bands, shrinkage, x))
     estimate = shrink.estimate(plan, signals, backend)
     return undo.signals(backend.remove(estimate.bands, estimate.shrinkage, x))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._core.backend import Backend
-from .._core.types import Analysis, Bands, Places, Shrinkage
+from .._core.types import Analysis, Bands, Places, Shrinkage, replaced
 from ..noise._evidence import Evidence
 from ..selection._base import Problem
 from . import noise_level
@@ -30,11 +30,12 @@ def estimate(plan: Plan, signals: Signals, backend: Backend) -> Estimate:
 
 def choose(plan: Plan, evidence: Evidence, noise: Noise, given: Given) -> Shrinkage:
     """λ and a, as far as they are not given."""
-    gain = evidence.places.gain
+    gain, confined = evidence.places.gain, evidence.bands.confined
     if given.a is not None and given.lam is not None:
-        return Shrinkage(plan.rule, given.lam, given.a, gain)
+        return Shrinkage(plan.rule, confined(given.lam), confined(given.a), gain)
     if given.a is not None and given.ratio is not None:
-        return Shrinkage(plan.rule, given.ratio * noise.sigma, given.a, gain)
+        return Shrinkage(plan.rule, confined(given.ratio) * noise.sigma, confined(given.a), gain)
+    given = given if given.a is None else replaced(given, a=confined(given.a))
     own = problem(plan, evidence.bands, noise.sigma, evidence.places, given, evidence.backend)
     ratio, a = plan.selector._select(own)
     return Shrinkage(plan.rule, ratio * noise.sigma, a if given.a is None else given.a, gain)

@@ -11,13 +11,14 @@ from torch import Tensor
 from .._core.backend import Backend
 from .._core.formulas import less
 from ..noise._gaussian import Findings
-from . import by_place, counts, ends, gaps, rotation, scoring, spikes
+from . import by_place, counts, ends, gaps, rotation, scoring, spikes, spoiled
 from .types import Plan, Signals, Undo
 
 Stage = Callable[[Plan, Signals, Backend], tuple[Signals, Undo] | None]
 
 _LATER: tuple[Stage, ...] = (
     counts.stabilise,
+    spoiled.set_aside,
     by_place.find,
     ends.level_out,
     rotation.rotate,

@@ -126,6 +126,11 @@ class Plan(NamedTuple):
     footprint: int
     """How many numbers the kernels hold for one signal, at most."""
 
+    @property
+    def reads_values(self) -> bool:
+        """Whether the host looks at values on the way, and so waits for the device."""
+        return self.related > 1
+
     def held(self, value: Tensor) -> Tensor:
         """`value` as selection sees it: a constant, unless gradients are to follow the choice."""
         return value if self.through_selection else value.detach()

@@ -72,7 +72,9 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--plot", type=Path, metavar="FILE", help="draw input, result, what was removed, and spectra"
         )
-        each.add_argument("--device", metavar="D", help="where to compute (default: the best one present)")
+        each.add_argument(
+            "--device", metavar="D", help="where to compute (default: cuda if present, else cpu)"
+        )
         each.add_argument("--force", action="store_true", help="overwrite existing files, but never an input")
 
     add = work.add_argument_group("method").add_argument

@@ -123,7 +123,7 @@ def denoise(
     todo = list(itertools.product(chunks(layout, PIECE // 4), _pieces(layout.shape)))
     for box, (outer, inner, within) in tqdm(todo, "denoising", disable=len(todo) < 2):
         batch = box[:rank]
-        x = checks.array("x", values[(*batch, *outer)]).to(device or best_device(dtype), dtype)
+        x = checks.array("x", values[(*batch, *outer)]).to(device or best_device(), dtype)
         policy = "propagate" if x.isfinite().all() else "omit"
         model = (
             Measured(_quiet(signals, quiet)[batch], factor=fit.keywords["noise"].factor)

@@ -3,13 +3,13 @@
 Each finding comes with its strength: above 1, it is clearly more than chance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from .._core import sampling
+from .._core.constants import cached_if_small
 from .._core.survey import ByHeight, ByPlace
 
 FEWEST_BLOCKS = 4
@@ -93,12 +93,32 @@ def varying_strength(blocks: ByPlace) -> Tensor:
     return (course.square().sum(1) * blocks.samples.amax(1) / chance * is_alike).detach()
 
 
+class _Between(NamedTuple):
+    """For each sample: the blocks whose centres lie on either side, and how far it is from the first."""
+
+    before: Tensor
+    after: Tensor
+    share: Tensor
+
+
+def _between(n: int, samples: Any, blocks: Any, dtype: torch.dtype, device: torch.device) -> _Between:
+    places = (torch.arange(n, dtype=dtype, device=device) + 0.5) * blocks / samples - 0.5
+    before = places.clamp_min(0).long().clamp(max=blocks - 1)
+    return _Between(before, (before + 1).clamp(max=blocks - 1), (places - before).clamp(0, 1))
+
+
+_same_between = cached_if_small(lambda n, *_: n)(_between)
+
+
 def course_of(blocks: ByPlace, n: int) -> Tensor:
-    """σ at each of n samples, over the typical one."""
+    """σ at each of n samples, over the typical one: straight lines between the blocks' centres.
+
+    `interpolate` would do, but its gradient has no deterministic kernel on CUDA.
+    """
+    smooth, n = blocks.smooth, int(n)
     if blocks.extent is None:
-        return interpolate(blocks.smooth[:, None], n, mode="linear")[:, 0]
-    (samples, count), smooth = blocks.extent, blocks.smooth
-    places = (torch.arange(n, dtype=smooth.dtype, device=smooth.device) + 0.5) * count / samples - 0.5
-    before = torch.minimum(places.clamp_min(0).long(), count - 1)
-    after = torch.minimum(before + 1, count - 1)
-    return torch.lerp(smooth.gather(1, before), smooth.gather(1, after), (places - before).clamp(0, 1))
+        between = _same_between(n, n, int(smooth.shape[1]), smooth.dtype, smooth.device)
+    else:
+        between = _between(n, *blocks.extent, smooth.dtype, smooth.device)
+    start, end = (smooth.gather(1, side.expand(smooth.shape[0], n)) for side in between[:2])
+    return torch.lerp(start, end, between.share)

@@ -19,15 +19,16 @@ import torch
 from numba.extending import intrinsic
 from torch import Tensor
 
-from ..._core import scan
+from ..._core import sampling, scan
 
 _INTEGERS = {(kind, size): np.dtype(f"{kind}{size}") for kind in "iu" for size in (4, 8)}
 _WORTH_A_THREAD = 1 << 17
 """Elements that take longer than handing them to another thread does."""
 # NaN and infinity keep their meaning. No kernel allocates, so none needs reference counts.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True, "_nrt": False}
-_SHARED = Path(__file__), Path(__file__).with_name("formulas.py"), Path(scan.__file__)
-_SHARED_SOURCE = zlib.crc32(b"".join(path.read_bytes() for path in _SHARED))
+_SOURCES = *sorted(Path(__file__).parent.glob("*.py")), Path(scan.__file__), Path(sampling.__file__)
+"""Kernels call functions of these files, and compile their constants in."""
+_CHECKSUM = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 Flag = bool | None
 """True, or `None`, for which Numba leaves out the code. So a first call builds only what it needs."""
 
@@ -44,7 +45,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Numba checks only a kernel's own file before it reuses a build, so its name covers the others."""
-    function.__qualname__ = f"{function.__name__}_{_SHARED_SOURCE:x}"
+    function.__qualname__ = f"{function.__name__}_{_CHECKSUM:x}"
     built = uncached = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError, OSError):  # there is no folder to write to
         built = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)

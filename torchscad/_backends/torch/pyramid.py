@@ -43,10 +43,9 @@ def _centred(transform: Transform, x: Tensor) -> Tensor:
         lows, highs = low.numpy(), high.numpy()
         if ((-limit < lows) & (lows <= 0) & (highs >= 0) & (highs < limit)).all():
             return x
-    offset = 0 * low + 0 * high  # NaN, unless all samples are finite
-    if not transform.needs_mean:
-        offset = offset + torch.minimum(low.clamp_min(0), high)
-    centred = x - column(offset, x)
+    spoiling = column(0 * low + 0 * high, x)  # NaN, unless all samples are finite
+    offset = spoiling if transform.needs_mean else spoiling + column(torch.minimum(low.clamp_min(0), high), x)
+    centred = x - offset if concrete(x) else (x - offset) * (1 + spoiling)  # its gradient is then NaN too
     return centred.clamp_(-limit, limit) if concrete(x) else centred.clamp(-limit, limit)
 
 

@@ -3,9 +3,6 @@
 Tracing also runs the trial and fills the caches. A CUDA graph's first run may then keep nothing new.
 """
 
-import functools
-import json
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,10 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._core import modes
-from ..._core.framing import Framing
-from ..._core.scan import Search
-from ..._core.transform import Grid, Transform
-from ...rules import SmoothSCAD
+from ..._core.encoding import decoded, encoded
 from .. import autograd, trial
 from ..autograd import Settings, Tensors
 from . import ops
@@ -25,42 +19,6 @@ from .table import OPERATIONS
 
 _SLOTS = 8
 """The most tensors that an op takes."""
-_RECORDS: dict[str, Any] = {
-    "Transform": Transform,
-    "Grid": Grid,
-    "Framing": Framing,
-    "Search": Search,
-    "Rule": SmoothSCAD,
-}
-
-
-def _as_lists(value: Any) -> Any:
-    """Each tuple with its type first. Dynamo hands no named tuple to a function that it does not trace."""
-    if isinstance(value, SmoothSCAD):
-        return ["Rule"]
-    if isinstance(value, int) and not isinstance(value, bool):
-        return operator.index(value)  # fixes a length that Dynamo has left symbolic: launches depend on it
-    if not isinstance(value, tuple):
-        return value
-    kind = "".join([name for name, record in _RECORDS.items() if isinstance(value, record)])
-    return [kind, *[_as_lists(each) for each in value]]
-
-
-@modes.constant_result
-def _encoded(settings: list[Any]) -> str:
-    return json.dumps(settings)
-
-
-def _as_tuples(value: Any) -> Any:
-    if not isinstance(value, list):
-        return value
-    fields = tuple(map(_as_tuples, value[1:]))
-    return _RECORDS[value[0]](*fields) if value[0] else fields
-
-
-@functools.lru_cache(maxsize=256)
-def _decoded(text: str) -> Settings:
-    return _as_tuples(json.loads(text))
 
 
 def _padded(tensors: Tensors) -> list[Tensor | None]:
@@ -68,7 +26,7 @@ def _padded(tensors: Tensors) -> list[Tensor | None]:
 
 
 def _forward(name: str, text: str, count: int, *slots: Any) -> list[Tensor]:
-    settings, tensors, operation = _decoded(text), slots[:count], OPERATIONS[name]
+    settings, tensors, operation = decoded(text), slots[:count], OPERATIONS[name]
     with torch.no_grad():
         results = ops.attempt(name, operation.forward, settings, tensors)
         if results is not None:
@@ -91,7 +49,7 @@ def _plain_gradients(
 
 
 def _traced_forward(name: str, text: str, count: int, *slots: Any) -> list[Tensor]:
-    settings, tensors, operation = _decoded(text), slots[:count], OPERATIONS[name]
+    settings, tensors, operation = decoded(text), slots[:count], OPERATIONS[name]
     trial.passes(name, settings, tensors[0])
     with shapes_only():
         results = operation.forward(*settings, *tensors)
@@ -115,7 +73,7 @@ def _own(grads: Tensors, needed: Sequence[bool]) -> list[Tensor]:
 
 def _backward(name: str, text: str, count: int, needed: list[bool], *slots: Any) -> list[Tensor]:
     """`slots` holds the gradient, and what was saved."""
-    settings, tensors, operation = _decoded(text), slots[:count], OPERATIONS[name]
+    settings, tensors, operation = decoded(text), slots[:count], OPERATIONS[name]
     found = ops.attempt(name, operation.backward, settings, tensors, backward=True)
     if found is not None:
         return _own(found, needed)
@@ -130,7 +88,7 @@ def _backward(name: str, text: str, count: int, needed: list[bool], *slots: Any)
 
 def _traced_backward(name: str, text: str, count: int, needed: list[bool], *slots: Any) -> list[Tensor]:
     with shapes_only():
-        return _own(OPERATIONS[name].backward(*_decoded(text), *slots[:count]), needed)
+        return _own(OPERATIONS[name].backward(*decoded(text), *slots[:count]), needed)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
@@ -143,7 +101,7 @@ def _differentiate(ctx: Any, grads: list[Tensor]) -> tuple[Tensor | None, ...]:
     needed += [False] * (_SLOTS - len(needed))
     operation = OPERATIONS[name]
     if operation.saves_slopes:
-        return None, None, None, *autograd.only(needed, operation.backward(*_decoded(ctx.text), *tensors))
+        return None, None, None, *autograd.only(needed, operation.backward(*decoded(ctx.text), *tensors))
     # An input beyond the saved ones is added to the result, and so gets its gradient as it is.
     added = [need and 0 < operation.saved_inputs <= k for k, need in enumerate(needed)]
     computed = [need and not is_added for need, is_added in zip(needed, added, strict=True)]
@@ -167,6 +125,6 @@ _define("gradients", _backward, "bool[] needed, ").register_fake(_traced_backwar
 def run(name: str, settings: Settings, *tensors: Tensor | None) -> Sequence[Tensor]:
     """An operation's results, in a graph or not."""
     if modes.tracing():
-        text = _encoded(_as_lists(settings))
+        text = encoded(settings)
         return torch.ops.torchscad.kernels(name, text, len(tensors), *_padded(tensors))
     return (ops.run_recorded if modes.recorded(*tensors) else ops.run_directly)(name, settings, *tensors)

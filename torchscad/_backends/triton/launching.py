@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._core import modes
+from ..._core import devices, modes
 from ..._core.constants import kept
 
 Ptr: TypeAlias = tl.tensor
@@ -29,6 +29,14 @@ class BuildError(Exception):
     """A kernel could not be built or started. Its cause says why."""
 
 
+class RowTooLong(Exception):
+    """A kernel's offsets would overflow."""
+
+
+_LONGEST_ROW = (1 << 31) - (1 << 20)
+"""Offsets within a row have 32 bits, and a program's last block may reach a little past the row's end."""
+
+
 class _State(threading.local):
     shapes_only = False
 
@@ -43,20 +51,33 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 def launch(function: Any, programs: int | tuple[int, int], /, *arguments: Any, **constants: Any) -> None:
-    """Only the first axis of a grid goes past 65535."""
+    """Start a kernel that has 64-bit offsets only from one row to the next."""
+    if _state.shapes_only:
+        return
+    for each in arguments:
+        is_large = isinstance(each, Tensor) and each.numel() > _LONGEST_ROW
+        if is_large and (each.ndim == 1 or each.numel() // len(each) > _LONGEST_ROW):
+            raise RowTooLong
+    launch_any_size(function, programs, *arguments, **constants)
+
+
+def launch_any_size(
+    function: Any, programs: int | tuple[int, int], /, *arguments: Any, **constants: Any
+) -> None:
+    """Start a kernel whose offsets all have 64 bits. Only the first axis of a grid goes past 65535."""
     if _state.shapes_only:
         return
     first = arguments[0]
     if first.is_cuda and first.get_device() != torch.cuda.current_device():
         with torch.cuda.device(first.device):
-            return launch(function, programs, *arguments, **constants)
+            return launch_any_size(function, programs, *arguments, **constants)
     constants["enable_fp_fusion"] = True
     try:
         grid = programs if isinstance(programs, tuple) else (programs,)
         function[grid](*arguments, **constants)
-    except (torch.OutOfMemoryError, MemoryError):
-        raise
     except Exception as error:  # Triton and the compilers under it share no base class
+        if devices.is_device_failure(error):
+            raise
         raise BuildError from error
 
 

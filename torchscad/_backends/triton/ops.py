@@ -1,4 +1,4 @@
-"""Running an operation's kernels. Its plain twin takes over if they fail their trial or a later build."""
+"""Running an operation's kernels. Its plain twin takes over if they fail, or cannot take so long a row."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import trial
 from ..autograd import Recorded, Settings
-from .launching import BuildError
+from .launching import BuildError, RowTooLong
 from .table import OPERATIONS
 
 
@@ -19,6 +19,8 @@ def attempt(
         return None
     try:
         return kernels(*settings, *tensors)
+    except RowTooLong:
+        return None
     except BuildError as error:
         trial.failed_to_build(str(tensors[0].device), error.__cause__)
         return None

@@ -8,7 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from . import formulas
-from .launching import Block, Float, Int, Ptr, ceil_div, empty, launch
+from .launching import Block, Float, Int, Ptr, ceil_div, empty, launch_any_size
 
 _TILE = 2048
 
@@ -146,7 +146,7 @@ def _to_sizes(sums: Tensor, *parameters: Tensor) -> list[Tensor]:
 
 def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
     matrix, out = _Matrix(fold, d, lam, a), d.new_empty(d.shape)
-    launch(shrink_kernel, matrix.programs, out, *matrix.arguments, **matrix.tile)
+    launch_any_size(shrink_kernel, matrix.programs, out, *matrix.arguments, **matrix.tile)
     return [out]
 
 
@@ -155,7 +155,7 @@ def shrink_backward(
 ) -> list[Tensor]:
     matrix, out = _Matrix(fold, d, lam, a), d.new_empty(d.shape)
     sums = matrix.sums(2, d) if in_parameters else None
-    launch(
+    launch_any_size(
         shrink_backward_kernel,
         matrix.programs,
         out,
@@ -173,7 +173,9 @@ def sure(
     """The sum over each row of the matrix."""
     matrix = _Matrix(fold, d, lam, a, _TILE // 2)
     sums, noise = matrix.sums(1, d), (*matrix.by_row(sigma), bandwidth or 1.0)
-    launch(sure_kernel, matrix.programs, sums, *noise, *matrix.arguments, SMOOTH=bandwidth > 0, **matrix.tile)
+    launch_any_size(
+        sure_kernel, matrix.programs, sums, *noise, *matrix.arguments, SMOOTH=bandwidth > 0, **matrix.tile
+    )
     return [sums[0].sum(-1)]
 
 
@@ -183,5 +185,7 @@ def sure_backward(
     matrix = _Matrix(fold, d, lam, a, _TILE // 2)
     out, sums = d.new_empty(d.shape) if in_d else None, matrix.sums(3, d)
     scalars = *matrix.by_row(grad), *matrix.by_row(sigma), bandwidth
-    launch(sure_backward_kernel, matrix.programs, sums, out, *scalars, *matrix.arguments, **matrix.tile)
+    launch_any_size(
+        sure_backward_kernel, matrix.programs, sums, out, *scalars, *matrix.arguments, **matrix.tile
+    )
     return [out, *_to_sizes(sums, lam, a, sigma)]
