@@ -80,3 +80,12 @@ def test_a_changed_option_is_not_served_by_the_old_graph():
 def test_an_exported_graph_holds_plain_operations(layer):
     program = torch.export.export(layer, (batch(2).detach(),))
     assert not [node for node in program.graph.nodes if "torchscad" in str(node.target)]
+
+
+def test_second_derivatives_where_the_compiler_allows_them(layer):
+    def second(function, x):
+        (first,) = torch.autograd.grad(function(x).square().sum(), x, create_graph=True)
+        return torch.autograd.grad(first.square().sum(), x)
+
+    x = batch(2)
+    assert_close(second(torch.compile(layer, backend="eager"), x), second(layer, x))

@@ -32,3 +32,10 @@ def test_the_other_rows_and_shared_parameters_get_the_gradients_that_they_had(co
         found = using(each, gradients, x)
         assert found[0][0].isnan().all()
         assert_close([found[0][1:], *found[1:]], alone, atol=1e-2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("bad", [torch.nan, -1.0])
+def test_a_bad_sigma_stays_in_its_row_too(bad):
+    layer, x = LAYERS["thresholds"](), noisy(64, 3, dtype=torch.float32)[1]
+    found = torch.autograd.grad(layer(x, torch.tensor([bad, 1, 1]))[1:].square().sum(), [*layer.parameters()])
+    assert_close(found, torch.autograd.grad(layer(x[1:], 1.0).square().sum(), [*layer.parameters()]))

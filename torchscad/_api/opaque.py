@@ -25,7 +25,7 @@ from .planning import layout_of, plan_for
 
 _INPUTS = ("x", "filters", *Given._fields)
 _TAGS = tuple([getattr(torch.Tag, name) for name in ["cudagraph_unsafe"] if hasattr(torch.Tag, name)])
-"""On a GPU only calls that read values on the host come here, which a CUDA graph cannot replay."""
+"""These ops run on the CPU or read values on the host, and a CUDA graph can replay neither."""
 
 
 class _Graph(NamedTuple):
@@ -128,7 +128,11 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 
 def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Any, ...]:
     ticket, *tensors = ctx.saved_tensors
-    found = iter(torch.ops.torchscad.call_gradients(ctx.settings, tensors, ctx.needed, ticket, grad))
+    if modes.recorded(*tensors):  # a second derivative is to follow, which no op can give
+        leaves, result = list(itertools.compress(tensors, ctx.needed)), _eagerly(ctx.settings, tensors)
+        found = iter(torch.autograd.grad(result, leaves, grad, create_graph=True, materialize_grads=True))
+    else:
+        found = iter(torch.ops.torchscad.call_gradients(ctx.settings, tensors, ctx.needed, ticket, grad))
     return None, [next(found) if need else None for need in ctx.needed], None
 
 
@@ -158,7 +162,11 @@ def _save_inputs(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
 
 
 def _differentiate_shrink(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
-    return tuple(torch.ops.torchscad.shrink_gradients(list(ctx.saved_tensors), grad))
+    tensors = list(ctx.saved_tensors)
+    if modes.recorded(*tensors):
+        leaves = [each if modes.recorded(each) else each.detach().requires_grad_() for each in tensors]
+        return torch.autograd.grad(_shrink(*leaves), leaves, grad, create_graph=True)
+    return tuple(torch.ops.torchscad.shrink_gradients(tensors, grad))
 
 
 def _define(name: str, function: Any, traced: Any) -> Any:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._core import formulas
 from .._core.backend import Backend
 from .._core.types import Analysis, Bands, Places, Shrinkage, replaced
 from ..noise._evidence import Evidence
@@ -30,7 +31,15 @@ def estimate(plan: Plan, signals: Signals, backend: Backend) -> Estimate:
 
 def choose(plan: Plan, evidence: Evidence, noise: Noise, given: Given) -> Shrinkage:
     """λ and a, as far as they are not given."""
-    gain, confined = evidence.places.gain, evidence.bands.confined
+    gain = evidence.places.gain
+
+    def is_spoiled() -> Tensor:
+        by_samples = evidence.bands.is_spoiled()
+        return by_samples if given.sigma is None else by_samples | noise.sigma[:, 0].isnan()
+
+    def confined(values: Tensor) -> Tensor:
+        return formulas.confined(values, is_spoiled)
+
     if given.a is not None and given.lam is not None:
         return Shrinkage(plan.rule, confined(given.lam), confined(given.a), gain)
     if given.a is not None and given.ratio is not None:
