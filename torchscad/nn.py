@@ -368,18 +368,27 @@ class AdaptiveDenoiser(torch.nn.Module):
         **settings: Any,
     ) -> None:
         super().__init__()
-        options.either(ensemble, settings)
+        options.either(ensemble, None, settings)
         if checks.is_number(sigma):
             checks.number("sigma", sigma)
         self.ensemble, self.sigma, self.options = ensemble, sigma, settings
+        self._format = 2
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of format 1 was made under other defaults, and keeps them."""
+        super().__setstate__(state)
+        if "_format" not in state:
+            rotation = {} if self.options.get("channel_axis") is None else {"rotation": "dct"}
+            self.options, self._format = {"noise": "white"} | rotation | self.options, 2
 
     def reset_parameters(self) -> None:
         """There are none. Like `device` and `dtype`, this lets a model treat all its layers alike."""
 
     def forward(self, x: Tensor, sigma: Values | None = None, lengths: Values | None = None) -> Tensor:
-        x, chosen = checks.floating("x", x), options.either(self.ensemble, {"axes": -1, **self.options})
+        x, sigma = checks.floating("x", x), self.sigma if sigma is None else sigma
+        chosen = options.either(self.ensemble, sigma, {"axes": -1, **self.options})
         layout = layout_of(chosen.recipe, tuple(x.shape))
-        sigma = _per_item("sigma", self.sigma if sigma is None else sigma, layout)
+        sigma = _per_item("sigma", sigma, layout)
         rows, _ = call.run(outcomes.denoised, chosen, x, sigma, _per_item("lengths", lengths, layout))
         return layout.from_rows(rows)
 

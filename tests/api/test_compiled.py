@@ -87,5 +87,5 @@ def test_second_derivatives_where_the_compiler_allows_them(layer):
         (first,) = torch.autograd.grad(function(x).square().sum(), x, create_graph=True)
         return torch.autograd.grad(first.square().sum(), x)
 
-    x = batch(2)
+    x, layer = batch(2).double(), layer.double()
     assert_close(second(torch.compile(layer, backend="eager"), x), second(layer, x))

@@ -76,7 +76,7 @@ def denoise_chunked(
         chunk_size: Samples in a chunk: by default 2²² on the CPU and 2²⁴ elsewhere. No signal is split.
     """
     lengths = options.pop("lengths", None)
-    settings = option_checks.either(ensemble, options)
+    settings = option_checks.either(ensemble, sigma, options)
     recipe = settings.recipe
     if recipe.selector._clean() is not None:
         raise ValueError("select=Oracle(...) does not work in chunks; use denoise")

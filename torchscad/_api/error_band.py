@@ -38,11 +38,7 @@ def _coloured(white: Tensor, fit: Report, planned: Planned) -> Tensor:
     backend = tiles.backend_of(planned, white, Given()).backend
     profile = (fit.band_sigma / divisor(fit.sigma)[:, None]).repeat(len(white) // len(fit.sigma), 1)
     rotated = probing.coloured(white, profile, plan.transform, backend)
-    return (
-        rotation.dct(plan.channels, white.dtype, white.device).inverse.of(rotated)
-        if plan.channels > 1
-        else rotated
-    )
+    return rotation.Rotation(plan.channels).inverse.of(rotated) if plan.channels > 1 else rotated
 
 
 def _drawn(fit: Report, planned: Planned, count: int, generator: torch.Generator | None) -> Tensor:
@@ -108,7 +104,7 @@ def error_band(
     draws, signals, chosen = (
         checks.integer("draws", draws, 2),
         checks.array("x", x),
-        either(ensemble, options),
+        either(ensemble, sigma, options),
     )
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator or None, got {generator!r:.60}")

@@ -39,9 +39,9 @@ class _Shared(TypedDict, total=False):
     level: int | None
     axes: Axes
     mode: Mode
-    noise: Noise
+    noise: Noise | None
     channel_axis: int | None
-    rotation: Rotation
+    rotation: Rotation | None
     spikes: int
     nan_policy: NanPolicy
     lengths: Values | None

@@ -10,6 +10,7 @@ from .. import rules, selection
 from .._core import checks, modes
 from .._core.filters import Filters, orthonormal_taps
 from .._core.transform import MODES
+from .._core.types import replaced
 from .._method import members
 from ..noise import NoiseModel
 from ..rules import Rule
@@ -24,7 +25,7 @@ _SHARED = (
 )  # fmt: skip
 ENDS = (*MODES, "smooth")
 WIDEST_SPIKE = 64
-"""The running medians take 4 times this much memory for each sample."""
+"""The time of the running medians grows with the width."""
 
 
 class Recipe(NamedTuple):
@@ -71,9 +72,9 @@ def _shared(
     level: Any = None,
     axes: Any = None,
     mode: Any = "symmetric",
-    noise: Any = "white",
+    noise: Any = None,
     channel_axis: Any = None,
-    rotation: Any = "dct",
+    rotation: Any = None,
     spikes: Any = 0,
     nan_policy: Any = "propagate",
     share: Any = None,
@@ -83,19 +84,17 @@ def _shared(
     listed = None if axes is None else _integers("axes", axes)
     if listed is not None and not 1 <= len(listed) <= 3:
         raise ValueError(f"axes must name one, two or three axes, got {axes!r}")
-    if checks.choice("rotation", rotation, ("dct", "learned")) == "learned" and channel_axis is None:
-        raise ValueError(
-            "rotation='learned' needs channel_axis, got None; name the axis of the related signals"
-        )
+    if rotation is not None:
+        checks.choice("rotation", rotation, ("dct", "learned"))
     if mode == "smooth" and listed is not None and len(listed) > 1:
         raise ValueError(f"mode='smooth' needs 1-D signals, got axes={axes!r}; use mode='symmetric'")
     return (
         None if level is None else checks.integer("level", level, 0),
         listed,
         checks.choice("mode", mode, ENDS),
-        checks.named("noise", noise, NoiseModel, noise_models._NAMES),
+        checks.named("noise", "auto" if noise is None else noise, NoiseModel, noise_models._NAMES),
         None if channel_axis is None else checks.integer("channel_axis", channel_axis),
-        rotation,
+        rotation or "learned",
         int(checks.number("spikes", checks.integer("spikes", spikes, 0), 0, WIDEST_SPIKE)),
         checks.choice("nan_policy", nan_policy, ("propagate", "omit", "raise")),
         () if share is None else _integers("share", share),
@@ -103,7 +102,14 @@ def _shared(
     )
 
 
+def _usual_noise(shared: dict[str, Any], is_known: bool) -> dict[str, Any]:
+    """Where σ or the thresholds are known, there is no kind of noise to find."""
+    return shared | {"noise": "white"} if is_known and shared.get("noise") is None else shared
+
+
 def _single(
+    has_sigma: bool,
+    /,
     *,
     wavelet: Any = "sym4",
     rule: Any = "smooth_scad",
@@ -132,14 +138,18 @@ def _single(
         raise ValueError(
             f"lam was given, so select={select!r} would have nothing to choose; drop one of the two"
         )
+    shared = _usual_noise(shared, has_sigma or lam is not None or learned is not None)
     filters = orthonormal_taps(wavelet) if learned is None or learned[0] is None else learned[0]
     stationary = checks.flag("shift_invariant", shift_invariant)
     recipe = Recipe((filters,), False, (), rule, selector, shape, stationary, *_shared(**shared))
     if recipe.noise._signal_dependent and selector._clean() is not None:
         raise ValueError(f"select=Oracle(...) needs Gaussian noise, got noise={describe(recipe.noise)}")
-    if recipe.rotation == "learned":
+    is_fixed = lam is not None or (a is not None and shape is None) or selector._clean() is not None
+    if shared.get("rotation") is None and (is_fixed or not rules._has_sure(rule)):
+        recipe = replaced(recipe, rotation="none")  # components cannot be learned, and the DCT may harm
+    if recipe.rotation == "learned" and recipe.channel_axis is not None:
         rules._require_sure(rule, "rotation='learned' needs that, so use rotation='dct'")
-        if lam is not None or (a is not None and shape is None) or selector._clean() is not None:
+        if is_fixed:
             raise ValueError(
                 "rotation='learned' finds its own components, so it takes no lam, no tensor for a and no "
                 "Oracle; drop that, or use rotation='dct'"
@@ -152,22 +162,25 @@ def _single(
 _remembered_single = functools.lru_cache(maxsize=64, typed=True)(_single)
 
 
-def single(**settings: Any) -> Options:
+def single(has_sigma: bool = False, /, **settings: Any) -> Options:
     """`_single`, which is remembered where all options are plain values, or tuples of integers."""
     if modes.compiling():
-        return _single(**settings)
+        return _single(has_sigma, **settings)
     others = [value for value in settings.values() if type(value) not in _PLAIN]
     is_plain = all(type(value) is tuple and {int}.issuperset(map(type, value)) for value in others)
-    return (_remembered_single if is_plain else _single)(**settings)
+    return (_remembered_single if is_plain else _single)(has_sigma, **settings)
 
 
-def ensemble(*, wavelets: Any = None, windows: Any = None, **shared: Any) -> Options:
+def ensemble(
+    has_sigma: bool = False, /, *, wavelets: Any = None, windows: Any = None, **shared: Any
+) -> Options:
     """The options of `denoise_ensemble`."""
     for name in shared:
         if name not in _SHARED:
             raise TypeError(
                 f"the ensemble has no option {name!r}: see denoise_ensemble for those that it has"
             )
+    shared = _usual_noise(shared, has_sigma)
     if windows is not None:
         windows = checks.windows(windows)
     elif wavelets is not None:
@@ -181,5 +194,5 @@ def ensemble(*, wavelets: Any = None, windows: Any = None, **shared: Any) -> Opt
     )
 
 
-def either(use_ensemble: Any, options: dict[str, Any]) -> Options:
-    return ensemble(**options) if checks.flag("ensemble", use_ensemble) else single(**options)
+def either(use_ensemble: Any, sigma: Any, options: dict[str, Any]) -> Options:
+    return (ensemble if checks.flag("ensemble", use_ensemble) else single)(sigma is not None, **options)

@@ -70,9 +70,9 @@ def denoise(
     lam: Values | None = None,
     a: Values | None = None,
     shift_invariant: bool = False,
-    noise: Noise = "white",
+    noise: Noise | None = None,
     channel_axis: int | None = None,
-    rotation: Rotation = "dct",
+    rotation: Rotation | None = None,
     spikes: int = 0,
     nan_policy: NanPolicy = "propagate",
     lengths: Values | None = None,
@@ -97,11 +97,12 @@ def denoise(
         lam, a: Fixed values, as numbers or tensors that broadcast to (*batch, bands). `lam` is in the
             units of the coefficients. With `a` alone λ is selected; with `lam` alone a is the usual one.
         shift_invariant: Average over all shifts of the signal. It takes longer, and leaves less error.
-        noise: "auto" finds the kind of noise from the data. Or "white", "oversampled", "colored",
-            "varying", "poisson", "shot" or an object from `torchscad.noise`.
+        noise: By default "auto", which finds the kind of noise from the data and reads from the device;
+            or "white" if `sigma` or `lam` is given. Or "oversampled", "colored", "varying", "poisson",
+            "shot" or an object from `torchscad.noise`.
         channel_axis: A batch axis whose signals are alike, such as colours, leads, spectra or frames.
-        rotation: How those are combined: by a fixed "dct", or by components "learned" from each group.
-            That is safe on unrelated channels, and reads from the device.
+        rotation: How those are combined. By default by components "learned" from each group, which is safe
+            on unrelated channels, and reads from the device. The fixed "dct" needs like noise in all.
         spikes: The widest spike to remove, in samples along each axis. A true peak as narrow goes too.
         nan_policy: "propagate" lets NaN or infinity spoil its own signal. "omit" leaves such samples
             as they are and denoises the rest. "raise" refuses them, and reads from the device to do so.
@@ -119,6 +120,7 @@ def denoise(
     torch.Size([8, 1000])
     """
     chosen = options.single(
+        sigma is not None,
         wavelet=wavelet, level=level, axes=axes, mode=mode, rule=rule, select=select, lam=lam, a=a,
         shift_invariant=shift_invariant, noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
         rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
@@ -144,9 +146,9 @@ def fit(
     lam: Values | None = None,
     a: Values | None = None,
     shift_invariant: bool = False,
-    noise: Noise = "white",
+    noise: Noise | None = None,
     channel_axis: int | None = None,
-    rotation: Rotation = "dct",
+    rotation: Rotation | None = None,
     spikes: int = 0,
     nan_policy: NanPolicy = "propagate",
     lengths: Values | None = None,
@@ -155,6 +157,7 @@ def fit(
 ) -> Fit[Any]:
     """`denoise`, with the noise level, the chosen λ and a, and an estimate of the error: see `Fit`."""
     chosen = options.single(
+        sigma is not None,
         wavelet=wavelet, level=level, axes=axes, mode=mode, rule=rule, select=select, lam=lam, a=a,
         shift_invariant=shift_invariant, noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
         rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
@@ -179,9 +182,9 @@ def denoise_ensemble(
     level: int | None = None,
     axes: Axes = None,
     mode: Mode = "symmetric",
-    noise: Noise = "white",
+    noise: Noise | None = None,
     channel_axis: int | None = None,
-    rotation: Rotation = "dct",
+    rotation: Rotation | None = None,
     spikes: int = 0,
     nan_policy: NanPolicy = "propagate",
     lengths: Values | None = None,
@@ -196,6 +199,7 @@ def denoise_ensemble(
     the weights count as constants, unless `through_selection`.
     """
     chosen = options.ensemble(
+        sigma is not None,
         wavelets=wavelets, windows=windows, level=level, axes=axes, mode=mode,
         noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
         rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
@@ -221,9 +225,9 @@ def fit_ensemble(
     level: int | None = None,
     axes: Axes = None,
     mode: Mode = "symmetric",
-    noise: Noise = "white",
+    noise: Noise | None = None,
     channel_axis: int | None = None,
-    rotation: Rotation = "dct",
+    rotation: Rotation | None = None,
     spikes: int = 0,
     nan_policy: NanPolicy = "propagate",
     lengths: Values | None = None,
@@ -232,6 +236,7 @@ def fit_ensemble(
 ) -> EnsembleFit[Any]:
     """`denoise_ensemble`, with the noise level, the weights and an estimate of the error."""
     chosen = options.ensemble(
+        sigma is not None,
         wavelets=wavelets, windows=windows, level=level, axes=axes, mode=mode,
         noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
         rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
@@ -253,7 +258,7 @@ def estimate_sigma(x: Tensor | ArrayLike, *, wavelet: Wavelet = "sym4", axes: Ax
     >>> estimate_sigma(torch.randn(8, 1000)).shape
     torch.Size([8])
     """
-    signals, chosen = checks.array("x", x), options.single(wavelet=wavelet, axes=axes)
+    signals, chosen = checks.array("x", x), options.single(wavelet=wavelet, axes=axes, noise="white")
     planned = plan_for(chosen.recipe, tuple(signals.shape))
     layout, plan, _ = planned
     if plan.transform.level == 0 or layout.rows == 0:
@@ -290,7 +295,7 @@ def backend_for(
     True
     """
     use_ensemble = settings.pop("ensemble", "wavelets" in settings or "windows" in settings)
-    signals, chosen = checks.array("x", x), options.either(use_ensemble, settings)
+    signals, chosen = checks.array("x", x), options.either(use_ensemble, sigma, settings)
     planned = plan_for(chosen.recipe, tuple(signals.shape))
     layout, plan, _ = planned
     backend, reason, _ = tiles.backend_of(

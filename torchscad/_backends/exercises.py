@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._core.backend import Backend
 from .._core.framing import Framing
-from .._core.scan import Search
+from .._core.scan import BINS, Search
 from .._core.transform import Transform, default_level
 from .._core.types import Analysis, Bands, Places, Shrinkage
 from ..rules import SmoothSCAD
@@ -109,6 +109,19 @@ def _median(backend: Backend, setup: Setup) -> list[Tensor]:
     return [backend.median(_noise(setup, _ROWS, 3000).abs())]
 
 
+def _screen(backend: Backend, setup: Setup) -> list[Tensor]:
+    """White noise passes, and fails once its second half is louder."""
+    k = torch.arange(2000, device=setup.device)
+    x = torch.erfinv(2 * ((k * k % 99991 * 7919 % 10007).float() + 0.5) / 10007 - 1) * math.sqrt(2)
+    x = torch.stack([x, x * (0.5 + (k > 1000))])
+    return [backend.screen(x.to(setup.dtype), x.new_ones(_ROWS, 1)).float()]
+
+
+def _average(backend: Backend, setup: Setup) -> list[Tensor]:
+    counts, gains = _count(_PLAIN, setup)[0], _noise(setup, BINS, 12) / 100
+    return [backend.average(counts, gains[0].abs(), gains, gains[1])]
+
+
 def _count(backend: Backend, setup: Setup) -> list[Tensor]:
     return [backend.count(_bands(setup).detach(), _parameters(setup, 2)[0].detach(), Places())]
 
@@ -164,6 +177,8 @@ EXERCISES: dict[str, Callable[[Backend, Setup], list[Tensor]]] = {
         _remove,
         _synthesise,
         _median,
+        _screen,
+        _average,
         _count,
         _descend,
         _cut,

@@ -26,8 +26,14 @@ class Backend(Protocol):
     def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
         """How many rows go through the method together. On the kernels, each needs `footprint` numbers."""
 
-    def may_hold(self, mask: Tensor) -> bool:
-        """False only if nothing is marked, and looking costs nothing. It lets a caller skip idle work."""
+    def may_hold(self, mask: Tensor, wait: bool = False) -> bool:
+        """False only if nothing is marked, which lets a caller skip idle work.
+
+        It looks only where that costs nothing, unless it may `wait` for a device.
+        """
+
+    def marked(self, mask: Tensor) -> Tensor | None:
+        """The numbers of the marked rows, or `None` where no value can be read. It waits for a device."""
 
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         """The detail coefficients. NaN or infinity makes all those of its row NaN."""
@@ -37,6 +43,12 @@ class Backend(Protocol):
 
         With `tones`, `which` is the finest band alone, and a coarser level's figure replaces one that
         a tone has raised.
+        """
+
+    def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
+        """Marks the rows that are not plainly white noise of this (rows, 1) σ on a sparse signal.
+
+        A row with NaN, or with σ = 0, is not marked. Signals have at least `screening.SHORTEST` samples.
         """
 
     def survey(self, x: Tensor, maps: Maps) -> Survey:

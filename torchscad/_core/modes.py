@@ -138,6 +138,11 @@ def free_to_read(x: Tensor) -> bool:
     return x.is_cpu and reverse_only(x)
 
 
+def can_read(x: Tensor) -> bool:
+    """Whether Python can look at the values at all, if need be after waiting for a device."""
+    return reverse_only(x) and not x.is_meta and not (x.is_cuda and capturing())
+
+
 def can_keep_tensors() -> bool:
     """Whether a tensor that is built `apart` can serve later calls."""
     return not tracing() and _without_transforms is not None

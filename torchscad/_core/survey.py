@@ -8,6 +8,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from .transform import Transform
+
 SHORTEST = 16
 """On every axis: the length of that wavelet."""
 FEWEST = 16
@@ -47,6 +49,8 @@ class ByPlace(NamedTuple):
 class ByBand(NamedTuple):
     figures: Tensor
     """(rows, levels, bands of a level), from the finest level on. The diagonal band is the last."""
+    typical: Tensor
+    """(rows, levels): the diagonal band's. In a line with no quiet places, it does not look for any."""
     errors: Tensor
     """(rows, levels): their relative standard errors. Infinite where a row is too short for a level."""
     ceilings: Tensor
@@ -54,9 +58,20 @@ class ByBand(NamedTuple):
     is_steady: Tensor
     """(rows,): whether level 2 has no quiet stretches, as it has under speech."""
     spread: Tensor
-    """(rows,): the standard deviation of the signal."""
+    """(rows,): the standard deviation of the signal, without any hum."""
     is_rounded: Tensor
     """(rows,): whether the samples are coarsely quantised, which puts a floor under σ."""
+
+
+class ByView(NamedTuple):
+    """The σ that the quietest places allow, in a few views: through filters that some signals do not pass."""
+
+    figures: Tensor
+    """(rows, views, shares): from the quietest twentieth of the places, and from the quietest quarter."""
+    errors: Tensor
+    """Their relative standard errors. Infinite where a view has too few places."""
+    refined: Tensor
+    """(rows, views, 1): from all places that are about as quiet as those. It is nearer the truth."""
 
 
 class Survey(Protocol):
@@ -82,6 +97,21 @@ class Survey(Protocol):
 
     def by_band(self) -> ByBand:
         """In units of the mean σ, if the maps have a gain."""
+
+    def by_view(self, unit: Tensor) -> ByView:
+        """Of white noise, in units of the mean σ if the maps have a gain. `unit` is a rough (rows, 1) σ."""
+
+    def by_loudness(self, sigma: Tensor) -> tuple[ByView, ByView]:
+        """In units of this σ for each sample: where it is above its mean, and where it is below."""
+
+    def by_colour(self, sigma: Tensor, transform: Transform) -> ByView:
+        """In units of this σ by band of the transform. Each view is a fine band of a short wavelet."""
+
+    def extent(self) -> tuple[Tensor, Tensor]:
+        """For each row: its standard deviation, and how many samples it has."""
+
+    def is_clean(self) -> Tensor:
+        """(rows,): whether a signal only steps between values that it holds, and does not flicker."""
 
     def by_frames(self, length: int) -> Tensor:
         """(rows, 2): σ in the upper half of a spectrogram, from all moduli and without the largest."""

@@ -69,6 +69,13 @@ class Maps(NamedTuple):
     """The samples before a trend was taken off. Only they show silence and rounding."""
 
     @property
+    def known(self) -> Tensor | None:
+        """1 at the samples that were recorded: not in padding, nor in any gap."""
+        if self.bridges is None or self.weight is None:
+            return self.weight
+        return self.bridges.known * self.weight
+
+    @property
     def risk_weight(self) -> Tensor | None:
         """What each sample counts for in the risk. A sample that was filled in counts for nothing."""
         weight = self.weight if self.scored is None else self.scored

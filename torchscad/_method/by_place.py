@@ -6,9 +6,10 @@ from torch import Tensor
 from .._core.backend import Backend
 from .._core.formulas import column, confined, divisor, has_missing, split_sigma
 from .._core.types import replaced
+from ..noise._evidence import Evidence
 from ..noise._gaussian import Findings, Look
 from .rotation import pool_sigma
-from .types import Plan, Signals, Undo
+from .types import FirstPass, Plan, Signals, Undo
 
 
 class _Found(Undo):
@@ -18,10 +19,10 @@ class _Found(Undo):
     def signals(self, denoised: Tensor) -> Tensor:
         """Beside a peak the result may ring below all samples, and a count would then be negative."""
         x = self.before.x
-        if not self.plan.noise._keeps_floor or x.is_complex():
+        if self.look is None or self.look.counted is None or x.is_complex():
             return denoised
         least = column(x.flatten(1).amin(1), x)
-        return torch.where(denoised < least, least, denoised)
+        return torch.where(column(self.look.counted, x) & (denoised < least), least, denoised)
 
     def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
         """The course that was known beforehand, at the height that the method then measured."""
@@ -34,24 +35,34 @@ class _Found(Undo):
         return (column(local, x) if local.ndim == 1 else local) * column(factor, x)
 
     def findings(self, found: Findings) -> Findings:
-        x, given, maps, _ = self.before
+        x, given, maps = self.before.x, self.before.given, self.before.maps
         if given.sigma is not None and given.sigma.ndim > 1:
             return found
-        own = {} if self.look is None else self.look.findings
-        return found | own | self.plan.noise._against(x, maps, self.backend)
+        seen = {} if self.look is None else self.look.findings
+        return self.plan.noise._against(x, maps, self.backend) | found | seen
+
+
+def _first_pass(plan: Plan, signals: Signals, backend: Backend) -> tuple[Tensor, FirstPass | None]:
+    """The finest band's σ, for the screen. Where the method will see other signals, one level will do."""
+    is_final = plan.channels == plan.related == 1 and not plan.smooth_ends
+    transform = plan.transform if is_final else replaced(plan.transform, level=1)
+    evidence = Evidence.of(transform, signals.x, signals.maps, backend)
+    finest = evidence.finest()
+    return finest, FirstPass(evidence, finest) if is_final else None
 
 
 def find(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]:
-    x, given, maps, _ = signals
-    look = plan.noise._look(x, maps, plan.channels, backend) if given.sigma is None else None
+    x, given, maps = signals.x, signals.given, signals.maps
+    finest, first = _first_pass(plan, signals, backend) if plan.noise._screens else (None, None)
+    look = plan.noise._look(x, maps, plan.channels, finest, backend) if given.sigma is None else None
     local, undo = given.sigma if look is None else look.sigma, _Found(plan, signals, look, backend)
-    if local is None:
-        return signals, undo
-    return Signals(x, given, maps if local.ndim == 1 else replaced(maps, sigma=local), look), undo
+    if local is None or local.ndim == 1:
+        return Signals(x, given, maps, look, first), undo
+    return Signals(x, given, replaced(maps, sigma=local), look), undo
 
 
 def as_gain(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    x, given, maps, look = signals
+    x, given, maps, look, _ = signals
     if maps.sigma is None:
         return None
     by_sample = maps.sigma if given.sigma is None else confined(maps.sigma, lambda: has_missing(x))

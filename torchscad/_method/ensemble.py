@@ -30,7 +30,7 @@ class Blend(NamedTuple):
 
 
 def estimate(plan: Plan, signals: Signals, backend: Backend) -> Blend:
-    return finish(*begin(plan, signals, Evidence.of(plan.transform, signals.x, signals.maps, backend)))
+    return finish(*begin(plan, signals, noise_level.evidence_for(plan, signals, backend)))
 
 
 def begin(plan: Plan, signals: Signals, evidence: Evidence) -> tuple[Setting, Removal]:

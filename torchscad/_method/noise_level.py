@@ -2,12 +2,22 @@
 
 from torch import Tensor
 
+from .._core.backend import Backend
 from .._core.constants import constant
 from .._core.formulas import rms
 from .._core.transform import Transform
 from ..noise._evidence import Evidence
 from ..noise._gaussian import Findings, Hints
 from .types import Noise, Plan, Signals
+
+
+def evidence_for(plan: Plan, signals: Signals, backend: Backend) -> Evidence:
+    """The screen's transform is handed over once, so that its memory is freed as early as any other's."""
+    first = signals.first
+    if first is None or first.evidence is None:
+        return Evidence.of(plan.transform, signals.x, signals.maps, backend)
+    evidence, first.evidence = first.evidence, None
+    return evidence
 
 
 def measure(plan: Plan, evidence: Evidence, signals: Signals) -> Noise:
@@ -18,7 +28,9 @@ def measure(plan: Plan, evidence: Evidence, signals: Signals) -> Noise:
     elif given.sigma is not None:
         sigma = evidence.bands.confined(given.sigma[:, None])
     else:
-        sigma, found = plan.noise._by_band(evidence, Hints(given.sample, signals.look, plan.longest_window))
+        finest = None if signals.first is None else signals.first.finest
+        hints = Hints(given.sample, signals.look, plan.longest_window, finest)
+        sigma, found = plan.noise._by_band(evidence, hints)
         sigma = sigma if plan.noise.factor == 1 else sigma * plan.noise.factor
     return Noise(evidence.bridged(sigma), sigma, found)
 

@@ -114,7 +114,7 @@ def _with_components(
 
 def _with_constant_noise(plan: Plan, signals: Signals, backend: Backend) -> shrink.Estimate:
     """`shrink.estimate`, with no gradient through σ, which a loss would otherwise drive to 0."""
-    evidence = Evidence.of(plan.transform, signals.x, signals.maps, backend)
+    evidence = noise_level.evidence_for(plan, signals, backend)
     found = noise_level.measure(plan, replaced(evidence, bands=evidence.bands.detach()), signals)
     noise = Noise(found.sigma.detach(), found.whole.detach(), found.found)
     return shrink.Estimate(evidence, noise, shrink.choose(plan, evidence, noise, signals.given))
@@ -160,7 +160,7 @@ def _fit_one(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
 
 
 def _fit_ensemble(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
-    evidence = Evidence.of(plan.transform, signals.x, signals.maps, backend)
+    evidence = noise_level.evidence_for(plan, signals, backend)
     level_sigma, (setting, lead) = _level_sigma(evidence), ensemble.begin(plan, signals, evidence)
     del evidence  # before the other members take their own memory
     blend = ensemble.finish(setting, lead)

@@ -49,6 +49,6 @@ def passed_on(
         noise = coloured(signs, sigma.detach(), transform, backend)
         noise = noise if maps.gain is None else noise * maps.gain.detach().sqrt()
         noise = gaps.fill(noise, bridges.missing)[0]
-        kept = noise - (method(replaced(signals, x=x + _STEP * noise)) - removed).real / _STEP
+        kept = noise - (method(replaced(signals, x=x + _STEP * noise, first=None)) - removed).real / _STEP
         covariances.append(weighted_mean(noise * kept, weight))
     return torch.stack(covariances).mean(0)

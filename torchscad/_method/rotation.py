@@ -15,34 +15,81 @@ from .._core.precision import matmul
 from .._core.types import Bridges, Maps, replaced
 from .types import Plan, Signals, Undo
 
+_MOST_IN_A_MATRIX = 64
+"""For more channels an FFT takes over, since a matrix grows with the square of their number."""
+
 
 def _in_groups(rows: Tensor, channels: int) -> Tensor:
     return rows.reshape(-1, channels, rows.shape[1:].numel())
 
 
-class Rotation(NamedTuple):
-    matrix: Tensor
-    """Orthonormal, from each group's channels to the new ones."""
+def _cosine_sums(groups: Tensor, multiple: int, is_inverse: bool) -> Tensor:
+    """Real (groups, channels, samples) times the matrix cos(π · multiple · k (c + ½) / channels), by an FFT.
 
-    @property
-    def inverse(self) -> "Rotation":
-        return Rotation(self.matrix.mT)
-
-    def of(self, rows: Tensor) -> Tensor:
-        groups = _in_groups(rows, self.matrix.shape[-1])
-        return matmul(self.matrix.to(rows.dtype), groups).reshape(rows.shape)
-
-    def of_sigma(self, sigma: Tensor) -> Tensor:
-        """For noise that is independent between channels."""
-        groups = _in_groups(sigma, self.matrix.shape[-1])
-        return rms(groups, lambda variances: matmul(self.matrix.square(), variances)).reshape(sigma.shape)
+    The sum runs over c; or with `is_inverse`, over k.
+    """
+    channels = groups.shape[1]
+    k = torch.arange(channels, device=groups.device)
+    turn = torch.exp(-0.5j * math.pi * multiple / channels * k[:, None].to(groups.dtype))
+    if is_inverse:
+        return torch.fft.fft(groups * turn, 2 * channels // multiple, 1)[:, :channels].real
+    return (torch.fft.fft(groups, 2 * channels // multiple, 1)[:, :channels] * turn).real
 
 
 @cached
-def dct(channels: int, dtype: torch.dtype, device: torch.device) -> Rotation:
+def _matrix(channels: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     k = torch.arange(channels, dtype=dtype, device=device)
-    scale = ((1 + k[:, None].sign()) / channels).sqrt()
-    return Rotation(torch.cos(math.pi / channels * k[:, None] * (k + 0.5)) * scale)
+    return (
+        torch.cos(math.pi / channels * k[:, None] * (k + 0.5)) * ((1 + k[:, None].sign()) / channels).sqrt()
+    )
+
+
+class Rotation(NamedTuple):
+    """The orthonormal cosine transform of each group of channels."""
+
+    channels: int
+    is_inverse: bool = False
+
+    @property
+    def inverse(self) -> "Rotation":
+        return Rotation(self.channels, not self.is_inverse)
+
+    def _matrix(self, like: Tensor) -> Tensor:
+        matrix = _matrix(self.channels, real_dtype(like.dtype), like.device)
+        return matrix.mT if self.is_inverse else matrix
+
+    def _is_first(self, like: Tensor) -> Tensor:
+        return (torch.arange(self.channels, device=like.device) == 0)[:, None].to(like.dtype)
+
+    def of(self, rows: Tensor) -> Tensor:
+        groups = _in_groups(rows, self.channels)
+        if self.channels <= _MOST_IN_A_MATRIX:
+            return matmul(self._matrix(rows).to(rows.dtype), groups).reshape(rows.shape)
+        if rows.is_complex():
+            return torch.complex(self.of(rows.real), self.of(rows.imag))
+        scale = ((2 - self._is_first(rows)) / self.channels).sqrt()
+        turned = (
+            _cosine_sums(scale * groups, 1, True)
+            if self.is_inverse
+            else scale * _cosine_sums(groups, 1, False)
+        )
+        return turned.reshape(rows.shape)
+
+    def of_sigma(self, sigma: Tensor) -> Tensor:
+        """For noise that is independent between channels."""
+        return rms(_in_groups(sigma, self.channels), self._of_variances).reshape(sigma.shape)
+
+    def _of_variances(self, groups: Tensor) -> Tensor:
+        if self.channels <= _MOST_IN_A_MATRIX:
+            return matmul(self._matrix(groups).square(), groups)
+        # Twice a squared cosine is 1 plus the cosine of twice the angle.
+        others = 1 - self._is_first(groups)
+        ripple = (
+            _cosine_sums(others * groups, 2, True)
+            if self.is_inverse
+            else others * _cosine_sums(groups, 2, False)
+        )
+        return (groups.mean(1, keepdim=True) + ripple / self.channels).relu()
 
 
 def pool(rows: Tensor, channels: int) -> Tensor:
@@ -69,7 +116,7 @@ class _Back(Undo):
         return less(self.x, self.rotation.inverse.of(self.rotated - denoised))
 
     def risk(self, risk: Tensor) -> Tensor:
-        return pool(risk, self.rotation.matrix.shape[-1])
+        return pool(risk, self.rotation.channels)
 
     def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
         return self.rotation.inverse.of_sigma(sigma)
@@ -80,11 +127,11 @@ def _if_there(function: Callable[[Tensor], Tensor], values: Tensor | None) -> Te
 
 
 def rotate(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    (x, given, maps, look), channels = signals, plan.channels
+    (x, given, maps, look, _), channels = signals, plan.channels
     if channels == 1:
         return None
     dtype = real_dtype(x.dtype)
-    rotation = dct(channels, dtype, x.device)
+    rotation = Rotation(channels)
 
     def pooled(rows: Tensor) -> Tensor:
         return pool(rows, channels)

@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(plan: Plan, signals: Signals, backend: Backend) -> Estimate:
-    evidence = Evidence.of(plan.transform, signals.x, signals.maps, backend)
+    evidence = noise_level.evidence_for(plan, signals, backend)
     noise = noise_level.measure(plan, evidence, signals)
     return Estimate(evidence, noise, choose(plan, evidence, noise, signals.given))
 

@@ -24,12 +24,26 @@ _STEADY = 12
 """Steps on each side, whose mean chance seldom lowers by a third."""
 _ALONE = 0.6
 """Of a spike's height, more than this share rises above anything wider that it stands on."""
+_COPIES = 32
+"""Of the signal, that its windows may take up at a time."""
 
 
 def _windows(x: Tensor, dim: int, before: int, after: int, beyond: float) -> Tensor:
     """Along a new last axis, the samples around each."""
     padding = [0, 0] * (x.ndim - 1 - dim) + [before, after]
     return torch.nn.functional.pad(x, padding, value=beyond).unfold(dim, before + after + 1, 1)
+
+
+def _in_pieces(summary: Callable[..., Tensor], *windows: Tensor) -> Tensor:
+    """A summary of each window. That may copy them, so wide ones go a piece of the signal at a time."""
+    pieces = -(-int(windows[0].shape[-1]) // _COPIES)
+    if pieces == 1:
+        return summary(*windows)
+    sizes = [int(n) for n in windows[0].shape[1:-1]]
+    dim = 1 + sizes.index(max(sizes))
+    return torch.cat(
+        [summary(*each) for each in zip(*[w.chunk(pieces, dim) for w in windows], strict=True)], dim
+    )
 
 
 def _over_box(
@@ -43,7 +57,8 @@ def _background(x: Tensor, known: Tensor, reach: int, backend: Backend) -> Tenso
     for dim in range(1, x.ndim):
         mask = _windows(known, dim, reach, reach, False)
         # The back end takes no negative values. The medians of these two parts make up that of the whole.
-        above, below = (backend.median(_windows(part.relu(), dim, reach, reach, 0), mask) for part in (x, -x))
+        parts = [_windows(part.relu(), dim, reach, reach, 0) for part in (x, -x)]
+        above, below = (_in_pieces(backend.median, part, mask) for part in parts)
         x, known = above - below, mask.any(-1)
     return x
 
@@ -74,7 +89,9 @@ def _pace(x: Tensor, known: Tensor, reach: int, typical: Callable[[Tensor, Tenso
         is_step = _windows(known, dim, 1, 0, False).all(-1)
         steps = torch.where(is_step, x.diff(dim=dim, prepend=x.narrow(dim, 0, 1)).abs(), 0)
         paces.append(
-            typical(_windows(steps, dim, reach, reach, 0), _windows(is_step, dim, reach, reach, False))
+            _in_pieces(
+                typical, _windows(steps, dim, reach, reach, 0), _windows(is_step, dim, reach, reach, False)
+            )
         )
     return torch.stack(paces).mean(0)
 
@@ -100,7 +117,7 @@ def _find(x: Tensor, known: Tensor, sigma: Tensor, width: int, backend: Backend)
     # Beside an end or a gap the median is that of a place further in, where a slope has carried it away.
     offsets = torch.arange(-reach, reach + 1, dtype=x.dtype, device=x.device)
     masks = [_windows(known, dim, reach, reach, False) for dim in range(1, x.ndim)]
-    shift = sum([_mean(mask * offsets, mask).abs() for mask in masks])
+    shift = sum([_in_pieces(lambda own: _mean(own * offsets, own), mask).abs() for mask in masks])
     drift = 2 * shift * _pace(background, known, reach, _mean)  # there the median moves at half the pace
     # The signal's own pace spares narrow peaks and oscillation, and follows noise that varies.
     marks = marks & (height > _SUSPECT * _pace(x, known, 3 * width + 3, backend.median))

@@ -8,6 +8,7 @@ from .._core.backend import Backend
 from .._core.transform import Transform
 from .._core.types import Maps, Sharing
 from ..noise import NoiseModel
+from ..noise._evidence import Evidence
 from ..noise._gaussian import Findings, Look
 from ..rules import Rule
 from ..selection import Selector
@@ -37,6 +38,15 @@ class Signals(NamedTuple):
     maps: Maps
     look: Look | None = None
     """What the noise model has seen in the samples."""
+    first: "FirstPass | None" = None
+
+
+class FirstPass:
+    """The transform and the σ that the screen needed. The method takes them over, if nothing has changed."""
+
+    def __init__(self, evidence: Evidence, finest: Tensor) -> None:
+        self.evidence: Evidence | None = evidence
+        self.finest = finest
 
 
 class Undo:
@@ -129,7 +139,7 @@ class Plan(NamedTuple):
     @property
     def reads_values(self) -> bool:
         """Whether the host looks at values on the way, and so waits for the device."""
-        return self.related > 1
+        return self.related > 1 or self.noise._screens
 
     def held(self, value: Tensor) -> Tensor:
         """`value` as selection sees it: a constant, unless gradients are to follow the choice."""

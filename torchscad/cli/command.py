@@ -65,7 +65,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
         options |= {"wavelet": arguments.wavelet[0]} if arguments.fast else {"wavelets": arguments.wavelet}
     if arguments.band and not arguments.plot:
         raise ValueError("--band draws into the plot, so it needs --plot")
-    either(not arguments.fast, options)
+    either(not arguments.fast, arguments.sigma, options)
     return options | {"sigma": arguments.sigma}
 
 

@@ -2,39 +2,83 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core import checks
+from .._core import checks, screening
 from .._core.backend import Backend
+from .._core.dtypes import real_dtype
 from .._core.filters import orthonormal_taps
-from .._core.formulas import column, split_sigma
+from .._core.formulas import above_zero, column, split_sigma
 from .._core.overlap import carry_sigma
-from .._core.survey import BLOCK, SHORTEST
+from .._core.records import by_field
+from .._core.sampling import RARE
+from .._core.survey import BLOCK, SHORTEST, ByBand, Survey
 from .._core.transform import Transform
 from .._core.types import Maps, replaced
-from . import _colour, _gain
+from . import _ceiling, _colour, _gain
 from ._evidence import Evidence
 from ._gaussian import Findings, Hints, Look, NoiseModel
+
+_MARKS = ("coloured", "doubtful", "unclear", "lowered", "clean", "too_short")
+"""The findings that are true or false. `_diagnosis.py` says what each means."""
+
+
+class _Suspects(NamedTuple):
+    """The rows that get a survey. Where the marks cannot be read, all do, and the others' is dropped."""
+
+    marks: Tensor
+    numbers: Tensor | None
+
+    def of(self, record: Any) -> Any:
+        return record if self.numbers is None else by_field(lambda rows: rows[self.numbers], record)
+
+    def into(self, others: Tensor, found: Tensor) -> Tensor:
+        """What was found for these rows, with `others` for the rest."""
+        others = others.expand(self.marks.shape[0], *found.shape[1:])
+        if self.numbers is None:
+            return torch.where(column(self.marks, found), found, others)
+        return others.index_put((self.numbers,), found)
+
+    def alone(self, found: Tensor) -> Tensor:
+        """The same, with zeros for the rest."""
+        return self.into(found.new_zeros(()), found)
+
+
+def _screened(x: Tensor, maps: Maps, finest: Tensor, channels: int, backend: Backend) -> Tensor:
+    """The suspect rows. The screen knows nothing of gaps, and rotated channels share their noise."""
+    if x.shape[1:].numel() < screening.SHORTEST:
+        return finest[:, 0] > 0
+    marks = backend.screen(x, finest)
+    if maps.known is not None:
+        marks = marks | (maps.known.flatten(1).amin(1) < 1)
+    return marks if channels == 1 else marks.view(-1, channels).any(1).repeat_interleave(channels)
 
 
 def by_sample(x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor, Findings]:
     """σ from what is clearly there, which broadcasts to `x`; and the strengths of shot and varying noise."""
     survey = backend.survey(x, maps)
     groups = survey.by_height()
-    line, sigma = _gain.fit_line(groups), column(groups.unit, x)
-    varying = torch.zeros_like(groups.unit[:, 0])
-    shot = varying if x.is_complex() else _gain.shot_strength(groups, line)
-    if backend.may_hold(is_shot := shot > 1):
+    line, even = _gain.fit_line(groups), column(groups.unit, x)
+    sigma, varying = even, torch.zeros_like(groups.unit[:, 0])
+    shot = (
+        varying
+        if x.is_complex() or x.shape[1:].numel() < _gain.FEWEST_SAMPLES
+        else _gain.shot_strength(groups, line)
+    )
+    if backend.may_hold(is_shot := shot > 1, wait=True):
         sigma = torch.where(column(is_shot, x), _gain.sigma_at(survey.heights(), groups, line), sigma)
     if x.ndim == 2 and x.shape[1] >= _gain.FEWEST_BLOCKS * BLOCK:
         blocks = survey.by_place(sigma)
         varying = _gain.varying_strength(blocks)
-        if backend.may_hold(is_varying := varying > 1):
+        if backend.may_hold(is_varying := varying > 1, wait=True):
             sigma = torch.where(is_varying[:, None], sigma * _gain.course_of(blocks, x.shape[1]), sigma)
-    return sigma, {"shot": shot, "varying": varying}
+    if sigma is even:
+        return sigma, {"shot": shot, "varying": varying}
+    stands = ~_ceiling.refutes_gain(*survey.by_loudness(sigma))
+    return torch.where(column(stands, x), sigma, even), {"shot": shot * stands, "varying": varying * stands}
 
 
 @dataclass(frozen=True)
@@ -51,11 +95,18 @@ class Varying(NoiseModel):
                 "a sigma for each sample"
             )
 
-    def _look(self, x: Tensor, maps: Maps, channels: int, backend: Backend) -> Look | None:
+    def _look(
+        self, x: Tensor, maps: Maps, channels: int, finest: Tensor | None, backend: Backend
+    ) -> Look | None:
         if x.shape[1] < SHORTEST:
             return None
         survey = backend.survey(x, maps)
-        return Look(_gain.course_of(survey.by_place(), x.shape[1]) * survey.by_height().unit, {})
+        even = survey.by_height().unit
+        sigma = _gain.course_of(survey.by_place(), x.shape[1]) * even
+        return Look(torch.where(_ceiling.refutes_gain(*survey.by_loudness(sigma))[:, None], even, sigma), {})
+
+    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
+        return _ceiling.on_white(evidence.finest(), evidence), {}
 
 
 @dataclass(frozen=True)
@@ -68,49 +119,97 @@ class Auto(NoiseModel):
     """
 
     sparse_signal: bool = field(default=False, kw_only=True)
-    _keeps_floor: ClassVar[bool] = True
+    _screens: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.flag("sparse_signal", self.sparse_signal)
 
-    def _look(self, x: Tensor, maps: Maps, channels: int, backend: Backend) -> Look | None:
-        if min(x.shape[1:]) < SHORTEST:
+    def _look(
+        self, x: Tensor, maps: Maps, channels: int, finest: Tensor | None, backend: Backend
+    ) -> Look | None:
+        assert finest is not None  # since this model screens
+        marks = _screened(x, maps, finest, channels, backend)
+        suspects = _Suspects(marks, backend.marked(marks))
+        if suspects.numbers is not None and len(suspects.numbers) == 0:
             return None
-        sigma, strengths = by_sample(x, maps, backend)
-        is_even, colour = sigma.shape != x.shape, None
+        if min(x.shape[1:]) < SHORTEST:
+            return Look(None, {}, suspect=marks)
+        rows, row_maps = suspects.of(x), suspects.of(maps)
+        sigma, strengths = by_sample(rows, row_maps, backend)
+        is_even, colour = sigma.shape != rows.shape, None
         if channels > 1:  # once rotated, a channel of noise alone could not show that it is noise
-            gain = None if is_even else split_sigma(sigma, maps.weight)[1]
-            bands = backend.survey(x, replaced(maps, gain=gain)).excerpt().by_band()
-            colour = _colour.of_group(_colour.find(bands), channels) if bands.errors.shape[1] > 1 else None
-        return Look(sigma.flatten() if is_even else sigma, strengths, colour)
+            gain = None if is_even else split_sigma(sigma, row_maps.weight)[1]
+            bands = backend.survey(rows, replaced(row_maps, gain=gain)).excerpt().by_band()
+            colour = by_field(suspects.alone, _colour.of_group(_colour.find(bands), channels))
+        sigma = suspects.into(column(above_zero(finest), x), sigma)
+        strengths = {name: suspects.alone(strength) for name, strength in strengths.items()}
+        counted = (strengths["shot"] > 1) | suspects.alone(_are_counts(rows))
+        return Look(sigma.flatten() if is_even else sigma, strengths, colour, marks, counted)
 
     def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
-        x, backend = evidence.bands.signals, evidence.backend
-        plain = evidence.white(hints.window)
-        if hints.look is None:
-            return plain, {"too_short": torch.ones_like(plain[:, 0], dtype=torch.bool)}
-        bands = backend.survey(x, evidence.maps).excerpt().by_band()
-        white, is_lowered = _colour.white_sigma(bands, plain)
-        if bands.errors.shape[1] < 2:
-            return white, {"too_short": torch.ones_like(is_lowered)}
+        plain, look, backend = evidence.white(hints.window, hints.finest), hints.look, evidence.backend
+        if look is None or look.suspect is None:
+            return plain, {}
+        suspects = _Suspects(look.suspect, backend.marked(look.suspect))
+        findings = dict.fromkeys(_MARKS, torch.zeros_like(look.suspect))
+        if suspects.numbers is not None and len(suspects.numbers) == 0:  # they are all in other tiles
+            return plain, findings
+        survey = backend.survey(suspects.of(evidence.bands.signals), suspects.of(evidence.maps)).excerpt()
+        if min(evidence.transform.shape) < SHORTEST:
+            sigma = _ceiling.lowered(suspects.of(plain), survey.by_view(suspects.of(plain)))
+            sigma = _ceiling.if_too_short(sigma, *survey.extent())
+            return suspects.into(plain, sigma), findings | {"too_short": look.suspect}
+        sigma, found = self._surveyed(
+            survey, suspects.of(plain), suspects.of(look), evidence.transform, backend
+        )
+        return suspects.into(plain, sigma), {name: suspects.alone(found[name]) for name in _MARKS}
 
-        colour = _colour.find(bands) if hints.look.colour is None else hints.look.colour
-        is_noisy = plain[:, 0] > 0  # clean pulses fill every level, as noise does
-        is_coloured = (colour.is_likely if self.sparse_signal else colour.is_clear) & is_noisy
-        findings = {
+    def _surveyed(
+        self, survey: Survey, plain: Tensor, look: Look, transform: Transform, backend: Backend
+    ) -> tuple[Tensor, Findings]:
+        """σ of the suspect rows, given that of the white model."""
+        bands, is_clean = survey.by_band(), survey.is_clean() | (plain[:, 0] == 0)
+        colour = _colour.find(bands) if look.colour is None else look.colour
+        is_likely = colour.is_likely & ~is_clean
+        is_coloured = is_likely if self.sparse_signal else is_likely & colour.is_clear
+        sigma = plain
+        if backend.may_hold(is_coloured, wait=True):
+            levels = min(bands.errors.shape[1], _colour.MOST_LEVELS)
+            surveyed = Transform(orthonormal_taps("sym8"), transform.shape, levels, "symmetric", True)
+            claimed = _colour.coloured_sigma(bands, colour)
+            is_false = is_coloured & _ceiling.refutes_colour(survey.by_colour(claimed, surveyed))
+            is_likely, is_coloured = is_likely & ~is_false, is_coloured & ~is_false
+            sigma = carry_sigma(claimed, surveyed, transform)
+        is_lowered = is_white = ~is_coloured
+        if backend.may_hold(is_white, wait=True):
+            white, is_lowered = _white(survey, bands, plain)
+            sigma = torch.where(is_white[:, None], white * ~is_clean[:, None], sigma)
+        return sigma, {
             "coloured": is_coloured,
-            "doubtful": colour.is_likely & ~is_coloured,
-            "unclear": colour.rises & ~colour.is_likely,
-            "lowered": is_lowered & ~is_coloured,
-            "too_short": bands.errors[:, 1] == math.inf,
+            "doubtful": is_likely & is_white,
+            "unclear": colour.rises & ~is_likely & ~is_clean,
+            "lowered": is_lowered & is_white & ~is_clean,
+            "clean": is_clean,
+            "too_short": (bands.errors[:, 1] == math.inf) & ~is_clean,
         }
-        if not backend.may_hold(is_coloured):
-            return white, findings
-        levels = min(bands.errors.shape[1], _colour.MOST_LEVELS)
-        own = Transform(orthonormal_taps("sym8"), evidence.transform.shape, levels, "symmetric", True)
-        coloured = carry_sigma(_colour.coloured_sigma(bands, colour), own, evidence.transform)
-        return torch.where(is_coloured[:, None], coloured, white), findings
 
     def _against(self, x: Tensor, maps: Maps, backend: Backend) -> Findings:
-        return {}
+        """Nothing contradicts this model. These stand for the rows that needed no survey."""
+        nothing = torch.zeros(x.shape[0], dtype=real_dtype(x.dtype), device=x.device)
+        return dict.fromkeys(_MARKS, nothing > 0) | {"shot": nothing, "varying": nothing}
+
+
+def _are_counts(x: Tensor) -> Tensor:
+    """Whether many samples equal the least, as the zeros among sparse counts do."""
+    flat = x.real.flatten(1)
+    return (flat == flat.amin(1, keepdim=True)).sum(1) > 1 + RARE * flat.shape[1]
+
+
+def _white(survey: Survey, bands: ByBand, plain: Tensor) -> tuple[Tensor, Tensor]:
+    """The most white noise that the levels and the quietest places allow; and whether a level undercut it."""
+    sigma, is_lowered = _colour.white_sigma(bands, plain)
+    sigma = _ceiling.if_too_short(_ceiling.lowered(sigma, survey.by_view(plain)), *survey.extent())
+    return torch.where(
+        bands.is_rounded[:, None], sigma, _ceiling.under_rough_signal(sigma, bands)
+    ), is_lowered

@@ -19,6 +19,10 @@ _RISE = 1.12
 """Up to this step from level 1 to level 2, and three standard errors, the noise is white."""
 _STEEP = 3.0
 """A first step above this is a filter's, whatever else is seen."""
+_GENTLE = 1.75
+"""A step of a micrograph's noise that has no plateau. Those of a rough surface are larger."""
+_GRAIN = 2.0
+"""In a picture, a second step below this belongs to a grain of about one pixel, which is no texture."""
 _FLAT = 1.35
 """A step below this is on the plateau. One that is this many times the step before is signal."""
 _KNEE = 0.45
@@ -29,13 +33,24 @@ _DIP = 0.6
 """If a coarser level shows less than this share of the plateau, that was a bump of signal."""
 _SHARE = 0.6
 """The most of a signal's variance that may be called noise."""
-_OCTAVES, _LATEST_START, _LEVEL = 4, 4, 1.2
-"""Colour is clear if so many levels, from this one or a finer one on, stay under this times the first.
+_OCTAVES = 4
+"""Colour is clear if so many levels are level. An EEG has one flat step or two, and then rises again."""
 
-An EEG has one flat step or two, and then rises again.
-"""
-_LEEWAY = 1.75
-"""Standard errors on top of that. It is 1.5 of a decimated band's, which are larger than the survey's."""
+
+class _Plateau(NamedTuple):
+    """What makes levels a plateau."""
+
+    latest_start: int
+    """The coarsest level at which it may begin."""
+    most: float
+    """The others stay under this times the first."""
+    leeway: float
+    """Standard errors on top of that. If negative, chance counts against the plateau."""
+
+
+_BEHIND_A_FILTER = _Plateau(4, 1.3, 0.0)
+"""After a steep first step, which no natural signal makes by itself."""
+_OTHERWISE = _Plateau(3, 1.3, -0.25)
 _HIGH_PASSED = 1.3
 """Under white noise, the four finest levels lie within this factor. No resonance is so broad."""
 _RAISED = 1.15
@@ -77,14 +92,14 @@ def _has_shrunk(steps: Tensor) -> Tensor:
     return is_smaller.tril().any(2)
 
 
-def _has_flat_octaves(logs: Tensor, variances: Tensor) -> Tensor:
+def _has_flat_octaves(logs: Tensor, variances: Tensor, plateau: _Plateau) -> Tensor:
     """From the logarithm of each level's figure, and the square of its error."""
     if logs.shape[1] < _OCTAVES:
         return torch.zeros_like(logs[:, 0], dtype=torch.bool)
-    reach = _LATEST_START + _OCTAVES - 1
+    reach = plateau.latest_start + _OCTAVES - 1
     logs, variances = (each[:, :reach].unfold(1, _OCTAVES, 1) for each in (logs, variances))
     chance = (variances + variances[..., :1]).sqrt()
-    is_flat = torch.sub(logs - logs[..., :1], chance, alpha=_LEEWAY) < math.log(_LEVEL)
+    is_flat = torch.sub(logs - logs[..., :1], chance, alpha=plateau.leeway) < math.log(plateau.most)
     return (is_flat & (variances < math.inf)).all(2).any(1)
 
 
@@ -105,22 +120,30 @@ def find(survey: ByBand) -> Colour:
     end = first(_has_shrunk(steps), 1, 1)
     if count > 2:
         steepens = torch.sub(steps.diff(dim=1), chance[:, 1:], alpha=2) > math.log(_FLAT)
+        if not is_line:  # a picture's own detail may rise faster and faster too, but not so gently
+            steepens = steepens & (steps[:, :-1] < math.log(_GENTLE))
         end = torch.minimum(end, first(steepens, 1, 2))
     too_much = first(_explained(figures, survey.spread) > _SHARE, 0, 0)
     is_steep = steps[:, 0] > math.log(_STEEP)
-    if not is_line:  # a dim micrograph may be nearly all noise
-        too_much = torch.where(is_steep, never, too_much)
+    if not is_line and count > 2:  # a dim micrograph may be nearly all noise, of a fine grain
+        too_much = torch.where(is_steep & (steps[:, 1] < math.log(_GRAIN)), never, too_much)
     last = torch.where(plateau < too_much, plateau, end)
 
     top, beyond = _top_and_beyond(diagonal, errors, levels <= last[:, None])
     rises = steps[:, 0] > (3 * chance[:, 0]).clamp_min(math.log(_RISE))
-    is_likely = rises & (last < too_much) & (beyond > _DIP * top)
+    at_last = diagonal.gather(1, last.clamp_max(count - 1)[:, None])[:, 0]
+    is_likely = rises & (last < too_much) & (beyond.minimum(at_last) > _DIP * top)
     if not is_line:
         return Colour(rises, is_likely, is_likely, last, last == plateau)
     is_likely = (
         is_likely & (survey.is_steady | is_steep) & (diagonal[:, 1:3].amin(1) > _RISE * diagonal[:, 0])
     )
-    return Colour(rises, is_likely, is_likely & _has_flat_octaves(logs, variances), last, last == plateau)
+    is_flat = torch.where(
+        is_steep,
+        _has_flat_octaves(logs, variances, _BEHIND_A_FILTER),
+        _has_flat_octaves(logs, variances, _OTHERWISE),
+    )
+    return Colour(rises, is_likely, is_likely & is_flat, last, last == plateau)
 
 
 def _top_and_beyond(diagonal: Tensor, errors: Tensor, within: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from .._core.dtypes import widen
 from .._core.formulas import clipped, column, divisor, root, weighted_mean
 from .._core.survey import SHORTEST
 from .._core.types import Maps, replaced
-from . import _gain
+from . import _ceiling, _gain
 from ._evidence import Evidence
 from ._gaussian import Findings, Hints, Look, NoiseModel
 
@@ -82,7 +82,6 @@ class Shot(NoiseModel):
     gain: float | None = None
     offset: float | None = None
     read_noise: float = 0.0
-    _keeps_floor: ClassVar[bool] = True
     _signal_dependent: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -94,7 +93,9 @@ class Shot(NoiseModel):
         if checks.number("read_noise", self.read_noise) and self.offset is None:
             raise ValueError(f"read_noise={self.read_noise} needs offset too; give both, or neither")
 
-    def _look(self, x: Tensor, maps: Maps, channels: int, backend: Backend) -> Look | None:
+    def _look(
+        self, x: Tensor, maps: Maps, channels: int, finest: Tensor | None, backend: Backend
+    ) -> Look | None:
         if min(x.shape[1:]) < SHORTEST:
             return None
         survey = backend.survey(x, maps)
@@ -105,4 +106,11 @@ class Shot(NoiseModel):
         if self.gain is None:  # a slope that chance could give must not be carried out to a tall peak
             sure = (line.slope.clamp_min(0).square() - 4 * line.doubt).clamp_min(0)
             line = replaced(line, slope=sure / divisor(line.slope))
-        return Look(_gain.sigma_at(survey.heights(), groups, line), {})
+        sigma = _gain.sigma_at(survey.heights(), groups, line)
+        if self.gain is None:
+            is_false = _ceiling.refutes_gain(*survey.by_loudness(sigma))
+            sigma = torch.where(column(is_false, x), column(groups.unit, x), sigma)
+        return Look(sigma, {}, counted=torch.ones_like(groups.unit[:, 0], dtype=torch.bool))
+
+    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
+        return _ceiling.on_white(evidence.finest(), evidence), {}

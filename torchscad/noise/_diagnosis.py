@@ -38,10 +38,11 @@ def _where(marks: np.ndarray) -> str:
 
 def _of_auto(found: Found, options: dict[str, str]) -> str:
     nowhere = np.zeros(len(next(iter(found.values()))), bool)
-    marks = {name: found.get(name, nowhere).astype(bool) for name in ("coloured", *_DOUBTS)}
+    marks = {name: found.get(name, nowhere).astype(bool) for name in ("coloured", "clean", *_DOUBTS)}
     marks |= {name: found.get(name, nowhere) > 1 for name in ("shot", "varying")}
     kinds = {
         "white noise": ~np.any(list(marks.values()), 0),
+        "no noise": marks["clean"],
         "coloured noise": marks["coloured"],
         "shot noise, which grows with the signal,": marks["shot"],
         "varying noise, whose level changes along the signal,": marks["varying"],

@@ -77,9 +77,9 @@ class Evidence(NamedTuple):
     def finest(self) -> Tensor:
         return self.sigma((len(self.bands.grid.shapes) - 1,), tones=True)
 
-    def white(self, window: int) -> Tensor:
+    def white(self, window: int, finest: Tensor | None = None) -> Tensor:
         """The finest band's σ; or a spectrogram's, where that is lower beyond chance, as under a chirp."""
-        sigma, x, gain = self.finest(), self.bands.signals, self.maps.gain
+        sigma, x, gain = self.finest() if finest is None else finest, self.bands.signals, self.maps.gain
         if not window:
             return sigma
         figures = self.backend.survey(x, self.maps).by_frames(window)

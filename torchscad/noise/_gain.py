@@ -14,6 +14,8 @@ from .._core.survey import ByHeight, ByPlace
 
 FEWEST_BLOCKS = 4
 """A shorter signal cannot show that its noise varies."""
+FEWEST_SAMPLES = 256
+"""Nor can one with fewer show that its noise grows with its height."""
 _CLEAR = 12.0
 """The fall in χ² that shows shot noise. Chance gives that, with a rising line, once in 3000 signals."""
 _WIDEST = 1e3

@@ -12,6 +12,7 @@ from .._core.formulas import divisor, parts
 from .._core.survey import SHORTEST
 from .._core.transform import Transform, max_level
 from .._core.types import Maps
+from . import _ceiling
 from ._colour import Colour
 from ._evidence import Evidence
 
@@ -22,11 +23,15 @@ Findings = dict[str, Tensor]
 class Look(NamedTuple):
     """What a model learns from the samples, before channels are rotated."""
 
-    sigma: Tensor
+    sigma: Tensor | None
     """For each sample or each row, up to a factor."""
     findings: Findings
     colour: Colour | None = None
     """That of each row's group of channels."""
+    suspect: Tensor | None = None
+    """The rows that the screen has marked, if there may be any."""
+    counted: Tensor | None = None
+    """The rows that may hold counts, whose result must not fall below the least of them."""
 
 
 class Hints(NamedTuple):
@@ -37,6 +42,8 @@ class Hints(NamedTuple):
     look: Look | None
     window: int
     """The length of the ensemble's longest window, or 0."""
+    finest: Tensor | None = None
+    """The σ of the finest band, if the screen has measured it already."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +52,8 @@ class NoiseModel:
 
     factor: float = field(default=1.0, kw_only=True)
     _signal_dependent: ClassVar[bool] = False
-    _keeps_floor: ClassVar[bool] = False
-    """Whether it may meet counts, whose result must not fall below the least of them."""
+    _screens: ClassVar[bool] = False
+    """Whether it surveys only the rows that the screen marks, for which it waits for the device."""
     _counts_hum: ClassVar[bool] = False
     """Whether a steady tone goes into the level that it finds."""
 
@@ -60,8 +67,10 @@ class NoiseModel:
     def _check(self, shape: tuple[int, ...]) -> None:
         """Refuse signals of a shape that this model cannot work with."""
 
-    def _look(self, x: Tensor, maps: Maps, channels: int, backend: Backend) -> Look | None:
-        """For a model whose σ may change from sample to sample."""
+    def _look(
+        self, x: Tensor, maps: Maps, channels: int, finest: Tensor | None, backend: Backend
+    ) -> Look | None:
+        """For a model whose σ may change by sample. One that screens gets the `finest` band's σ."""
         return None
 
     def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
@@ -92,7 +101,8 @@ class White(NoiseModel):
 class Oversampled(NoiseModel):
     """One level in all bands: the largest that the finest `levels` show. `noise="oversampled"`.
 
-    For instruments that filter or oversample, and so leave the finest band nearly empty.
+    For instruments that filter or oversample, and so leave the finest band nearly empty. In a picture or a
+    volume, no band gets more than it shows itself.
     """
 
     levels: int = 3
@@ -103,7 +113,13 @@ class Oversampled(NoiseModel):
         checks.integer("levels", self.levels, 1)
 
     def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
-        return evidence.by_level(self.levels).amax(1, keepdim=True), {}
+        transform, count = evidence.transform, len(evidence.transform.shares)
+        measured = min(count, self.levels * transform.per_level)
+        figures = evidence.sigma(tuple(range(count - measured, count)))
+        largest = figures[:, transform.per_level - 1 :: transform.per_level].amax(1, keepdim=True)
+        shown = torch.cat([largest.expand(-1, count - measured), figures.minimum(largest)], 1)
+        # A picture's edges fill its fine bands too, so there a σ above a band's own would blur them.
+        return _ceiling.on_colour(largest if transform.per_level == 1 else shown, shown, evidence), {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,7 +153,8 @@ class Colored(NoiseModel):
                 size = weight.flatten(1).sum(1, keepdim=True) * transform.shares[-1 - depth * width]
                 sigma = torch.where(size >= self.min_size, sigma, levels[-1])
             levels.append(sigma)
-        return torch.cat(levels[-1:] * (transform.level - len(levels)) + levels[::-1], 1), {}
+        sigma = torch.cat(levels[-1:] * (transform.level - len(levels)) + levels[::-1], 1)
+        return _ceiling.on_colour(sigma, sigma, evidence), {}
 
 
 @dataclass(frozen=True, eq=False)

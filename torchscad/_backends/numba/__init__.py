@@ -14,13 +14,14 @@ from ..._core import sampling, scan
 from ..._core.backend import RIDGE
 from ..._core.formulas import Rule
 from ..._core.scan import BINS, GRID, Search
+from ..._core.screening import SHORTEST, STATISTICS, blocks
 from ..._core.transform import Transform
 from ..._core.types import Analysis, Bands, Places, Shrinkage
 from ..adjoints import PLAIN, Kernels, Pair, operations
 from ..autograd import Recorded, Settings
 from ..compiled import CompiledBackend, packed, varying_axes, whole
 from ..torch import measure
-from . import blending, descent, formulas, rule, runs, statistics
+from . import blending, descent, formulas, rule, runs, screening, statistics
 from .rule import SHORTEST_RUN
 from .running import array, bits, share_out
 from .statistics import STEP
@@ -115,6 +116,21 @@ class NumbaBackend(CompiledBackend):
         return measure.mended(
             sigma, torch.from_numpy(repeats), torch.from_numpy(suspect), bands, which, places, tones
         )
+
+    def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
+        samples, levels = array(x).reshape(len(x), -1), array(sigma).ravel()
+        size, out = samples.shape[1], np.empty(len(x), bool)
+        count, last = blocks(size)
+        tables = screening.limits(size, x.ndim - 1), screening.numbers(samples.dtype)
+
+        def work(begin: int, end: int) -> None:
+            rows = out[begin:end], samples[begin:end], levels[begin:end]
+            screening.screen(
+                *rows, count, last, *tables, np.empty(SHORTEST, samples.dtype), np.empty(STATISTICS)
+            )
+
+        share_out(work, len(out), 2 * len(out) * count * SHORTEST)
+        return torch.from_numpy(out)
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
         if self._recorded(values):

@@ -19,14 +19,17 @@ import torch
 from numba.extending import intrinsic
 from torch import Tensor
 
-from ..._core import sampling, scan
+from ..._core import sampling, scan, screening
 
 _INTEGERS = {(kind, size): np.dtype(f"{kind}{size}") for kind in "iu" for size in (4, 8)}
 _WORTH_A_THREAD = 1 << 17
 """Elements that take longer than handing them to another thread does."""
 # NaN and infinity keep their meaning. No kernel allocates, so none needs reference counts.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True, "_nrt": False}
-_SOURCES = *sorted(Path(__file__).parent.glob("*.py")), Path(scan.__file__), Path(sampling.__file__)
+_SOURCES = (
+    *sorted(Path(__file__).parent.glob("*.py")),
+    *[Path(str(each.__file__)) for each in (scan, sampling, screening)],
+)
 """Kernels call functions of these files, and compile their constants in."""
 _CHECKSUM = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 Flag = bool | None

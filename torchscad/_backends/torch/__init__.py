@@ -14,7 +14,7 @@ from ..._core.scan import Search
 from ..._core.transform import Transform
 from ..._core.types import Analysis, Bands, Maps, Places, Shrinkage
 from ..pieces import large_empty
-from . import apply, blend, count, descend, frames, measure, pyramid
+from . import apply, blend, count, descend, frames, measure, pyramid, screen
 from . import rule as elementwise
 from .survey import Survey
 
@@ -38,14 +38,20 @@ class TorchBackend:
             return DEVICE_TILE // (_PLAIN_FACTOR * max(4, x.element_size()) * footprint)
         return TILE // max(4, x.element_size()) // (16 if transform.stationary else 1) // transform.size
 
-    def may_hold(self, mask: Tensor) -> bool:
-        return not modes.free_to_read(mask) or bool(mask.any())
+    def may_hold(self, mask: Tensor, wait: bool = False) -> bool:
+        return not (modes.can_read if wait else modes.free_to_read)(mask) or bool(mask.any())
+
+    def marked(self, mask: Tensor) -> Tensor | None:
+        return mask.nonzero()[:, 0] if modes.can_read(mask) else None
 
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         return pyramid.analyse(transform.lean, x)
 
     def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
         return measure.measure(bands, which, places, tones)
+
+    def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return screen.screen(x, sigma)
 
     def survey(self, x: Tensor, maps: Maps) -> Survey:
         return Survey(x, maps, self)

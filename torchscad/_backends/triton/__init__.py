@@ -11,6 +11,7 @@ from ..._core.types import Analysis, Bands, Places, Shrinkage
 from ..compiled import NAMES, CompiledBackend, packed
 from ..torch import DEVICE_TILE
 from . import graph, ops
+from .average import MOST_THRESHOLDS
 from .blend import MOST_MEMBERS
 
 
@@ -23,8 +24,8 @@ class TritonBackend(CompiledBackend):
     def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
         return DEVICE_TILE // (4 * footprint)
 
-    def may_hold(self, mask: Tensor) -> bool:
-        return True
+    def may_hold(self, mask: Tensor, wait: bool = False) -> bool:
+        return not wait or super().may_hold(mask, wait)
 
     def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
         d, gain, weight = bands.packed, packed(places.gain), packed(places.weight)
@@ -33,6 +34,11 @@ class TritonBackend(CompiledBackend):
         x = bands.signals.detach() if bands.signals.requires_grad else bands.signals
         settings = bands.transform, NAMES[x.dtype], which, tones, self._recorded(d)
         return self._run("measure", settings, d, bands.local, x, gain, weight)[0]
+
+    def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return self._run(
+            "screen", (), *[each.detach() if each.requires_grad else each for each in (x, sigma)]
+        )[0]
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
         if self._recorded(values) or (values if groups is None else groups).shape[-1] > MOST:
@@ -49,6 +55,11 @@ class TritonBackend(CompiledBackend):
             return super().descend(counts, search)
         lam, a = self._run("descend", (search,), counts)[0].unbind()
         return lam, a
+
+    def average(self, counts: Tensor, lams: Tensor, gains: Tensor, start: Tensor) -> Tensor:
+        if len(lams) > MOST_THRESHOLDS:
+            return super().average(counts, lams, gains, start)
+        return self._run("average", (), counts, lams, gains, start)[0]
 
     def spectra(self, framing: Framing, x: Tensor) -> Tensor:
         if self._recorded(x):

@@ -9,7 +9,7 @@ from ..._core.types import Analysis, Places
 from ..adjoints import PLAIN, Kernels, Pair, bands_of, operations, shrinkage_of
 from ..autograd import Operation, Tensors
 from ..torch.measure import careful
-from . import apply, blend, count, descend, frames, measure, median, rule
+from . import apply, average, blend, count, descend, frames, measure, median, rule, screen
 from .transform import down, up
 
 OPERATIONS = operations(
@@ -53,6 +53,8 @@ OPERATIONS["measure"] = Operation(
     measure.measure, _plain_measure, _measure_backward, saved_inputs=1, saved_results=1, saves_slopes=True
 )
 OPERATIONS["median"] = Operation(median.median, PLAIN.median)
+OPERATIONS["screen"] = Operation(screen.screen, PLAIN.screen)
+OPERATIONS["average"] = Operation(average.average, PLAIN.average)
 OPERATIONS["blend"] = Operation(blend.blend, PLAIN.blend)
 OPERATIONS["count"] = Operation(
     count.count,

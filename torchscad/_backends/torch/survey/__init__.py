@@ -5,15 +5,20 @@ from torch import Tensor
 
 from ...._core.backend import Backend
 from ...._core.dtypes import widen
-from ...._core.formulas import column
-from ...._core.survey import ByBand, ByHeight, ByPlace
+from ...._core.formulas import above_zero, column, split_sigma
+from ...._core.survey import ByBand, ByHeight, ByPlace, ByView
+from ...._core.transform import Transform
 from ...._core.types import Maps, replaced, without_bridges
-from . import bands, fine, samples
+from . import bands, fine, samples, views
 
 _FEW_BRIDGES = 1.05
 """Where bridges raise the slow noise by more, the quietest stretches are those with the most gaps."""
 _MOSTLY_BRIDGES = 3.0
 """Where bridges raise the slow noise by this factor, they hide how the noise changes along the signal."""
+_FARTHEST = 1e15
+"""In σ. Samples are clipped to this, so that their squares stay finite."""
+_DIM = 0.5
+"""Places with under this share of the mean variance set no ceiling. A line fits black ones badly."""
 
 
 class Survey:
@@ -46,13 +51,12 @@ class Survey:
 
     def excerpt(self) -> "Survey":
         x, gain, weight, bridges = self.signals, self.maps.gain, self.maps.weight, self.maps.bridges
-        pick: samples.Pick = samples.box_excerpt
-        if x.ndim == 2:
-            pick, weight = samples.line_excerpt(widen(x), weight, self.backend)
-        elif weight is not None:
-            weight = pick(weight)
+        pick, weight = (samples.line_excerpt if x.ndim == 2 else samples.box_excerpt)(
+            widen(x), weight, self.backend
+        )
         if bridges is not None:
-            bridges = replaced(bridges, whole=pick(bridges.whole), bridged=pick(bridges.bridged))
+            parts = {name: pick(getattr(bridges, name)) for name in ("whole", "bridged", "known")}
+            bridges = replaced(bridges, **parts)
         maps = Maps(None if gain is None else pick(gain), weight, bridges=bridges)
         return Survey(pick(x), maps, self.backend)
 
@@ -89,14 +93,61 @@ class Survey:
             # Fewer samples stand behind each figure, and the correction has an error of its own.
             errors = errors * bridges.coarse[:, None]
         figures, ceilings = bands.figures(ways, errors)
+        spread, is_steady, typical = (
+            bands.spread_of(x, weight),
+            bands.is_steady(own, found, self.backend),
+            figures,
+        )
+        if x.ndim == 2:
+            typical = torch.where(is_steady[:, None], bands.without_quiet_places(ways, figures), figures)
         return ByBand(
             figures=figures.unflatten(1, (own.level, own.per_level)).flip(1),
+            typical=typical[:, own.per_level - 1 :: own.per_level].flip(1),
             errors=errors[:, :: own.per_level].flip(1),
             ceilings=ceilings[:, own.per_level - 1 :: own.per_level].flip(1),
-            is_steady=bands.is_steady(own, found, self.backend),
-            spread=bands.spread_of(x, weight),
+            is_steady=is_steady,
+            spread=bands.without_hum(spread, x, self.backend) if x.ndim == 2 else spread,
             is_rounded=samples.is_rounded(x, None if weight is None else weight > 0),
         )
+
+    def _in_units(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """The signals over a (rows, 1) σ, and the variance of their rounding in the same unit."""
+        x, unit = self._real()[0], above_zero(unit.detach())
+        floor = (samples.rounding_step(x.detach()) / unit[:, 0]).clamp_max(_FARTHEST).square() / 12
+        return (x / column(unit, x)).clamp(-_FARTHEST, _FARTHEST), floor
+
+    def by_view(self, unit: Tensor) -> ByView:
+        x, floor = self._in_units(unit)
+        found, gain = views.energies(x, self.maps.gain, self.maps.known, floor)
+        if self.maps.gain is not None:
+            found = replaced(found, usable=found.usable & (gain > _DIM))
+        figures, errors, refined = views.quietest(found, self.backend, refine=True)
+        unit = above_zero(unit.detach())[..., None]
+        return ByView(figures * unit, errors, refined * unit)
+
+    def by_loudness(self, sigma: Tensor) -> tuple[ByView, ByView]:
+        typical, gain = split_sigma(sigma.detach(), self.maps.weight)
+        part = Survey(self.signals.detach(), replaced(self.maps, gain=gain), self.backend).excerpt()
+        x, floor = part._in_units(typical[:, None])
+        found, gain = views.energies(x, part.maps.gain, part.maps.known, floor)
+        loud, quiet = (replaced(found, usable=found.usable & marks) for marks in (gain > 1, gain <= 1))
+        return views.quietest(loud, self.backend), views.quietest(quiet, self.backend)
+
+    def by_colour(self, sigma: Tensor, transform: Transform) -> ByView:
+        unit = sigma.detach().amax(1, keepdim=True)
+        x, floor = self._in_units(unit)
+        found = views.in_bands(
+            x.detach(), sigma.detach() / above_zero(unit), transform, self.maps, floor, self.backend
+        )
+        return views.quietest(found, self.backend)
+
+    def extent(self) -> tuple[Tensor, Tensor]:
+        x, known = self._real()[0], self.maps.known
+        samples = (torch.ones_like(x) if known is None else known).flatten(1).sum(1)
+        return bands.spread_of(x, known), samples
+
+    def is_clean(self) -> Tensor:
+        return samples.is_clean(self._real()[0].detach())
 
     def by_frames(self, length: int) -> Tensor:
         weight, bridges = self.maps.weight, self.maps.bridges

@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d
 
 from ...._core import overlap, sampling
 from ...._core.backend import Backend
-from ...._core.constants import cached, constant
+from ...._core.constants import cached, cached_if_small, constant
 from ...._core.formulas import above_zero, column, raised, unit_for, weighted_mean
 from ...._core.framing import Framing
 from ...._core.survey import FEWEST, SHORTEST
@@ -27,6 +27,10 @@ _TRIMMED = math.sqrt(-2 * math.log(17 / 32))
 _TILES = {1: (avg_pool1d, 32), 2: (avg_pool2d, 8), 3: (avg_pool3d, 4)}
 _WINDOW, _FRAMES, _TONE = 256, 48, 15
 """The spectrogram's window, about its most frames, and twice the frequencies that a tone may cover."""
+_TONE_RAISES = 1.5
+"""A median that is this many times a spectrogram's floor is more than chance."""
+_SLOWEST_HUM, _HUM_BINS, _HUM = 128, 32, 8.0
+"""A hum has at most this period, and stands this many times above the median power of so many frequencies."""
 
 
 class Measures(NamedTuple):
@@ -39,9 +43,10 @@ class Measures(NamedTuple):
 
 
 def depth(shape: tuple[int, ...]) -> int:
+    """Three levels even of a short signal: they are too few to show colour, but can show a rough signal."""
     levels = range(1, 9 if len(shape) == 1 else 5)
     fitting = [j for j in levels if math.prod(shape) >= FEWEST << j * len(shape)]
-    return max(1, min(len(fitting), max_level(min(shape), SHORTEST, True)))
+    return min(max(3, len(fitting)), max_level(min(shape), SHORTEST, True))
 
 
 def errors(own: Transform, count: Tensor) -> Tensor:
@@ -100,7 +105,7 @@ def _medians(own: Transform, magnitude: Tensor, usable: Tensor, backend: Backend
     return plain, backend.median(sample, _taken(quiet, tiles) & marked)
 
 
-@cached
+@cached_if_small(lambda length, *_: length)
 def _window(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Its side lobes fall fast. It is scaled so that noise gives the median that it gives in a band."""
     window = torch.sin(math.pi * (torch.arange(length, dtype=dtype, device=device) + 0.5) / length) ** 4
@@ -146,6 +151,20 @@ def spread_of(x: Tensor, weight: Tensor | None) -> Tensor:
     return raised(unit * weighted_mean(centred.square(), weight).sqrt(), 1)
 
 
+def without_hum(spread: Tensor, x: Tensor, backend: Backend) -> Tensor:
+    """The standard deviation of each line, less its steady tones where those are most of it."""
+    n = int(x.shape[1])
+    if n < _WINDOW:
+        return spread
+    scaled = x.detach() / spread[:, None]
+    power = torch.fft.rfft((scaled - scaled.mean(1, keepdim=True)) * _window(n, x.dtype, x.device)).abs() ** 2
+    slow, fast = power[:, : n // _SLOWEST_HUM], power[:, n // _SLOWEST_HUM :]
+    fast = fast[:, : fast.shape[1] // _HUM_BINS * _HUM_BINS].unflatten(1, (-1, _HUM_BINS))
+    calm = fast.minimum(_HUM * backend.median(fast)[..., None]).sum((1, 2)) + slow.sum(1)
+    share = calm / above_zero(power.sum(1))
+    return torch.where(share < 0.5, spread * share.sqrt(), spread)
+
+
 def _ceiling(shown: Tensor, error: Tensor) -> Tensor:
     """Four standard errors up, and more for a median of few values, which strays further down than up."""
     own = constant(_ERRORS[: shown.shape[0]], error.dtype, error.device)[:, None, None] * error
@@ -177,6 +196,16 @@ def figures(ways: list[Tensor], error: Tensor) -> tuple[Tensor, Tensor]:
     for k in range(1, len(ways)):
         figure = torch.where(with_margin[k - 1] < figure, ways[k], figure)
     return figure / sampling.MEDIANS[1], _ceiling(shown, error) / raised(figure.detach(), 1)
+
+
+def without_quiet_places(ways: list[Tensor], figure: Tensor) -> Tensor:
+    """Each band's median, unless a spectrogram shows that a tone has raised it."""
+    plain = (
+        ways[0]
+        if len(ways) < 3
+        else torch.where(_TONE_RAISES * raised(ways[2], math.inf) < ways[0], ways[2], ways[0])
+    )
+    return figure.maximum(plain / sampling.MEDIANS[1])
 
 
 def by_frames(x: Tensor, length: int, weight: Tensor | None, backend: Backend) -> Tensor:

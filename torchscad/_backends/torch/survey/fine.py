@@ -1,5 +1,6 @@
 """What the finest coefficients show: how σ changes with the signal's height, and along the signal."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -45,11 +46,15 @@ def by_height(fine: Fine, backend: Backend) -> ByHeight:
     each = fine.height, fine.magnitude[:, -1], fine.usable
     height, magnitude, usable = (sampling.thin(values[independent]) for values in each)
     count = max(1, min(_GROUPS, height.shape[1] // _GROUP))
-    order = backend.order(height.detach())[:, height.shape[1] % count :]
-    magnitude, usable = (values.gather(1, order).unflatten(1, (count, -1)) for values in (magnitude, usable))
+    # Only usable coefficients are ranked. Padding repeats the signal, and its ties would decide the groups.
+    order = backend.order(torch.where(usable, height.detach(), math.inf))
+    edges = torch.arange(count + 1, device=order.device) * usable.sum(1, keepdim=True) // count
+    ranks = edges[:, :-1, None] + torch.arange(-(-int(height.shape[1]) // count), device=order.device)
+    members = order.gather(1, ranks.flatten(1).clamp_max(height.shape[1] - 1))
+    magnitude, usable = magnitude.gather(1, members).view(ranks.shape), ranks < edges[:, 1:, None]
     sigma, sizes = backend.median(magnitude, usable) / sampling.MEDIANS[1], usable.sum(2, dtype=height.dtype)
     unit = (sigma.detach() * sizes).sum(1, keepdim=True) / sizes.sum(1, keepdim=True).clamp_min(1)
-    unit, middles = above_zero(unit), height.gather(1, order[:, usable.shape[2] // 2 :: usable.shape[2]])
+    unit, middles = above_zero(unit), height.gather(1, order.gather(1, (edges[:, :-1] + edges[:, 1:]) // 2))
     return ByHeight(
         unit, middles / unit, (sigma / unit).square().clamp_min(1e-6), sizes / (2 * sampling.ERROR) ** 2
     )

@@ -11,6 +11,7 @@ from ...._core import sampling
 from ...._core.backend import Backend
 from ...._core.constants import cached
 from ...._core.filters import orthonormal_taps
+from ...._core.formulas import column, raised
 from ...._core.survey import BLOCK
 from ...._core.transform import Transform
 
@@ -20,6 +21,10 @@ _BELL = tuple([math.exp(-0.5 * ((tap - 5) / 1.5) ** 2) for tap in range(10)])
 _BLUR = tuple([value / sum(_BELL) for value in _BELL])
 _HIGHEST = tuple([math.sin(math.pi * (tap + 0.5) / 16) ** 2 * (-1) ** tap for tap in range(16)])
 """A filter for the top fifth of the frequencies."""
+_LONE = 1 / 3
+"""In noise, most changes are followed by another at once. Among clean steps, under this share are."""
+_FLICKER = 1 / 8
+"""Rounded noise undoes more than this share of its changes within two samples."""
 Pick = Callable[[Tensor], Tensor]
 
 
@@ -44,32 +49,91 @@ def is_rounded(x: Tensor, usable: Tensor | None) -> Tensor:
     return count_of(repeats & usable[..., 1:]) > sampling.FLAT * count_of(usable)
 
 
+def moves(x: Tensor) -> Tensor:
+    """1 at the samples that differ from the one before, along the last axis, and otherwise 0."""
+    return pad((x[..., 1:] != x[..., :-1]).to(x.dtype), (1, 0), value=1)
+
+
+def rounding_step(x: Tensor) -> Tensor:
+    """Each row's least change, if so many samples repeat that it may be rounded to that. Otherwise 0."""
+    change = x.diff(dim=-1).abs().flatten(1)
+    least = raised(change, math.inf).amin(1).nan_to_num(0, 0)
+    return least * (count_of(change == 0) > sampling.RARE * change.shape[1])
+
+
+def is_clean(x: Tensor) -> Tensor:
+    """Whether a signal has just two values; or holds each value for a while, and does not flicker."""
+    change = x.diff(dim=-1)
+    size, changes = change.abs(), count_of(change != 0)
+    is_held = count_of((change[..., 1:] != 0) & (change[..., :-1] != 0)) < _LONE * changes
+    is_one_step = (size > 0) & (size < 1.1 * column(rounding_step(x), x))
+    is_undone = (x[..., 2:-1] == x[..., :-3]) | (x[..., 3:] == x[..., :-3])
+    flickers = (count_of(is_one_step[..., :-2] & is_undone) > _FLICKER * changes) & (
+        2 * count_of(is_one_step) >= changes
+    )
+    low, high = column(x.flatten(1).amin(1), x), column(x.flatten(1).amax(1), x)
+    return (is_held & ~flickers) | (count_of((x > low) & (x < high)) == 0)
+
+
 def _moving(x: Tensor) -> Tensor:
     """The samples of a line in blocks that are not silent throughout."""
     moves = pad(x[:, 1:] != x[:, :-1], (1, -x.shape[1] % BLOCK)).unflatten(1, (-1, BLOCK))
     return moves.any(2, keepdim=True).expand_as(moves).flatten(1)[:, : x.shape[1]]
 
 
-def line_excerpt(x: Tensor, weight: Tensor | None, backend: Backend) -> tuple[Pick, Tensor | None]:
-    """How to pick a line's live samples, and the weight of what is picked.
+def _spread_over(live: Tensor, stretches: int, length: int) -> tuple[Tensor, Tensor]:
+    """Places along the last axis, in a few stretches of those that are live; and which are no repeats.
 
-    Of many, a few stretches are joined. Few are repeated back and forth, with a weight of 0 in the repeats.
+    Too few live ones are repeated back and forth.
     """
-    (stretches, length), n = _STRETCHES[1], int(x.shape[1])
-    live = None if weight is None else weight > 0.5
-    if n > stretches * length:
-        live = _moving(x) if live is None else live & _moving(x)
-    if live is None or not backend.may_hold(~live):
-        return box_excerpt, None
-    running, slots = live.cumsum(1), torch.arange(min(n, stretches * length), device=x.device)
+    n = int(live.shape[1])
+    running, slots = live.cumsum(1), torch.arange(min(n, stretches * length), device=live.device)
     count = running[:, -1:].clamp_min(1)
     share, turn = count // stretches, slots % (2 * count)
     spread = slots // length * share + (share - length) // 2 + slots % length
     ranks = torch.where(count > len(slots), spread, torch.minimum(turn, 2 * count - 1 - turn))
     by_rank = torch.zeros_like(pad(running, (0, 1)))
-    by_rank = by_rank.scatter(1, running * live, torch.arange(n, device=x.device).expand_as(running))
-    places = by_rank.gather(1, ranks + 1)
-    return lambda values: values.gather(1, places), (slots < count).to(x.real.dtype)
+    by_rank = by_rank.scatter(1, running * live, torch.arange(n, device=live.device).expand_as(running))
+    return by_rank.gather(1, ranks + 1), slots < count
+
+
+def line_excerpt(x: Tensor, weight: Tensor | None, backend: Backend) -> tuple[Pick, Tensor | None]:
+    """How to pick a line's live samples, and the weight of what is picked, which is 0 in repeats."""
+    (stretches, length), n = _STRETCHES[1], int(x.shape[1])
+    live = None if weight is None else weight > 0.5
+    if n > stretches * length:
+        live = _moving(x) if live is None else live & _moving(x)
+    if live is None or not backend.may_hold(~live):
+        return _evenly, None
+    places, is_first = _spread_over(live, stretches, length)
+    return lambda values: values.gather(1, places), is_first.to(x.real.dtype)
+
+
+def box_excerpt(x: Tensor, weight: Tensor | None, backend: Backend) -> tuple[Pick, Tensor | None]:
+    """The same in more axes. Along each long one, the slices that are empty or missing are left out."""
+    (stretches, length), dims = _STRETCHES[x.ndim - 1], range(1, x.ndim)
+    long = [dim for dim in dims if x.shape[dim] > stretches * length]
+    if not long:
+        return lambda values: values, weight
+    live = pad(x[..., 1:] != x[..., :-1], (1, 0))
+    live, chosen = live if weight is None else live & (weight > 0.5), []
+    for dim in long:
+        slices = live.sum([other for other in dims if other != dim], dtype=torch.int32)
+        places, is_first = _spread_over(4 * slices >= slices.amax(1, keepdim=True), stretches, length)
+        shape = [-1, *[stretches * length if other == dim else 1 for other in dims]]
+        chosen.append((dim, places.view(shape), is_first.view(shape)))
+
+    def pick(values: Tensor) -> Tensor:
+        for dim, places, _ in chosen:
+            sizes = [places.shape[dim] if axis == dim else n for axis, n in enumerate(values.shape)]
+            values = values.gather(dim, places.expand(sizes))
+        return values
+
+    picked = None if weight is None else pick(weight)
+    for _, _, is_first in chosen:
+        if backend.may_hold(~is_first):
+            picked = (torch.ones_like(pick(x.real)) if picked is None else picked) * is_first
+    return pick, picked
 
 
 @cached
@@ -78,12 +142,10 @@ def _stretches(n: int, count: int, length: int, device: torch.device) -> Tensor:
     return (starts[:, None] + torch.arange(length, device=device)).flatten()
 
 
-def box_excerpt(x: Tensor) -> Tensor:
-    """A few evenly spread stretches of each long axis, joined."""
-    count, length = _STRETCHES[x.ndim - 1]
-    for dim, n in enumerate(shape_of(x), 1):
-        x = x if n <= count * length else x.index_select(dim, _stretches(n, count, length, x.device))
-    return x
+def _evenly(x: Tensor) -> Tensor:
+    """A few evenly spread stretches of a long line, joined."""
+    (count, length), n = _STRETCHES[1], int(x.shape[1])
+    return x if n <= count * length else x.index_select(1, _stretches(n, count, length, x.device))
 
 
 def transform(x: Tensor, level: int) -> Transform:

@@ -1,0 +1,109 @@
+"""The kernel of the screen. `torch/screen.py` is the definition."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..._core import screening
+from .launching import Block, Float, Int, Ptr, dense, kernel, launch, prepared
+
+_BLOCK = tl.constexpr(screening.BLOCK)
+_FIRST, _SECOND = tl.constexpr(screening.FIRST), tl.constexpr(screening.SECOND)
+_TIGHT, _FARTHEST = tl.constexpr(screening.TIGHT), tl.constexpr(screening.FARTHEST)
+
+
+@triton.jit
+def _smallness(u: Block) -> Block:
+    return tl.maximum(1 - tl.abs(u), 0.0)
+
+
+@triton.jit
+def _clipped(u: Block) -> Block:
+    return tl.clamp(u, -1.0, 1.0)
+
+
+@triton.jit
+def _sample(at: Ptr, origin: Float, scale: Float) -> Block:
+    return tl.clamp((tl.load(at).to(tl.float32) - origin) * scale, -_FARTHEST, _FARTHEST)
+
+
+@triton.jit
+def _bend(before: Block, middle: Block, after: Block) -> Block:
+    return _SECOND * (before + after - 2 * middle)
+
+
+@triton.jit
+def _allows(limits: Ptr, number: Int, value: Float) -> Int:
+    return (tl.load(limits + 2 * number) <= value) & (value <= tl.load(limits + 2 * number + 1))
+
+
+@kernel
+def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size: Int, count: Int) -> None:
+    """One warp takes a row, a block at a time."""
+    x += tl.program_id(0).to(tl.int64) * size
+    sigma, origin = tl.load(sigmas + tl.program_id(0)), tl.load(x).to(tl.float32)
+    scale, small, by_block = 1 / sigma, 0.0, 0.0
+    tight = tl.zeros((_BLOCK,), tl.float32)
+    flat, slow, drift, bursts = tight, tight, tight, tight
+    lag_3, lag_4, lag_5, lag_6 = tight, tight, tight, tight
+    heights, squares, by_height = tight, tight, tight
+    for block in range(count):
+        at = x + tl.load(starts + block) + tl.arange(0, _BLOCK)
+        x0, x1, x2 = (
+            _sample(at, origin, scale),
+            _sample(at + 1, origin, scale),
+            _sample(at + 2, origin, scale),
+        )
+        x3, x4 = _sample(at + 3, origin, scale), _sample(at + 4, origin, scale)
+        x5, x6 = _sample(at + 5, origin, scale), _sample(at + 6, origin, scale)
+        x7, x8 = _sample(at + 7, origin, scale), _sample(at + 8, origin, scale)
+        bend, later, height = _bend(x0, x1, x2), _bend(x3, x4, x5), x0 + x1 + x2
+        smallness = _smallness(bend)
+        here = tl.sum(smallness)
+        small += here
+        by_block += here * here
+        tight += _smallness(_TIGHT * bend)
+        flat += _smallness(_TIGHT * _FIRST * (x1 - x0))
+        slow += _smallness(_bend(x0, x4, x8))
+        drift += _smallness(_FIRST * (x8 - x0))
+        lag_3 += _clipped(bend) * _clipped(later)
+        lag_4 += _clipped(bend) * _clipped(_bend(x4, x5, x6))
+        lag_5 += _clipped(bend) * _clipped(_bend(x5, x6, x7))
+        lag_6 += _clipped(bend) * _clipped(_bend(x6, x7, x8))
+        bursts += smallness * _smallness(later)
+        heights += height
+        squares += height * height
+        by_height += height * smallness
+
+    share = 1.0 / (count * _BLOCK)
+    typical, mean_height = small * share, tl.sum(heights) * share
+    spread = tl.sqrt(tl.maximum(tl.sum(squares) * share - mean_height * mean_height, 1e-30))
+    passes = _allows(limits, 0, typical)
+    passes &= _allows(limits, 1, tl.sum(tight) * share)
+    passes &= _allows(limits, 2, tl.sum(flat) * share)
+    passes &= _allows(limits, 3, tl.sum(slow) * share - typical)
+    passes &= _allows(limits, 4, tl.sum(drift) * share - typical)
+    passes &= _allows(limits, 5, tl.sum(bursts) * share - typical * typical)
+    passes &= _allows(limits, 6, by_block * share / _BLOCK - typical * typical)
+    passes &= _allows(limits, 7, (tl.sum(by_height) * share - mean_height * typical) / spread)
+    passes &= _allows(limits, 8, tl.sum(lag_3) * share)
+    passes &= _allows(limits, 9, tl.sum(lag_4) * share)
+    passes &= _allows(limits, 10, tl.sum(lag_5) * share)
+    passes &= _allows(limits, 11, tl.sum(lag_6) * share)
+    tl.store(out + tl.program_id(0), (sigma > 0) & ~passes)
+
+
+@prepared
+def _tables(size: int, dims: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    count, last = screening.blocks(size)
+    starts = [block * last // max(count - 1, 1) for block in range(count)]
+    limits = torch.tensor(screening.limits(size, dims), dtype=torch.float32, device=device)
+    return torch.tensor(starts, dtype=torch.int32, device=device), limits
+
+
+def screen(x: Tensor, sigma: Tensor) -> list[Tensor]:
+    size, out = int(x.shape[1:].numel()), x.new_empty(x.shape[0], dtype=torch.bool)
+    starts, limits = _tables(size, x.ndim - 1, x.device)
+    launch(screen_kernel, x.shape[0], out, *dense(x, sigma), starts, limits, size, len(starts), num_warps=1)
+    return [out]

@@ -1,0 +1,70 @@
+"""The screen: a few sums over a row's samples, which say whether it is plain white noise on a sparse signal.
+
+A row that passes needs no survey. All back ends share these blocks and limits, and `torch/screen.py` is
+the definition of the statistics.
+"""
+
+import math
+
+from .constants import remembered
+
+BLOCK = 32
+"""Neighbouring places at which the differences are taken."""
+REACH = 8
+"""How far beyond its place a difference looks."""
+SHORTEST = BLOCK + REACH
+"""A shorter row cannot pass."""
+STATISTICS = 12
+LAGS = (3, 4, 5, 6)
+"""At these, the second differences of white noise are uncorrelated. Those of a few tones are not."""
+FIRST, SECOND = math.sqrt(1 / 2), math.sqrt(1 / 6)
+"""They give a first and a second difference the σ of the samples."""
+TIGHT = 3.0
+"""Times a difference, so that only much smaller ones count as small."""
+FARTHEST = 1e6
+"""In σ. Heights are clipped to this, so that their squares stay finite."""
+
+_MOST_BLOCKS = 128
+_SMALL, _VERY_SMALL = 0.3687, 0.1318
+"""The mean of max(0, 1 - |u|) under unit noise u, and the same of `TIGHT` u."""
+_BLOCK_VARIANCE = 0.0055
+"""Of a block's mean of the first of those."""
+_CHANCE = {512: 4.5, 256: 3.0, 0: 2.3}
+"""Standard errors, from so many samples on. A large batch of long rows should have no suspect by chance,
+since one costs a survey. In a short row, so wide a margin would let a signal through."""
+_SHORT, _DRIFT = 256, 0.14
+"""In so few samples chance could hide a rough signal, so there any strong signal is suspect."""
+
+
+@remembered
+def blocks(size: int) -> tuple[int, int]:
+    """How many blocks a row gets, and where the last one starts. The others are spread evenly before it."""
+    return min(-(-(size - REACH) // BLOCK), _MOST_BLOCKS), size - SHORTEST
+
+
+@remembered
+def limits(size: int, dims: int) -> tuple[tuple[float, float], ...]:
+    """The least and the most of each statistic in a row that passes.
+
+    The spreads were simulated on white noise. The fixed allowances are for the edges and peaks of a signal.
+    """
+    count = blocks(size)[0]
+    errors = max([each for fewest, each in _CHANCE.items() if size >= fewest])
+    chance = errors / math.sqrt(min(size - REACH, count * BLOCK))
+    # In more axes, σ itself rests on fewer coefficients.
+    with_sigma = max(chance, errors * math.sqrt(4**dims / 3 / size))
+
+    def around(expected: float, allowed: float) -> tuple[float, float]:
+        return expected - allowed, expected + allowed
+
+    return (
+        around(_SMALL, 0.01 + 0.4 * with_sigma),
+        around(_VERY_SMALL, 0.28 * with_sigma),
+        (-math.inf, _VERY_SMALL + 0.28 * with_sigma),
+        (-0.03 - 0.5 * chance, 0.5 * chance),
+        (-_DRIFT if size < _SHORT else -math.inf, math.inf),
+        (-math.inf, 0.003 + 0.13 * chance),
+        (-math.inf, 0.001 + _BLOCK_VARIANCE * (1 + errors * math.sqrt(2 / count) + 8 / count)),
+        around(0, 0.01 + 0.38 * chance),
+        *[around(0, 0.72 * chance) for _ in LAGS],
+    )

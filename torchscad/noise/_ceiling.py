@@ -1,0 +1,113 @@
+"""Decisions on whether a σ is too high: noise is at most what the quietest places allow."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core.formulas import above_zero, root
+from .._core.survey import SHORTEST, ByBand, ByView, Survey
+from ._evidence import Evidence
+
+_CHANCE = 3.5
+"""Standard errors by which a figure must undercut a claim."""
+_MOST_CHANCE = math.log(1.6)
+"""No more is allowed for chance, however short the signal. To erase it is worse than to leave its noise."""
+_TOO_HIGH = 1.2
+"""Real noise is never quite white, so a σ stands unless it is this many times a figure."""
+_UNEVEN = 0.7
+"""Noise that is claimed for some places or bands must show at least this share of it in every view."""
+_HIDDEN = 2.0
+"""Where a figure is this many times the claim, the view shows signal, and says nothing for the claim."""
+_UNEVEN_IF_NAMED = 0.5
+"""The same where the user has named the model, and so knows something about the noise."""
+_RISES, _GOES_ON = 1.8, 1.5
+"""A signal is rough if the variance grows by more than this from level 1 to level 2, and then to level 3."""
+_SMOOTH, _FAR_BELOW = 30.0, 2.5
+"""It is not, if the variance grows by more than the first, or if quiet places have shown a σ that is the
+second times lower than the finest level's."""
+_LEAST_GROWTH = {1: 2.0, 3: 8.0, 7: 12.0}
+"""By the bands of a level: a rough signal's variance grows at least so much from one level to the next."""
+_ALL_SIGNAL = 0.7
+"""With this share of signal in the finest level, the rest may be signal too. Sampling folds some of a rough
+signal back as white noise: a quarter of a random walk's finest level."""
+_FEWEST, _HARMLESS = 40, 0.02
+"""Fewer samples cannot tell noise from signal. Their σ is held to this share of their standard deviation."""
+
+
+def _most(views: ByView) -> Tensor:
+    """The most noise that each figure allows."""
+    allowed = views.figures.detach() * (_CHANCE * views.errors).clamp_max(_MOST_CHANCE).exp()
+    return torch.where(views.errors < math.inf, allowed, math.inf)
+
+
+def lowered(sigma: Tensor, views: ByView) -> Tensor:
+    """A (rows, 1) σ of white noise, or the least figure among the views that refute it."""
+    refutes = (_TOO_HIGH * _most(views) < sigma[..., None]).any(2, keepdim=True)
+    return torch.where(refutes, views.refined.minimum(sigma[..., None]), sigma[..., None]).amin(1)
+
+
+def refutes_colour(views: ByView, share: float = _UNEVEN) -> Tensor:
+    """For figures in units of the σ that is claimed for their band."""
+    return (_most(views) < share).flatten(1).any(1)
+
+
+def refutes_gain(loud: ByView, quiet: ByView) -> Tensor:
+    """For figures in units of the σ that is claimed for their place, where that is high and where it is low.
+
+    True noise grows alike in every view. The detail of a peak shows too little in some, or hides the noise
+    in most.
+    """
+    typical = torch.where(quiet.errors < math.inf, quiet.figures.detach(), 0)[..., -1:]
+    is_hidden = loud.figures.detach()[..., -1:] > _HIDDEN * typical.clamp_min(1)
+    is_too_high = (_most(loud) < _UNEVEN * typical).flatten(1).any(1)
+    return is_too_high | (2 * is_hidden.sum((1, 2)) > is_hidden.shape[1])
+
+
+def under_rough_signal(sigma: Tensor, survey: ByBand) -> Tensor:
+    """A (rows, 1) σ, or what is left of the finest level's once a rough signal's share is taken off.
+
+    A random walk has no quiet place, and its figures rise from the very first level. That rise is carried
+    on to the finest level, as a power law on top of white noise.
+    """
+    figures, bands = survey.typical, survey.figures.shape[2]
+    finest = figures[:, :1]
+    second = (figures[:, 1:2] / above_zero(finest)).clamp_max(1e4).square()
+    third = (
+        (figures[:, 2:3] / above_zero(finest)).clamp_max(1e8).square() if figures.shape[1] > 2 else second**2
+    )
+    # Chance counts for a rough signal, by 2.5 standard errors, as far as level 3 bears it out.
+    doubt = (7.5 * survey.errors[:, :1]).clamp_max(2).exp()
+    second = second.maximum((second * doubt).minimum(root(third * doubt.sqrt())))
+    growth = ((third - second) / above_zero(second - 1)).clamp_min(_LEAST_GROWTH[bands])
+    signal_share = (second - 1) / (growth - 1)
+    noise_share = 1 - (signal_share / _ALL_SIGNAL).clamp(0, 1).square()
+    is_rough = (second > _RISES) & (third * doubt.sqrt() > _GOES_ON * second) & (finest > 0)
+    is_rough = is_rough & (second < _SMOOTH) & (_FAR_BELOW * sigma > finest)
+    return torch.where(is_rough, sigma.minimum(finest * root(noise_share)), sigma)
+
+
+def if_too_short(sigma: Tensor, spread: Tensor, samples: Tensor) -> Tensor:
+    """A (rows, 1) σ, held so low in a very short signal that it can do no harm to speak of."""
+    return torch.where(samples[:, None] < _FEWEST, sigma.minimum(_HARMLESS * spread[:, None]), sigma)
+
+
+def _excerpt(evidence: Evidence) -> Survey:
+    return evidence.backend.survey(evidence.bands.signals, evidence.maps).excerpt()
+
+
+def on_white(sigma: Tensor, evidence: Evidence) -> Tensor:
+    """A named model's (rows, 1) σ, as far as the quietest places allow it."""
+    if min(evidence.transform.shape) < SHORTEST:
+        return sigma
+    return lowered(sigma, _excerpt(evidence).by_view(sigma))
+
+
+def on_colour(sigma: Tensor, shown: Tensor, evidence: Evidence) -> Tensor:
+    """A named model's σ by band; or that of white noise, if the part of it that is `shown` is refuted."""
+    if min(evidence.transform.shape) < SHORTEST:
+        return sigma
+    is_false = refutes_colour(_excerpt(evidence).by_colour(shown, evidence.transform), _UNEVEN_IF_NAMED)
+    if not evidence.backend.may_hold(is_false):
+        return sigma
+    return torch.where(is_false[:, None], on_white(evidence.finest(), evidence), sigma)
