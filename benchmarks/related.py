@@ -13,7 +13,7 @@ from .noise import RECORDED, ensemble
 
 WAYS = {
     "Alone": {},
-    "DCT": {"channel_axis": 0},
+    "DCT": {"channel_axis": 0, "rotation": "dct"},
     "Learned": {"channel_axis": 0, "rotation": "learned"},
 }
 

@@ -29,8 +29,8 @@ _EXACT, _POWER_STEPS = 256, 4
 """Beyond this many channels and samples, all eigenvectors would cost far more than the denoising."""
 _CLEAR = 2.0
 """Standard errors by which a channel's own SURE must show that it is better off alone."""
-_OWNS = 0.6
-"""A channel with more than this share in the components has one nearly to itself."""
+_LEAST_REST = 0.1
+"""Where the components leave less than this share of one channel's noise, what they leave says nothing."""
 _MARGIN = 1.05
 """Over (1 + √(channels/samples))², the largest variance that noise alone gives (Marchenko and Pastur)."""
 _RISES = 3.0
@@ -77,32 +77,36 @@ def _directions(group: _Group, backend: Backend) -> Tensor:
 
 
 def _with_shared_noise(
-    plan: Plan, rows: Signals, variance: Tensor, count: int, samples: Tensor, is_given: bool, backend: Backend
+    plan: Plan, rows: Signals, variance: Tensor, vectors: Tensor, samples: Tensor, backend: Backend
 ) -> Tensor:
     """Noise that all channels have, such as a detector's pattern, gathers in a component as signal does.
 
-    `variance` is that of independent noise, in `count` components and then in what they leave. Its sum stays.
+    `variance` is that of independent noise, in the components and then in what they leave. Its sum stays.
     """
-    full = plan.transform
+    full, count = plan.transform, vectors.shape[2]
     transform = Transform(full.filters, full.shape, 2, full.mode)
     shown = Evidence.of(transform, rows.x.detach(), rows.maps, backend).by_level(2).square()
     shown = shown.view(*variance.shape[:2], 2)
     expected = variance if variance.shape[2] == 1 else variance[..., -1 - full.per_level :: full.per_level]
-    usual = shown[:, count:].sum(1, keepdim=True) / divisor(expected[:, count:].sum(1, keepdim=True))
+    rest = expected[:, count:].sum(1, keepdim=True)
+    has_rest = rest > _LEAST_REST * expected.amax(1, keepdim=True)
+    usual = torch.where(has_rest, shown[:, count:].sum(1, keepdim=True) / divisor(rest), 1)
     second, finest = (shown[:, :count] / divisor(usual * expected[:, :count]) - 1).unbind(2)
     # Three standard errors of a ratio of two variances.
     chance = 6 * math.sqrt(2) * sampling.ERROR * (samples * full.shares[-1]).clamp(1, sampling.MOST).rsqrt()
     excess = torch.where((finest > chance) & (second < _RISES * finest), finest, 0)
-    if is_given:  # shared noise leaves less in the rest than σ says, and what goes beyond that is signal
-        lacking = (1 - usual[..., 1]).relu() * expected[..., -1].sum(1, keepdim=True)
-        claimed = (excess * usual[..., 1] * expected[:, :count, -1]).sum(1, keepdim=True)
-        excess = excess * (lacking / divisor(claimed)).clamp_max(1)
+    # No component has more than if its channels shared all their noise. So one channel's own has no excess.
+    excess = excess.minimum((vectors.abs().sum(1).square() - 1).relu())
+    # Shared noise leaves less in the rest than σ says, and what goes beyond that is signal.
+    lacking = (1 - usual[..., 1]).relu() * expected[..., -1].sum(1, keepdim=True)
+    claimed = (excess * usual[..., 1] * expected[:, :count, -1]).sum(1, keepdim=True)
+    excess = excess * (lacking / divisor(claimed)).clamp_max(1)
     raised = torch.cat([variance[:, :count] * (1 + excess[..., None]), variance[:, count:]], 1)
     return raised * variance.sum(1, keepdim=True) / divisor(raised.sum(1, keepdim=True))
 
 
 def _together(
-    plan: Plan, group: _Group, vectors: Tensor, is_given: bool, remove: Method, backend: Backend
+    plan: Plan, group: _Group, vectors: Tensor, remove: Method, backend: Backend
 ) -> tuple[Tensor, Tensor]:
     """What is removed, and each channel's share of the covariance of that with the noise."""
     z, variance, gain, weight, samples = group
@@ -121,7 +125,7 @@ def _together(
     left = (1 - shares.sum(2, keepdim=True)).clamp_min(0)
     variance = torch.cat([matmul(shares.mT, variance), variance * left], 1)
     if plan.transform.level > 1:
-        variance = _with_shared_noise(plan, rows, variance, count, samples, is_given, backend)
+        variance = _with_shared_noise(plan, rows, variance, vectors, samples, backend)
     rows = replaced(rows, given=Given(band_sigma=root(variance.flatten(0, 1))))
     removal = remove(replaced(plan, sharing=Sharing()), rows)
     removed, stein = removal.removed.reshape(groups, -1, n), removal.stein.sum(1).view(groups, -1, 1)
@@ -139,12 +143,11 @@ def _mean(values: Tensor, weight: Tensor | None) -> Tensor:
     return means.view(values.shape[:2])
 
 
-def _weights(slope: Tensor, curve: Tensor, samples: Tensor, vectors: Tensor) -> Tensor:
-    """One for the group. A stranger among its channels, which that would clearly harm, gets its own."""
+def _weights(slope: Tensor, curve: Tensor, samples: Tensor) -> Tensor:
+    """One for the group. A channel that this would clearly harm, gets its own."""
     common = (slope.sum(1, keepdim=True) / divisor(curve.sum(1, keepdim=True))).clamp(0, 1)
     is_harmed = common * curve / 2 - slope > _CLEAR * (curve / samples.clamp_min(1)).sqrt()
-    is_stranger = is_harmed & (power(vectors).sum(2) > _OWNS)
-    return torch.where(is_stranger, (slope / divisor(curve)).relu(), common)
+    return torch.where(is_harmed, (slope / divisor(curve)).relu(), common)
 
 
 def blend(
@@ -175,7 +178,7 @@ def blend(
     variance = scaled(grouped(noise.sigma.detach())).square()
     group = _Group(torch.where(takes_part, z, 0), variance, gain, weight, samples)
     vectors = _directions(group, backend)
-    joint, joint_stein = _together(plan, group, vectors, signals.given.sigma is not None, remove, backend)
+    joint, joint_stein = _together(plan, group, vectors, remove, backend)
 
     # Both are scored with the same σ. SURE is then a parabola in the weight.
     own, stein = scaled(removed), grouped(apart.stein.sum(1, keepdim=True))
@@ -185,7 +188,7 @@ def blend(
         parts(x) * gained[..., 0] - _mean((own.conj() * change).real, weight),
         _mean(power(change), weight),
     )
-    share = _weights(plan.held(slope), plan.held(curve), samples, vectors)[..., None]
+    share = _weights(plan.held(slope), plan.held(curve), samples)[..., None]
     blended = Removal(
         (removed + share * unit * change).reshape(apart.removed.shape),
         (stein + share * unit * (unit * gained)).reshape(-1, 1),

@@ -19,6 +19,8 @@ _UNEVEN = 0.7
 """Noise that is claimed for some places or bands must show at least this share of it in every view."""
 _HIDDEN = 2.0
 """Where a figure is this many times the claim, the view shows signal, and says nothing for the claim."""
+_SHOWN = 1.4
+"""True noise comes at least this near to the claim, in the view that sees least of the signal."""
 _UNEVEN_IF_NAMED = 0.5
 """The same where the user has named the model, and so knows something about the noise."""
 _RISES, _GOES_ON = 1.8, 1.5
@@ -59,9 +61,10 @@ def refutes_gain(loud: ByView, quiet: ByView) -> Tensor:
     in most.
     """
     typical = torch.where(quiet.errors < math.inf, quiet.figures.detach(), 0)[..., -1:]
-    is_hidden = loud.figures.detach()[..., -1:] > _HIDDEN * typical.clamp_min(1)
     is_too_high = (_most(loud) < _UNEVEN * typical).flatten(1).any(1)
-    return is_too_high | (2 * is_hidden.sum((1, 2)) > is_hidden.shape[1])
+    shown = loud.figures.detach()[..., -1]
+    is_hidden = shown > _HIDDEN * typical[..., 0].clamp_min(1)
+    return is_too_high | (2 * is_hidden.sum(1) > is_hidden.shape[1]) | (shown.amin(1) > _SHOWN)
 
 
 def under_rough_signal(sigma: Tensor, survey: ByBand) -> Tensor:

@@ -22,6 +22,14 @@ def order(values: Tensor) -> Tensor:
     return values.argsort(-1)
 
 
+def in_order(values: Tensor) -> Tensor:
+    if not free_to_read(values):
+        return values.sort(-1).values
+    if concrete(values):
+        return torch.from_numpy(np.sort(values.numpy(force=True)))
+    return values.gather(-1, order(values))
+
+
 def median(values: Tensor, mask: Tensor | None = None) -> Tensor:
     n = values.shape[-1]
     if mask is None and free_to_read(values) and concrete(values):
@@ -29,12 +37,7 @@ def median(values: Tensor, mask: Tensor | None = None) -> Tensor:
         return torch.from_numpy(parted[..., : (n + 1) // 2].max(-1) / 2 + parted[..., n // 2] / 2)
     if mask is not None:
         values = torch.where(mask, values, math.inf)
-    if free_to_read(values) and concrete(values):
-        ordered = torch.from_numpy(np.sort(values.numpy(force=True)))
-    elif free_to_read(values):
-        ordered = values.gather(-1, order(values))
-    else:
-        ordered = values.sort(-1).values  # CUDA's median is not deterministic
+    ordered = in_order(values)  # CUDA's median is not deterministic
     if mask is None:
         return ordered[..., (n - 1) // 2] / 2 + ordered[..., n // 2] / 2
     count = mask.sum(-1, keepdim=True)

@@ -121,7 +121,7 @@ class Survey:
         found, gain = views.energies(x, self.maps.gain, self.maps.known, floor)
         if self.maps.gain is not None:
             found = replaced(found, usable=found.usable & (gain > _DIM))
-        figures, errors, refined = views.quietest(found, self.backend, refine=True)
+        figures, errors, refined = views.quietest(found, refine=True)
         unit = above_zero(unit.detach())[..., None]
         return ByView(figures * unit, errors, refined * unit)
 
@@ -131,7 +131,7 @@ class Survey:
         x, floor = part._in_units(typical[:, None])
         found, gain = views.energies(x, part.maps.gain, part.maps.known, floor)
         loud, quiet = (replaced(found, usable=found.usable & marks) for marks in (gain > 1, gain <= 1))
-        return views.quietest(loud, self.backend), views.quietest(quiet, self.backend)
+        return views.quietest(loud), views.quietest(quiet)
 
     def by_colour(self, sigma: Tensor, transform: Transform) -> ByView:
         unit = sigma.detach().amax(1, keepdim=True)
@@ -139,7 +139,7 @@ class Survey:
         found = views.in_bands(
             x.detach(), sigma.detach() / above_zero(unit), transform, self.maps, floor, self.backend
         )
-        return views.quietest(found, self.backend)
+        return views.quietest(found)
 
     def extent(self) -> tuple[Tensor, Tensor]:
         x, known = self._real()[0], self.maps.known

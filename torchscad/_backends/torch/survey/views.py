@@ -23,6 +23,7 @@ from ...._core.sampling import thin
 from ...._core.survey import ByView
 from ...._core.transform import Transform
 from ...._core.types import Maps
+from ..measure import in_order
 from . import samples
 
 _POLYNOMIALS = {1: ((3, 1), (6, 2), (13, 3)), 2: ((2, 1), (4, 2), (7, 3)), 3: ((2, 1), (4, 2))}
@@ -43,6 +44,8 @@ _BULK, _ROUNDS = 0.9, 4
 class _View(NamedTuple):
     filters: Tensor
     """(outputs, samples of a window). Each `freedom` outputs in a row make one value."""
+    emphasis: Tensor
+    """(samples of a window, 1): what each counts for."""
     side: int
     freedom: int
     worth: float
@@ -84,10 +87,11 @@ def _listed(dims: int, shortest: int) -> list[tuple[list[list[float]], int, int,
 
 @cached
 def _views(dims: int, shortest: int, dtype: torch.dtype, device: torch.device) -> list[_View]:
-    return [
-        _View(torch.tensor(filters, dtype=dtype, device=device), side, freedom, worth)
-        for filters, side, freedom, worth in _listed(dims, shortest)
-    ]
+    views = []
+    for listed, side, freedom, worth in _listed(dims, shortest):
+        filters = torch.tensor(listed, dtype=dtype, device=device)
+        views.append(_View(filters, filters.square().mean(0)[:, None], side, freedom, worth))
+    return views
 
 
 def _below(freedom: int, value: float) -> float:
@@ -135,28 +139,30 @@ def _stacked(parts: list[Tensor]) -> Tensor:
 
 
 def energies(x: Tensor, gain: Tensor | None, known: Tensor | None, floor: Tensor) -> tuple[Energies, Tensor]:
-    """In each view, with the gain at each value. `floor` is the variance of rounding, for each row."""
+    """In each view; and if there is a gain, its mean at each. `floor` is each row's variance of rounding."""
     shape = samples.shape_of(x)
-    moves = samples.moves(x)
-    ones = torch.ones_like(moves)
-    maps = torch.cat([moves, ones if known is None else known, ones if gain is None else gain])
-    views, found, local, worths = _views(len(shape), min(*shape, _LONGEST), x.dtype, x.device), [], [], []
+    views = _views(len(shape), min(*shape, _LONGEST), x.dtype, x.device)
+    maps = [samples.moves(x), *[each for each in (known, gain) if each is not None]]
+    joined, squares, means, worths = torch.cat(maps), [], [], []
     for view in views:
         hop = _hop(shape, view)
         windows = _windows(x, view.side, hop)
-        outputs = matmul(windows - windows[..., :1], view.filters.T).unflatten(2, (-1, view.freedom))
-        found.append(outputs.square().mean(3).flatten(1))
-        means = matmul(_windows(maps, view.side, hop), view.filters.square().mean(0)[:, None])
-        local.append(means.expand(-1, -1, outputs.shape[2]).flatten(1))
+        outputs = matmul((windows - windows[..., :1]).contiguous(), view.filters.T)
+        squares.append(outputs.square().view(x.shape[0], -1, view.freedom).mean(2))
+        mean = matmul(_windows(joined, view.side, hop).contiguous(), view.emphasis)
+        means.append(mean.expand(-1, -1, len(view.filters) // view.freedom).flatten(1))
         worths.append(view.worth * min(1.0, 2 * hop / view.side) ** len(shape))
-    moving, whole, variance = _stacked(local).unflatten(0, (3, -1)).unbind()
+    local = _stacked(means).unflatten(0, (len(maps), -1))
+
     # A window that is mostly silence says nothing about the noise beside it. But where no sound lasts for a
     # window, the silence is the rule, and the sound is signal.
-    sounding, touched = moving > 0.5, moving > 0
-    is_rare = 8 * sounding.sum(2, keepdim=True) < touched.sum(2, keepdim=True)
-    usable = (sounding | (is_rare & touched)) & (whole > 0.9)
-    values = torch.maximum(_stacked(found), floor[:, None, None]) / variance.clamp_min(1e-12)
-    return Energies(values, usable, tuple([view.freedom for view in views]), tuple(worths)), variance
+    sounding, touched = local[0] > 0.5, local[0] > 0
+    is_rare = 8 * sounding.sum(2, True, dtype=torch.int32) < touched.sum(2, True, dtype=torch.int32)
+    usable = sounding | (is_rare & touched)
+    usable = usable if known is None else usable & (local[1] > 0.9)
+    values = torch.maximum(_stacked(squares), floor[:, None, None])
+    values = values if gain is None else values / local[-1].clamp_min(1e-12)
+    return Energies(values, usable, tuple([view.freedom for view in views]), tuple(worths)), local[-1]
 
 
 @modes.constant_result
@@ -173,13 +179,13 @@ def _table(freedoms: tuple[int, ...], dtype: torch.dtype, device: torch.device) 
     return torch.tensor(_expected(freedoms), dtype=dtype, device=device)
 
 
-def quietest(found: Energies, backend: Backend, refine: bool = False) -> ByView:
+def quietest(found: Energies, refine: bool = False) -> ByView:
     """The σ that the quietest values of each view allow."""
     values = torch.where(found.usable, found.values, math.inf)
-    ordered = values.gather(2, backend.order(values.detach()))
+    ordered = in_order(values)
     totals = ordered.nan_to_num(0, 0).cumsum(2)
     expected = _table(found.freedoms, values.dtype, values.device)
-    count = found.usable.sum(2, keepdim=True)
+    count = found.usable.sum(2, True, dtype=torch.int32)
 
     def mean_of_lowest(number: Tensor) -> Tensor:
         number = number.clamp_min(1)
@@ -195,7 +201,8 @@ def quietest(found: Energies, backend: Backend, refine: bool = False) -> ByView:
     best = variances[..., :1].minimum(variances[..., 1:])
     for _ in range(_ROUNDS if refine else 0):
         # Those values that noise of this σ would mostly give. Loud places have then dropped out.
-        best = mean_of_lowest((ordered <= best * expected[:, 3:]).sum(2, keepdim=True)) / expected[:, 2:3]
+        within = (ordered <= best * expected[:, 3:]).sum(2, True, dtype=torch.int32)
+        best = mean_of_lowest(within.long()) / expected[:, 2:3]
     return ByView(root(variances), errors, root(best))
 
 
