@@ -1,7 +1,7 @@
 """What several test files use."""
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 from torchscad import rules, signals
@@ -66,14 +66,23 @@ def use_kernels_on_meta(monkeypatch):
 
 
 class Launches(TorchDispatchMode):
-    """Counts Triton's kernels, and the torch operations that compute. The kernels are not run."""
+    """Counts Triton's kernels, and the torch operations that compute. The kernels `run` only if asked to."""
 
-    def __init__(self, monkeypatch):
+    def __init__(self, monkeypatch, run=False):
         from triton.runtime.jit import KernelInterface
 
         super().__init__()
-        self.calls = []
-        record = lambda kernel, _: lambda *_, **__: self.calls.append(kernel.fn.__name__)  # noqa: E731
+        self.calls, usual = [], KernelInterface.__getitem__
+
+        def record(kernel, grid):
+            def start(*arguments, **constants):
+                self.calls.append(kernel.fn.__name__)
+                if run:
+                    with _disable_current_modes():  # the interpreter copies its arguments
+                        usual(kernel, grid)(*arguments, **constants)
+
+            return start
+
         monkeypatch.setattr(KernelInterface, "__getitem__", record)
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):

@@ -51,10 +51,14 @@ def unpickled(release, name):
 def test_results(release, name):
     stored = results_of(release)
     source, function, options = store.CALLS[name]
-    result = function(stored["inputs"][source], **options)
+    result = function(stored["inputs"][source], **store.OLD_DEFAULTS | options)
     if name == "auto":  # in one row it missed that the noise varies
         clean = 9 * ts.signals.bumps(600, dtype=torch.float64)
         assert mse(result.denoised, clean) < 0.7 * mse(stored["results"][name]["denoised"], clean)
+        return
+    if name == "shot":  # this noise varies along the signal, so the quiet places now refute that model
+        clean = 9 * ts.signals.bumps(600, dtype=torch.float64)
+        assert mse(result.denoised, clean) < mse(stored["inputs"][source], clean)
         return
     if options.get("noise") in SURVEYING:
         assert_near(result.denoised, stored["results"][name]["denoised"], stored["inputs"][source])
@@ -91,7 +95,10 @@ def test_the_first_state_dicts(name):
 def test_where_sigma_was_right_nothing_has_changed(name, monkeypatch):
     monkeypatch.undo()
     (source, function, options), stored = store.CALLS[name], results_of("v2")
-    assert_close(function(stored["inputs"][source], **options).denoised, stored["results"][name]["denoised"])
+    assert_close(
+        function(stored["inputs"][source], **store.OLD_DEFAULTS | options).denoised,
+        stored["results"][name]["denoised"],
+    )
 
 
 def test_noise_models_and_selectors():
@@ -101,6 +108,7 @@ def test_noise_models_and_selectors():
         if type(options.get("noise")).__name__.lower() in SURVEYING:
             assert_near(ts.denoise(x, **options), denoised, x)
             continue
+        options = store.OLD_DEFAULTS | options
         assert_close(ts.fit(x, **options).sigma, sigma, atol=1e-4, rtol=0)
         assert_close(ts.denoise(x, **options), denoised, atol=1e-3, rtol=0)
 

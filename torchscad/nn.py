@@ -378,8 +378,11 @@ class AdaptiveDenoiser(torch.nn.Module):
         """A pickle of format 1 was made under other defaults, and keeps them."""
         super().__setstate__(state)
         if "_format" not in state:
-            rotation = {} if self.options.get("channel_axis") is None else {"rotation": "dct"}
-            self.options, self._format = {"noise": "white"} | rotation | self.options, 2
+            self.options, self._format = dict(self.options), 2
+            if self.sigma is None:
+                self.options.setdefault("noise", "white")
+            if self.options.get("channel_axis") is not None:
+                self.options.setdefault("rotation", "dct")
 
     def reset_parameters(self) -> None:
         """There are none. Like `device` and `dtype`, this lets a model treat all its layers alike."""

@@ -64,7 +64,9 @@ def test_selected_parameters_count_as_constants():
     assert_close(torch.autograd.grad(result.denoised, x, weights), torch.autograd.grad(fixed, x, weights))
 
 
-@pytest.mark.parametrize("options", [{}, {"shift_invariant": True}, {"channel_axis": 0}, {"noise": "shot"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"shift_invariant": True}, {"channel_axis": 0, "rotation": "dct"}, {"noise": "shot"}]
+)
 def test_fit_can_be_passed_back(options, device):
     x = (smooth_field(40, 50) + double(2, 3, 40, 50)).to(device)
     options = {"axes": (2, 3), "level": 2, **options}

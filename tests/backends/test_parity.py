@@ -103,6 +103,26 @@ def median(backend, leaf, n, masked, size=0, expanded=False):
     return backend.median(values, mask if masked else None, groups)
 
 
+def screen(backend, leaf, shape, dtype=torch.float32):
+    """Rows that pass, and rows that just fail or pass each limit as a fault grows."""
+    size, strengths = math.prod(shape), torch.linspace(0, 1, 4)[:, None]
+    white, t = torch.randn(4, size), torch.arange(size)
+    slow = torch.sin(t * 6 / size)
+    faulty = [
+        white * (1 + strengths),
+        white * (t % 50 > 30 * strengths),
+        white + strengths * white.roll(1, 1),
+        white + 2 * strengths * torch.sin(1.3 * t),
+        white * (1 + strengths * slow / 2) + 9 * slow,
+        white - strengths * torch.nn.functional.avg_pool1d(white, 15, 1, 7),
+        white[:2] * torch.tensor([[NAN], [0]]),
+    ]
+    x = leaf(torch.cat(faulty).view(-1, *shape).to(dtype), False)
+    sigma = torch.ones(len(x), 1)
+    sigma[-2:] = torch.tensor([[NAN], [0]])
+    return backend.screen(x, leaf(sigma, False)).float()
+
+
 def survey(backend, leaf, shape):
     own = backend.survey(leaf(5 + torch.randn(1, *shape), False), Maps())
     records = [own.by_height(), own.by_band(), *([own.by_place()] if len(shape) == 1 else [])]
@@ -253,6 +273,12 @@ CASES = {
         *({"n": 90, "masked": True, "size": size} for size in (16, 40)),
         *({"n": 90, "masked": True, "size": size, "expanded": True} for size in (0, 16)),
     ],
+    screen: [
+        {"shape": (40,)},
+        {"shape": (700,)},
+        {"shape": (5000,)},
+        {"shape": (25, 30), "dtype": torch.half},
+    ],
     survey: [{"shape": (300,)}, {"shape": (17, 20)}],
     count: [
         LINE,
@@ -304,7 +330,7 @@ def outcome(case, backend, device, differentiate, options):
 
 
 def test_every_operation_has_cases():
-    helpers = {"name", "tile", "may_hold", "order"}
+    helpers = {"name", "tile", "may_hold", "marked", "order"}
     assert {case.__name__ for case in CASES} >= {name for name in vars(Backend) if name[0] != "_"} - helpers
 
 

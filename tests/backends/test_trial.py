@@ -198,7 +198,8 @@ def test_the_first_run_of_a_graph_keeps_no_new_tensor():
                 return outputs
             return run
 
-        layers = torch.nn.Sequential(ts.nn.WaveletDenoiser(2, shift_invariant=True), ts.nn.AdaptiveDenoiser())
+        adaptive = ts.nn.AdaptiveDenoiser(noise="white")
+        layers = torch.nn.Sequential(ts.nn.WaveletDenoiser(2, shift_invariant=True), adaptive)
         backend = aot_autograd(fw_compiler=checked, bw_compiler=checked)
         compiled = torch.compile(layers, backend=backend, fullgraph=True)
         compiled(torch.randn(2, 100, requires_grad=True)).sum().backward()

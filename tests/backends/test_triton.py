@@ -17,6 +17,7 @@ from torchscad._backends import trial
 from ..support import Launches, noisy, use_kernels_on_meta
 
 pytestmark = pytest.mark.filterwarnings("ignore:(invalid value|divide by zero|overflow):RuntimeWarning")
+WHITE = partial(ts.denoise, noise="white")
 
 
 @pytest.fixture(autouse=True)
@@ -109,16 +110,14 @@ def backward_of(method):
 @pytest.mark.parametrize(
     ("call", "shape", "most"),
     [
-        (ts.denoise, (1024,), 10),
-        (ts.denoise, (1 << 20,), 28),
-        (lambda x: ts.denoise(x, axes=(1, 2)), (512, 512), 36),
-        (lambda x: ts.denoise(x, shift_invariant=True), (1024,), 25),
-        (ts.fit, (1024,), 70),
+        (WHITE, (1024,), 10),
+        (WHITE, (1 << 20,), 28),
+        (lambda x: WHITE(x, axes=(1, 2)), (512, 512), 36),
+        (lambda x: WHITE(x, shift_invariant=True), (1024,), 25),
+        (partial(ts.fit, noise="white"), (1024,), 70),
         (backward_of("forward"), (1, 1024), 35),
         (backward_of("sure_loss"), (1, 1024), 50),
-        (lambda x: ts.denoise_ensemble(x, windows=()), (1024,), 120),
-        (lambda x: ts.denoise(x, noise="auto"), (1024,), 430),
-        (lambda x: ts.denoise_ensemble(x, noise="auto"), (1024,), 680),
+        (lambda x: ts.denoise_ensemble(x, windows=(), noise="white"), (1024,), 70),
     ],
 )
 def test_launches(gpu, monkeypatch, call, shape, most):
@@ -129,7 +128,26 @@ def test_launches_of_a_window(gpu, monkeypatch):
     both = launches(gpu, monkeypatch, lambda x: ts.denoise_ensemble(x, 1.0), (1024,))
     none = launches(gpu, monkeypatch, lambda x: ts.denoise_ensemble(x, 1.0, windows=()), (1024,))
     assert both - none <= 2 * 40
-    assert launches(gpu, monkeypatch, ts.denoise_ensemble, (1024,)) <= 120 + 2 * 40
+
+
+@pytest.mark.parametrize(
+    ("call", "is_coloured", "most"),
+    [(ts.denoise, False, 12), (ts.denoise_ensemble, False, 150), (ts.denoise, True, 620)],
+)
+def test_launches_of_the_default_follow_the_noise(gpu, monkeypatch, call, is_coloured, most):
+    """The kernels run here, since their results decide what else is launched."""
+    white = torch.randn(1, 1026, device=gpu)
+    x = (
+        white[:, 2:]
+        + is_coloured * (2 * white[:, 1:-1] + white[:, :-2])
+        + 9 * torch.arange(1024, device=gpu) / 1024
+    )
+    call(x)
+    with Launches(monkeypatch, run=True) as seen:
+        call(x)
+    print(len(seen.calls), *seen.calls)
+    assert "screen_kernel" in seen.calls
+    assert len(seen.calls) <= most
 
 
 def test_hidden_copies_count_as_launches(gpu, monkeypatch):
@@ -182,7 +200,7 @@ def test_no_program_walks_a_long_band_alone(gpu, monkeypatch, options):
     monkeypatch.setattr(KernelInterface, "__getitem__", record)
     ts.denoise(torch.empty(1 << 26, device="meta", requires_grad=True), **options).sum().backward()
     # These look at a sample of fixed size, at the short end of the transform, or at sums.
-    bounded = {"offset", "sigma", "split_rows", "merge_rows", "total", "descend"}
+    bounded = {"offset", "sigma", "split_rows", "merge_rows", "total", "descend", "screen", "median"}
     assert "careful_kernel" in grids
     assert {name.removesuffix("_kernel") for name, programs in grids.items() if programs < 512} <= bounded
 
@@ -211,9 +229,9 @@ def test_results_repeat(gpu):
 @pytest.mark.parametrize("compiler", ["aot_eager", "inductor"])
 def test_compile_keeps_the_kernels_and_export_does_not(gpu, monkeypatch, compiler):
     torch.compiler.reset()
-    layers = torch.nn.Sequential(ts.nn.WaveletDenoiser(2), ts.nn.SmoothSCAD(), ts.nn.AdaptiveDenoiser()).to(
-        gpu
-    )
+    layers = torch.nn.Sequential(
+        ts.nn.WaveletDenoiser(2), ts.nn.SmoothSCAD(), ts.nn.AdaptiveDenoiser(noise="white")
+    ).to(gpu)
     x = signals(gpu, 60).requires_grad_()
 
     def outcome(function):
@@ -230,7 +248,7 @@ def test_compile_keeps_the_kernels_and_export_does_not(gpu, monkeypatch, compile
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="CUDA graphs need a GPU")
-@pytest.mark.parametrize("function", [ts.denoise, ts.denoise_ensemble, partial(ts.denoise, noise="auto")])
+@pytest.mark.parametrize("function", [ts.denoise, ts.denoise_ensemble, WHITE])
 def test_cuda_graph(gpu, function):
     x, graph = torch.randn(8, 1000, device=gpu), torch.cuda.CUDAGraph()
     function(x)

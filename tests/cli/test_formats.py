@@ -121,7 +121,9 @@ def test_colours_go_together_and_png_keeps_its_metadata(cli):
     assert "together" in cli("x.png", "-o", "y.png", "--noise", "white")
     with Image.open("y.png") as result:
         assert result.info == {"dpi": (254, 254), "Title": "bench"}
-        assert abs(result - ts.denoise_ensemble(noisy, axes=(0, 1), channel_axis=2)).max() <= 0.51
+        assert (
+            abs(result - ts.denoise_ensemble(noisy, axes=(0, 1), channel_axis=2, noise="white")).max() <= 0.51
+        )
 
 
 @pytest.mark.parametrize("flavour", [{}, {"imagej": True}, {"ome": True}])

@@ -150,7 +150,6 @@ def test_gradients_are_those_of_a_map_that_keeps_offsets():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"rotation": "learned"}, "needs channel_axis"),
         ({"rotation": "pca", "channel_axis": 0}, "rotation must"),
         (LEARNED | {"rule": "hard", "select": "universal"}, "rotation='dct'"),
         (LEARNED | {"lam": 1.0}, "takes no lam"),

@@ -33,12 +33,14 @@ def test_a_spoiled_signal_leaves_the_gradients_of_those_it_shares_with(function,
     assert grad[1:].abs().min() > 0
 
 
-@pytest.mark.parametrize("n", [1 << 17, 1 << 18])
-def test_caches_keep_nothing_that_grows_with_the_signal(using, n):
+@pytest.mark.parametrize(("n", "noise"), [(1 << 17, "white"), (1 << 18, "auto")])
+def test_caches_keep_nothing_that_grows_with_the_signal(using, n, noise):
     def held_after(n):
         x = double(n)
         x[5] = torch.nan
-        using("torch", ts.denoise_ensemble, x, nan_policy="omit", wavelets=("haar",), windows=(64,))
+        using(
+            "torch", ts.denoise_ensemble, x, nan_policy="omit", wavelets=("haar",), windows=(64,), noise=noise
+        )
         del x
         gc.collect()
         storages = [

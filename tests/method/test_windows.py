@@ -36,8 +36,9 @@ def test_speech(data):
 
 def test_a_chirp_does_not_raise_sigma():
     x = 2 * CHIRP + double(16, 2048)
-    assert ts.fit(x).sigma.mean() > 1.3
-    assert ts.fit_ensemble(x).sigma.mean() == pytest.approx(1, rel=0.1)
+    assert ts.estimate_sigma(x).mean() > 1.3
+    for fit in ts.fit(x), ts.fit_ensemble(x), ts.fit_ensemble(x, noise="white"):
+        assert fit.sigma.mean() == pytest.approx(1, rel=0.1)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

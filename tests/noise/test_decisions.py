@@ -15,7 +15,7 @@ def bands(figures, error=0.03, ceiling=1.3, spread=1e3, is_rounded=False):
     row = torch.tensor([figures])
     errors, ceilings = (torch.as_tensor(each).expand_as(row) for each in (error, ceiling))
     return ByBand(
-        row[..., None], errors, ceilings, *(torch.tensor([each]) for each in (True, spread, is_rounded))
+        row[..., None], row, errors, ceilings, *(torch.tensor([each]) for each in (True, spread, is_rounded))
     )
 
 
@@ -31,7 +31,7 @@ def from_steps(*steps):
         (from_steps(4.0, 2.3, 1.2, 0.8, 0.9, 1.2), True, True, True),  # a patch clamp's noise
         (from_steps(2, 2, 2, 2, 2, 2), True, False, False),  # a random walk
         (from_steps(3, 2, 1, 0.3, 1, 1), True, False, False),  # a bump of signal
-        (from_steps(4, 3, 2, 1.3, 1, 1, 1), True, True, False),  # a plateau that starts too late
+        (from_steps(4, 3, 2, 1.34, 1, 1, 1), True, True, False),  # a plateau that starts too late
     ],
 )
 def test_colour(figures, rises, is_likely, is_clear):
@@ -124,4 +124,5 @@ def test_varying_noise(top, second, swell, is_varying):
     """The powers say how far the top of the spectrum and level 2 move with level 1."""
     course = torch.tensor([[1.0] * 16 + [swell] * 16])
     blocks = ByPlace(course**top, course**second, course, course, torch.full_like(course, 64))
-    assert (_gain.varying_strength(blocks) > 1).item() == is_varying
+    strength, is_alike = _gain.varying_strength(blocks)
+    assert ((strength > 1) & is_alike).item() == is_varying

@@ -101,8 +101,10 @@ def test_how_much_padding_there_is(name, padding):
     """
     x = rows(1)[: 2 if name in ("white", "oversampled", "colored", "shot") else 4]
     alone, padded = (figures(pad(x, (0, each)), MODELS[name], lengths=N, level=6) for each in (0, padding))
-    assert_close(padded[1], alone[1], rtol=0.15, atol=0)
-    assert (padded[2][:, :N] / alone[2]).log().abs().mean(1).max() < 0.15
+    # Under coloured noise, these two keep only what the quietest frequency shows, which is next to nothing.
+    sure = [0, *range(2, len(x))] if name in ("shot", "varying") else slice(None)
+    assert_close(padded[1][sure], alone[1][sure], rtol=0.15, atol=0)
+    assert (padded[2][sure, :N] / alone[2][sure]).log().abs().mean(1).max() < 0.15
     assert mse(padded[0][:, :N], alone[0]) < 0.02 * mse(x, CLEAN)
 
 

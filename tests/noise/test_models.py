@@ -30,7 +30,10 @@ from ..support import double, mse, noisy, smooth_field
 def test_error_over_the_white_model(call, kind, model, target):
     each = [cases.noise_kinds(name, draws=6)[kind] for name in cases.PAPER]
     assert (
-        geometric_mean([c.error(call(c.noisy, noise=model)) / c.error(call(c.noisy)) for c in each]) <= target
+        geometric_mean(
+            [c.error(call(c.noisy, noise=model)) / c.error(call(c.noisy, noise="white")) for c in each]
+        )
+        <= target
     )
 
 
@@ -72,7 +75,7 @@ def test_measured_levels():
     assert_close(result.sigma, 3**0.5 * scale[:, 0].double(), rtol=0.1, atol=0)
     assert_close(result.band_sigma[:, -4], 3 * scale[:, 0].double(), rtol=0.15, atol=0)
     for function in (ts.denoise, ts.denoise_ensemble):
-        assert mse(function(x, noise=model), clean) < 0.3 * mse(function(x), clean)
+        assert mse(function(x, noise=model), clean) < 0.3 * mse(function(x, noise="white"), clean)
 
 
 @pytest.mark.parametrize("shape", [(3, 900), (3, 48, 50), (3, 20, 20, 20)])
@@ -106,13 +109,16 @@ def test_oversampled_recording(data):
     assert kept(frequency > 25) <= 0.15
     assert kept((frequency >= 0.5) & (frequency <= 8)) >= 0.98
     for function in (ts.fit, ts.fit_ensemble):
-        assert all(word in str(function(x)) for word in ("not white", "unreliable", "oversampled", "colored"))
+        assert all(
+            word in str(function(x, noise="white"))
+            for word in ("not white", "unreliable", "oversampled", "colored")
+        )
         assert "not white" not in str(function(x, noise="oversampled"))
 
 
 @pytest.mark.parametrize("n", [64, 256, 4096])
 def test_no_diagnosis_on_white_noise(n):
-    assert ts.fit(noisy(n, draws=200, signal=ts.signals.heavisine)[1]).diagnosis() is None
+    assert ts.fit(noisy(n, draws=200, signal=ts.signals.heavisine)[1], noise="white").diagnosis() is None
 
 
 def test_complex_beats_its_parts():
@@ -127,9 +133,12 @@ def test_channel_axis_is_a_dct_around_the_plain_call():
     from scipy.fft import dct, idct
 
     x = double(2, 4, 200).numpy()
-    expected = idct(ts.denoise(dct(x, axis=1, norm="ortho")), axis=1, norm="ortho")
-    assert_close(ts.denoise(x, channel_axis=1), expected)
-    assert_close(ts.denoise(x.transpose(1, 2, 0), axes=1, channel_axis=0), expected.transpose(1, 2, 0))
+    expected = idct(ts.denoise(dct(x, axis=1, norm="ortho"), 1.0), axis=1, norm="ortho")
+    assert_close(ts.denoise(x, 1.0, channel_axis=1, rotation="dct"), expected)
+    assert_close(
+        ts.denoise(x.transpose(1, 2, 0), 1.0, axes=1, channel_axis=0, rotation="dct"),
+        expected.transpose(1, 2, 0),
+    )
 
 
 @pytest.mark.parametrize(

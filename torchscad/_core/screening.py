@@ -14,11 +14,13 @@ REACH = 8
 """How far beyond its place a difference looks."""
 SHORTEST = BLOCK + REACH
 """A shorter row cannot pass."""
-STATISTICS = 12
+STATISTICS = 13
 LAGS = (3, 4, 5, 6)
 """At these, the second differences of white noise are uncorrelated. Those of a few tones are not."""
 FIRST, SECOND = math.sqrt(1 / 2), math.sqrt(1 / 6)
 """They give a first and a second difference the σ of the samples."""
+SLOW = math.sqrt(1 / BLOCK)
+"""The same for the difference between the halves of a block."""
 TIGHT = 3.0
 """Times a difference, so that only much smaller ones count as small."""
 FARTHEST = 1e6
@@ -67,4 +69,5 @@ def limits(size: int, dims: int) -> tuple[tuple[float, float], ...]:
         (-math.inf, 0.001 + _BLOCK_VARIANCE * (1 + errors * math.sqrt(2 / count) + 8 / count)),
         around(0, 0.01 + 0.38 * chance),
         *[around(0, 0.72 * chance) for _ in LAGS],
+        (-math.inf, _SMALL + 0.36 * errors / math.sqrt(count)),
     )

@@ -71,9 +71,9 @@ class Maps(NamedTuple):
     @property
     def known(self) -> Tensor | None:
         """1 at the samples that were recorded: not in padding, nor in any gap."""
-        if self.bridges is None or self.weight is None:
+        if self.bridges is None:
             return self.weight
-        return self.bridges.known * self.weight
+        return self.bridges.known if self.weight is None else self.bridges.known * self.weight
 
     @property
     def risk_weight(self) -> Tensor | None:

@@ -21,7 +21,7 @@ class _Found(Undo):
         x = self.before.x
         if self.look is None or self.look.counted is None or x.is_complex():
             return denoised
-        least = column(x.flatten(1).amin(1), x)
+        least = column(x.flatten(1).min(1).values, x)  # unlike amin, it keeps no hold on the input
         return torch.where(column(self.look.counted, x) & (denoised < least), least, denoised)
 
     def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:

@@ -29,6 +29,8 @@ _EXACT, _POWER_STEPS = 256, 4
 """Beyond this many channels and samples, all eigenvectors would cost far more than the denoising."""
 _CLEAR = 2.0
 """Standard errors by which a channel's own SURE must show that it is better off alone."""
+_OWNS = 0.6
+"""A channel with more than this share in the components has one nearly to itself."""
 _LEAST_REST = 0.1
 """Where the components leave less than this share of one channel's noise, what they leave says nothing."""
 _MARGIN = 1.05
@@ -143,11 +145,11 @@ def _mean(values: Tensor, weight: Tensor | None) -> Tensor:
     return means.view(values.shape[:2])
 
 
-def _weights(slope: Tensor, curve: Tensor, samples: Tensor) -> Tensor:
-    """One for the group. A channel that this would clearly harm, gets its own."""
+def _weights(slope: Tensor, curve: Tensor, samples: Tensor, vectors: Tensor) -> Tensor:
+    """One for the group. A stranger among its channels, which that would clearly harm, gets its own."""
     common = (slope.sum(1, keepdim=True) / divisor(curve.sum(1, keepdim=True))).clamp(0, 1)
     is_harmed = common * curve / 2 - slope > _CLEAR * (curve / samples.clamp_min(1)).sqrt()
-    return torch.where(is_harmed, (slope / divisor(curve)).relu(), common)
+    return torch.where(is_harmed & (power(vectors).sum(2) > _OWNS), (slope / divisor(curve)).relu(), common)
 
 
 def blend(
@@ -166,6 +168,8 @@ def blend(
     span = torch.finfo(sigma.dtype)
     takes_part = (sigma.square() > span.tiny / span.eps) & (sigma.square() < span.max * span.eps)
     takes_part = takes_part & removed[..., :1].isfinite()
+    if "unsure" in noise.found:  # its σ is no measurement, so SURE cannot judge what is done to it
+        takes_part = takes_part & ~grouped(noise.found["unsure"][:, None])
     unit = torch.where(takes_part, sigma, 1)
 
     def scaled(values: Tensor) -> Tensor:
@@ -188,7 +192,7 @@ def blend(
         parts(x) * gained[..., 0] - _mean((own.conj() * change).real, weight),
         _mean(power(change), weight),
     )
-    share = _weights(plan.held(slope), plan.held(curve), samples)[..., None]
+    share = _weights(plan.held(slope), plan.held(curve), samples, vectors)[..., None]
     blended = Removal(
         (removed + share * unit * change).reshape(apart.removed.shape),
         (stein + share * unit * (unit * gained)).reshape(-1, 1),

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -109,7 +108,6 @@ def denoise(
     rank = values.ndim - dims
     channel_axis = related if related is not None else rank - 1 if signals.alike else None
     layout = Layout(values.shape, tuple(range(rank, values.ndim)), channel_axis)
-    fit = partial(fit, rotation="dct" if related is None else "learned")
     dtype = widen(checks.array("x", values[(slice(0),) * values.ndim])).dtype
     out = torch.empty(values.shape, dtype=dtype).numpy()
     outcome = Outcome(

@@ -22,8 +22,10 @@ from . import _ceiling, _colour, _gain
 from ._evidence import Evidence
 from ._gaussian import Findings, Hints, Look, NoiseModel
 
-_MARKS = ("coloured", "doubtful", "unclear", "lowered", "clean", "too_short")
+_MARKS = ("coloured", "doubtful", "unclear", "lowered", "unsure", "clean", "too_short")
 """The findings that are true or false. `_diagnosis.py` says what each means."""
+_UNSURE = 0.5
+"""A σ that safety has cut to less than this share is no measurement any more."""
 
 
 class _Suspects(NamedTuple):
@@ -61,24 +63,29 @@ def by_sample(x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor, Findings
     """σ from what is clearly there, which broadcasts to `x`; and the strengths of shot and varying noise."""
     survey = backend.survey(x, maps)
     groups = survey.by_height()
-    line, even = _gain.fit_line(groups), column(groups.unit, x)
-    sigma, varying = even, torch.zeros_like(groups.unit[:, 0])
+    line, sigma = _gain.fit_line(groups), column(groups.unit, x)
+    varying = torch.zeros_like(groups.unit[:, 0])
     shot = (
         varying
         if x.is_complex() or x.shape[1:].numel() < _gain.FEWEST_SAMPLES
         else _gain.shot_strength(groups, line)
     )
-    if backend.may_hold(is_shot := shot > 1, wait=True):
-        sigma = torch.where(column(is_shot, x), _gain.sigma_at(survey.heights(), groups, line), sigma)
+    if backend.may_hold(shot > 1, wait=True):
+        claimed = _gain.sigma_at(survey.heights(), groups, line)
+        loud, quiet = survey.by_loudness(claimed)
+        shot = shot * ~(_ceiling.refutes_gain(loud, quiet) | _ceiling.hides_gain(loud, quiet))
+        if backend.may_hold(shot > 1, wait=True):
+            sigma = torch.where(column(shot > 1, x), claimed, sigma)
     if x.ndim == 2 and x.shape[1] >= _gain.FEWEST_BLOCKS * BLOCK:
         blocks = survey.by_place(sigma)
-        varying = _gain.varying_strength(blocks)
-        if backend.may_hold(is_varying := varying > 1, wait=True):
-            sigma = torch.where(is_varying[:, None], sigma * _gain.course_of(blocks, x.shape[1]), sigma)
-    if sigma is even:
-        return sigma, {"shot": shot, "varying": varying}
-    stands = ~_ceiling.refutes_gain(*survey.by_loudness(sigma))
-    return torch.where(column(stands, x), sigma, even), {"shot": shot * stands, "varying": varying * stands}
+        varying, is_alike = _gain.varying_strength(blocks)
+        if backend.may_hold(varying > 1, wait=True):
+            claimed = sigma * _gain.course_of(blocks, x.shape[1])
+            loud, quiet = survey.by_loudness(claimed)
+            varying = varying * ((is_alike | _ceiling.shows_gain(loud)) & ~_ceiling.refutes_gain(loud, quiet))
+            if backend.may_hold(varying > 1, wait=True):
+                sigma = torch.where(varying[:, None] > 1, claimed, sigma)
+    return sigma, {"shot": shot, "varying": varying}
 
 
 @dataclass(frozen=True)
@@ -169,7 +176,9 @@ class Auto(NoiseModel):
         self, survey: Survey, plain: Tensor, look: Look, transform: Transform, backend: Backend
     ) -> tuple[Tensor, Findings]:
         """σ of the suspect rows, given that of the white model."""
-        bands, is_clean = survey.by_band(), survey.is_clean() | (plain[:, 0] == 0)
+        bands, is_clean = survey.by_band(), plain[:, 0] == 0
+        if backend.may_hold(bands.is_rounded, wait=True):
+            is_clean = is_clean | (bands.is_rounded & survey.is_clean())
         colour = _colour.find(bands) if look.colour is None else look.colour
         is_likely = colour.is_likely & ~is_clean
         is_coloured = is_likely if self.sparse_signal else is_likely & colour.is_clear
@@ -180,16 +189,18 @@ class Auto(NoiseModel):
             claimed = _colour.coloured_sigma(bands, colour)
             is_false = is_coloured & _ceiling.refutes_colour(survey.by_colour(claimed, surveyed))
             is_likely, is_coloured = is_likely & ~is_false, is_coloured & ~is_false
-            sigma = carry_sigma(claimed, surveyed, transform)
-        is_lowered = is_white = ~is_coloured
+            # The errors of rounding come in bursts, which medians miss. The white model allows for them.
+            sigma = carry_sigma(claimed, surveyed, transform).maximum(plain * bands.is_rounded[:, None])
+        is_lowered = is_unsure = is_white = ~is_coloured
         if backend.may_hold(is_white, wait=True):
-            white, is_lowered = _white(survey, bands, plain)
+            white, is_lowered, is_unsure = _white(survey, bands, plain)
             sigma = torch.where(is_white[:, None], white * ~is_clean[:, None], sigma)
         return sigma, {
             "coloured": is_coloured,
             "doubtful": is_likely & is_white,
             "unclear": colour.rises & ~is_likely & ~is_clean,
             "lowered": is_lowered & is_white & ~is_clean,
+            "unsure": is_unsure & is_white & ~is_clean,
             "clean": is_clean,
             "too_short": (bands.errors[:, 1] == math.inf) & ~is_clean,
         }
@@ -206,10 +217,18 @@ def _are_counts(x: Tensor) -> Tensor:
     return (flat == flat.amin(1, keepdim=True)).sum(1) > 1 + RARE * flat.shape[1]
 
 
-def _white(survey: Survey, bands: ByBand, plain: Tensor) -> tuple[Tensor, Tensor]:
-    """The most white noise that the levels and the quietest places allow; and whether a level undercut it."""
-    sigma, is_lowered = _colour.white_sigma(bands, plain)
-    sigma = _ceiling.if_too_short(_ceiling.lowered(sigma, survey.by_view(plain)), *survey.extent())
-    return torch.where(
-        bands.is_rounded[:, None], sigma, _ceiling.under_rough_signal(sigma, bands)
-    ), is_lowered
+class _White(NamedTuple):
+    sigma: Tensor
+    is_lowered: Tensor
+    """Whether a coarser level undercut the finest."""
+    is_unsure: Tensor
+    """Whether σ was lowered for safety, since signal and noise could not be told apart."""
+
+
+def _white(survey: Survey, bands: ByBand, plain: Tensor) -> _White:
+    """The most white noise that the levels and the quietest places allow."""
+    by_level, is_lowered = _colour.white_sigma(bands, plain)
+    allowed = _ceiling.lowered(by_level, survey.by_view(plain))
+    safe = torch.where(bands.is_rounded[:, None], allowed, _ceiling.under_rough_signal(allowed, bands))
+    safe = _ceiling.if_too_short(safe, *survey.extent())
+    return _White(safe, is_lowered, (safe < _UNSURE * allowed)[:, 0])

@@ -33,6 +33,8 @@ _LEAST_GROWTH = {1: 2.0, 3: 8.0, 7: 12.0}
 _ALL_SIGNAL = 0.7
 """With this share of signal in the finest level, the rest may be signal too. Sampling folds some of a rough
 signal back as white noise: a quarter of a random walk's finest level."""
+_LEAST_NOISE = 0.05
+"""So small a share of the finest level is still taken for noise. It is too little to do harm."""
 _FEWEST, _HARMLESS = 40, 0.02
 """Fewer samples cannot tell noise from signal. Their σ is held to this share of their standard deviation."""
 
@@ -54,17 +56,31 @@ def refutes_colour(views: ByView, share: float = _UNEVEN) -> Tensor:
     return (_most(views) < share).flatten(1).any(1)
 
 
+def _typical(quiet: ByView) -> Tensor:
+    return torch.where(quiet.errors < math.inf, quiet.figures.detach(), 0)[..., -1:]
+
+
 def refutes_gain(loud: ByView, quiet: ByView) -> Tensor:
     """For figures in units of the σ that is claimed for their place, where that is high and where it is low.
 
-    True noise grows alike in every view. The detail of a peak shows too little in some, or hides the noise
-    in most.
+    True noise grows alike in every view. The detail of a peak shows too little in some.
     """
-    typical = torch.where(quiet.errors < math.inf, quiet.figures.detach(), 0)[..., -1:]
-    is_too_high = (_most(loud) < _UNEVEN * typical).flatten(1).any(1)
+    most = _most(loud)
+    # The narrowest view is never quieter than the claim under true noise, not even if that is coloured.
+    return (most < _UNEVEN * _typical(quiet)).flatten(1).any(1) | (most[:, 0] < _UNEVEN).any(1)
+
+
+def hides_gain(loud: ByView, quiet: ByView) -> Tensor:
+    """For the same figures: whether the loud places hold so much detail that no noise shows there."""
     shown = loud.figures.detach()[..., -1]
-    is_hidden = shown > _HIDDEN * typical[..., 0].clamp_min(1)
-    return is_too_high | (2 * is_hidden.sum(1) > is_hidden.shape[1]) | (shown.amin(1) > _SHOWN)
+    is_hidden = shown > _HIDDEN * _typical(quiet)[..., 0].clamp_min(1)
+    return (2 * is_hidden.sum(1) > is_hidden.shape[1]) | (shown.amin(1) > _SHOWN)
+
+
+def shows_gain(loud: ByView) -> Tensor:
+    """Whether every view shows just the noise that is claimed for the loud places."""
+    shown = loud.figures.detach()[..., -1]
+    return ((shown > _UNEVEN) & (shown < _SHOWN)).all(1)
 
 
 def under_rough_signal(sigma: Tensor, survey: ByBand) -> Tensor:
@@ -79,12 +95,12 @@ def under_rough_signal(sigma: Tensor, survey: ByBand) -> Tensor:
     third = (
         (figures[:, 2:3] / above_zero(finest)).clamp_max(1e8).square() if figures.shape[1] > 2 else second**2
     )
-    # Chance counts for a rough signal, by 2.5 standard errors, as far as level 3 bears it out.
-    doubt = (7.5 * survey.errors[:, :1]).clamp_max(2).exp()
+    # Chance counts for a rough signal, by two standard errors, as far as level 3 bears it out.
+    doubt = (6 * survey.errors[:, :1]).clamp_max(2).exp()
     second = second.maximum((second * doubt).minimum(root(third * doubt.sqrt())))
-    growth = ((third - second) / above_zero(second - 1)).clamp_min(_LEAST_GROWTH[bands])
+    growth = ((third / doubt.sqrt() - second) / above_zero(second - 1)).clamp_min(_LEAST_GROWTH[bands])
     signal_share = (second - 1) / (growth - 1)
-    noise_share = 1 - (signal_share / _ALL_SIGNAL).clamp(0, 1).square()
+    noise_share = (1 - (signal_share / _ALL_SIGNAL).clamp(0, 1).square()).clamp_min(_LEAST_NOISE)
     is_rough = (second > _RISES) & (third * doubt.sqrt() > _GOES_ON * second) & (finest > 0)
     is_rough = is_rough & (second < _SMOOTH) & (_FAR_BELOW * sigma > finest)
     return torch.where(is_rough, sigma.minimum(finest * root(noise_share)), sigma)

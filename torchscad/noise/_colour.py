@@ -50,7 +50,7 @@ class _Plateau(NamedTuple):
 
 _BEHIND_A_FILTER = _Plateau(4, 1.3, 0.0)
 """After a steep first step, which no natural signal makes by itself."""
-_OTHERWISE = _Plateau(3, 1.3, -0.25)
+_OTHERWISE = _Plateau(3, 1.3, -0.5)
 _HIGH_PASSED = 1.3
 """Under white noise, the four finest levels lie within this factor. No resonance is so broad."""
 _RAISED = 1.15

@@ -28,6 +28,10 @@ _DOUBTS = {
         "If the fast ones are signal, such as a resonance, that is right. "
         "If they are noise, as after a high-pass filter, pass {white} or {colored}."
     ),
+    "unsure": (
+        "Could not tell white noise from a rough or very short signal{where}, and removed little. "
+        "If the fastest changes are all noise, pass {white}."
+    ),
     "too_short": "Could not tell whether the noise is coloured{where}: too few samples show any noise.",
 }
 

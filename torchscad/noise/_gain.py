@@ -80,7 +80,8 @@ def sigma_at(heights: Tensor, groups: ByHeight, line: Line) -> Tensor:
     return (groups.unit * variance.sqrt()).view(heights.shape)
 
 
-def varying_strength(blocks: ByPlace) -> Tensor:
+def varying_strength(blocks: ByPlace) -> tuple[Tensor, Tensor]:
+    """And whether the other frequencies rise and fall with the finest level."""
     counts = blocks.samples > 0
     number, course = counts.sum(1, dtype=blocks.smooth.dtype).clamp_min(1), blocks.smooth.log() * counts
     course = (course - (course.sum(1) / number)[:, None]) * counts
@@ -92,7 +93,7 @@ def varying_strength(blocks: ByPlace) -> Tensor:
 
     # The running median keeps 0.43 of a block's variance. By chance, χ² stays under 4 (n + 4 √n).
     chance = 0.43 * sampling.ERROR**2 * 4 * torch.add(number, number.sqrt(), alpha=4)
-    return (course.square().sum(1) * blocks.samples.amax(1) / chance * is_alike).detach()
+    return (course.square().sum(1) * blocks.samples.amax(1) / chance).detach(), is_alike
 
 
 class _Between(NamedTuple):

@@ -10,14 +10,15 @@ from ..._core import screening
 from ..._core.screening import BLOCK, REACH, STATISTICS
 from .running import ahead, inlined, kernel, row_of
 
-_ZERO, _ONE, _FIRST, _SECOND, _TIGHT, _FARTHEST = range(6)
+_ZERO, _ONE, _FIRST, _SECOND, _TIGHT, _FARTHEST, _SLOW = range(7)
 """Places in `numbers`."""
 
 
 @lru_cache
 def numbers(dtype: np.dtype) -> Array:
     """Constants in the type of the data, since literals would widen the sums."""
-    return np.array([0, 1, screening.FIRST, screening.SECOND, screening.TIGHT, screening.FARTHEST], dtype)
+    scales = screening.FIRST, screening.SECOND, screening.TIGHT, screening.FARTHEST, screening.SLOW
+    return np.array([0, 1, *scales], dtype)
 
 
 @lru_cache
@@ -49,7 +50,7 @@ def screen(
     """`spare` has room for the samples of a block, and `found` for the statistics."""
     for row in range(len(out)):
         signal, scale = row_of(x, row), c[_ONE] / sigma[row]
-        small = tight = flat = slow = drift = bursts = by_block = c[_ZERO]
+        small = tight = flat = slow = drift = bursts = by_block = still = c[_ZERO]
         lag_3 = lag_4 = lag_5 = lag_6 = c[_ZERO]
         heights = squares = by_height = 0.0
         for block in range(count):
@@ -75,6 +76,10 @@ def screen(
                 height_sum += height
                 height_squares += height * height
                 height_small += height * smallness
+            step = c[_ZERO]
+            for k in range(BLOCK // 2):
+                step += at[k] - at[k + BLOCK // 2]
+            still += _smallness(c[_SLOW] * step, c)
             small += here
             by_block += here * here
             heights += height_sum
@@ -89,6 +94,7 @@ def screen(
         found[5], found[6] = bursts / n - typical * typical, by_block / (n * BLOCK) - typical * typical
         found[7] = (by_height / n - mean_height * typical) / spread
         found[8], found[9], found[10], found[11] = lag_3 / n, lag_4 / n, lag_5 / n, lag_6 / n
+        found[12] = still / count
         passes = True
         for k in range(STATISTICS):
             passes &= limits[k, 0] <= found[k] <= limits[k, 1]

@@ -37,6 +37,7 @@ def statistics(x: Tensor, sigma: Tensor) -> Tensor:
     typical = _mean(small)
     height = at[0] + at[1] + at[2]
     height = height - _mean(height)[:, None, None]
+    step = (at[0][..., : BLOCK // 2] - at[0][..., BLOCK // 2 :]).sum(2)
     found = (
         typical,  # σ is too high or too low
         _mean(_smallness(TIGHT * bend)),  # quiet places between features
@@ -47,6 +48,7 @@ def statistics(x: Tensor, sigma: Tensor) -> Tensor:
         small.mean(2).square().mean(1) - typical.square(),  # varying noise
         _mean(height * small) / divisor(_mean(height.square()).sqrt()),  # shot noise
         *[_mean(clipped * each.clamp(-1, 1)) for each in later],  # tones
+        _smallness(screening.SLOW * step).mean(1),  # slow changes show less noise than fast ones
     )
     return torch.stack(found, 1)
 

@@ -10,6 +10,7 @@ from .launching import Block, Float, Int, Ptr, dense, kernel, launch, prepared
 
 _BLOCK = tl.constexpr(screening.BLOCK)
 _FIRST, _SECOND = tl.constexpr(screening.FIRST), tl.constexpr(screening.SECOND)
+_SLOW = tl.constexpr(screening.SLOW)
 _TIGHT, _FARTHEST = tl.constexpr(screening.TIGHT), tl.constexpr(screening.FARTHEST)
 
 
@@ -30,7 +31,7 @@ def _sample(at: Ptr, origin: Float, scale: Float) -> Block:
 
 @triton.jit
 def _bend(before: Block, middle: Block, after: Block) -> Block:
-    return _SECOND * (before + after - 2 * middle)
+    return (before + after - 2 * middle) * _SECOND
 
 
 @triton.jit
@@ -43,7 +44,8 @@ def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size:
     """One warp takes a row, a block at a time."""
     x += tl.program_id(0).to(tl.int64) * size
     sigma, origin = tl.load(sigmas + tl.program_id(0)), tl.load(x).to(tl.float32)
-    scale, small, by_block = 1 / sigma, 0.0, 0.0
+    scale, small, by_block, still = 1 / sigma, 0.0, 0.0, 0.0
+    sign = tl.where(tl.arange(0, _BLOCK) < _BLOCK // 2, _SLOW, -_SLOW)
     tight = tl.zeros((_BLOCK,), tl.float32)
     flat, slow, drift, bursts = tight, tight, tight, tight
     lag_3, lag_4, lag_5, lag_6 = tight, tight, tight, tight
@@ -63,10 +65,11 @@ def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size:
         here = tl.sum(smallness)
         small += here
         by_block += here * here
-        tight += _smallness(_TIGHT * bend)
-        flat += _smallness(_TIGHT * _FIRST * (x1 - x0))
+        still += _smallness(tl.sum(sign * x0))
+        tight += _smallness(bend * _TIGHT)
+        flat += _smallness((x1 - x0) * _FIRST * _TIGHT)
         slow += _smallness(_bend(x0, x4, x8))
-        drift += _smallness(_FIRST * (x8 - x0))
+        drift += _smallness((x8 - x0) * _FIRST)
         lag_3 += _clipped(bend) * _clipped(later)
         lag_4 += _clipped(bend) * _clipped(_bend(x4, x5, x6))
         lag_5 += _clipped(bend) * _clipped(_bend(x5, x6, x7))
@@ -91,6 +94,7 @@ def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size:
     passes &= _allows(limits, 9, tl.sum(lag_4) * share)
     passes &= _allows(limits, 10, tl.sum(lag_5) * share)
     passes &= _allows(limits, 11, tl.sum(lag_6) * share)
+    passes &= _allows(limits, 12, still / count)
     tl.store(out + tl.program_id(0), (sigma > 0) & ~passes)
 
 

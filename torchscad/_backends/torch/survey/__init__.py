@@ -94,7 +94,7 @@ class Survey:
             errors = errors * bridges.coarse[:, None]
         figures, ceilings = bands.figures(ways, errors)
         spread, is_steady, typical = (
-            bands.spread_of(x, weight),
+            bands.spread_of(x.detach(), weight),
             bands.is_steady(own, found, self.backend),
             figures,
         )
@@ -122,8 +122,8 @@ class Survey:
         if self.maps.gain is not None:
             found = replaced(found, usable=found.usable & (gain > _DIM))
         figures, errors, refined = views.quietest(found, refine=True)
-        unit = above_zero(unit.detach())[..., None]
-        return ByView(figures * unit, errors, refined * unit)
+        unit, half_a_step = above_zero(unit.detach())[..., None], (3 * floor).sqrt()[:, None, None]
+        return ByView(figures * unit, errors, refined.maximum(half_a_step) * unit)
 
     def by_loudness(self, sigma: Tensor) -> tuple[ByView, ByView]:
         typical, gain = split_sigma(sigma.detach(), self.maps.weight)

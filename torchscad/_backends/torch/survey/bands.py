@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d
 from ...._core import overlap, sampling
 from ...._core.backend import Backend
 from ...._core.constants import cached, cached_if_small, constant
-from ...._core.formulas import above_zero, column, raised, unit_for, weighted_mean
+from ...._core.formulas import above_zero, column, raised, root, unit_for, weighted_mean
 from ...._core.framing import Framing
 from ...._core.survey import FEWEST, SHORTEST
 from ...._core.transform import Transform, max_level
@@ -116,7 +116,7 @@ def _spectral(own: Transform, x: Tensor, gain: Tensor | None, usable: Tensor, ba
     """Each band's median by the floor of a spectrogram, which neither a tone nor a chirp raises."""
     length = min(_WINDOW, own.size // 16 * 4)
     hop, window = max(length // 4, (own.size - length) // _FRAMES), _window(length, x.dtype, x.device)
-    frames = x.unfold(1, length, hop)
+    frames = samples.windows(x, 1, length, hop)
     magnitude = torch.fft.rfft((frames - frames[..., length // 2, None]) * window).abs()
     if gain is not None:
         middle = gain[:, length // 4 : -(length // 4)].unfold(1, length - length // 4 * 2, hop)
@@ -146,9 +146,9 @@ def is_steady(own: Transform, found: Measures, backend: Backend) -> Tensor:
 def spread_of(x: Tensor, weight: Tensor | None) -> Tensor:
     """The standard deviation of each row, or 1 for a constant one."""
     unit = unit_for(x.detach().flatten(1).abs().amax(1))
-    scaled = x.detach() / column(unit, x)
+    scaled = x / column(unit, x)
     centred = scaled - column(weighted_mean(scaled, weight), x)
-    return raised(unit * weighted_mean(centred.square(), weight).sqrt(), 1)
+    return raised(unit * root(weighted_mean(centred.square(), weight)), 1)
 
 
 def without_hum(spread: Tensor, x: Tensor, backend: Backend) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._core import sampling
+from ...._core import modes, sampling
 from ...._core.backend import Backend
 from ...._core.constants import cached
 from ...._core.filters import orthonormal_taps
@@ -47,6 +47,14 @@ def is_rounded(x: Tensor, usable: Tensor | None) -> Tensor:
     if usable is None:
         return count_of(repeats) > sampling.FLAT * math.prod(shape_of(x))
     return count_of(repeats & usable[..., 1:]) > sampling.FLAT * count_of(usable)
+
+
+def windows(x: Tensor, dim: int, side: int, hop: int) -> Tensor:
+    """`unfold`, whose gradient `vmap` would take one signal at a time."""
+    if not modes.transformed():
+        return x.unfold(dim, side, hop)
+    places = torch.arange(x.shape[dim], device=x.device).unfold(0, side, hop)
+    return x.index_select(dim, places.flatten()).unflatten(dim, places.shape).movedim(dim + 1, -1)
 
 
 def moves(x: Tensor) -> Tensor:

@@ -123,7 +123,7 @@ def _windows(x: Tensor, side: int, hop: int) -> Tensor:
     """(rows, windows, samples of each)."""
     dims = x.ndim - 1
     for dim in range(1, 1 + dims):
-        x = x.unfold(dim, side, hop)
+        x = samples.windows(x, dim, side, hop)
     return x.flatten(1, dims).flatten(2)
 
 
