@@ -33,6 +33,7 @@ def measured(title, calls, x, rounds):
 def denoising(x, rounds, compiled):
     calls = {
         "denoise": on(ts.denoise, x),
+        "denoise under white": on(ts.denoise, x, noise="white"),
         "shift-invariant": on(ts.denoise, x, shift_invariant=True),
         "ensemble": on(ts.denoise_ensemble, x),
         "torch back end": common.using("torch", on(ts.denoise, x)),
@@ -41,7 +42,9 @@ def denoising(x, rounds, compiled):
     }
     if compiled:
         torch.compiler.reset()
-        calls["torch back end, compiled"] = common.using("torch", on(torch.compile(ts.denoise), x))
+        calls["torch back end, compiled"] = common.using(
+            "torch", on(torch.compile(ts.denoise), x, noise="white")
+        )
     measured(f"{label(x.shape)}, on the back end {ts.backend_for(x, axes=-1)}", calls, x, rounds)
 
 

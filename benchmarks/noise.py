@@ -47,6 +47,48 @@ def real_noise(folder, device, count):
     common.table("Real noise: error over the input's", ["", *MODELS, "BayesShrink", "Cycle-spun"], rows)
 
 
+def default_calls(folder, device, count):
+    """What a user gets who passes no options."""
+    calls = {
+        "denoise": ts.denoise,
+        "Shift-invariant": partial(ts.denoise, shift_invariant=True),
+        "The ensemble": ts.denoise_ensemble,
+    }
+    rows = []
+    for name, file in RECORDED.items():
+        stored = np.load(folder / "noise" / f"{file}.npz")
+        noisy = stored["noisy"][:count].astype(np.float32)
+        clean = np.broadcast_to(stored["clean"], stored["noisy"].shape)[:count]
+        x, axes = torch.from_numpy(noisy).to(device), tuple(range(1, noisy.ndim))
+        results = [call(x, axes=axes).numpy(force=True) for call in calls.values()]
+        peer, *ours = (np.square(y - clean).mean(axes) for y in [peers.bayes_shrink(noisy), *results])
+        rows.append([name, *(geometric_mean(each / peer) for each in ours)])
+    rows.append(["Geometric mean", *(geometric_mean([row[k] for row in rows]) for k in (1, 2, 3))])
+    common.table("Real noise: error over that of BayesShrink, with no options", ["", *calls], rows)
+
+
+def eeg_epochs(folder, device):
+    """Overlapping epochs of the three EEGs, as they are and under a made-up hum of 30 times their size."""
+    rows = []
+    for n in 256, 512, 1024, 2048, 4096:
+        robbed = []
+        for name, hum in itertools.product([each for each in cases.DENSE if "EEG" in each], (0, 30)):
+            x, rate, low, high = cases.dense(folder, name)
+            x = np.lib.stride_tricks.sliding_window_view(x, n, 1)[:, :: max(n // 4, 200)].reshape(-1, n)
+            x = x + hum * x.std(1, keepdims=True) * np.sin(2 * np.pi * 50 / rate * np.arange(n))
+            kept = [
+                cases.power_kept(x, ensemble(x, device, noise=each), rate, low, high)
+                for each in ("auto", "white")
+            ]
+            robbed.extend((kept[0] < 0.5) & (kept[1] >= 0.5))
+        rows.append([n, len(robbed), f"{np.mean(robbed):.1%}"])
+    common.table(
+        "EEG epochs that lose half their alpha under auto, and not under white",
+        ["Samples", "Epochs", "Share"],
+        rows,
+    )
+
+
 def made_up_noise(cleans, speech, device, draws):
     noises = cases.made_up_noises()
     sets = {kind: cases.with_noise(cleans, makers, draws) for kind, makers in noises.items()}
@@ -143,10 +185,12 @@ def main():
     pure_noise(device, *((SHAPES[:1], 256) if quick else (SHAPES, 1 << 20)))
     if folder.is_dir():
         real_noise(folder, device, 1 if quick else None)
+        default_calls(folder, device, 1 if quick else None)
     else:
         print(f"{folder} is absent, so the recordings are left out.")
     if folder.is_dir() and not quick:
         dense_signal(folder, device)
+        eeg_epochs(folder, device)
         smooth |= cases.stretches(folder, speech=False)
         speech = cases.stretches(folder, speech=True, n=16384)
     made_up_noise(smooth, speech, device, 1 if quick else 4)

@@ -118,7 +118,10 @@ def noise_models(device, draws):
     pairs = [("AR(1)", "colored"), ("counts", "poisson"), ("detector", "shot")]
     for kind, model in pairs + [("white", model) for model in ("oversampled", "colored", "shot")]:
         each = [cases_of[kind] for cases_of in kinds]
-        ratios = [measure(partial(m, noise=model), each)[0] / measure(m, each)[0] for m in methods]
+        ratios = [
+            measure(partial(m, noise=model), each)[0] / measure(partial(m, noise="white"), each)[0]
+            for m in methods
+        ]
         rows.append([f"`{model}` over `white`, on {kind} noise", *map(geometric_mean, ratios)])
     each = [cases.complex_signal(name, draws=draws) for name in cases.PAPER]
     ratios = [

@@ -49,11 +49,38 @@ def denoising(shapes, device, rounds):
             partial(peers.batched_pywavelets, host),
             partial(peers.bare_ptwt, x),
         )
-        ours, *theirs, plain = in_bursts([on(ts.denoise, x), *others], x, rounds, 1)
-        for name, own in {ts.backend_for(x, axes=-1): ours, "torch": plain}.items():
-            rows.append([label(shape), name, 1e3 * own, *(each / own for each in theirs)])
-    header = ["Batch", "Back end", "denoise, ms", "scikit-image", "Batched PyWavelets", "Bare ptwt"]
+        calls = [on(ts.denoise, x), on(ts.denoise, x, noise="white"), *others]
+        ours, white, *theirs, plain, plain_white = in_bursts(calls, x, rounds, 2)
+        by_back_end = {ts.backend_for(x, axes=-1): (ours, white), "torch": (plain, plain_white)}
+        for name, (default, named) in by_back_end.items():
+            rows.append(
+                [label(shape), name, 1e3 * default, default / named, *(each / default for each in theirs)]
+            )
+    header = [
+        "Batch",
+        "Back end",
+        "denoise, ms",
+        "Over white",
+        "scikit-image",
+        "Batched PyWavelets",
+        "Bare ptwt",
+    ]
     common.table("denoise: a peer's time over ours", header, rows)
+
+
+def surveyed(shapes, device, rounds):
+    """On coloured noise every row is surveyed."""
+    rows = []
+    for shape in shapes:
+        x = signals(shape, device)
+        x = x + x.roll(1, -1)
+        calls = [partial(ts.denoise, shift_invariant=each) for each in (False, True)] + [ts.denoise_ensemble]
+        bare, *seconds = in_bursts(
+            [on(ts.denoise, x, noise="white"), *(on(call, x) for call in calls)], x, rounds
+        )
+        rows.append([label(shape), *(each / bare for each in seconds)])
+    header = ["Batch", "denoise", "Shift-invariant", "The ensemble"]
+    common.table("On coloured noise: the default's time over that of denoise under white", header, rows)
 
 
 def shift_invariant(shapes, device, rounds):
@@ -63,15 +90,15 @@ def shift_invariant(shapes, device, rounds):
         calls = [
             on(ts.denoise_ensemble, x, windows=()),
             on(ts.denoise_ensemble, x),
-            on(ts.denoise_ensemble, x, noise="auto"),
+            on(ts.denoise_ensemble, x, noise="white"),
             on(ts.denoise, x),
             on(ts.denoise, x, shift_invariant=True),
             partial(peers.cycle_spun, x.cpu().numpy()),
         ]
-        wavelets, ensemble, auto, plain, invariant, spun, slow_wavelets, slow_ensemble = in_bursts(
+        wavelets, ensemble, white, plain, invariant, spun, slow_wavelets, slow_ensemble = in_bursts(
             calls, x, rounds, 2
         )
-        ratios = [spun / invariant, spun / ensemble, invariant / plain, ensemble / plain, auto / ensemble]
+        ratios = [spun / invariant, spun / ensemble, invariant / plain, ensemble / plain, ensemble / white]
         rows.append([label(shape), *ratios, slow_wavelets / wavelets, slow_ensemble / slow_wavelets])
     header = [
         "Batch",
@@ -79,7 +106,7 @@ def shift_invariant(shapes, device, rounds):
         "cycle_spin / ensemble",
         "Shift-invariant / plain",
         "Ensemble / plain",
-        "Auto / white",
+        "Ensemble / under white",
         "Wavelets: torch / fastest",
         "Torch: ensemble / wavelets",
     ]
@@ -186,6 +213,11 @@ def main():
     print(common.machine(device))
     shapes, rounds = ([(2, 512), (2, 64, 64)], 1) if quick else (SHAPES, 11)
     denoising(shapes + [(4096, 4096)] * (device.type == "cuda" and not quick), device, rounds)
+    surveyed(
+        shapes if quick else [(1, 1024), (256, 1024), (64, 16384), (4, 512, 512)],
+        device,
+        math.ceil(rounds / 3),
+    )
     shift_invariant(
         shapes if quick else [(1, 1024), (256, 1024), (64, 16384), (1, 1 << 20), (4, 512, 512)],
         device,

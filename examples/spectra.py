@@ -17,12 +17,12 @@ rays = (torch.rand(COUNT, N) < 0.004) * (1 + 2 * torch.rand(COUNT, N))
 noisy = clean + 0.08 * torch.randn(COUNT, N) + rays
 
 alone = ts.denoise_ensemble(noisy)
-fit = ts.fit_ensemble(noisy, channel_axis=0, rotation="learned", spikes=2)
+fit = ts.fit_ensemble(noisy, channel_axis=0, spikes=2)
 before, after = ((each - clean).square().mean() for each in (alone, fit.denoised))
 print(f"error {before:.5f} -> {after:.5f}; {fit.spikes.sum()} spikes found, of {(rays > 0).sum()}")
 
 figure = Figure((9, 3.4), layout="constrained")
-shown = {"recorded": noisy, "each on its own": alone, 'rotation="learned", spikes=2': fit.denoised}
+shown = {"recorded": noisy, "each on its own": alone, "channel_axis=0, spikes=2": fit.denoised}
 for axes, (title, x) in zip(figure.subplots(1, 3, sharey=True), shown.items(), strict=True):
     axes.plot((x[::12] + torch.arange(5.0)[:, None]).T, linewidth=0.6)
     axes.set(title=title, yticks=[])

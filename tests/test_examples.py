@@ -78,8 +78,9 @@ def test_two_processes_learn_what_one_does(torchrun, tmp_path):
 @pytest.mark.parametrize(
     ("name", "tables"),
     [
-        ("speed", 5),
+        ("speed", 6),
         ("compiling", 1),
+        ("harm", 2),
         ("gpu", 2),
         ("quality", 4),
         ("noise", 3),

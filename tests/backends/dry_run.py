@@ -39,11 +39,11 @@ def rule(shape, dtype):
 
 CALLS = {
     "first rule": lambda: ts.smooth_scad(empty(64, 300), 1.0),
-    "short": lambda: ts.denoise(empty(65536, 1024)),
-    "long": lambda: ts.denoise(empty(64, 1 << 20)),
-    "images": lambda: ts.denoise(empty(256, 512, 512), axes=(1, 2)),
-    "shifted": lambda: ts.denoise(empty(16384, 1024), shift_invariant=True, mode="periodic"),
-    "lengths": lambda: [ts.denoise(empty(8, n)) for n in range(1000, 1034)],
+    "short": lambda: ts.denoise(empty(65536, 1024), noise="white"),
+    "long": lambda: ts.denoise(empty(64, 1 << 20), noise="white"),
+    "images": lambda: ts.denoise(empty(256, 512, 512), axes=(1, 2), noise="white"),
+    "shifted": lambda: ts.denoise(empty(16384, 1024), noise="white", shift_invariant=True, mode="periodic"),
+    "lengths": lambda: [ts.denoise(empty(8, n), noise="white") for n in range(1000, 1034)],
     "rule": lambda: (rule((1024, 4096), torch.bfloat16), rule((1, 1 << 32), torch.float32)),
     "training": lambda: train((64, 1, 4096)),
     "ensemble": lambda: ts.fit_ensemble(empty(256, 1024), wavelets=("haar", "db2"), windows=(64,)),

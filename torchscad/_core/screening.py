@@ -34,14 +34,18 @@ _BLOCK_VARIANCE = 0.0055
 _CHANCE = {512: 4.5, 256: 3.0, 0: 2.3}
 """Standard errors, from so many samples on. A large batch of long rows should have no suspect by chance,
 since one costs a survey. In a short row, so wide a margin would let a signal through."""
-_SHORT, _DRIFT = 256, 0.14
-"""In so few samples chance could hide a rough signal, so there any strong signal is suspect."""
+_DRIFT = {512: math.inf, 256: 0.2, 0: 0.14}
+"""From so many samples on. In few, chance could hide a rough signal, so there any strong one is suspect."""
 
 
 @remembered
 def blocks(size: int) -> tuple[int, int]:
     """How many blocks a row gets, and where the last one starts. The others are spread evenly before it."""
     return min(-(-(size - REACH) // BLOCK), _MOST_BLOCKS), size - SHORTEST
+
+
+def _for_size(table: dict[int, float], size: int) -> float:
+    return max([value for fewest, value in table.items() if size >= fewest])
 
 
 @remembered
@@ -51,7 +55,7 @@ def limits(size: int, dims: int) -> tuple[tuple[float, float], ...]:
     The spreads were simulated on white noise. The fixed allowances are for the edges and peaks of a signal.
     """
     count = blocks(size)[0]
-    errors = max([each for fewest, each in _CHANCE.items() if size >= fewest])
+    errors = _for_size(_CHANCE, size)
     chance = errors / math.sqrt(min(size - REACH, count * BLOCK))
     # In more axes, σ itself rests on fewer coefficients.
     with_sigma = max(chance, errors * math.sqrt(4**dims / 3 / size))
@@ -64,7 +68,7 @@ def limits(size: int, dims: int) -> tuple[tuple[float, float], ...]:
         around(_VERY_SMALL, 0.28 * with_sigma),
         (-math.inf, _VERY_SMALL + 0.28 * with_sigma),
         (-0.03 - 0.5 * chance, 0.5 * chance),
-        (-_DRIFT if size < _SHORT else -math.inf, math.inf),
+        (-_for_size(_DRIFT, size), math.inf),
         (-math.inf, 0.003 + 0.13 * chance),
         (-math.inf, 0.001 + _BLOCK_VARIANCE * (1 + errors * math.sqrt(2 / count) + 8 / count)),
         around(0, 0.01 + 0.38 * chance),

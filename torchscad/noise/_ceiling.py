@@ -28,8 +28,8 @@ _RISES, _GOES_ON = 1.8, 1.5
 _SMOOTH, _FAR_BELOW = 30.0, 2.5
 """It is not, if the variance grows by more than the first, or if quiet places have shown a σ that is the
 second times lower than the finest level's."""
-_LEAST_GROWTH = {1: 2.0, 3: 8.0, 7: 12.0}
-"""By the bands of a level: a rough signal's variance grows at least so much from one level to the next."""
+_GROWTH = {1: (2.0, math.inf), 3: (8.0, 10.0), 7: (12.0, 12.0)}
+"""By the bands of a level: the range in which a rough signal's variance grows from one level to the next."""
 _ALL_SIGNAL = 0.7
 """With this share of signal in the finest level, the rest may be signal too. Sampling folds some of a rough
 signal back as white noise: a quarter of a random walk's finest level."""
@@ -65,9 +65,7 @@ def refutes_gain(loud: ByView, quiet: ByView) -> Tensor:
 
     True noise grows alike in every view. The detail of a peak shows too little in some.
     """
-    most = _most(loud)
-    # The narrowest view is never quieter than the claim under true noise, not even if that is coloured.
-    return (most < _UNEVEN * _typical(quiet)).flatten(1).any(1) | (most[:, 0] < _UNEVEN).any(1)
+    return (_most(loud) < _UNEVEN * _typical(quiet)).flatten(1).any(1)
 
 
 def hides_gain(loud: ByView, quiet: ByView) -> Tensor:
@@ -98,7 +96,7 @@ def under_rough_signal(sigma: Tensor, survey: ByBand) -> Tensor:
     # Chance counts for a rough signal, by two standard errors, as far as level 3 bears it out.
     doubt = (6 * survey.errors[:, :1]).clamp_max(2).exp()
     second = second.maximum((second * doubt).minimum(root(third * doubt.sqrt())))
-    growth = ((third / doubt.sqrt() - second) / above_zero(second - 1)).clamp_min(_LEAST_GROWTH[bands])
+    growth = ((third / doubt.sqrt() - second) / above_zero(second - 1)).clamp(*_GROWTH[bands])
     signal_share = (second - 1) / (growth - 1)
     noise_share = (1 - (signal_share / _ALL_SIGNAL).clamp(0, 1).square()).clamp_min(_LEAST_NOISE)
     is_rough = (second > _RISES) & (third * doubt.sqrt() > _GOES_ON * second) & (finest > 0)
