@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test wheel-demo
+.PHONY: demo test test-slow wheel-demo
 
 demo: $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[fast]'
@@ -9,7 +10,12 @@ demo: $(BIN)/python
 
 test: $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[test]'
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+# Builds for a card, exports to ONNX, and the benchmarks.
+test-slow: $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[test]'
+	$(PYTEST) -m slow
 
 # The demo from a built wheel, outside the checkout.
 wheel-demo: $(BIN)/python

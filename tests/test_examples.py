@@ -89,6 +89,7 @@ def test_two_processes_learn_what_one_does(torchrun, tmp_path):
         ("theorem", 1),
     ],
 )
+@pytest.mark.slow
 def test_benchmark_runs(name, tables, tmp_path):
     extra = ["--grid", "--figures", tmp_path] if name == "paper" else []
     command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", *extra]

@@ -1,6 +1,7 @@
 """The structure that docs/architecture.md describes."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -59,6 +60,26 @@ def test_imports_go_one_way():
     assert wrong == []
 
 
+def files_imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                named = source / alias.name
+                places = (
+                    named.with_suffix(".py"),
+                    named / "__init__.py",
+                    source.with_suffix(".py"),
+                    source / "__init__.py",
+                )
+                yield next(each for each in places if each.exists())
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {path: set(files_imported_by(path)) for path in PACKAGE.rglob("*.py")}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
 def test_the_method_knows_no_device_and_no_autograd_mode():
     asks = r"\.is_(cpu|cuda|meta)\b|device\.type|is_grad_enabled|is_compiling|\.requires_grad\b"
     assert {name.split("/")[0] for name in files_with(asks)} - {"cli"} == {"_backends", "_core"}
@@ -72,10 +93,10 @@ def test_only_the_back_ends_import_what_computes():
 
 
 def test_private_torch_names_stand_in_one_file():
-    assert files_with(r"torch\._|_C\._|_dynamo_|_current_level") == {"_core/modes.py"}
+    assert files_with(r"torch\._|_pytree|_C\._|_dynamo_|_current_level") == {"_core/modes.py"}
 
 
 def test_a_plan_is_built_once():
-    first, second = (planning.plan_for(options.single(level=2).recipe, (3, 99))[1] for _ in range(2))
+    first, second = (planning.plan_for(options.resolve({"level": 2}).recipe, (3, 99))[1] for _ in range(2))
     assert first is second
     assert first in {second}

@@ -244,7 +244,7 @@ class WaveletDenoiser(_Thresholds):
         }
         settings |= {} if noise == "white" else {"noise": noise}
         settings |= {} if nan_policy == "propagate" else {"nan_policy": nan_policy}
-        bands = level * (2 ** len(options.single(**settings).recipe.axes or [-1]) - 1)
+        bands = level * (2 ** len(options.resolve(settings).recipe.axes or [-1]) - 1)
         super().__init__(
             (checks.integer("num_channels", num_channels, 1), bands), lam, a, rule, device, dtype
         )
@@ -319,7 +319,9 @@ class WaveletDenoiser(_Thresholds):
         trailing = sum([axis > 1 for axis in layout.batch_axes])
         lam, a = self._parameters_for(x, trailing)
         filters = None if self.turns is None else self._filters(real_dtype(x.dtype))
-        chosen = options.single(**self.settings, rule=self.rule, learned=(filters, lam, a))
+        chosen = options.resolve(
+            {**self.settings, "rule": self.rule}, learned=options.Learned(filters, lam, a)
+        )
         sigma, lengths = _per_item("sigma", sigma, layout), _per_item("lengths", lengths, layout)
         return call.run(outcome, chosen, x, sigma, lengths)[0], layout
 
@@ -348,8 +350,9 @@ class WaveletDenoiser(_Thresholds):
 
 
 class AdaptiveDenoiser(torch.nn.Module):
-    """`denoise` as a layer, or `denoise_ensemble` with `ensemble=True`. It has no parameters.
+    """`denoise` as a layer. It has no parameters.
 
+    With `ensemble=True`, `wavelets` or `windows` it is `denoise_ensemble`.
     `settings` are the keywords of that function. A `sigma` among them is the default for `forward`.
     By default each line along the last axis is a signal. **For pictures pass `axes=(-2, -1)`,** or each of
     their rows is denoised on its own.
@@ -361,14 +364,15 @@ class AdaptiveDenoiser(torch.nn.Module):
     def __init__(
         self,
         *,
-        ensemble: bool = False,
+        ensemble: bool | None = None,
         sigma: Values | None = None,
         device: str | int | torch.device | None = None,
         dtype: torch.dtype | None = None,
         **settings: Any,
     ) -> None:
         super().__init__()
-        options.either(ensemble, None, settings)
+        ensemble = options.wants_ensemble(ensemble, settings)
+        options.resolve(settings, ensemble=ensemble)
         if checks.is_number(sigma):
             checks.number("sigma", sigma)
         self.ensemble, self.sigma, self.options = ensemble, sigma, settings
@@ -389,7 +393,7 @@ class AdaptiveDenoiser(torch.nn.Module):
 
     def forward(self, x: Tensor, sigma: Values | None = None, lengths: Values | None = None) -> Tensor:
         x, sigma = checks.floating("x", x), self.sigma if sigma is None else sigma
-        chosen = options.either(self.ensemble, sigma, {"axes": -1, **self.options})
+        chosen = options.resolve({"axes": -1, **self.options}, sigma, self.ensemble)
         layout = layout_of(chosen.recipe, tuple(x.shape))
         sigma = _per_item("sigma", sigma, layout)
         rows, _ = call.run(outcomes.denoised, chosen, x, sigma, _per_item("lengths", lengths, layout))

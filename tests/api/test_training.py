@@ -135,6 +135,7 @@ def test_export_with_a_dynamic_length_says_what_works():
         partial(ts.nn.AdaptiveDenoiser, noise="auto"),
     ],
 )
+@pytest.mark.slow
 def test_onnx(make, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     layer, path = make().eval(), str(tmp_path / "layer.onnx")

@@ -1,25 +1,24 @@
 """The annotations of the public calls agree with what they take."""
 
-import inspect
 from typing import get_args
 
 import pytest
+import torch
+from torch.testing import assert_close
 
 import torchscad as ts
 from torchscad._api import keywords, options
 
 
-@pytest.mark.parametrize(
-    ("function", "listed"),
-    [
-        (ts.denoise, keywords.Keywords),
-        (ts.fit, keywords.Keywords),
-        (ts.denoise_ensemble, keywords.EnsembleKeywords),
-        (ts.fit_ensemble, keywords.EnsembleKeywords),
-    ],
-)
-def test_the_overloads_list_every_keyword(function, listed):
-    assert set(inspect.signature(function).parameters) - {"x", "sigma"} == set(listed.__annotations__)
+@pytest.mark.parametrize("chosen", [{"wavelets": ("db2", "haar")}, {"windows": (32,)}])
+def test_wavelets_or_windows_imply_the_ensemble_everywhere(chosen):
+    x = torch.randn(2, 300)
+    expected = ts.denoise_ensemble(x, **chosen)
+    assert_close(ts.denoise_chunked(x, device="cpu", **chosen), expected)
+    assert_close(ts.nn.AdaptiveDenoiser(**chosen)(x), expected)
+    assert_close(sum(ts.error_band(x, draws=2, **chosen)) / 2, expected)
+    with pytest.raises(TypeError, match="denoise has no option"):
+        ts.denoise(x, **chosen)
 
 
 def test_the_literals_list_every_name():

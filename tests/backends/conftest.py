@@ -66,6 +66,6 @@ def reraise(device, error):
 def compiled(request):
     """Each compiled back end, and a device for it."""
     device = request.getfixturevalue("gpu") if request.param == "triton" else torch.device("cpu")
-    if "not installed" in (reason := trial.objection(request.param, str(device))):
+    if "not installed" in (reason := choice.objection(request.param, str(device))):
         pytest.skip(reason)
-    return trial.load(request.param), device
+    return choice.load(request.param), device

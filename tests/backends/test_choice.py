@@ -28,14 +28,12 @@ def test_it_says_why_not(gpu, using, options, dtype, words):
     assert words in f"{name}"
 
 
-def test_the_environment_decides(gpu, using, monkeypatch):
+def test_the_environment_decides(gpu, using):
     x = torch.zeros(2, 99, device=gpu)
     assert [using(name, ts.backend_for, x) for name in ("triton", "torch")] == ["triton", "torch"]
     assert str(using("triton", ts.backend_for, x)) == "triton"
     with pytest.raises(ValueError, match=r"TORCHSCAD_BACKEND must be.*'cuda'"):
         using("cuda", ts.denoise, x)
-    monkeypatch.setenv("TORCHSCAD_KERNELS", "0")
-    assert using("triton", ts.backend_for, x) == "torch"
 
 
 def run(code):

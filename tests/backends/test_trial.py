@@ -227,7 +227,7 @@ def test_a_trial_within_a_backward_pass_does_not_wait_for_autograd():
             torch.autograd.grad(y, x, on_card())
             return [torch.ones(1)]
 
-        trial.load("triton")
+        import torchscad._backends.triton
         trial.outcome, verdicts = lambda *_: differentiate(lambda _: None), []
         differentiate(lambda _: verdicts.append(trial.passes("shrink", (), torch.ones(1))))
         assert verdicts == [True]

@@ -12,7 +12,7 @@ import torch
 from torch.testing import assert_close
 
 import torchscad as ts
-from torchscad._backends import trial
+from torchscad._backends import choice, trial
 
 from ..support import Launches, noisy, use_kernels_on_meta
 
@@ -182,7 +182,7 @@ def every_kernel():
 
 def test_the_exercises_reach_every_kernel(gpu, monkeypatch):
     seen = Launches(monkeypatch)
-    trial.exercise(trial.load("triton"), str(gpu))
+    trial.exercise(choice.load("triton"), str(gpu))
     assert set(seen.calls) == every_kernel()
 
 
@@ -272,6 +272,7 @@ def report_of(module, card, pytestconfig):
 
 
 @pytest.mark.parametrize("card", ["80", "90"])
+@pytest.mark.slow
 def test_real_calls_compile_for_a_card(card, pytestconfig):
     report = report_of("tests.backends.dry_run", card, pytestconfig)
     for call, builds in report.items():
@@ -284,6 +285,7 @@ def test_real_calls_compile_for_a_card(card, pytestconfig):
     assert all(len(report[call]) <= 12 for call in ("short", "long", "images"))
 
 
+@pytest.mark.slow
 def test_the_compiled_kernels_in_the_emulator(data, pytestconfig):
     """Unlike the interpreter, it finds races and bad addresses, and counts the work."""
     if not (data.parent / "gpu" / "emulator").is_dir():

@@ -296,8 +296,10 @@ def test_a_table_comes_back_as_it_was_or_as_far_as_it_is_whole(name, share):
     [
         ("utf-8", ["µV", "Ω"], None),
         ("utf-16", ["µV", "Ω"], None),
-        ("cp1252", ["T (°C)", "m/s²"], None),
-        ("cp1252", ["Höhe", "µA"], None),
+        ("cp1252", ["T (°C)", "m/s²"], "cp1252"),
+        ("cp1252", ["Höhe", "µA"], "cp1252"),
+        ("utf-16-le", ["left", "right"], None),
+        ("utf-16-be", ["left", "right"], None),
         ("cp1251", ["ток", "давление"], None),
         ("shift_jis", ["電圧", "電流"], None),
         ("cp1250", ["napětí", "průtok"], "cp1250"),

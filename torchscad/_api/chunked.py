@@ -61,12 +61,13 @@ def denoise_chunked(
     out: Tensor | np.ndarray | None = None,
     progress: bool = False,
     chunk_size: int | None = None,
-    ensemble: bool = False,
+    ensemble: bool | None = None,
     **options: Any,
 ) -> Any:
     """Denoise a batch that is too large for the device, such as a memory-mapped array, a chunk at a time.
 
-    The result is that of `denoise`, or of `denoise_ensemble` with `ensemble=True`, without gradients.
+    The result is that of `denoise`, without gradients. With `ensemble=True`, `wavelets` or `windows`, it is
+    that of `denoise_ensemble`.
 
     Args:
         x, sigma, options: As in that function.
@@ -76,7 +77,7 @@ def denoise_chunked(
         chunk_size: Samples in a chunk: by default 2²² on the CPU and 2²⁴ elsewhere. No signal is split.
     """
     lengths = options.pop("lengths", None)
-    settings = option_checks.either(ensemble, sigma, options)
+    settings = option_checks.resolve(options, sigma, ensemble)
     recipe = settings.recipe
     if recipe.selector._clean() is not None:
         raise ValueError("select=Oracle(...) does not work in chunks; use denoise")

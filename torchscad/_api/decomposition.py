@@ -103,7 +103,10 @@ def denoise_coefficients(
     >>> ptwt.waverec(coefficients, "sym4").shape
     torch.Size([8, 1000])
     """
-    recipe, levels = options.single(rule=rule, select=select, lam=lam, a=a).recipe, _levels(coefficients)
+    recipe, levels = (
+        options.resolve({"rule": rule, "select": select, "lam": lam, "a": a}).recipe,
+        _levels(coefficients),
+    )
     if recipe.selector._clean() is not None:
         raise ValueError("select=Oracle(...) needs the signals, not their coefficients; use denoise")
     if not levels:

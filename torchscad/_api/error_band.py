@@ -17,7 +17,7 @@ from .._method.types import Given
 from . import call, tiles
 from .keywords import Array, ArrayLike, Values
 from .layout import Layout
-from .options import Options, either
+from .options import Options, resolve
 from .planning import Planned
 from .signals import like
 
@@ -77,7 +77,7 @@ def error_band(
     *,
     confidence: float = 0.95,
     draws: int = 200,
-    ensemble: bool = False,
+    ensemble: bool | None = None,
     generator: torch.Generator | None = None,
     lengths: Values | None = None,
     **options: Any,
@@ -89,7 +89,8 @@ def error_band(
     sample, not for the whole signal at once, and it misses features that were too weak to survive.
 
     Args:
-        x, sigma, lengths, options: As in `denoise`, or in `denoise_ensemble` with `ensemble=True`.
+        x, sigma, lengths, options: As in `denoise`. With `ensemble=True`, `wavelets` or `windows`, as in
+            `denoise_ensemble`.
         generator: The source of the noise. By default torch's own, whose state moves on.
 
     Returns:
@@ -104,7 +105,7 @@ def error_band(
     draws, signals, chosen = (
         checks.integer("draws", draws, 2),
         checks.array("x", x),
-        either(ensemble, sigma, options),
+        resolve(options, sigma, ensemble),
     )
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator or None, got {generator!r:.60}")

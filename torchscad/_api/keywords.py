@@ -35,7 +35,9 @@ Select: TypeAlias = (
 )
 
 
-class _Shared(TypedDict, total=False):
+class _Common(TypedDict, total=False):
+    """Of all calls. Their defaults and checks are in `options.Recipe`."""
+
     level: int | None
     axes: Axes
     mode: Mode
@@ -49,7 +51,7 @@ class _Shared(TypedDict, total=False):
     through_selection: bool
 
 
-class Keywords(_Shared, total=False):
+class Keywords(_Common, total=False):
     """Of `denoise` and `fit`."""
 
     wavelet: Wavelet
@@ -60,6 +62,6 @@ class Keywords(_Shared, total=False):
     shift_invariant: bool
 
 
-class EnsembleKeywords(_Shared, total=False):
+class EnsembleKeywords(_Common, total=False):
     wavelets: Sequence[Wavelet] | None
     windows: Sequence[int] | None

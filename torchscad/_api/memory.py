@@ -2,7 +2,6 @@
 
 import mmap
 import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,18 +28,7 @@ def _in_memory(x: Tensor | np.ndarray) -> _Span:
 
 
 def _in_files(x: Tensor | np.ndarray, span: _Span) -> list[_Span]:
-    """Linux lists every mapping, also those behind a tensor. Elsewhere, NumPy's own maps are known."""
-    if (listing := Path("/proc/self/maps")).exists():
-        spans = []
-        for line in listing.read_text(errors="replace").splitlines():
-            addresses, _, offset, device, inode = line.split()[:5]
-            start, stop = (int(address, 16) for address in addresses.split("-"))
-            if inode != "0" and start < span.stop and span.start < stop:
-                shift = int(offset, 16) - start
-                spans.append(
-                    _Span((device, inode), max(start, span.start) + shift, min(stop, span.stop) + shift)
-                )
-        return spans
+    """Where the bytes of a NumPy memory map lie in its file."""
     while isinstance(x, np.ndarray) and not isinstance(x.base, mmap.mmap):
         x = x.base  # type: ignore[assignment]
     if not isinstance(x, np.memmap) or x.filename is None or not os.path.exists(x.filename):

@@ -1,6 +1,5 @@
 """The functions on signals."""
 
-from collections.abc import Sequence
 from typing import Any, Unpack, overload
 
 from torch import Tensor
@@ -12,21 +11,7 @@ from .._method import outcomes
 from .._method.types import Given
 from ..noise._evidence import Evidence
 from . import call, given, options, tiles
-from .keywords import (
-    Array,
-    ArrayLike,
-    Axes,
-    EnsembleKeywords,
-    Keywords,
-    Mode,
-    NanPolicy,
-    Noise,
-    Rotation,
-    RuleLike,
-    Select,
-    Values,
-    Wavelet,
-)
+from .keywords import Array, ArrayLike, Axes, EnsembleKeywords, Keywords, Values, Wavelet
 from .planning import Planned, plan_for
 from .results import EnsembleFit, Fit
 
@@ -36,64 +21,64 @@ def like(x: ArrayLike | Tensor, result: Tensor) -> Any:
     return result if isinstance(x, Tensor) else result.numpy(force=True)
 
 
-def _fields(x: ArrayLike | Tensor, report: outcomes.Report, planned: Planned) -> dict[str, Any]:
-    """The fields of a `Fit` or an `EnsembleFit`."""
-    layout, plan, _ = planned
-    figures = {"sigma": report.sigma, "risk": report.risk, "level_sigma": report.level_sigma} | report.choices
-    figures |= {} if plan.members else {"band_sigma": report.band_sigma}
-    figures["removed_share"] = report.removed_share
-    return {name: like(x, layout.unflatten_batch(values).clone()) for name, values in figures.items()} | {
-        "denoised": like(x, layout.from_rows(report.denoised)),
-        "sigma_map": like(x, layout.from_rows(report.sigma_map).expand(layout.full)),
-        "spikes": like(x, layout.from_rows(report.spikes).expand(layout.full)),
-        "_findings": {name: like(x, values) for name, values in report.findings.items()},
-        "_size": layout.size,
-        "_dims": len(layout.axes),
-        "_noise": type(plan.noise).__name__,
+def _run(outcome: Any, x: Any, sigma: Any, keywords: dict[str, Any], ensemble: bool) -> tuple[Any, Planned]:
+    lengths = keywords.pop("lengths", None)
+    chosen = options.resolve(keywords, sigma, ensemble)
+    return call.run(outcome, chosen, checks.array("x", x), sigma, lengths)
+
+
+def _denoised(x: Any, sigma: Any, keywords: dict[str, Any], ensemble: bool) -> Any:
+    rows, planned = _run(outcomes.denoised, x, sigma, keywords, ensemble)
+    return like(x, planned.layout.from_rows(rows))
+
+
+def _fitted(x: Any, sigma: Any, keywords: dict[str, Any], ensemble: bool) -> Any:
+    """A `Fit` or an `EnsembleFit`, from the method's report on rows."""
+    report, planned = _run(outcomes.report, x, sigma, keywords, ensemble)
+    layout = planned.layout
+    by_signal = report.choices | {
+        "sigma": report.sigma,
+        "risk": report.risk,
+        "level_sigma": report.level_sigma,
+        "removed_share": report.removed_share,
     }
+    if not ensemble:
+        by_signal["band_sigma"] = report.band_sigma
+    return (EnsembleFit if ensemble else Fit)(
+        denoised=like(x, layout.from_rows(report.denoised)),
+        sigma_map=like(x, layout.from_rows(report.sigma_map).expand(layout.full)),
+        spikes=like(x, layout.from_rows(report.spikes).expand(layout.full)),
+        _findings={name: like(x, values) for name, values in report.findings.items()},
+        _size=layout.size,
+        _dims=len(layout.axes),
+        _noise=type(planned.plan.noise).__name__,
+        **{name: like(x, layout.unflatten_batch(values).clone()) for name, values in by_signal.items()},
+    )
 
 
 @overload
 def denoise(x: Tensor, sigma: Values | None = None, **keywords: Unpack[Keywords]) -> Tensor: ...
 @overload
 def denoise(x: ArrayLike, sigma: Values | None = None, **keywords: Unpack[Keywords]) -> Array: ...
-def denoise(
-    x: Tensor | ArrayLike,
-    sigma: Values | None = None,
-    *,
-    wavelet: Wavelet = "sym4",
-    level: int | None = None,
-    axes: Axes = None,
-    mode: Mode = "symmetric",
-    rule: RuleLike = "smooth_scad",
-    select: Select = "sure",
-    lam: Values | None = None,
-    a: Values | None = None,
-    shift_invariant: bool = False,
-    noise: Noise | None = None,
-    channel_axis: int | None = None,
-    rotation: Rotation | None = None,
-    spikes: int = 0,
-    nan_policy: NanPolicy = "propagate",
-    lengths: Values | None = None,
-    share: Axes = None,
-    through_selection: bool = False,
-) -> Tensor | Array:
+def denoise(x: Tensor | ArrayLike, sigma: Values | None = None, **keywords: Any) -> Tensor | Array:
     """Denoise each signal in `x` by wavelet shrinkage, with λ and a chosen for each band by SURE.
 
     Args:
         x: A tensor on any device, a NumPy array or a list. It is never changed.
         sigma: The noise level: `None` to estimate it for each signal, a number, or a tensor that
             broadcasts to the batch shape. One with as many axes as `x` may give a level for each sample.
-        wavelet: An orthogonal wavelet, by PyWavelets' name or as its object.
+
+    Keyword Args:
+        wavelet: An orthogonal wavelet, by PyWavelets' name or as its object. By default "sym4".
         level: The number of levels. By default the most that fit, or fewer if `shift_invariant`.
         axes: The one, two or three axes that make up a signal, by default the last. All others are
             batch axes.
-        mode: How the ends are extended: "symmetric", "reflect", "periodic", "periodization",
-            "constant" or "zero", as in PyWavelets. Each signal's mean is taken off first.
+        mode: How the ends are extended: "symmetric" by default, or "reflect", "periodic",
+            "periodization", "constant" or "zero", as in PyWavelets. Each signal's mean is taken off first.
             With "smooth", the ends of a 1-D signal continue their trend.
-        rule: "smooth_scad", "scad", "firm", "soft", "hard" or a `rules.Rule`.
-        select: How λ and a are chosen: a name or an object from `torchscad.selection`.
+        rule: "smooth_scad" by default, or "scad", "firm", "soft", "hard" or a `rules.Rule`.
+        select: How λ and a are chosen: "sure" by default, or another name
+            or an object from `torchscad.selection`.
         lam, a: Fixed values, as numbers or tensors that broadcast to (*batch, bands). `lam` is in the
             units of the coefficients. With `a` alone λ is selected; with `lam` alone a is the usual one.
         shift_invariant: Average over all shifts of the signal. It takes longer, and leaves less error.
@@ -103,9 +88,10 @@ def denoise(
         channel_axis: A batch axis whose signals are alike, such as colours, leads, spectra or frames.
         rotation: How those are combined. By default by components "learned" from each group, which is safe
             on unrelated channels, and reads from the device. The fixed "dct" needs like noise in all.
+            With `lam`, a tensor for `a`, an `Oracle` or the hard rule, the default is each channel alone.
         spikes: The widest spike to remove, in samples along each axis. A true peak as narrow goes too.
-        nan_policy: "propagate" lets NaN or infinity spoil its own signal. "omit" leaves such samples
-            as they are and denoises the rest. "raise" refuses them, and reads from the device to do so.
+        nan_policy: By default "propagate", which lets NaN or infinity spoil its own signal. "omit" leaves
+            such samples as they are and denoises the rest. "raise" refuses them, and reads from the device.
         lengths: For 1-D signals that are padded at the end: integers that broadcast to the batch shape.
             The padding affects nothing, and comes back as it was.
         share: Batch axes along which all signals get one λ/σ and one a for each band.
@@ -119,50 +105,16 @@ def denoise(
     >>> denoise(torch.randn(8, 1000)).shape
     torch.Size([8, 1000])
     """
-    chosen = options.single(
-        sigma is not None,
-        wavelet=wavelet, level=level, axes=axes, mode=mode, rule=rule, select=select, lam=lam, a=a,
-        shift_invariant=shift_invariant, noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
-        rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
-    )  # fmt: skip
-    rows, planned = call.run(outcomes.denoised, chosen, checks.array("x", x), sigma, lengths)
-    return like(x, planned.layout.from_rows(rows))
+    return _denoised(x, sigma, keywords, ensemble=False)
 
 
 @overload
 def fit(x: Tensor, sigma: Values | None = None, **keywords: Unpack[Keywords]) -> Fit[Tensor]: ...
 @overload
 def fit(x: ArrayLike, sigma: Values | None = None, **keywords: Unpack[Keywords]) -> Fit[Array]: ...
-def fit(
-    x: Tensor | ArrayLike,
-    sigma: Values | None = None,
-    *,
-    wavelet: Wavelet = "sym4",
-    level: int | None = None,
-    axes: Axes = None,
-    mode: Mode = "symmetric",
-    rule: RuleLike = "smooth_scad",
-    select: Select = "sure",
-    lam: Values | None = None,
-    a: Values | None = None,
-    shift_invariant: bool = False,
-    noise: Noise | None = None,
-    channel_axis: int | None = None,
-    rotation: Rotation | None = None,
-    spikes: int = 0,
-    nan_policy: NanPolicy = "propagate",
-    lengths: Values | None = None,
-    share: Axes = None,
-    through_selection: bool = False,
-) -> Fit[Any]:
+def fit(x: Tensor | ArrayLike, sigma: Values | None = None, **keywords: Any) -> Fit[Any]:
     """`denoise`, with the noise level, the chosen λ and a, and an estimate of the error: see `Fit`."""
-    chosen = options.single(
-        sigma is not None,
-        wavelet=wavelet, level=level, axes=axes, mode=mode, rule=rule, select=select, lam=lam, a=a,
-        shift_invariant=shift_invariant, noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
-        rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
-    )  # fmt: skip
-    return Fit(**_fields(x, *call.run(outcomes.report, chosen, checks.array("x", x), sigma, lengths)))
+    return _fitted(x, sigma, keywords, ensemble=False)
 
 
 @overload
@@ -173,24 +125,7 @@ def denoise_ensemble(
 def denoise_ensemble(
     x: ArrayLike, sigma: Values | None = None, **keywords: Unpack[EnsembleKeywords]
 ) -> Array: ...
-def denoise_ensemble(
-    x: Tensor | ArrayLike,
-    sigma: Values | None = None,
-    *,
-    wavelets: Sequence[Wavelet] | None = None,
-    windows: Sequence[int] | None = None,
-    level: int | None = None,
-    axes: Axes = None,
-    mode: Mode = "symmetric",
-    noise: Noise | None = None,
-    channel_axis: int | None = None,
-    rotation: Rotation | None = None,
-    spikes: int = 0,
-    nan_policy: NanPolicy = "propagate",
-    lengths: Values | None = None,
-    share: Axes = None,
-    through_selection: bool = False,
-) -> Tensor | Array:
+def denoise_ensemble(x: Tensor | ArrayLike, sigma: Values | None = None, **keywords: Any) -> Tensor | Array:
     """Denoise shift-invariantly with each of `wavelets`, and blend the results by SURE: the least error.
 
     `wavelets` is by default ("haar", "db2", "sym8"). `windows` are the lengths of short-time Fourier
@@ -198,14 +133,7 @@ def denoise_ensemble(
     unless `wavelets` is given. The other arguments and the result are those of `denoise`. For gradients
     the weights count as constants, unless `through_selection`.
     """
-    chosen = options.ensemble(
-        sigma is not None,
-        wavelets=wavelets, windows=windows, level=level, axes=axes, mode=mode,
-        noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
-        rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
-    )  # fmt: skip
-    rows, planned = call.run(outcomes.denoised, chosen, checks.array("x", x), sigma, lengths)
-    return like(x, planned.layout.from_rows(rows))
+    return _denoised(x, sigma, keywords, ensemble=True)
 
 
 @overload
@@ -216,32 +144,9 @@ def fit_ensemble(
 def fit_ensemble(
     x: ArrayLike, sigma: Values | None = None, **keywords: Unpack[EnsembleKeywords]
 ) -> EnsembleFit[Array]: ...
-def fit_ensemble(
-    x: Tensor | ArrayLike,
-    sigma: Values | None = None,
-    *,
-    wavelets: Sequence[Wavelet] | None = None,
-    windows: Sequence[int] | None = None,
-    level: int | None = None,
-    axes: Axes = None,
-    mode: Mode = "symmetric",
-    noise: Noise | None = None,
-    channel_axis: int | None = None,
-    rotation: Rotation | None = None,
-    spikes: int = 0,
-    nan_policy: NanPolicy = "propagate",
-    lengths: Values | None = None,
-    share: Axes = None,
-    through_selection: bool = False,
-) -> EnsembleFit[Any]:
+def fit_ensemble(x: Tensor | ArrayLike, sigma: Values | None = None, **keywords: Any) -> EnsembleFit[Any]:
     """`denoise_ensemble`, with the noise level, the weights and an estimate of the error."""
-    chosen = options.ensemble(
-        sigma is not None,
-        wavelets=wavelets, windows=windows, level=level, axes=axes, mode=mode,
-        noise=noise, channel_axis=channel_axis, nan_policy=nan_policy,
-        rotation=rotation, spikes=spikes, share=share, through_selection=through_selection,
-    )  # fmt: skip
-    return EnsembleFit(**_fields(x, *call.run(outcomes.report, chosen, checks.array("x", x), sigma, lengths)))
+    return _fitted(x, sigma, keywords, ensemble=True)
 
 
 @overload
@@ -258,7 +163,10 @@ def estimate_sigma(x: Tensor | ArrayLike, *, wavelet: Wavelet = "sym4", axes: Ax
     >>> estimate_sigma(torch.randn(8, 1000)).shape
     torch.Size([8])
     """
-    signals, chosen = checks.array("x", x), options.single(wavelet=wavelet, axes=axes, noise="white")
+    signals, chosen = (
+        checks.array("x", x),
+        options.resolve({"wavelet": wavelet, "axes": axes, "noise": "white"}),
+    )
     planned = plan_for(chosen.recipe, tuple(signals.shape))
     layout, plan, _ = planned
     if plan.transform.level == 0 or layout.rows == 0:
@@ -284,7 +192,12 @@ class BackendName(str):
 
 
 def backend_for(
-    x: Tensor | ArrayLike, sigma: Values | None = None, *, lengths: Values | None = None, **settings: Any
+    x: Tensor | ArrayLike,
+    sigma: Values | None = None,
+    *,
+    lengths: Values | None = None,
+    ensemble: bool | None = None,
+    **settings: Any,
 ) -> str:
     """The back end that `denoise(x, sigma, **settings)` would use: "triton", "numba" or "torch".
 
@@ -294,8 +207,7 @@ def backend_for(
     >>> backend_for(torch.randn(8, 1000), rule="soft") == "torch"
     True
     """
-    use_ensemble = settings.pop("ensemble", "wavelets" in settings or "windows" in settings)
-    signals, chosen = checks.array("x", x), options.either(use_ensemble, sigma, settings)
+    signals, chosen = checks.array("x", x), options.resolve(settings, sigma, ensemble)
     planned = plan_for(chosen.recipe, tuple(signals.shape))
     layout, plan, _ = planned
     backend, reason, _ = tiles.backend_of(

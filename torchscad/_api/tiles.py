@@ -11,7 +11,7 @@ from .._backends import choice, pieces
 from .._core import devices, modes, precision
 from .._core.backend import Backend
 from .._core.formulas import is_builtin
-from .._core.records import by_field, joined
+from .._core.records import joined
 from .._core.types import Sharing
 from .._method import outcomes
 from .._method.types import Given, Plan
@@ -88,6 +88,6 @@ def _in_tiles(
         own = Given(*(None if each is None else each[cut] for each in known))
         held.append(outcome(_for_rows(plan, len(rows)), rows, own, backend))
         if untracked:
-            whole = by_field(partial(_room, layout.rows), held[0]) if whole is None else whole
-            whole = by_field(partial(_written, cut), whole, held.pop())
-    return whole if untracked else by_field(joined, *held)
+            whole = modes.tree_map(partial(_room, layout.rows), held[0]) if whole is None else whole
+            whole = modes.tree_map(partial(_written, cut), whole, held.pop())
+    return whole if untracked else joined(held)

@@ -1,13 +1,15 @@
 """Which back end does a call: the fastest that can."""
 
+import importlib.util
 import os
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core import modes
+from .._core import devices, modes
 from .._core.backend import Backend
+from .._core.constants import remembered
 from ..rules import Rule, SmoothSCAD
 from . import trial
 from .torch import TorchBackend
@@ -39,14 +41,57 @@ class Choice(NamedTuple):
 
 @modes.constant_result
 def _wanted() -> str:
-    if os.environ.get("TORCHSCAD_KERNELS") == "0":
-        return "torch"
     return os.environ.get("TORCHSCAD_BACKEND", "")
 
 
 @modes.constant_result
 def _interpreting() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+@remembered
+def load(name: str, is_concrete: bool = False) -> Backend:
+    """With `is_concrete`, for tensors that nothing records or traces."""
+    if name == "numba":
+        from . import numba
+
+        return numba.DIRECT if is_concrete else numba.BACKEND
+    from .triton import BACKEND, DIRECT
+
+    return DIRECT if is_concrete else BACKEND
+
+
+def _try_numba() -> str:
+    try:
+        if importlib.import_module("numba").config.DISABLE_JIT:
+            return "NUMBA_DISABLE_JIT is set"
+        load("numba", False)
+    except Exception as error:  # a broken installation may raise anything
+        if isinstance(error, ModuleNotFoundError) and error.name == "numba":
+            return "Numba is not installed; for several times the speed, run: pip install numba"
+        return f"Numba does not load ({error})"
+    return ""
+
+
+@modes.constant_result
+def objection(name: str, device: str) -> str:
+    """Why this back end cannot be used on this device, as far as is known."""
+    if (name, device) in trial.verdicts:
+        return trial.verdicts[name, device]
+    if name == "numba":
+        return trial.verdicts.setdefault((name, device), _try_numba())
+    if (name, device) not in trial.passed:
+        if importlib.util.find_spec(name) is None:
+            return trial.verdicts.setdefault((name, device), "Triton is not installed")
+        try:
+            load(name, False)
+        except Exception as error:  # a broken installation may raise anything
+            if devices.is_device_failure(error):
+                raise
+            trial.failed_to_build(device, error)
+            return trial.verdicts[name, device]
+        trial.passed.add((name, device))
+    return ""
 
 
 def _against_kernels(needs: Needs, x: Tensor) -> str:
@@ -72,7 +117,7 @@ def _against_triton(x: Tensor, is_plain: bool) -> str:
             return "an exported or transformed graph gets plain operations"
     elif not is_plain:
         return _NOT_PLAIN
-    return trial.objection("triton", str(device))
+    return objection("triton", str(device))
 
 
 def _against_numba(x: Tensor, is_plain: bool) -> str:
@@ -80,7 +125,7 @@ def _against_numba(x: Tensor, is_plain: bool) -> str:
         return "the Numba kernels take float32 and float64 on the CPU"
     if not is_plain:
         return _NOT_PLAIN
-    return trial.objection("numba", "cpu")
+    return objection("numba", "cpu")
 
 
 _AGAINST = {"triton": _against_triton, "numba": _against_numba}
@@ -98,7 +143,7 @@ def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
     if name == "numba" and needs.elementwise and is_concrete:  # that is not worth a first call's builds
         return Choice(_TORCH, "", is_concrete)
     reason = _against_kernels(needs, x) or _AGAINST[name](x, is_plain)
-    return Choice(_TORCH if reason else trial.load(name, is_concrete), reason, is_concrete)
+    return Choice(_TORCH if reason else load(name, is_concrete), reason, is_concrete)
 
 
 def compiles_whole(traced: Backend, x: Tensor, reads_values: bool) -> bool:

@@ -1,11 +1,10 @@
-"""Loading a compiled back end, and the trial of its kernels.
+"""The trial of Triton's kernels on a card.
 
 A kernel may be wrong on a card where it has never run. So each operation is compared with the plain one when
 it is first used there, and its backward pass when that is. One failure rules out the back end on that card.
 """
 
 import functools
-import importlib.util
 import threading
 import warnings
 from typing import Any
@@ -15,7 +14,6 @@ from torch import Tensor
 
 from .._core import devices, modes
 from .._core.backend import Backend
-from .._core.constants import remembered
 from .._core.filters import orthonormal_taps
 from .._core.sampling import MOST
 from .._core.transform import Grid, Transform
@@ -31,6 +29,8 @@ verdicts: dict[tuple[str, str], str] = {}
 """For each back end and device that has a final verdict: what speaks against it, if anything."""
 passed: set[tuple[Any, ...]] = set()
 """The trials that have gone well."""
+_backends: list[Backend] = []
+"""The reference, and the one on trial."""
 _lock = threading.Lock()
 
 
@@ -41,53 +41,13 @@ class _State(threading.local):
 _state = _State()
 
 
-@remembered
-def load(name: str, is_concrete: bool = False) -> Backend:
-    """With `is_concrete`, for tensors that nothing records or traces."""
-    if name == "numba":
-        from . import numba
-
-        return numba.DIRECT if is_concrete else numba.BACKEND
-    from .triton import BACKEND, DIRECT
-
-    return DIRECT if is_concrete else BACKEND
+def register(backend: Backend) -> None:
+    """Triton's back end names itself here. Its operations call this file, so this file cannot import it."""
+    _backends[:] = TorchBackend(), backend
 
 
 name_of = functools.cache(str)
 """Of a device. Formatting it for each operation takes longer than looking it up."""
-
-
-def _try_numba() -> str:
-    try:
-        if importlib.import_module("numba").config.DISABLE_JIT:
-            return "NUMBA_DISABLE_JIT is set"
-        load("numba", False)
-    except Exception as error:  # a broken installation may raise anything
-        if isinstance(error, ModuleNotFoundError) and error.name == "numba":
-            return "Numba is not installed; for several times the speed, run: pip install numba"
-        return f"Numba does not load ({error})"
-    return ""
-
-
-@modes.constant_result
-def objection(name: str, device: str) -> str:
-    """Why this back end cannot be used on this device, as far as is known."""
-    if (name, device) in verdicts:
-        return verdicts[name, device]
-    if name == "numba":
-        return verdicts.setdefault((name, device), _try_numba())
-    if (name, device) not in passed:
-        if importlib.util.find_spec(name) is None:
-            return verdicts.setdefault((name, device), "Triton is not installed")
-        try:
-            load(name, False)
-        except Exception as error:  # a broken installation may raise anything
-            if devices.is_device_failure(error):
-                raise
-            failed_to_build(device, error)
-            return verdicts[name, device]
-        passed.add((name, device))
-    return ""
 
 
 def _reject(device: str, problem: str) -> None:
@@ -118,9 +78,7 @@ def _agrees(name: str, setup: Setup) -> bool:
     _state.is_trying = True
     # Autograd has one thread for each card, which may be the one that waits for this trial.
     with torch.autograd.set_multithreading_enabled(False):
-        expected, found = (
-            outcome(name, backend, setup) for backend in (TorchBackend(), load("triton", False))
-        )
+        expected, found = (outcome(name, backend, setup) for backend in _backends)
     pairs = [] if setup.device == "meta" else zip(found, expected, strict=True)  # a dry run only builds
     return all((ours - plain).abs().max() <= _TOLERANCE * plain.abs().max() for ours, plain in pairs)
 

@@ -48,7 +48,7 @@ class Backend(Protocol):
     def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
         """Marks the rows that are not plainly white noise of this (rows, 1) σ on a sparse signal.
 
-        A row with NaN, or with σ = 0, is not marked. Signals have at least `screening.SHORTEST` samples.
+        A row with NaN, or with σ = 0, is not marked. Signals have at least `screening.SPAN` samples.
         """
 
     def survey(self, x: Tensor, maps: Maps) -> Survey:

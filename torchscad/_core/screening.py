@@ -1,10 +1,11 @@
 """The screen: a few sums over a row's samples, which say whether it is plain white noise on a sparse signal.
 
 A row that passes needs no survey. All back ends share these blocks and limits, and `torch/screen.py` is
-the definition of the statistics.
+the definition of the statistics. A *step* is a first difference, and a *bend* a second one.
 """
 
 import math
+from typing import NamedTuple
 
 from .constants import remembered
 
@@ -12,9 +13,10 @@ BLOCK = 32
 """Neighbouring places at which the differences are taken."""
 REACH = 8
 """How far beyond its place a difference looks."""
-SHORTEST = BLOCK + REACH
-"""A shorter row cannot pass."""
-STATISTICS = 13
+SPAN = BLOCK + REACH
+"""The samples that one block needs."""
+FEWEST = 128
+"""A row with fewer samples cannot pass. Chance would let too many signals through."""
 LAGS = (3, 4, 5, 6)
 """At these, the second differences of white noise are uncorrelated. Those of a few tones are not."""
 FIRST, SECOND = math.sqrt(1 / 2), math.sqrt(1 / 6)
@@ -41,37 +43,72 @@ _DRIFT = {512: math.inf, 256: 0.2, 0: 0.14}
 @remembered
 def blocks(size: int) -> tuple[int, int]:
     """How many blocks a row gets, and where the last one starts. The others are spread evenly before it."""
-    return min(-(-(size - REACH) // BLOCK), _MOST_BLOCKS), size - SHORTEST
+    return min(-(-(size - REACH) // BLOCK), _MOST_BLOCKS), size - SPAN
+
+
+Range = tuple[float, float]
+
+
+class Limits(NamedTuple):
+    """The least and the most of each statistic in a row that passes, in the order that all back ends keep."""
+
+    small_bends: Range
+    """Wrong if σ is too high or too low."""
+    very_small_bends: Range
+    """Too many in the quiet places between features."""
+    very_small_steps: Range
+    """Too many on flat stretches."""
+    wide_bends: Range
+    """Too few are small under coloured noise or a rough signal."""
+    wide_steps: Range
+    """Too few are small under any strong signal."""
+    bursts: Range
+    by_block: Range
+    """Too uneven under varying noise."""
+    by_height: Range
+    """Not 0 under shot noise."""
+    lag_3: Range
+    lag_4: Range
+    lag_5: Range
+    lag_6: Range
+    slow_steps: Range
+    """Too many are small if slow changes show less noise than fast ones."""
+
+
+STATISTICS = len(Limits._fields)
 
 
 def _for_size(table: dict[int, float], size: int) -> float:
-    return max([value for fewest, value in table.items() if size >= fewest])
+    """The entry for the largest size that this one reaches."""
+    return table[max([fewest for fewest in table if size >= fewest])]
 
 
 @remembered
-def limits(size: int, dims: int) -> tuple[tuple[float, float], ...]:
-    """The least and the most of each statistic in a row that passes.
-
-    The spreads were simulated on white noise. The fixed allowances are for the edges and peaks of a signal.
-    """
+def limits(size: int, dims: int) -> tuple[Range, ...]:
+    """The spreads were simulated on white noise. The fixed allowances are for a signal's edges and peaks."""
     count = blocks(size)[0]
     errors = _for_size(_CHANCE, size)
     chance = errors / math.sqrt(min(size - REACH, count * BLOCK))
     # In more axes, σ itself rests on fewer coefficients.
     with_sigma = max(chance, errors * math.sqrt(4**dims / 3 / size))
 
-    def around(expected: float, allowed: float) -> tuple[float, float]:
+    def around(expected: float, allowed: float) -> Range:
         return expected - allowed, expected + allowed
 
-    return (
-        around(_SMALL, 0.01 + 0.4 * with_sigma),
-        around(_VERY_SMALL, 0.28 * with_sigma),
-        (-math.inf, _VERY_SMALL + 0.28 * with_sigma),
-        (-0.03 - 0.5 * chance, 0.5 * chance),
-        (-_for_size(_DRIFT, size), math.inf),
-        (-math.inf, 0.003 + 0.13 * chance),
-        (-math.inf, 0.001 + _BLOCK_VARIANCE * (1 + errors * math.sqrt(2 / count) + 8 / count)),
-        around(0, 0.01 + 0.38 * chance),
-        *[around(0, 0.72 * chance) for _ in LAGS],
-        (-math.inf, _SMALL + 0.36 * errors / math.sqrt(count)),
+    uncorrelated = around(0, 0.72 * chance)
+    named = Limits(
+        small_bends=around(_SMALL, 0.01 + 0.4 * with_sigma),
+        very_small_bends=around(_VERY_SMALL, 0.28 * with_sigma),
+        very_small_steps=(-math.inf, _VERY_SMALL + 0.28 * with_sigma),
+        wide_bends=(-0.03 - 0.5 * chance, 0.5 * chance),
+        wide_steps=(-_for_size(_DRIFT, size), math.inf),
+        bursts=(-math.inf, 0.003 + 0.13 * chance),
+        by_block=(-math.inf, 0.001 + _BLOCK_VARIANCE * (1 + errors * math.sqrt(2 / count) + 8 / count)),
+        by_height=around(0, 0.01 + 0.38 * chance),
+        lag_3=uncorrelated,
+        lag_4=uncorrelated,
+        lag_5=uncorrelated,
+        lag_6=uncorrelated,
+        slow_steps=(-math.inf, _SMALL + 0.36 * errors / math.sqrt(count)),
     )
+    return tuple(named)

@@ -1,7 +1,6 @@
 """What a caller may want of the method: the denoised signals, a loss to train by, or a report."""
 
 from collections.abc import Callable
-from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -11,7 +10,7 @@ from .. import rules
 from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.formulas import column, divisor, less, power, smoothing, unit_for, weighted_mean
-from .._core.records import by_field, joined
+from .._core.records import joined, rows_of
 from .._core.types import Maps, Shrinkage, replaced
 from ..noise._evidence import Evidence, places_of
 from ..noise._gaussian import Findings
@@ -99,8 +98,8 @@ def _in_tiles(
     step = max(1, backend.tile(plan.transform, plan.footprint, signals.x))
     if plan.related <= step:
         return method(plan, signals, backend)
-    tiles = [by_field(itemgetter(slice(at, at + step)), signals) for at in range(0, len(signals.x), step)]
-    return by_field(joined, *[method(plan, tile, backend) for tile in tiles])
+    tiles = [rows_of(signals, slice(at, at + step)) for at in range(0, len(signals.x), step)]
+    return joined([method(plan, tile, backend) for tile in tiles])
 
 
 def _with_components(

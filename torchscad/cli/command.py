@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from .. import __version__, error_band, fit, fit_ensemble, noise
-from .._api.options import WIDEST_SPIKE, either
+from .._api.options import WIDEST_SPIKE, resolve
 from .._core import checks
 from . import formats, summary, work
 from .document import READING_FLAGS, SHORTEST, Document, Request, Signals, listed
@@ -65,7 +65,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
         options |= {"wavelet": arguments.wavelet[0]} if arguments.fast else {"wavelets": arguments.wavelet}
     if arguments.band and not arguments.plot:
         raise ValueError("--band draws into the plot, so it needs --plot")
-    either(not arguments.fast, arguments.sigma, options)
+    resolve(options, arguments.sigma, ensemble=not arguments.fast)
     return options | {"sigma": arguments.sigma}
 
 

@@ -13,7 +13,7 @@ from .._core.dtypes import real_dtype
 from .._core.filters import orthonormal_taps
 from .._core.formulas import above_zero, column, split_sigma
 from .._core.overlap import carry_sigma
-from .._core.records import by_field
+from .._core.records import rows_of
 from .._core.sampling import RARE
 from .._core.survey import BLOCK, SHORTEST, ByBand, Survey
 from .._core.transform import Transform
@@ -35,7 +35,7 @@ class _Suspects(NamedTuple):
     numbers: Tensor | None
 
     def of(self, record: Any) -> Any:
-        return record if self.numbers is None else by_field(lambda rows: rows[self.numbers], record)
+        return record if self.numbers is None else rows_of(record, self.numbers)
 
     def into(self, others: Tensor, found: Tensor) -> Tensor:
         """What was found for these rows, with `others` for the rest."""
@@ -51,7 +51,7 @@ class _Suspects(NamedTuple):
 
 def _screened(x: Tensor, maps: Maps, finest: Tensor, channels: int, backend: Backend) -> Tensor:
     """The suspect rows. The screen knows nothing of gaps, and rotated channels share their noise."""
-    if x.shape[1:].numel() < screening.SHORTEST:
+    if x.shape[1:].numel() < screening.FEWEST:
         return finest[:, 0] > 0
     marks = backend.screen(x, finest)
     if maps.known is not None:
@@ -148,7 +148,7 @@ class Auto(NoiseModel):
         if channels > 1:  # once rotated, a channel of noise alone could not show that it is noise
             gain = None if is_even else split_sigma(sigma, row_maps.weight)[1]
             bands = backend.survey(rows, replaced(row_maps, gain=gain)).excerpt().by_band()
-            colour = by_field(suspects.alone, _colour.of_group(_colour.find(bands), channels))
+            colour = _colour.Colour(*map(suspects.alone, _colour.of_group(_colour.find(bands), channels)))
         sigma = suspects.into(column(above_zero(finest), x), sigma)
         strengths = {name: suspects.alone(strength) for name, strength in strengths.items()}
         counted = (strengths["shot"] > 1) | suspects.alone(_are_counts(rows))

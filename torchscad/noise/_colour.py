@@ -21,8 +21,8 @@ _STEEP = 3.0
 """A first step above this is a filter's, whatever else is seen."""
 _GENTLE = 1.75
 """A step of a micrograph's noise that has no plateau. Those of a rough surface are larger."""
-_GRAIN = 2.0
-"""In a picture, a second step below this belongs to a grain of about one pixel, which is no texture."""
+_GRAIN = (8.0, 2.0)
+"""In a picture, two first steps below these belong to a grain of about one pixel, not to a texture."""
 _FLAT = 1.35
 """A step below this is on the plateau. One that is this many times the step before is signal."""
 _KNEE = 0.45
@@ -48,7 +48,7 @@ class _Plateau(NamedTuple):
     """Standard errors on top of that. If negative, chance counts against the plateau."""
 
 
-_BEHIND_A_FILTER = _Plateau(4, 1.3, 0.0)
+_BEHIND_A_FILTER = _Plateau(4, 1.3, 0.25)
 """After a steep first step, which no natural signal makes by itself."""
 _OTHERWISE = _Plateau(3, 1.3, -0.5)
 _HIGH_PASSED = 1.3
@@ -123,10 +123,12 @@ def find(survey: ByBand) -> Colour:
         if not is_line:  # a picture's own detail may rise faster and faster too, but not so gently
             steepens = steepens & (steps[:, :-1] < math.log(_GENTLE))
         end = torch.minimum(end, first(steepens, 1, 2))
-    too_much = first(_explained(figures, survey.spread) > _SHARE, 0, 0)
+    is_most = _explained(figures, survey.spread) > _SHARE
+    too_much = first(is_most, 0, 0)
     is_steep = steps[:, 0] > math.log(_STEEP)
     if not is_line and count > 2:  # a dim micrograph may be nearly all noise, of a fine grain
-        too_much = torch.where(is_steep & (steps[:, 1] < math.log(_GRAIN)), never, too_much)
+        is_fine_grain = (steps[:, 0] < math.log(_GRAIN[0])) & (steps[:, 1] < math.log(_GRAIN[1]))
+        too_much = torch.where(is_steep & is_fine_grain, never, too_much)
     last = torch.where(plateau < too_much, plateau, end)
 
     top, beyond = _top_and_beyond(diagonal, errors, levels <= last[:, None])
@@ -143,7 +145,9 @@ def find(survey: ByBand) -> Colour:
         _has_flat_octaves(logs, variances, _BEHIND_A_FILTER),
         _has_flat_octaves(logs, variances, _OTHERWISE),
     )
-    return Colour(rises, is_likely, is_likely & is_flat, last, last == plateau)
+    return Colour(
+        rises, is_likely, is_likely & is_flat & ~is_most[:, :_OCTAVES].any(1), last, last == plateau
+    )
 
 
 def _top_and_beyond(diagonal: Tensor, errors: Tensor, within: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from ..._core import sampling, scan
 from ..._core.backend import RIDGE
 from ..._core.formulas import Rule
 from ..._core.scan import BINS, GRID, Search
-from ..._core.screening import SHORTEST, STATISTICS, blocks
+from ..._core.screening import SPAN, STATISTICS, blocks
 from ..._core.transform import Transform
 from ..._core.types import Analysis, Bands, Places, Shrinkage
 from ..adjoints import PLAIN, Kernels, Pair, operations
@@ -125,11 +125,9 @@ class NumbaBackend(CompiledBackend):
 
         def work(begin: int, end: int) -> None:
             rows = out[begin:end], samples[begin:end], levels[begin:end]
-            screening.screen(
-                *rows, count, last, *tables, np.empty(SHORTEST, samples.dtype), np.empty(STATISTICS)
-            )
+            screening.screen(*rows, count, last, *tables, np.empty(SPAN, samples.dtype), np.empty(STATISTICS))
 
-        share_out(work, len(out), 2 * len(out) * count * SHORTEST)
+        share_out(work, len(out), 2 * len(out) * count * SPAN)
         return torch.from_numpy(out)
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:

@@ -8,6 +8,7 @@ from ..._core.sampling import MOST
 from ..._core.scan import Search
 from ..._core.transform import Transform
 from ..._core.types import Analysis, Bands, Places, Shrinkage
+from .. import trial
 from ..compiled import NAMES, CompiledBackend, packed
 from ..torch import DEVICE_TILE
 from . import graph, ops
@@ -88,3 +89,4 @@ class _Direct(TritonBackend):
 
 
 BACKEND, DIRECT = TritonBackend(), _Direct()
+trial.register(BACKEND)

@@ -9,7 +9,6 @@ import chardet
 
 _GUESSED = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp1251", "cp932"]
 """A header has too few letters to tell more code pages apart."""
-_NUMBERS = re.compile(rb"[-+.,;:\d\s]{4,}|(?<=[A-Za-z])\d+")
 _PADDING = "\0\x1a"
 """Some instruments fill the end of a file with these."""
 _MARK = "\ufeff"
@@ -40,12 +39,7 @@ class Text:
 
 def _as_text(data: bytes, named: str | None) -> tuple[str, str]:
     """The text with any byte-order mark, and the encoding that turns it into the same bytes again."""
-    # The guess goes by words. So each stretch between numbers counts once, and other digits count as letters.
-    pieces = dict.fromkeys(_NUMBERS.split(data.rstrip(_PADDING.encode())))
-    words = re.sub(rb"\d", b"e", b"".join(pieces))
-    if b"\0" in words:  # the zeros that end a wide character went with the padding
-        words += bytes(-len(words) % 4)
-    found = named or chardet.detect(words, include_encodings=_GUESSED)["encoding"]
+    found = named or chardet.detect(data.rstrip(b"\x1a"), include_encodings=_GUESSED)["encoding"]
     if found is None:
         raise ValueError(_BINARY)
     encoding = codecs.lookup(found).name.removesuffix("-sig")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 from ...._core import modes, sampling
 from ...._core.backend import Backend
@@ -21,6 +21,8 @@ _BELL = tuple([math.exp(-0.5 * ((tap - 5) / 1.5) ** 2) for tap in range(10)])
 _BLUR = tuple([value / sum(_BELL) for value in _BELL])
 _HIGHEST = tuple([math.sin(math.pi * (tap + 0.5) / 16) ** 2 * (-1) ** tap for tap in range(16)])
 """A filter for the top fifth of the frequencies."""
+_LONG_LINE, _STRAIGHT = 24, 5e-3
+"""So many second differences in a row, each under this many σ, were drawn and not recorded."""
 _LONE = 1 / 3
 """In noise, most changes are followed by another at once. Among clean steps, under this share are."""
 _FLICKER = 1 / 8
@@ -58,8 +60,15 @@ def windows(x: Tensor, dim: int, side: int, hop: int) -> Tensor:
 
 
 def moves(x: Tensor) -> Tensor:
-    """1 at the samples that differ from the one before, along the last axis, and otherwise 0."""
-    return pad((x[..., 1:] != x[..., :-1]).to(x.dtype), (1, 0), value=1)
+    """For signals in units of σ: 0 in silence and on long lines, such as filled gaps. Otherwise 1."""
+    x = x.detach()
+    changes = pad((x[..., 1:] != x[..., :-1]).to(x.dtype), (1, 0), value=1)
+    if x.shape[-1] < _LONG_LINE + 2:
+        return changes
+    bends = x.diff(n=2, dim=-1).abs().reshape(-1, 1, x.shape[-1] - 2)
+    starts = (max_pool1d(bends, _LONG_LINE, 1) < _STRAIGHT).to(x.dtype)
+    on_a_line = max_pool1d(pad(starts, (_LONG_LINE + 1,) * 2), _LONG_LINE + 2, 1)
+    return changes * (1 - on_a_line.view(x.shape))
 
 
 def rounding_step(x: Tensor) -> Tensor:

@@ -26,9 +26,9 @@ from ...._core.types import Maps
 from ..measure import in_order
 from . import samples
 
-_POLYNOMIALS = {1: ((3, 1), (6, 2), (13, 3)), 2: ((2, 1), (4, 2), (7, 3)), 3: ((2, 1), (4, 2))}
+_POLYNOMIALS = {1: ((3, 1), (6, 2), (7, 5), (13, 3)), 2: ((2, 1), (4, 2), (7, 3)), 3: ((2, 1), (4, 2))}
 """By dimension: windows, and the terms of the polynomial that is taken off each. What is left is quiet
-between the edges of a square wave, along a ramp, and on a gentle curve."""
+between the edges of a square wave, along a ramp, and on a curve."""
 _FRAMES = {1: ((64, 9.0), (16, 6.0)), 2: ((16, 9.0),), 3: ((8, 6.0),)}
 """Fourier frames, which are quiet beside a tone: their side, and the β of their Kaiser window. A larger β
 leaks less from a tone, and blurs more frequencies together."""
