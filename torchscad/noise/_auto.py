@@ -34,19 +34,19 @@ class _Suspects(NamedTuple):
     marks: Tensor
     numbers: Tensor | None
 
-    def of(self, record: Any) -> Any:
+    def pick(self, record: Any) -> Any:
         return record if self.numbers is None else rows_of(record, self.numbers)
 
-    def into(self, others: Tensor, found: Tensor) -> Tensor:
+    def merged(self, others: Tensor, found: Tensor) -> Tensor:
         """What was found for these rows, with `others` for the rest."""
         others = others.expand(self.marks.shape[0], *found.shape[1:])
         if self.numbers is None:
             return torch.where(column(self.marks, found), found, others)
         return others.index_put((self.numbers,), found)
 
-    def alone(self, found: Tensor) -> Tensor:
+    def among_zeros(self, found: Tensor) -> Tensor:
         """The same, with zeros for the rest."""
-        return self.into(found.new_zeros(()), found)
+        return self.merged(found.new_zeros(()), found)
 
 
 def _screened(x: Tensor, maps: Maps, finest: Tensor, channels: int, backend: Backend) -> Tensor:
@@ -142,16 +142,18 @@ class Auto(NoiseModel):
             return None
         if min(x.shape[1:]) < SHORTEST:
             return Look(None, {}, suspect=marks)
-        rows, row_maps = suspects.of(x), suspects.of(maps)
+        rows, row_maps = suspects.pick(x), suspects.pick(maps)
         sigma, strengths = by_sample(rows, row_maps, backend)
         is_even, colour = sigma.shape != rows.shape, None
         if channels > 1:  # once rotated, a channel of noise alone could not show that it is noise
             gain = None if is_even else split_sigma(sigma, row_maps.weight)[1]
             bands = backend.survey(rows, replaced(row_maps, gain=gain)).excerpt().by_band()
-            colour = _colour.Colour(*map(suspects.alone, _colour.of_group(_colour.find(bands), channels)))
-        sigma = suspects.into(column(above_zero(finest), x), sigma)
-        strengths = {name: suspects.alone(strength) for name, strength in strengths.items()}
-        counted = (strengths["shot"] > 1) | suspects.alone(_are_counts(rows))
+            colour = _colour.Colour(
+                *map(suspects.among_zeros, _colour.of_group(_colour.find(bands), channels))
+            )
+        sigma = suspects.merged(column(above_zero(finest), x), sigma)
+        strengths = {name: suspects.among_zeros(strength) for name, strength in strengths.items()}
+        counted = (strengths["shot"] > 1) | suspects.among_zeros(_are_counts(rows))
         return Look(sigma.flatten() if is_even else sigma, strengths, colour, marks, counted)
 
     def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
@@ -162,15 +164,15 @@ class Auto(NoiseModel):
         findings = dict.fromkeys(_MARKS, torch.zeros_like(look.suspect))
         if suspects.numbers is not None and len(suspects.numbers) == 0:  # they are all in other tiles
             return plain, findings
-        survey = backend.survey(suspects.of(evidence.bands.signals), suspects.of(evidence.maps)).excerpt()
+        survey = backend.survey(suspects.pick(evidence.bands.signals), suspects.pick(evidence.maps)).excerpt()
         if min(evidence.transform.shape) < SHORTEST:
-            sigma = _ceiling.lowered(suspects.of(plain), survey.by_view(suspects.of(plain)))
+            sigma = _ceiling.lowered(suspects.pick(plain), survey.by_view(suspects.pick(plain)))
             sigma = _ceiling.if_too_short(sigma, *survey.extent())
-            return suspects.into(plain, sigma), findings | {"too_short": look.suspect}
+            return suspects.merged(plain, sigma), findings | {"too_short": look.suspect}
         sigma, found = self._surveyed(
-            survey, suspects.of(plain), suspects.of(look), evidence.transform, backend
+            survey, suspects.pick(plain), suspects.pick(look), evidence.transform, backend
         )
-        return suspects.into(plain, sigma), {name: suspects.alone(found[name]) for name in _MARKS}
+        return suspects.merged(plain, sigma), {name: suspects.among_zeros(found[name]) for name in _MARKS}
 
     def _surveyed(
         self, survey: Survey, plain: Tensor, look: Look, transform: Transform, backend: Backend

@@ -29,7 +29,8 @@ _SMOOTH, _FAR_BELOW = 30.0, 2.5
 """It is not, if the variance grows by more than the first, or if quiet places have shown a σ that is the
 second times lower than the finest level's."""
 _GROWTH = {1: (2.0, math.inf), 3: (8.0, 10.0), 7: (12.0, 12.0)}
-"""By the bands of a level: the range in which a rough signal's variance grows from one level to the next."""
+"""The range in which a rough signal's variance grows from one level to the next. A level has one band in
+1-D, three in 2-D and seven in 3-D."""
 _ALL_SIGNAL = 0.7
 """With this share of signal in the finest level, the rest may be signal too. Sampling folds some of a rough
 signal back as white noise: a quarter of a random walk's finest level."""
@@ -57,6 +58,7 @@ def refutes_colour(views: ByView, share: float = _UNEVEN) -> Tensor:
 
 
 def _typical(quiet: ByView) -> Tensor:
+    """Each view's figure from its quietest quarter; or 0, which refutes nothing, if it has too few places."""
     return torch.where(quiet.errors < math.inf, quiet.figures.detach(), 0)[..., -1:]
 
 
@@ -87,19 +89,25 @@ def under_rough_signal(sigma: Tensor, survey: ByBand) -> Tensor:
     A random walk has no quiet place, and its figures rise from the very first level. That rise is carried
     on to the finest level, as a power law on top of white noise.
     """
-    figures, bands = survey.typical, survey.figures.shape[2]
+    figures = survey.typical
     finest = figures[:, :1]
+    # The variances of levels 2 and 3, over that of level 1. The limits keep them finite.
     second = (figures[:, 1:2] / above_zero(finest)).clamp_max(1e4).square()
-    third = (
-        (figures[:, 2:3] / above_zero(finest)).clamp_max(1e8).square() if figures.shape[1] > 2 else second**2
-    )
-    # Chance counts for a rough signal, by two standard errors, as far as level 3 bears it out.
-    doubt = (6 * survey.errors[:, :1]).clamp_max(2).exp()
-    second = second.maximum((second * doubt).minimum(root(third * doubt.sqrt())))
-    growth = ((third / doubt.sqrt() - second) / above_zero(second - 1)).clamp(*_GROWTH[bands])
+    has_third = figures.shape[1] > 2
+    third = (figures[:, 2:3] / above_zero(finest)).clamp_max(1e8).square() if has_third else second**2
+
+    # A ratio of variances has about three times the error of level 1's figure. Level 2 may be higher by two
+    # such errors, as far as level 3 bears it out.
+    chance = (6 * survey.errors[:, :1]).clamp_max(2).exp()
+    second = second.maximum((second * chance).minimum(root(third * chance.sqrt())))
+
+    # Solve 1 = noise + signal, second = noise + signal · growth, third = noise + signal · growth².
+    bands_in_a_level = survey.figures.shape[2]
+    growth = ((third / chance.sqrt() - second) / above_zero(second - 1)).clamp(*_GROWTH[bands_in_a_level])
     signal_share = (second - 1) / (growth - 1)
     noise_share = (1 - (signal_share / _ALL_SIGNAL).clamp(0, 1).square()).clamp_min(_LEAST_NOISE)
-    is_rough = (second > _RISES) & (third * doubt.sqrt() > _GOES_ON * second) & (finest > 0)
+
+    is_rough = (second > _RISES) & (third * chance.sqrt() > _GOES_ON * second) & (finest > 0)
     is_rough = is_rough & (second < _SMOOTH) & (_FAR_BELOW * sigma > finest)
     return torch.where(is_rough, sigma.minimum(finest * root(noise_share)), sigma)
 

@@ -175,7 +175,7 @@ def measure(
     own: Transform, x: Tensor, gain: Tensor | None, weight: Tensor | None, backend: Backend
 ) -> Measures:
     magnitude = samples.by_level(own, x, backend).abs()
-    usable = samples.sounding(magnitude[:, -1], x)
+    usable = samples.off_lines(samples.sounding(magnitude[:, -1], x), x, backend)
     live = usable if weight is None else usable & (weight > 0.99)
     usable = usable if x.ndim == 2 else live  # in a line's excerpt, what has no weight repeats the rest
     count = samples.count_of(live).to(x.dtype)

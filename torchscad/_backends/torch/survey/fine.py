@@ -35,7 +35,7 @@ class Fine(NamedTuple):
     def of(x: Tensor, weight: Tensor | None, backend: Backend) -> "Fine":
         own, height = samples.transform(x, 2 if x.ndim == 2 else 1), samples.blur(x, backend)
         magnitude = samples.by_level(own, x, backend)[:, own.per_level - 1 :: own.per_level].abs()
-        usable = samples.sounding(magnitude[:, -1], height)
+        usable = samples.off_lines(samples.sounding(magnitude[:, -1], height), x, backend)
         usable = usable if weight is None else usable & (samples.blur(weight, backend) > 0.99)
         inner = usable[(slice(None), *[slice(_BORDER, -_BORDER)] * (x.ndim - 1))]
         return Fine(magnitude, pad(inner, (_BORDER,) * (2 * x.ndim - 2)), height)

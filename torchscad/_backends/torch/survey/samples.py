@@ -59,16 +59,33 @@ def windows(x: Tensor, dim: int, side: int, hop: int) -> Tensor:
     return x.index_select(dim, places.flatten()).unflatten(dim, places.shape).movedim(dim + 1, -1)
 
 
+def _on_a_line(bends: Tensor, most: Tensor | float) -> Tensor:
+    """The samples in long runs of second differences, `bends`, that are all smaller than `most`."""
+    is_bent = (bends >= most).to(bends.dtype).reshape(-1, 1, bends.shape[-1])
+    starts = 1 - max_pool1d(is_bent, _LONG_LINE, 1)
+    covered = max_pool1d(pad(starts, (_LONG_LINE + 1,) * 2), _LONG_LINE + 2, 1)
+    return covered.view(*bends.shape[:-1], -1) > 0
+
+
 def moves(x: Tensor) -> Tensor:
     """For signals in units of σ: 0 in silence and on long lines, such as filled gaps. Otherwise 1."""
     x = x.detach()
     changes = pad((x[..., 1:] != x[..., :-1]).to(x.dtype), (1, 0), value=1)
     if x.shape[-1] < _LONG_LINE + 2:
         return changes
-    bends = x.diff(n=2, dim=-1).abs().reshape(-1, 1, x.shape[-1] - 2)
-    starts = (max_pool1d(bends, _LONG_LINE, 1) < _STRAIGHT).to(x.dtype)
-    on_a_line = max_pool1d(pad(starts, (_LONG_LINE + 1,) * 2), _LONG_LINE + 2, 1)
-    return changes * (1 - on_a_line.view(x.shape))
+    return changes * ~_on_a_line(x.diff(n=2, dim=-1).abs(), _STRAIGHT)
+
+
+def off_lines(usable: Tensor, x: Tensor, backend: Backend) -> Tensor:
+    """`usable` without the long lines of a 1-D signal, which would pass for places with less noise."""
+    if x.ndim > 2 or x.shape[1] < _LONG_LINE + 2:
+        return usable
+    bends = x.detach().diff(n=2, dim=1).abs()
+    most = _STRAIGHT * backend.median(sampling.thin(bends))[:, None]
+    is_straight = bends < most
+    if not backend.may_hold(is_straight[:, 2:] & is_straight[:, 1:-1] & is_straight[:, :-2], wait=True):
+        return usable
+    return usable & ~_on_a_line(bends, most)
 
 
 def rounding_step(x: Tensor) -> Tensor:
