@@ -14,7 +14,7 @@ from torchscad._core.filters import orthonormal_taps
 from torchscad._core.framing import Framing
 from torchscad._core.scan import Search
 from torchscad._core.transform import Grid, Transform, default_level
-from torchscad._core.types import Bands, Maps, Places, Shrinkage
+from torchscad._core.types import Bands, CoefficientMaps, SampleMaps, Shrinkage
 
 from ..support import MODES
 
@@ -33,9 +33,11 @@ def transform_of(shape, wavelet="db2", mode="symmetric", stationary=False, level
 def placed(backend, transform, x, maps):
     """A gain and a weight, each blurred by the back end itself."""
     if not maps:
-        return Places()
+        return CoefficientMaps()
     ramp = torch.linspace(0.3, 2, x.shape[-1], device=x.device).expand(x.shape)
-    return Places(*(backend.analyse(transform.blurring, each) for each in (ramp, (ramp < 1.6).float())))
+    return CoefficientMaps(
+        *(backend.analyse(transform.blurring, each) for each in (ramp, (ramp < 1.6).float()))
+    )
 
 
 def by_band(transform, x, low):
@@ -124,7 +126,7 @@ def screen(backend, leaf, shape, dtype=torch.float32):
 
 
 def survey(backend, leaf, shape):
-    own = backend.survey(leaf(5 + torch.randn(1, *shape), False), Maps())
+    own = backend.survey(leaf(5 + torch.randn(1, *shape), False), SampleMaps())
     records = [own.by_height(), own.by_band(), *([own.by_place()] if len(shape) == 1 else [])]
     return torch.cat([field.flatten().float() for record in records for field in record if field is not None])
 
@@ -138,7 +140,7 @@ def count(backend, leaf, shape, maps=False, **settings):
 
 def descend(backend, leaf, bounds=(1e-3, 3.7, 1.5, 40.0), steps=3):
     d = leaf(torch.randn(9, 900) * torch.where(torch.rand(9, 900) < torch.rand(9, 1), 4, 1), False)
-    counts = TorchBackend().count(Bands.of(d, [20, 80, 800]), d.new_ones(9, 3), Places())
+    counts = TorchBackend().count(Bands.of(d, [20, 80, 800]), d.new_ones(9, 3), CoefficientMaps())
     lam, a = backend.descend(counts, Search(RULE, *bounds, 0.3, 4.0, steps, 1))
     return torch.stack([lam, a.log()]) / 20  # the loss is flat at its minimum, so rounding moves that
 

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torchscad as ts
 from torchscad._backends import exercises, trial
 from torchscad._core import modes
-from torchscad._core.constants import cached
+from torchscad._core.constants import cached_tensors
 
 from ..support import noisy
 
@@ -142,7 +142,10 @@ def test_a_failure_of_the_device_reaches_the_user(untried, monkeypatch, error, i
 
 
 def test_a_capture_keeps_no_new_constant_and_says_what_to_do(monkeypatch):
-    ramp, copied = cached(lambda n: torch.arange(n)), cached(lambda n: torch.ones(n) @ torch.ones(n + 1))
+    ramp, copied = (
+        cached_tensors(lambda n: torch.arange(n)),
+        cached_tensors(lambda n: torch.ones(n) @ torch.ones(n + 1)),
+    )
     before = ramp(2)
     with monkeypatch.context() as patch:
         patch.setattr(modes, "capturing", lambda: True)

@@ -201,7 +201,7 @@ def test_no_program_walks_a_long_band_alone(gpu, monkeypatch, options):
     ts.denoise(torch.empty(1 << 26, device="meta", requires_grad=True), **options).sum().backward()
     # These look at a sample of fixed size, at the short end of the transform, or at sums.
     bounded = {"offset", "sigma", "split_rows", "merge_rows", "total", "descend", "screen", "median"}
-    assert "careful_kernel" in grids
+    assert "robust_kernel" in grids
     assert {name.removesuffix("_kernel") for name, programs in grids.items() if programs < 512} <= bounded
 
 

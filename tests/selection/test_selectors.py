@@ -10,7 +10,7 @@ from benchmarks import cases
 from torchscad import selection
 from torchscad._backends.torch import TorchBackend, descend, surface
 from torchscad._core import scan
-from torchscad._core.types import Bands, Places
+from torchscad._core.types import Bands, CoefficientMaps
 from torchscad.rules import SmoothSCAD
 
 from ..support import double, mse, noisy
@@ -29,7 +29,7 @@ def paper_bands(draws):
 
 
 def binned(d):
-    return TorchBackend().count(Bands.of(d, [d.shape[1]]), d.new_ones(len(d), 1), Places())
+    return TorchBackend().count(Bands.of(d, [d.shape[1]]), d.new_ones(len(d), 1), CoefficientMaps())
 
 
 def prior(a):

@@ -12,7 +12,7 @@ from .._core import checks, precision
 from .._core.checks import Value
 from .._core.dtypes import widen
 from .._core.formulas import BANDWIDTH, divisor
-from .._core.types import Bands, Places, Sharing
+from .._core.types import Bands, CoefficientMaps, Sharing
 from ..rules import Rule
 from ..selection import SUREDescent
 from ..selection._base import Problem
@@ -170,19 +170,29 @@ def select_thresholds(
     def column(name: str, value: Value, low: float = 0.0, above: bool = False) -> Tensor:
         return layout.per_signal(name, checks.parameter(name, value, d, low, above=above))[:, None]
 
-    def held(value: Tensor) -> Tensor:
+    def detached_selection(value: Tensor) -> Tensor:
         return value if exact else value.detach()
 
     exact, unit = checks.flag("through_selection", through_selection), column("sigma", sigma)
     given = None if a is None else column("a", a, rule.min_a, above=True)
-    shape = None if given is None else float(a) if checks.is_number(a) else held(given)  # type: ignore[arg-type]
-    bands = Bands.of(held(layout.to_rows(d)).flatten(1), [layout.size])
+    shape = None if given is None else float(a) if checks.is_number(a) else detached_selection(given)  # type: ignore[arg-type]
+    bands = Bands.of(detached_selection(layout.to_rows(d)).flatten(1), [layout.size])
     backend = choose(Needs(rule, False, exact, layout.size), d, unit, given).backend
-    problem = Problem(bands, held(unit), Places(), max(1, layout.size), rule, backend, Sharing(), None, shape)
+    problem = Problem(
+        bands,
+        detached_selection(unit),
+        CoefficientMaps(),
+        max(1, layout.size),
+        rule,
+        backend,
+        Sharing(),
+        None,
+        shape,
+    )
     top: Value = problem.universal
     if lam_max is not None:
-        bound = held(column("lam_max", lam_max))
-        top = (bound / divisor(held(unit))).clamp_max(1e4)
+        bound = detached_selection(column("lam_max", lam_max))
+        top = (bound / divisor(detached_selection(unit))).clamp_max(1e4)
         if checks.is_number(lam_max) and checks.is_number(sigma):
             top = min(float(lam_max) / (float(sigma) or 1), 1e4)
     if layout.rows == 0:

@@ -13,7 +13,7 @@ from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.formulas import narrowed
 from .._core.transform import Transform
-from .._core.types import Bands, Places, Sharing, Shrinkage
+from .._core.types import Bands, CoefficientMaps, Sharing, Shrinkage
 from ..selection._base import Problem
 from . import options
 from .keywords import RuleLike, Select, Values
@@ -129,7 +129,7 @@ def denoise_coefficients(
             if thresholds is None:
                 unit = _sigma(bands, transform, backend) if unit is None else unit
                 fixed = shapes.detach() if a is not None and recipe.a is None else recipe.a
-                known = bands.detach(), unit.detach().expand_as(shapes), Places(), transform.size
+                known = bands.detach(), unit.detach().expand_as(shapes), CoefficientMaps(), transform.size
                 ratio, chosen = recipe.selector._select(
                     Problem(*known, definition, backend, Sharing(), a=fixed)
                 )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._core import checks, modes
-from .._core.constants import cached
+from .._core.constants import cached_tensors
 from .._core.formulas import is_builtin
 from .._core.framing import Framing
 from .._core.transform import Transform, default_level, max_level
@@ -131,7 +131,7 @@ def _build(recipe: Recipe, full: tuple[int, ...]) -> Planned:
     return Planned(layout, plan, memory)
 
 
-_cached_build = cached(_build)
+_cached_build = cached_tensors(_build)
 
 
 def plan_for(recipe: Recipe, full: tuple[int, ...]) -> Planned:

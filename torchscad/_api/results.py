@@ -11,7 +11,7 @@ from torch import Tensor
 from .._backends.choice import Needs, choose
 from .._core.devices import has_values
 from .._core.precision import without_autocast
-from .._core.types import Maps
+from .._core.types import SampleMaps
 from ..noise import _diagnosis
 from ..noise._auto import by_sample
 from ..rules import SmoothSCAD
@@ -120,7 +120,7 @@ def _surveyed(samples: Tensor, weight: Tensor) -> dict[str, Tensor]:
     backend, step = choose(Needs(SmoothSCAD()), samples).backend, max(1, _SURVEYED // samples[0].numel())
     with without_autocast(samples):
         parts = [
-            by_sample(x, Maps(weight=own.expand(x.shape)), backend)[1]
+            by_sample(x, SampleMaps(weight=own.expand(x.shape)), backend)[1]
             for x, own in zip(samples.split(step), weight.split(step), strict=True)
         ]
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

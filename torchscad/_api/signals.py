@@ -6,10 +6,10 @@ from torch import Tensor
 
 from .._core import checks, precision, sampling
 from .._core.transform import Transform
-from .._core.types import Maps
+from .._core.types import SampleMaps
 from .._method import outcomes
 from .._method.types import Given
-from ..noise._evidence import Evidence
+from ..noise._statistics import BandStatistics
 from . import call, given, options, tiles
 from .keywords import Array, ArrayLike, Axes, EnsembleKeywords, Keywords, Values, Wavelet
 from .planning import Planned, plan_for
@@ -172,10 +172,10 @@ def estimate_sigma(x: Tensor | ArrayLike, *, wavelet: Wavelet = "sym4", axes: Ax
     if plan.transform.level == 0 or layout.rows == 0:
         return fit(x, wavelet=wavelet, axes=axes).sigma
     full = plan.transform
-    transform = Transform(full.filters, full.shape, 1 + len(sampling.witnesses(full)), full.mode)
+    transform = Transform(full.filters, full.shape, 1 + len(sampling.reference_bands(full)), full.mode)
     backend = tiles.backend_of(planned, signals, Given()).backend
     with precision.without_autocast(signals):
-        sigma = Evidence.of(transform, layout.to_rows(signals), Maps(), backend).finest()
+        sigma = BandStatistics.of(transform, layout.to_rows(signals), SampleMaps(), backend).finest()
     return like(x, layout.unflatten_batch(sigma[:, 0]))
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core import devices, modes
 from .._core.backend import Backend
-from .._core.constants import remembered
+from .._core.constants import cached_numbers
 from ..rules import Rule, SmoothSCAD
 from . import trial
 from .torch import TorchBackend
@@ -49,7 +49,7 @@ def _interpreting() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
 
 
-@remembered
+@cached_numbers
 def load(name: str, is_concrete: bool = False) -> Backend:
     """With `is_concrete`, for tensors that nothing records or traces."""
     if name == "numba":

@@ -14,7 +14,7 @@ from .._core.backend import Backend
 from .._core.framing import Framing
 from .._core.scan import BINS, Search
 from .._core.transform import Transform, default_level
-from .._core.types import Analysis, Bands, Places, Shrinkage
+from .._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
 from ..rules import SmoothSCAD
 from .torch import TorchBackend, pyramid
 
@@ -92,7 +92,7 @@ def _measure(backend: Backend, setup: Setup) -> list[Tensor]:
     bands = Analysis(
         bands.grid, (bands.packed.detach() * scale,), bands.transform, x.to(setup.dtype), bands.local
     )
-    return [backend.measure(bands, (len(bands.grid.shapes) - 1,), Places(), True), scale]
+    return [backend.measure(bands, (len(bands.grid.shapes) - 1,), CoefficientMaps(), True), scale]
 
 
 def _remove(backend: Backend, setup: Setup) -> list[Tensor]:
@@ -123,7 +123,7 @@ def _average(backend: Backend, setup: Setup) -> list[Tensor]:
 
 
 def _count(backend: Backend, setup: Setup) -> list[Tensor]:
-    return [backend.count(_bands(setup).detach(), _parameters(setup, 2)[0].detach(), Places())]
+    return [backend.count(_bands(setup).detach(), _parameters(setup, 2)[0].detach(), CoefficientMaps())]
 
 
 def _descend(backend: Backend, setup: Setup) -> list[Tensor]:

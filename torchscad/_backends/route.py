@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 
-from .._core.constants import cached
+from .._core.constants import cached_tensors
 from .._core.filters import Taps
 from .._core.transform import Transform
 from .torch.direct import Direct
@@ -52,7 +52,7 @@ class Route(NamedTuple):
     """The finest approximation comes first in the workspace, and is never overwritten."""
 
 
-@cached
+@cached_tensors
 def route(transform: Transform) -> Route:
     grid, shape, levels = transform.grid, list(transform.shape), []
     starts = [0, *itertools.accumulate(grid.sizes)]
@@ -69,7 +69,7 @@ def route(transform: Transform) -> Route:
     return Route(tuple(levels), starts[-1], slots[-1])
 
 
-@cached
+@cached_tensors
 def operator(taps: Taps, scale: float, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
     """(2, length): the weights that ptwt gives a coefficient's samples, from its transform of impulses."""
     direct = Direct(torch.tensor(taps, dtype=torch.float64, device="cpu"))

@@ -9,7 +9,7 @@ from .framing import Framing
 from .scan import Search
 from .survey import Survey
 from .transform import Transform
-from .types import Analysis, Bands, Maps, Places, Shrinkage
+from .types import Analysis, Bands, CoefficientMaps, SampleMaps, Shrinkage
 
 RIDGE = 4.0
 """Pulls the weights of a blend towards equal ones, in units of σ²."""
@@ -38,7 +38,9 @@ class Backend(Protocol):
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         """The detail coefficients. NaN or infinity makes all those of its row NaN."""
 
-    def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
+    def measure(
+        self, bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool = False
+    ) -> Tensor:
         """The noise level that each of these bands shows, from the median of its `interior`.
 
         With `tones`, `which` is the finest band alone, and a coarser level's figure replaces one that
@@ -51,7 +53,7 @@ class Backend(Protocol):
         A row with NaN, or with σ = 0, is not marked. Signals have at least `screening.SPAN` samples.
         """
 
-    def survey(self, x: Tensor, maps: Maps) -> Survey:
+    def survey(self, x: Tensor, maps: SampleMaps) -> Survey:
         """A look at the noise in these signals."""
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
@@ -63,7 +65,7 @@ class Backend(Protocol):
     def order(self, values: Tensor) -> Tensor:
         """The indices that sort the last axis."""
 
-    def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
+    def count(self, bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
         """(rows, bands, bins): how many coefficients have each size, in units of σ."""
 
     def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
@@ -97,8 +99,8 @@ class Backend(Protocol):
     def exact_slopes(self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, sigma: Tensor) -> Tensor:
         """`slopes` with no smoothing, and the gradient that smoothing over `BANDWIDTH`·σ gives."""
 
-    def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
-        """The weights with the least SURE for (rows, members, samples). `stein` is in units of `unit`²."""
+    def blend(self, removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
+        """The weights with the least SURE for (rows, members, samples). `divergence` is in units of `unit`²."""
 
     def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         """ρ(d), for tensors that broadcast."""

@@ -19,7 +19,7 @@ class _Missing(Exception):
     """A constant is first needed while a CUDA graph is captured."""
 
 
-def kept(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
+def cached_in_eager(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
     """Cache a function that builds constants, without leaking one call's modes into the next."""
     in_graphs: dict[int, T] = {}
 
@@ -43,9 +43,9 @@ def kept(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
     return get
 
 
-def cached(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
+def cached_tensors(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
     """The same for a function that may be traced. Its constants then become part of the graph."""
-    stored = kept(build)
+    stored = cached_in_eager(build)
 
     @functools.wraps(build)
     def get(*args: *Ts) -> T:
@@ -54,11 +54,11 @@ def cached(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
     return get
 
 
-def cached_if_small(size: Callable[..., int]) -> Callable[[Callable[[*Ts], T]], Callable[[*Ts], T]]:
-    """`cached`, for a constant that grows with the input. `size` counts its elements from the arguments."""
+def cached_tensors_if_small(size: Callable[..., int]) -> Callable[[Callable[[*Ts], T]], Callable[[*Ts], T]]:
+    """`cached_tensors`, for a constant that grows with the input. `size` counts its elements from the arguments."""
 
     def decorate(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
-        stored = cached(build)
+        stored = cached_tensors(build)
 
         @functools.wraps(build)
         def get(*args: *Ts) -> T:
@@ -81,7 +81,7 @@ def _build_in_capture(build: Callable[..., T], args: tuple[Any, ...]) -> T:
         ) from error
 
 
-def remembered(compute: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
+def cached_numbers(compute: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
     """The same for a function of plain numbers, which no mode can affect."""
     stored = functools.lru_cache(maxsize=256)(compute)
 
@@ -92,7 +92,7 @@ def remembered(compute: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
     return get
 
 
-@cached
+@cached_tensors
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Numbers as a tensor, copied to the device only once."""
     return torch.tensor(values, dtype=dtype, device=device)

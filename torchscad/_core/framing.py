@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .constants import cached, remembered
+from .constants import cached_numbers, cached_tensors
 from .transform import sources
 from .types import Bands
 
@@ -24,7 +24,7 @@ class Windows(NamedTuple):
     """The square of the window, summing to 1."""
 
 
-@cached
+@cached_tensors
 def windows_of(length: int, is_complex: bool, dtype: torch.dtype, device: torch.device) -> Windows:
     window = torch.sin(math.pi * (torch.arange(length, dtype=dtype, device=device) + 0.5) / length) ** 1.5
     tight = window / window.square().view(4, -1).sum(0).sqrt().repeat(4)
@@ -34,7 +34,7 @@ def windows_of(length: int, is_complex: bool, dtype: torch.dtype, device: torch.
     return Windows(tight * scale, leak, tight / scale, tight.square() * (4 / length))
 
 
-@remembered
+@cached_numbers
 def _edges(length: int, is_complex: bool) -> tuple[int, ...]:
     edges = [SLOW]
     for half_octaves in range(2 * 16, 0, -1):

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from .constants import cached, constant
+from .constants import cached_tensors, constant
 from .filters import Filters, as_tensor
 from .formulas import rms
 from .precision import exact
@@ -27,7 +27,7 @@ def _responses(filters: Filters, level: int, frequencies: Tensor) -> Tensor:
     return torch.stack(levels[::-1])
 
 
-@cached
+@cached_tensors
 def _mixing(source: Transform, target: Transform, dtype: torch.dtype, device: torch.device) -> Tensor:
     depth = max(source.level, target.level) + 5
     frequencies = exact(math.pi * 2 ** torch.linspace(-depth, 0, _POINTS, dtype=dtype, device=device))
@@ -48,7 +48,7 @@ def _mixing(source: Transform, target: Transform, dtype: torch.dtype, device: to
     return (matrix / matrix.sum(0)).to(dtype)
 
 
-@cached
+@cached_tensors
 def from_frequencies(target: Transform, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """For `mixed`: from the frequencies of a window of this length to the bands of a 1-D transform."""
     frequencies = exact(torch.linspace(0, math.pi, length // 2 + 1, dtype=dtype, device=device))
@@ -66,7 +66,7 @@ def carry_sigma(sigma: Tensor, source: Transform, target: Transform) -> Tensor:
     return sigma if sigma.shape[1] == 1 else mixed(sigma, _mixing(source, target, sigma.dtype, sigma.device))
 
 
-@cached
+@cached_tensors
 def to_frames(
     source: Transform, length: int, edges: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:

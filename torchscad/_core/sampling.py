@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .constants import cached
+from .constants import cached_tensors
 from .transform import Transform
 
 MEDIANS = {1: 0.6744897501960817, 2: math.sqrt(2 * math.log(2))}
@@ -36,10 +36,10 @@ BLOCK = 64
 CLEAR, FEW = 0.95, 8
 """Coefficients with more weight than the first are used, unless there are fewer than the second."""
 
-WITNESSES = 1 << 12
+REFERENCE_SAMPLES = 1 << 12
 """The most values that are looked at in each coarser band, to tell a tone from noise."""
-FEWEST_WITNESSES = 64
-FIRST_WITNESSES = 3
+FEWEST_REFERENCE_SAMPLES = 64
+FIRST_REFERENCES = 3
 """Coarser ones count only once these have shown a tone, since a recording may have lost its slow noise."""
 TONE, DOUBT = 1.5, 8.6
 """The finest band holds a tone if it shows max(TONE, exp(DOUBT/√n)) times the noise of n coarser values."""
@@ -56,7 +56,7 @@ def ranks(slots: Tensor, total: Any, most: int) -> Tensor:
     return run * hop + run * (total % runs) // runs + jitter * (hop - RUN + 1) // 1024 + slots % RUN
 
 
-@cached
+@cached_tensors
 def positions(total: int, most: int, device: torch.device) -> Tensor:
     slots = torch.arange(min(total, most), device=device)
     return slots if total <= most else ranks(slots, total, most)
@@ -85,16 +85,16 @@ def places(transform: Transform, band: int, index: Any) -> Any:
     return found
 
 
-def witnesses(transform: Transform) -> list[int]:
+def reference_bands(transform: Transform) -> list[int]:
     """The diagonal bands of levels 2 to 6, where they are long enough to speak against the finest."""
     finest = len(transform.shares) - 1
     bands = [finest - depth * transform.per_level for depth in range(1, 6)]
-    return [band for band in bands if band >= 0 and independent(transform, band) >= FEWEST_WITNESSES]
+    return [band for band in bands if band >= 0 and independent(transform, band) >= FEWEST_REFERENCE_SAMPLES]
 
 
 def independent(transform: Transform, band: int) -> float:
     """How many independent values a witness is worth, if none of it is silent or missing."""
-    return min(size_of(transform, band), WITNESSES) * transform.grid.weights[band]
+    return min(size_of(transform, band), REFERENCE_SAMPLES) * transform.grid.weights[band]
 
 
 def tone_limit(transform: Transform, band: int) -> float:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import formulas
-from .constants import cached
+from .constants import cached_tensors
 from .formulas import Rule, is_builtin
 
 BINS = 64
@@ -23,13 +23,13 @@ FIRST_STEP, DECAY = 0.5, 0.85
 Bound = float | Tensor
 
 
-@cached
+@cached_tensors
 def centres(dtype: torch.dtype, device: torch.device) -> Tensor:
     index = torch.arange(BINS, dtype=dtype, device=device).clamp_min(1e-4)
     return KNEE * (BINS - 1 - index) / index
 
 
-@cached
+@cached_tensors
 def repeated_centres(bands: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return centres(dtype, device).repeat(bands)
 
@@ -100,7 +100,7 @@ def _table(search: Search, dtype: torch.dtype, device: torch.device) -> Table:
     return Table((losses - baseline).T.contiguous(), baseline.clone(), search.penalty(a))
 
 
-_cached_table = cached(_table)
+_cached_table = cached_tensors(_table)
 
 
 def table(search: Search, like: Tensor) -> Table:

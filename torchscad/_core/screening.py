@@ -7,7 +7,7 @@ the definition of the statistics. A *step* is a first difference, and a *bend* a
 import math
 from typing import NamedTuple
 
-from .constants import remembered
+from .constants import cached_numbers
 
 BLOCK = 32
 """Neighbouring places at which the differences are taken."""
@@ -40,7 +40,7 @@ _DRIFT = {512: math.inf, 256: 0.2, 0: 0.14}
 """From so many samples on. In few, chance could hide a rough signal, so there any strong one is suspect."""
 
 
-@remembered
+@cached_numbers
 def blocks(size: int) -> tuple[int, int]:
     """How many blocks a row gets, and where the last one starts. The others are spread evenly before it."""
     return min(-(-(size - REACH) // BLOCK), _MOST_BLOCKS), size - SPAN
@@ -83,7 +83,7 @@ def _for_size(table: dict[int, float], size: int) -> float:
     return table[max([fewest for fewest in table if size >= fewest])]
 
 
-@remembered
+@cached_numbers
 def limits(size: int, dims: int) -> tuple[Range, ...]:
     """The spreads were simulated on white noise. The fixed allowances are for a signal's edges and peaks."""
     count = blocks(size)[0]

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .constants import cached_if_small, remembered
+from .constants import cached_numbers, cached_tensors_if_small
 from .filters import Filters, squared
 
 T = TypeVar("T")
@@ -53,7 +53,7 @@ def halved(n: int, length: int, mode: str) -> int:
     return (n + 1) // 2 if mode == "periodization" else (n + length - 1) // 2
 
 
-@cached_if_small(lambda n, start, stop, mode, device: stop - start)
+@cached_tensors_if_small(lambda n, start, stop, mode, device: stop - start)
 def sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> Tensor:
     """Which samples stand at the places from `start` to `stop`, outside the signal."""
     index = torch.arange(start, stop, device=device)
@@ -68,7 +68,7 @@ def sources(n: int, start: int, stop: int, mode: str, device: torch.device) -> T
     return index.clamp(0, n - 1)
 
 
-@remembered
+@cached_numbers
 def _sizes(shapes: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
     return tuple([math.prod(shape) for shape in shapes])
 
@@ -167,12 +167,12 @@ class Transform(NamedTuple):
         return torch.finfo(dtype).max / (16 * math.sqrt(self.size * 2 ** len(self.shape)))
 
 
-@remembered
+@cached_numbers
 def _shares(level: int, dims: int) -> tuple[float, ...]:
     return tuple([2.0 ** (-j * dims) for j in range(level, 0, -1) for _ in range(2**dims - 1)])
 
 
-@remembered
+@cached_numbers
 def _grid(
     length: int, shape: tuple[int, ...], level: int, mode: str, stationary: bool, trimmed: bool
 ) -> Grid:
@@ -209,7 +209,7 @@ def _inner_spans(
     return spans
 
 
-@remembered
+@cached_numbers
 def _interiors(
     length: int, shape: tuple[int, ...], level: int, mode: str, stationary: bool
 ) -> tuple[Box, ...]:

@@ -53,7 +53,7 @@ def without_bridges(figure: Tensor, on_whole: Tensor, on_bridged: Tensor) -> Ten
     return figure / divisor(on_bridged / divisor(on_whole))
 
 
-class Maps(NamedTuple):
+class SampleMaps(NamedTuple):
     """What the stages before the method found out about each sample."""
 
     gain: Tensor | None = None
@@ -158,7 +158,7 @@ class Analysis(Bands):
         return self.holding(*[each.detach() for each in self.stored])
 
 
-class Places(NamedTuple):
+class CoefficientMaps(NamedTuple):
     """The maps of gain and weight, blurred to the support of each coefficient."""
 
     gain: Bands | None = None

@@ -6,27 +6,29 @@ from torch import Tensor
 from .._core.backend import Backend
 from .._core.formulas import column, confined, divisor, has_missing, split_sigma
 from .._core.types import replaced
-from ..noise._evidence import Evidence
-from ..noise._gaussian import Findings, Look
+from ..noise._gaussian import Findings, SampleNoise
+from ..noise._statistics import BandStatistics
 from .rotation import pool_sigma
 from .types import FirstPass, Plan, Signals, Undo
 
 
 class _Found(Undo):
-    def __init__(self, plan: Plan, before: Signals, look: Look | None, backend: Backend) -> None:
-        self.plan, self.before, self.look, self.backend = plan, before, look, backend
+    def __init__(
+        self, plan: Plan, before: Signals, sample_noise: SampleNoise | None, backend: Backend
+    ) -> None:
+        self.plan, self.before, self.sample_noise, self.backend = plan, before, sample_noise, backend
 
     def signals(self, denoised: Tensor) -> Tensor:
         """Beside a peak the result may ring below all samples, and a count would then be negative."""
         x = self.before.x
-        if self.look is None or self.look.counted is None or x.is_complex():
+        if self.sample_noise is None or self.sample_noise.counted is None or x.is_complex():
             return denoised
         least = column(x.flatten(1).min(1).values, x)  # unlike amin, it keeps no hold on the input
-        return torch.where(column(self.look.counted, x) & (denoised < least), least, denoised)
+        return torch.where(column(self.sample_noise.counted, x) & (denoised < least), least, denoised)
 
     def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
         """The course that was known beforehand, at the height that the method then measured."""
-        local = self.before.given.sigma if self.look is None else self.look.sigma
+        local = self.before.given.sigma if self.sample_noise is None else self.sample_noise.sigma
         if local is None:
             return sigma
         x, channels = self.before.x, self.plan.channels
@@ -38,7 +40,7 @@ class _Found(Undo):
         x, given, maps = self.before.x, self.before.given, self.before.maps
         if given.sigma is not None and given.sigma.ndim > 1:
             return found
-        seen = {} if self.look is None else self.look.findings
+        seen = {} if self.sample_noise is None else self.sample_noise.findings
         return self.plan.noise._against(x, maps, self.backend) | found | seen
 
 
@@ -46,26 +48,31 @@ def _first_pass(plan: Plan, signals: Signals, backend: Backend) -> tuple[Tensor,
     """The finest band's σ, for the screen. Where the method will see other signals, one level will do."""
     is_final = plan.channels == plan.related == 1 and not plan.smooth_ends
     transform = plan.transform if is_final else replaced(plan.transform, level=1)
-    evidence = Evidence.of(transform, signals.x, signals.maps, backend)
-    finest = evidence.finest()
-    return finest, FirstPass(evidence, finest) if is_final else None
+    statistics = BandStatistics.of(transform, signals.x, signals.maps, backend)
+    finest = statistics.finest()
+    return finest, FirstPass(statistics, finest) if is_final else None
 
 
 def find(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]:
     x, given, maps = signals.x, signals.given, signals.maps
     finest, first = _first_pass(plan, signals, backend) if plan.noise._screens else (None, None)
-    look = plan.noise._look(x, maps, plan.channels, finest, backend) if given.sigma is None else None
-    local, undo = given.sigma if look is None else look.sigma, _Found(plan, signals, look, backend)
+    sample_noise = (
+        plan.noise._by_sample(x, maps, plan.channels, finest, backend) if given.sigma is None else None
+    )
+    local, undo = (
+        given.sigma if sample_noise is None else sample_noise.sigma,
+        _Found(plan, signals, sample_noise, backend),
+    )
     if local is None or local.ndim == 1:
-        return Signals(x, given, maps, look, first), undo
-    return Signals(x, given, replaced(maps, sigma=local), look), undo
+        return Signals(x, given, maps, sample_noise, first), undo
+    return Signals(x, given, replaced(maps, sigma=local), sample_noise), undo
 
 
 def as_gain(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    x, given, maps, look, _ = signals
+    x, given, maps, sample_noise, _ = signals
     if maps.sigma is None:
         return None
     by_sample = maps.sigma if given.sigma is None else confined(maps.sigma, lambda: has_missing(x))
     sigma, gain = split_sigma(by_sample, maps.weight)
     given = given if given.sigma is None else replaced(given, sigma=sigma)
-    return Signals(x, given, replaced(maps, sigma=None, gain=gain), look), Undo()
+    return Signals(x, given, replaced(maps, sigma=None, gain=gain), sample_noise), Undo()

@@ -17,8 +17,8 @@ from .._core.dtypes import widen
 from .._core.formulas import divisor, parts, power, root, weighted_mean
 from .._core.precision import for_factoring, matmul
 from .._core.transform import Transform
-from .._core.types import Maps, Sharing, replaced
-from ..noise._evidence import Evidence
+from .._core.types import SampleMaps, Sharing, replaced
+from ..noise._statistics import BandStatistics
 from . import noise_level
 from .types import Given, Noise, Plan, Removal, Signals
 
@@ -87,7 +87,7 @@ def _with_shared_noise(
     """
     full, count = plan.transform, vectors.shape[2]
     transform = Transform(full.filters, full.shape, 2, full.mode)
-    shown = Evidence.of(transform, rows.x.detach(), rows.maps, backend).by_level(2).square()
+    shown = BandStatistics.of(transform, rows.x.detach(), rows.maps, backend).by_level(2).square()
     shown = shown.view(*variance.shape[:2], 2)
     expected = variance if variance.shape[2] == 1 else variance[..., -1 - full.per_level :: full.per_level]
     rest = expected[:, count:].sum(1, keepdim=True)
@@ -118,7 +118,7 @@ def _together(
     def as_rows(of_components: Tensor, of_channels: Tensor) -> Tensor:
         return torch.cat([of_components, of_channels], 1).reshape(-1, *plan.transform.shape)
 
-    maps = Maps(
+    maps = SampleMaps(
         None if gain is None else as_rows(matmul(shares.mT, gain).clamp_min(1e-12), gain),
         None if weight is None else as_rows(weight.mean(1, keepdim=True).expand(-1, count, -1), weight),
     )
@@ -130,12 +130,15 @@ def _together(
         variance = _with_shared_noise(plan, rows, variance, vectors, samples, backend)
     rows = replaced(rows, given=Given(band_sigma=root(variance.flatten(0, 1))))
     removal = remove(replaced(plan, sharing=Sharing()), rows)
-    removed, stein = removal.removed.reshape(groups, -1, n), removal.stein.sum(1).view(groups, -1, 1)
+    removed, divergence = (
+        removal.removed.reshape(groups, -1, n),
+        removal.divergence.sum(1).view(groups, -1, 1),
+    )
 
     # The directions were fitted to the noise too, which passes on this much of it.
     kept = shares.sum((1, 2))[:, None]
     fitted = kept * (channels - kept) / (channels * samples.clamp_min(1))
-    own = (matmul(shares, stein[:, :count]) + stein[:, count:])[..., 0] - fitted
+    own = (matmul(shares, divergence[:, :count]) + divergence[:, count:])[..., 0] - fitted
     return matmul(vectors, removed[:, :count]) + removed[:, count:], own
 
 
@@ -185,16 +188,18 @@ def blend(
     joint, joint_stein = _together(plan, group, vectors, remove, backend)
 
     # Both are scored with the same σ. SURE is then a parabola in the weight.
-    own, stein = scaled(removed), grouped(apart.stein.sum(1, keepdim=True))
+    own, divergence = scaled(removed), grouped(apart.divergence.sum(1, keepdim=True))
     change = torch.where(takes_part, joint - own, 0)
-    gained = torch.where(takes_part, joint_stein[..., None] - scaled(scaled(stein)), 0)
+    gained = torch.where(takes_part, joint_stein[..., None] - scaled(scaled(divergence)), 0)
     slope, curve = (
         parts(x) * gained[..., 0] - _mean((own.conj() * change).real, weight),
         _mean(power(change), weight),
     )
-    share = _weights(plan.held(slope), plan.held(curve), samples, vectors)[..., None]
+    share = _weights(plan.detached_selection(slope), plan.detached_selection(curve), samples, vectors)[
+        ..., None
+    ]
     blended = Removal(
         (removed + share * unit * change).reshape(apart.removed.shape),
-        (stein + share * unit * (unit * gained)).reshape(-1, 1),
+        (divergence + share * unit * (unit * gained)).reshape(-1, 1),
     )
     return blended, share.flatten()

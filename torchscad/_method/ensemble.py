@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.backend import Backend
 from .._core.constants import constant
 from .._core.formulas import divisor
-from ..noise._evidence import Evidence
+from ..noise._statistics import BandStatistics
 from . import noise_level, vetoes
 from .members import Wavelet, shrink_bands
 from .types import Noise, Plan, Removal, Setting, Signals
@@ -19,49 +19,51 @@ class Blend(NamedTuple):
     removed: Tensor
     weights: Tensor
     """(rows, members)."""
-    stein: Tensor
+    divergence: Tensor
     """Each member's, in units of `unit`²."""
     unit: Tensor
     noise: Noise
 
     @property
     def removal(self) -> Removal:
-        return Removal(self.removed, self.weights * self.stein * self.unit.square())
+        return Removal(self.removed, self.weights * self.divergence * self.unit.square())
 
 
 def estimate(plan: Plan, signals: Signals, backend: Backend) -> Blend:
-    return finish(*begin(plan, signals, noise_level.evidence_for(plan, signals, backend)))
+    return finish(*begin(plan, signals, noise_level.statistics_for(plan, signals, backend)))
 
 
-def begin(plan: Plan, signals: Signals, evidence: Evidence) -> tuple[Setting, Removal]:
+def begin(plan: Plan, signals: Signals, statistics: BandStatistics) -> tuple[Setting, Removal]:
     """The noise, and the lead wavelet's result. Its coefficients are then no longer needed."""
-    noise = noise_level.measure(plan, evidence, signals)
-    unit = divisor(plan.held(noise_level.overall(plan.transform, noise.sigma))[:, None])
-    setting = Setting(plan, signals, noise, unit, evidence.backend)
-    return setting, shrink_bands(evidence.bands, evidence.places, noise.sigma, setting)
+    noise = noise_level.measure(plan, statistics, signals)
+    unit = divisor(plan.detached_selection(noise_level.overall(plan.transform, noise.sigma))[:, None])
+    setting = Setting(plan, signals, noise, unit, statistics.backend)
+    return setting, shrink_bands(statistics.bands, statistics.places, noise.sigma, setting)
 
 
 def finish(setting: Setting, lead: Removal) -> Blend:
     plan, signals, noise, unit, backend = setting
     results = [member.shrink(setting, lead) for member in plan.members]
     removed = torch.stack([each.removed for each in results], 1)
-    stein = torch.stack([each.stein.sum(2) for each in results], 2)
-    handicaps = constant(tuple([member.handicap for member in plan.members]), unit.dtype, unit.device)
-    handicaps = vetoes.added_to(handicaps, setting, removed, lead)
+    divergence = torch.stack([each.divergence.sum(2) for each in results], 2)
+    risk_penalties = constant(
+        tuple([member.risk_penalty for member in plan.members]), unit.dtype, unit.device
+    )
+    risk_penalties = vetoes.added_to(risk_penalties, setting, removed, lead)
 
-    flat, weight = plan.held(removed.flatten(2)), signals.maps.weight
+    flat, weight = plan.detached_selection(removed.flatten(2)), signals.maps.weight
     samples: Tensor | int = flat.shape[2]
     if weight is not None:
         flat, samples = flat * weight.flatten(1)[:, None].sqrt(), weight.flatten(1).sum(1, True)
     if flat.is_complex():
         flat, samples = torch.view_as_real(flat).flatten(2), 2 * samples
-    weights = backend.blend(flat, stein[:, 0] * samples - handicaps / 2, unit)
+    weights = backend.blend(flat, divergence[:, 0] * samples - risk_penalties / 2, unit)
 
     parts, columns = removed.unbind(1), weights[(..., *[None] * (removed.ndim - 2))].unbind(1)
     blended = parts[0] * columns[0]
     for part, share in zip(parts[1:], columns[1:], strict=True):
         blended = torch.addcmul(blended, part, share)
-    return Blend(blended, weights, stein[:, -1], unit, noise)
+    return Blend(blended, weights, divergence[:, -1], unit, noise)
 
 
 def shares(plan: Plan, weights: Tensor) -> dict[str, Tensor]:

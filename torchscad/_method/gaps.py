@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._core.backend import Backend
-from .._core.constants import cached_if_small
+from .._core.constants import cached_tensors_if_small
 from .._core.dtypes import real_dtype, widen
 from .._core.formulas import column, divisor, narrowed, weighted_mean
-from .._core.types import Bridges, Maps, replaced
+from .._core.types import Bridges, SampleMaps, replaced
 from .types import Given, Plan, Signals, Undo
 
 _LONG = 8
@@ -41,7 +41,7 @@ def fill(x: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
     return x, spans[0]
 
 
-@cached_if_small(lambda shape, dtype, device: math.prod(shape))
+@cached_tensors_if_small(lambda shape, dtype, device: math.prod(shape))
 def _made_up_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Unit white noise from a hash, so that the user's seed does not move."""
     state = torch.arange(math.prod(shape), device=device)
@@ -107,7 +107,7 @@ def mirror_padding(plan: Plan, signals: Signals, backend: Backend) -> tuple[Sign
     if lengths is None:
         return None
     beyond, given = padding(x, lengths), _with_sigma(signals.given, lambda sigma: mirrored(sigma, lengths))
-    maps = Maps(weight=unless_empty((~beyond).to(real_dtype(x.dtype))))
+    maps = SampleMaps(weight=unless_empty((~beyond).to(real_dtype(x.dtype))))
     return Signals(mirrored(x, lengths), given, maps), _PutBack(x, beyond)
 
 
@@ -117,4 +117,6 @@ def bridge_gaps(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals
         return None
     bridged, weight, bridges = _bridge(widen(x), missing, signals.maps.weight, plan.channels)
     given = _with_sigma(signals.given, lambda sigma: fill(sigma, missing)[0])
-    return Signals(bridged, given, Maps(weight=unless_empty(weight), bridges=bridges)), _PutBack(x, missing)
+    return Signals(bridged, given, SampleMaps(weight=unless_empty(weight), bridges=bridges)), _PutBack(
+        x, missing
+    )

@@ -8,8 +8,8 @@ from torch import Tensor
 from .._core import scan
 from .._core.overlap import carry_sigma
 from .._core.transform import Grid, Transform
-from .._core.types import Analysis, Bands, Places, Shrinkage
-from ..noise._evidence import places_of
+from .._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
+from ..noise._statistics import coefficient_maps_of
 from ..selection import SUREAverage
 from . import noise_level, risk, shrink
 from .types import Given, Removal, Setting
@@ -19,7 +19,12 @@ SHAPE = 2.0
 
 
 def choose(
-    bands: Bands, sigma: Tensor, places: Places, scored: Bands | None, selector: SUREAverage, setting: Setting
+    bands: Bands,
+    sigma: Tensor,
+    places: CoefficientMaps,
+    scored: Bands | None,
+    selector: SUREAverage,
+    setting: Setting,
 ) -> tuple[Shrinkage, Tensor]:
     """The thresholds, and the mean slope of the rule in each band, as (rows, 1 or 2, bands)."""
     plan, backend = setting.plan, setting.backend
@@ -27,7 +32,9 @@ def choose(
     counts = [problem.own_counts()]
     ratio, a = selector._average(problem, problem.pooled(counts[0]))
     if scored is not places.weight:
-        counts.append(backend.count(problem.bands, problem.sigma, Places(problem.places.gain, scored)))
+        counts.append(
+            backend.count(problem.bands, problem.sigma, CoefficientMaps(problem.places.gain, scored))
+        )
 
     # Each bin's centre stands for the coefficients in it.
     sizes, rows = [scan.BINS] * a.shape[1], a.shape[0]
@@ -39,22 +46,22 @@ def choose(
     return Shrinkage(plan.rule, ratio * sigma, a, places.gain), stacked
 
 
-def shrink_bands(bands: Analysis, places: Places, sigma: Tensor, setting: Setting) -> Removal:
+def shrink_bands(bands: Analysis, places: CoefficientMaps, sigma: Tensor, setting: Setting) -> Removal:
     (plan, signals, _, unit, backend), transform = setting, bands.transform
     scored = risk.scored(transform, places, signals.maps, backend)
     shrinkage, slopes = choose(bands, sigma, places, scored, SELECTOR, setting)
-    relative, bridges = plan.held(sigma) / unit, signals.maps.bridges
-    stein = risk.covariance(transform.shares, relative[:, None], slopes)
+    relative, bridges = plan.detached_selection(sigma) / unit, signals.maps.bridges
+    divergence = risk.covariance(transform.shares, relative[:, None], slopes)
     if bridges is not None:  # all members must see the same total, or it would decide the blend
         surplus = (1 - noise_level.overall(transform, relative).square()) * (bridges.coarse > 1)
-        stein = torch.cat([stein[..., :-1], stein[..., -1:] + surplus[:, None, None]], 2)
-    return Removal(backend.remove(bands, shrinkage), stein)
+        divergence = torch.cat([divergence[..., :-1], divergence[..., -1:] + surplus[:, None, None]], 2)
+    return Removal(backend.remove(bands, shrinkage), divergence)
 
 
 class Wavelet(NamedTuple):
     transform: Transform
     is_lead: bool
-    handicap: float = 0.0
+    risk_penalty: float = 0.0
 
     def shrink(self, setting: Setting, lead: Removal) -> Removal:
         if self.is_lead:
@@ -62,6 +69,6 @@ class Wavelet(NamedTuple):
         plan, signals, noise, _, backend = setting
         bands, places = (
             backend.analyse(self.transform, signals.x),
-            places_of(self.transform, signals.maps, backend),
+            coefficient_maps_of(self.transform, signals.maps, backend),
         )
         return shrink_bands(bands, places, carry_sigma(noise.sigma, plan.transform, self.transform), setting)

@@ -6,33 +6,33 @@ from .._core.backend import Backend
 from .._core.constants import constant
 from .._core.formulas import rms
 from .._core.transform import Transform
-from ..noise._evidence import Evidence
-from ..noise._gaussian import Findings, Hints
+from ..noise._gaussian import Findings, NoiseInputs
+from ..noise._statistics import BandStatistics
 from .types import Noise, Plan, Signals
 
 
-def evidence_for(plan: Plan, signals: Signals, backend: Backend) -> Evidence:
+def statistics_for(plan: Plan, signals: Signals, backend: Backend) -> BandStatistics:
     """The screen's transform is handed over once, so that its memory is freed as early as any other's."""
     first = signals.first
-    if first is None or first.evidence is None:
-        return Evidence.of(plan.transform, signals.x, signals.maps, backend)
-    evidence, first.evidence = first.evidence, None
-    return evidence
+    if first is None or first.statistics is None:
+        return BandStatistics.of(plan.transform, signals.x, signals.maps, backend)
+    statistics, first.statistics = first.statistics, None
+    return statistics
 
 
-def measure(plan: Plan, evidence: Evidence, signals: Signals) -> Noise:
+def measure(plan: Plan, statistics: BandStatistics, signals: Signals) -> Noise:
     given = signals.given
     found: Findings = {}
     if given.band_sigma is not None:
         sigma = given.band_sigma
     elif given.sigma is not None:
-        sigma = evidence.bands.confined(given.sigma[:, None])
+        sigma = statistics.bands.confined(given.sigma[:, None])
     else:
         finest = None if signals.first is None else signals.first.finest
-        hints = Hints(given.sample, signals.look, plan.longest_window, finest)
-        sigma, found = plan.noise._by_band(evidence, hints)
+        inputs = NoiseInputs(given.sample, signals.sample_noise, plan.longest_window, finest)
+        sigma, found = plan.noise._by_band(statistics, inputs)
         sigma = sigma if plan.noise.factor == 1 else sigma * plan.noise.factor
-    return Noise(evidence.bridged(sigma), sigma, found)
+    return Noise(statistics.bridged(sigma), sigma, found)
 
 
 def overall(transform: Transform, sigma: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.formulas import column, divisor, less, power, smoothing, unit_for, weighted_mean
 from .._core.records import joined, rows_of
-from .._core.types import Maps, Shrinkage, replaced
-from ..noise._evidence import Evidence, places_of
+from .._core.types import SampleMaps, Shrinkage, replaced
 from ..noise._gaussian import Findings
+from ..noise._statistics import BandStatistics, coefficient_maps_of
 from . import components, ensemble, gaps, noise_level, risk, shrink, stages
 from .types import Given, Noise, Plan, Removal, Signals
 
@@ -43,7 +43,10 @@ def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
     if plan.members or plan.related > 1:
         return undo.signals(less(x, _removed(plan, signals, backend)))
     if given.lam is not None and given.a is not None:  # nothing needs σ
-        bands, places = backend.analyse(plan.transform, x), places_of(plan.transform, signals.maps, backend)
+        bands, places = (
+            backend.analyse(plan.transform, x),
+            coefficient_maps_of(plan.transform, signals.maps, backend),
+        )
         shrinkage = Shrinkage(plan.rule, bands.confined(given.lam), bands.confined(given.a), places.gain)
         return undo.signals(backend.remove(bands, shrinkage, x))
     estimate = shrink.estimate(plan, signals, backend)
@@ -61,18 +64,18 @@ def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
     return backend.remove(estimate.bands, estimate.shrinkage)
 
 
-_USUAL, _SCORED, _NO_MAPS = stages.listed(_removed), stages.listed(_removed, scored=True), Maps()
+_USUAL, _SCORED, _NO_MAPS = stages.listed(_removed), stages.listed(_removed, scored=True), SampleMaps()
 
 
 def _removal_of(plan: Plan, signals: Signals, estimate: shrink.Estimate, backend: Backend) -> Removal:
-    evidence, noise, shrinkage = estimate
+    statistics, noise, shrinkage = estimate
     if rules._has_sure(plan.rule):
-        weight = risk.scored(plan.transform, evidence.places, signals.maps, backend)
-        slopes = backend.exact_slopes(evidence.bands, shrinkage, weight, noise.sigma)
+        weight = risk.scored(plan.transform, statistics.places, signals.maps, backend)
+        slopes = backend.exact_slopes(statistics.bands, shrinkage, weight, noise.sigma)
     else:
         slopes = torch.full_like(shrinkage.lam, torch.nan)
-    stein = risk.covariance(plan.transform.shares, noise.sigma, slopes)
-    return Removal(backend.remove(evidence.bands, shrinkage), stein)
+    divergence = risk.covariance(plan.transform.shares, noise.sigma, slopes)
+    return Removal(backend.remove(statistics.bands, shrinkage), divergence)
 
 
 class _Alone(NamedTuple):
@@ -113,10 +116,10 @@ def _with_components(
 
 def _with_constant_noise(plan: Plan, signals: Signals, backend: Backend) -> shrink.Estimate:
     """`shrink.estimate`, with no gradient through σ, which a loss would otherwise drive to 0."""
-    evidence = noise_level.evidence_for(plan, signals, backend)
-    found = noise_level.measure(plan, replaced(evidence, bands=evidence.bands.detach()), signals)
+    statistics = noise_level.statistics_for(plan, signals, backend)
+    found = noise_level.measure(plan, replaced(statistics, bands=statistics.bands.detach()), signals)
     noise = Noise(found.sigma.detach(), found.whole.detach(), found.found)
-    return shrink.Estimate(evidence, noise, shrink.choose(plan, evidence, noise, signals.given))
+    return shrink.Estimate(statistics, noise, shrink.choose(plan, statistics, noise, signals.given))
 
 
 def loss(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
@@ -129,12 +132,12 @@ def loss(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
         own = _with_constant_noise(plan, other, backend)
         return backend.remove(own.bands, own.shrinkage)
 
-    evidence, noise, shrinkage = _with_constant_noise(plan, signals, backend)
+    statistics, noise, shrinkage = _with_constant_noise(plan, signals, backend)
     slopes = backend.slopes(
-        evidence.bands, shrinkage, evidence.places.weight, smoothing(noise.sigma, shrinkage.lam)
+        statistics.bands, shrinkage, statistics.places.weight, smoothing(noise.sigma, shrinkage.lam)
     )
-    stein = risk.covariance(plan.transform.shares, noise.sigma, slopes)
-    removal = Removal(backend.remove(evidence.bands, shrinkage), stein)
+    divergence = risk.covariance(plan.transform.shares, noise.sigma, slopes)
+    removal = Removal(backend.remove(statistics.bands, shrinkage), divergence)
     return undo.risk(risk.per_sample(plan, signals, noise, removal, again, backend))
 
 
@@ -145,8 +148,8 @@ class _Fitted(NamedTuple):
     choices: dict[str, Tensor]
 
 
-def _level_sigma(evidence: Evidence) -> Tensor:
-    return evidence.by_level(evidence.transform.level).detach()
+def _level_sigma(statistics: BandStatistics) -> Tensor:
+    return statistics.by_level(statistics.transform.level).detach()
 
 
 def _fit_one(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
@@ -155,13 +158,13 @@ def _fit_one(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
         _removal_of(plan, signals, estimate, backend),
         {"lam": estimate.shrinkage.lam, "a": estimate.shrinkage.a},
     )
-    return _Fitted(estimate.noise, removal, _level_sigma(estimate.evidence), choices)
+    return _Fitted(estimate.noise, removal, _level_sigma(estimate.statistics), choices)
 
 
 def _fit_ensemble(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
-    evidence = noise_level.evidence_for(plan, signals, backend)
-    level_sigma, (setting, lead) = _level_sigma(evidence), ensemble.begin(plan, signals, evidence)
-    del evidence  # before the other members take their own memory
+    statistics = noise_level.statistics_for(plan, signals, backend)
+    level_sigma, (setting, lead) = _level_sigma(statistics), ensemble.begin(plan, signals, statistics)
+    del statistics  # before the other members take their own memory
     blend = ensemble.finish(setting, lead)
     return _Fitted(setting.noise, blend.removal, level_sigma, ensemble.shares(plan, blend.weights))
 
@@ -203,7 +206,7 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     return Report(
         denoised=result,
         sigma=sigma,
-        risk=plan.held(undo.risk(error)) if plan.members else undo.risk(error),
+        risk=plan.detached_selection(undo.risk(error)) if plan.members else undo.risk(error),
         band_sigma=noise.sigma.expand(-1, len(plan.transform.shares)),
         level_sigma=level_sigma,
         sigma_map=undo.sigma_map(column(sigma, x), result),

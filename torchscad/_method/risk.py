@@ -10,13 +10,13 @@ from .._core import formulas
 from .._core.backend import Backend
 from .._core.constants import constant
 from .._core.transform import Transform
-from .._core.types import Bands, Maps, Places
-from ..noise._evidence import blurred
+from .._core.types import Bands, CoefficientMaps, SampleMaps
+from ..noise._statistics import blurred
 from . import noise_level, probing
 from .types import Noise, Plan, Removal, Signals
 
 
-def scored(transform: Transform, places: Places, maps: Maps, backend: Backend) -> Bands | None:
+def scored(transform: Transform, places: CoefficientMaps, maps: SampleMaps, backend: Backend) -> Bands | None:
     """What each coefficient counts for in the risk."""
     return places.weight if maps.scored is None else blurred(transform, maps.scored, backend)
 
@@ -33,14 +33,17 @@ def per_sample(
 ) -> Tensor:  # fmt: skip
     """`again` gives what the method removes from other signals, for rows with too many gaps for a formula."""
     maps, bridges, weight = signals.maps, signals.maps.bridges, signals.maps.risk_weight
-    variance, stein = noise_level.overall(plan.transform, noise.sigma).square(), removal.stein.sum(1)
+    variance, divergence = (
+        noise_level.overall(plan.transform, noise.sigma).square(),
+        removal.divergence.sum(1),
+    )
     if bridges is not None:
         # Only known samples are scored. What a kept coefficient passes on is their noise, not the bridges'.
         share_known = formulas.weighted_mean(bridges.known, maps.weight)
-        kept = (variance - stein) / formulas.divisor(bridges.coarse * share_known)
+        kept = (variance - divergence) / formulas.divisor(bridges.coarse * share_known)
         variance = noise_level.overall(plan.transform, noise.whole).square()
-        stein = variance - kept
-    of_noise = torch.sub(variance, stein, alpha=2)
+        divergence = variance - kept
+    of_noise = torch.sub(variance, divergence, alpha=2)
     if maps.gain is not None:
         gain = formulas.weighted_mean(maps.gain, weight)
         of_noise, variance = of_noise * gain, variance * gain

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._core.backend import Backend
-from .._core.constants import cached
+from .._core.constants import cached_tensors
 from .._core.dtypes import real_dtype, widen
 from .._core.formulas import clipped, less, rms
 from .._core.precision import matmul
-from .._core.types import Bridges, Maps, replaced
+from .._core.types import Bridges, SampleMaps, replaced
 from .types import Plan, Signals, Undo
 
 _MOST_IN_A_MATRIX = 64
@@ -36,7 +36,7 @@ def _cosine_sums(groups: Tensor, multiple: int, is_inverse: bool) -> Tensor:
     return (torch.fft.fft(groups, 2 * channels // multiple, 1)[:, :channels] * turn).real
 
 
-@cached
+@cached_tensors
 def _matrix(channels: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     k = torch.arange(channels, dtype=dtype, device=device)
     return (
@@ -127,7 +127,7 @@ def _if_there(function: Callable[[Tensor], Tensor], values: Tensor | None) -> Te
 
 
 def rotate(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    (x, given, maps, look, _), channels = signals, plan.channels
+    (x, given, maps, sample_noise, _), channels = signals, plan.channels
     if channels == 1:
         return None
     dtype = real_dtype(x.dtype)
@@ -145,7 +145,7 @@ def rotate(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Und
             coarse=pooled(bridges.coarse),
             known=pooled(bridges.known),
         )
-    turned_maps = Maps(
+    turned_maps = SampleMaps(
         weight=_if_there(pooled, maps.weight),
         scored=_if_there(pooled, maps.scored),
         bridges=bridges,
@@ -158,4 +158,4 @@ def rotate(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Und
         sample=_if_there(rotation.of, given.sample) if plan.rotates_sample else given.sample,
     )
     rotated = rotation.of(clipped(widen(x), torch.finfo(dtype).max / channels))
-    return Signals(rotated, turned, turned_maps, look), _Back(rotation, x, rotated)
+    return Signals(rotated, turned, turned_maps, sample_noise), _Back(rotation, x, rotated)

@@ -6,35 +6,35 @@ from torch import Tensor
 
 from .._core import formulas
 from .._core.backend import Backend
-from .._core.types import Analysis, Bands, Places, Shrinkage, replaced
-from ..noise._evidence import Evidence
+from .._core.types import Analysis, Bands, CoefficientMaps, Shrinkage, replaced
+from ..noise._statistics import BandStatistics
 from ..selection._base import Problem
 from . import noise_level
 from .types import Given, Noise, Plan, Signals
 
 
 class Estimate(NamedTuple):
-    evidence: Evidence
+    statistics: BandStatistics
     noise: Noise
     shrinkage: Shrinkage
 
     @property
     def bands(self) -> Analysis:
-        return self.evidence.bands
+        return self.statistics.bands
 
 
 def estimate(plan: Plan, signals: Signals, backend: Backend) -> Estimate:
-    evidence = noise_level.evidence_for(plan, signals, backend)
-    noise = noise_level.measure(plan, evidence, signals)
-    return Estimate(evidence, noise, choose(plan, evidence, noise, signals.given))
+    statistics = noise_level.statistics_for(plan, signals, backend)
+    noise = noise_level.measure(plan, statistics, signals)
+    return Estimate(statistics, noise, choose(plan, statistics, noise, signals.given))
 
 
-def choose(plan: Plan, evidence: Evidence, noise: Noise, given: Given) -> Shrinkage:
+def choose(plan: Plan, statistics: BandStatistics, noise: Noise, given: Given) -> Shrinkage:
     """λ and a, as far as they are not given."""
-    gain = evidence.places.gain
+    gain = statistics.places.gain
 
     def is_spoiled() -> Tensor:
-        by_samples = evidence.bands.is_spoiled()
+        by_samples = statistics.bands.is_spoiled()
         return by_samples if given.sigma is None else by_samples | noise.sigma[:, 0].isnan()
 
     def confined(values: Tensor) -> Tensor:
@@ -45,20 +45,20 @@ def choose(plan: Plan, evidence: Evidence, noise: Noise, given: Given) -> Shrink
     if given.a is not None and given.ratio is not None:
         return Shrinkage(plan.rule, confined(given.ratio) * noise.sigma, confined(given.a), gain)
     given = given if given.a is None else replaced(given, a=confined(given.a))
-    own = problem(plan, evidence.bands, noise.sigma, evidence.places, given, evidence.backend)
+    own = problem(plan, statistics.bands, noise.sigma, statistics.places, given, statistics.backend)
     ratio, a = plan.selector._select(own)
     return Shrinkage(plan.rule, ratio * noise.sigma, a if given.a is None else given.a, gain)
 
 
 def problem(
-    plan: Plan, bands: Bands, sigma: Tensor, places: Places, given: Given, backend: Backend
+    plan: Plan, bands: Bands, sigma: Tensor, places: CoefficientMaps, given: Given, backend: Backend
 ) -> Problem:
     """What a selector is handed."""
     if not plan.through_selection:
         bands = bands.detach()
-        places = places if places.gain is None else Places(places.gain.detach(), places.weight)
-    sigma = plan.held(sigma).expand(-1, len(bands.grid.shapes))
+        places = places if places.gain is None else CoefficientMaps(places.gain.detach(), places.weight)
+    sigma = plan.detached_selection(sigma).expand(-1, len(bands.grid.shapes))
     clean = None if given.clean is None else backend.analyse(plan.transform, given.clean.detach())
-    a = plan.held(given.a) if plan.a is None and given.a is not None else plan.a
+    a = plan.detached_selection(given.a) if plan.a is None and given.a is not None else plan.a
     size, sharing = plan.transform.size, plan.sharing
     return Problem(bands, sigma, places, size, plan.rule, backend, sharing, clean, a, plan.through_selection)

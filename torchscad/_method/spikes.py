@@ -11,8 +11,8 @@ from .._core.backend import Backend
 from .._core.dtypes import real_dtype, widen
 from .._core.formulas import column, divisor
 from .._core.types import replaced
-from ..noise._evidence import Evidence
 from ..noise._gaussian import Findings
+from ..noise._statistics import BandStatistics
 from . import gaps
 from .types import Plan, Signals, Undo
 
@@ -144,7 +144,7 @@ def take_out(
     known = x.isfinite() if maps.bridges is None else ~maps.bridges.missing
     known = known if lengths is None else known & ~gaps.padding(x, lengths)
     if sigma is None:
-        sigma = Evidence.of(plan.transform, x.detach(), maps, backend).finest()[:, 0]
+        sigma = BandStatistics.of(plan.transform, x.detach(), maps, backend).finest()[:, 0]
     sigma = column(sigma, x) if sigma.ndim == 1 else sigma
     marks, guess = _find(widen(x.detach()), known, sigma.detach(), plan.spikes, backend)
     if not backend.may_hold(marks):
@@ -154,9 +154,15 @@ def take_out(
 
     def holding(values: Tensor) -> Signals:
         """The padding and the bridges were made of the spikes too."""
-        mended = torch.where(marks, values.detach().to(x.dtype), x)
-        mended = mended if lengths is None else gaps.mirrored(mended, lengths)
-        mended = mended if maps.bridges is None else gaps.fill(mended, maps.bridges.missing)[0]
-        return replaced(signals, x=mended, maps=maps)
+        refine_suspect_rows = torch.where(marks, values.detach().to(x.dtype), x)
+        refine_suspect_rows = (
+            refine_suspect_rows if lengths is None else gaps.mirrored(refine_suspect_rows, lengths)
+        )
+        refine_suspect_rows = (
+            refine_suspect_rows
+            if maps.bridges is None
+            else gaps.fill(refine_suspect_rows, maps.bridges.missing)[0]
+        )
+        return replaced(signals, x=refine_suspect_rows, maps=maps)
 
     return holding(denoise(plan, holding(guess), backend)), _Marked(marks)

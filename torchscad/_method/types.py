@@ -6,10 +6,10 @@ from torch import Tensor
 
 from .._core.backend import Backend
 from .._core.transform import Transform
-from .._core.types import Maps, Sharing
+from .._core.types import SampleMaps, Sharing
 from ..noise import NoiseModel
-from ..noise._evidence import Evidence
-from ..noise._gaussian import Findings, Look
+from ..noise._gaussian import Findings, SampleNoise
+from ..noise._statistics import BandStatistics
 from ..rules import Rule
 from ..selection import Selector
 
@@ -35,8 +35,8 @@ class Signals(NamedTuple):
 
     x: Tensor
     given: Given
-    maps: Maps
-    look: Look | None = None
+    maps: SampleMaps
+    sample_noise: SampleNoise | None = None
     """What the noise model has seen in the samples."""
     first: "FirstPass | None" = None
 
@@ -44,8 +44,8 @@ class Signals(NamedTuple):
 class FirstPass:
     """The transform and the σ that the screen needed. The method takes them over, if nothing has changed."""
 
-    def __init__(self, evidence: Evidence, finest: Tensor) -> None:
-        self.evidence: Evidence | None = evidence
+    def __init__(self, statistics: BandStatistics, finest: Tensor) -> None:
+        self.statistics: BandStatistics | None = statistics
         self.finest = finest
 
 
@@ -81,7 +81,7 @@ class Removal(NamedTuple):
     """What is taken off the signals, and all that its risk needs."""
 
     removed: Tensor
-    stein: Tensor
+    divergence: Tensor
     """By band: Stein's estimate of the mean product of the noise and what is removed."""
 
 
@@ -93,7 +93,7 @@ class Setting(NamedTuple):
     noise: Noise
     """In the bands of the lead wavelet."""
     unit: Tensor
-    """The σ in whose units each `Removal.stein` is given, so that squares cannot overflow."""
+    """The σ in whose units each `Removal.divergence` is given, so that squares cannot overflow."""
     backend: Backend
 
 
@@ -101,11 +101,11 @@ class Member(Protocol):
     """One way to denoise, whose result the ensemble blends with the others'."""
 
     @property
-    def handicap(self) -> float:
+    def risk_penalty(self) -> float:
         """In units of σ²: how far its SURE flatters it, beyond what a wavelet's does."""
 
     def shrink(self, setting: Setting, lead: Removal) -> Removal:
-        """`stein` is (rows, 1 or 2, bands): the first to choose the weights by, and the last to report."""
+        """`divergence` is (rows, 1 or 2, bands): the first to choose the weights by, and the last to report."""
 
 
 class Plan(NamedTuple):
@@ -141,6 +141,6 @@ class Plan(NamedTuple):
         """Whether the host looks at values on the way, and so waits for the device."""
         return self.related > 1 or self.noise._screens
 
-    def held(self, value: Tensor) -> Tensor:
+    def detached_selection(self, value: Tensor) -> Tensor:
         """`value` as selection sees it: a constant, unless gradients are to follow the choice."""
         return value if self.through_selection else value.detach()

@@ -21,7 +21,7 @@ def _is_staircase(x: Tensor) -> Tensor:
     """(rows, 1): whether a signal moves in rare steps that stay, as a slow one does once it is rounded."""
     if x.shape[1:].numel() < 3:
         return torch.zeros_like(x.flatten(1)[:, :1], dtype=torch.bool)
-    threes = sampling.thin(x.flatten(1).unfold(1, 3, 1), sampling.WITNESSES, flatten=False)
+    threes = sampling.thin(x.flatten(1).unfold(1, 3, 1), sampling.REFERENCE_SAMPLES, flatten=False)
     changes = (threes[..., 1:] != threes[..., :1]).sum(1)
     return changes[:, 1:] > _STAYS * changes[:, :1]
 
@@ -32,7 +32,7 @@ def _keeps_hum(removed: Tensor, lead: Removal, unit: Tensor) -> Tensor:
     return sizes < _KEEPS_A_TONE * torch.linalg.vector_norm(lead.removed.detach() / unit, dim=1, keepdim=True)
 
 
-def added_to(handicaps: Tensor, setting: Setting, removed: Tensor, lead: Removal) -> Tensor:
+def added_to(risk_penalties: Tensor, setting: Setting, removed: Tensor, lead: Removal) -> Tensor:
     """What is added to each member's SURE, with the vetoes."""
     plan, signals, _, unit, _ = setting
 
@@ -45,9 +45,9 @@ def added_to(handicaps: Tensor, setting: Setting, removed: Tensor, lead: Removal
     if signals.given.sigma is None:
         rougher = [not (isinstance(member, Wavelet) and member.is_lead) for member in plan.members]
         samples = signals.x if signals.maps.recorded is None else signals.maps.recorded
-        handicaps = torch.addcmul(handicaps, _is_staircase(samples), against(rougher))
+        risk_penalties = torch.addcmul(risk_penalties, _is_staircase(samples), against(rougher))
     # Some models count a steady tone as noise. A window still sees it as signal, and would win with it.
     windows = [isinstance(member, Window) for member in plan.members]
     if plan.noise._counts_hum and any(windows):
-        handicaps = torch.addcmul(handicaps, _keeps_hum(removed, lead, unit), against(windows))
-    return handicaps
+        risk_penalties = torch.addcmul(risk_penalties, _keeps_hum(removed, lead, unit), against(windows))
+    return risk_penalties

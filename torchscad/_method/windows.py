@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core import overlap
 from .._core.framing import Framing, windows_of
-from .._core.types import Bands, Places
+from .._core.types import Bands, CoefficientMaps
 from ..selection import SUREAverage
 from . import risk
 from .members import SELECTOR, choose
@@ -19,7 +19,7 @@ _SELECTOR = SUREAverage(lams=tuple([lam + 0.5 for lam in SELECTOR.lams]))
 
 class Window(NamedTuple):
     framing: Framing
-    handicap: float = 16.0
+    risk_penalty: float = 16.0
     """Its many short bands each get a threshold of their own."""
 
     def _placed(self, values: Tensor | None, like: Bands) -> Bands | None:
@@ -37,10 +37,10 @@ class Window(NamedTuple):
         is_complex, length = lead.removed.is_complex(), self.framing.length
         edges, widths = self.framing.edges(is_complex), self.framing.widths(is_complex)
         bands = self.framing.moduli(analysis)
-        places = Places(self._placed(maps.gain, bands), self._placed(maps.weight, bands))
+        places = CoefficientMaps(self._placed(maps.gain, bands), self._placed(maps.weight, bands))
         scored = places.weight if maps.scored is None else self._placed(maps.scored, bands)
 
-        lead_sigma = plan.held(sigma) / unit
+        lead_sigma = plan.detached_selection(sigma) / unit
         to_bands, slow_share = overlap.to_frames(plan.transform, length, edges, sigma.dtype, sigma.device)
         sigma = sigma if sigma.shape[1] == 1 else overlap.mixed(sigma, to_bands)
         shrinkage, slopes = choose(bands, sigma, places, scored, _SELECTOR, setting)
@@ -49,11 +49,11 @@ class Window(NamedTuple):
         # A real signal's frequency stands for its negative twin too, apart from the highest.
         counts = widths if is_complex else [2 * width for width in widths[:-1]] + [2 * widths[-1] - 1]
         shares = tuple([count / length for count in counts])
-        stein = risk.covariance(shares, (plan.held(sigma) / unit)[:, None], slopes)
-        terms = [stein, lead.stein * slow_share]
+        divergence = risk.covariance(shares, (plan.detached_selection(sigma) / unit)[:, None], slopes)
+        terms = [divergence, lead.divergence * slow_share]
         if sigma.shape[1] > 1:  # all members must see the same total, or it would decide the blend
             nothing = torch.zeros_like(unit)
             wanted = (risk.covariance(plan.transform.shares, lead_sigma, nothing) * (1 - slow_share)).sum(1)
-            surplus = wanted - risk.covariance(shares, plan.held(sigma) / unit, nothing).sum(1)
-            terms.append(surplus[:, None, None].expand(-1, stein.shape[1], 1))
+            surplus = wanted - risk.covariance(shares, plan.detached_selection(sigma) / unit, nothing).sum(1)
+            terms.append(surplus[:, None, None].expand(-1, divergence.shape[1], 1))
         return Removal(removed, torch.cat(terms, 2))

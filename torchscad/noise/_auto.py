@@ -17,10 +17,10 @@ from .._core.records import rows_of
 from .._core.sampling import RARE
 from .._core.survey import BLOCK, SHORTEST, ByBand, Survey
 from .._core.transform import Transform
-from .._core.types import Maps, replaced
+from .._core.types import SampleMaps, replaced
 from . import _ceiling, _colour, _gain
-from ._evidence import Evidence
-from ._gaussian import Findings, Hints, Look, NoiseModel
+from ._gaussian import Findings, NoiseInputs, NoiseModel, SampleNoise
+from ._statistics import BandStatistics
 
 _MARKS = ("coloured", "doubtful", "unclear", "lowered", "unsure", "clean", "too_short")
 """The findings that are true or false. `_diagnosis.py` says what each means."""
@@ -49,7 +49,7 @@ class _Suspects(NamedTuple):
         return self.merged(found.new_zeros(()), found)
 
 
-def _screened(x: Tensor, maps: Maps, finest: Tensor, channels: int, backend: Backend) -> Tensor:
+def _screened(x: Tensor, maps: SampleMaps, finest: Tensor, channels: int, backend: Backend) -> Tensor:
     """The suspect rows. The screen knows nothing of gaps, and rotated channels share their noise."""
     if x.shape[1:].numel() < screening.FEWEST:
         return finest[:, 0] > 0
@@ -59,7 +59,7 @@ def _screened(x: Tensor, maps: Maps, finest: Tensor, channels: int, backend: Bac
     return marks if channels == 1 else marks.view(-1, channels).any(1).repeat_interleave(channels)
 
 
-def by_sample(x: Tensor, maps: Maps, backend: Backend) -> tuple[Tensor, Findings]:
+def by_sample(x: Tensor, maps: SampleMaps, backend: Backend) -> tuple[Tensor, Findings]:
     """σ from what is clearly there, which broadcasts to `x`; and the strengths of shot and varying noise."""
     survey = backend.survey(x, maps)
     groups = survey.by_height()
@@ -102,18 +102,20 @@ class Varying(NoiseModel):
                 "a sigma for each sample"
             )
 
-    def _look(
-        self, x: Tensor, maps: Maps, channels: int, finest: Tensor | None, backend: Backend
-    ) -> Look | None:
+    def _by_sample(
+        self, x: Tensor, maps: SampleMaps, channels: int, finest: Tensor | None, backend: Backend
+    ) -> SampleNoise | None:
         if x.shape[1] < SHORTEST:
             return None
         survey = backend.survey(x, maps)
         even = survey.by_height().unit
         sigma = _gain.course_of(survey.by_place(), x.shape[1]) * even
-        return Look(torch.where(_ceiling.refutes_gain(*survey.by_loudness(sigma))[:, None], even, sigma), {})
+        return SampleNoise(
+            torch.where(_ceiling.refutes_gain(*survey.by_loudness(sigma))[:, None], even, sigma), {}
+        )
 
-    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
-        return _ceiling.on_white(evidence.finest(), evidence), {}
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+        return _ceiling.on_white(statistics.finest(), statistics), {}
 
 
 @dataclass(frozen=True)
@@ -132,16 +134,16 @@ class Auto(NoiseModel):
         super().__post_init__()
         checks.flag("sparse_signal", self.sparse_signal)
 
-    def _look(
-        self, x: Tensor, maps: Maps, channels: int, finest: Tensor | None, backend: Backend
-    ) -> Look | None:
+    def _by_sample(
+        self, x: Tensor, maps: SampleMaps, channels: int, finest: Tensor | None, backend: Backend
+    ) -> SampleNoise | None:
         assert finest is not None  # since this model screens
         marks = _screened(x, maps, finest, channels, backend)
         suspects = _Suspects(marks, backend.marked(marks))
         if suspects.numbers is not None and len(suspects.numbers) == 0:
             return None
         if min(x.shape[1:]) < SHORTEST:
-            return Look(None, {}, suspect=marks)
+            return SampleNoise(None, {}, suspect=marks)
         rows, row_maps = suspects.pick(x), suspects.pick(maps)
         sigma, strengths = by_sample(rows, row_maps, backend)
         is_even, colour = sigma.shape != rows.shape, None
@@ -154,34 +156,40 @@ class Auto(NoiseModel):
         sigma = suspects.merged(column(above_zero(finest), x), sigma)
         strengths = {name: suspects.among_zeros(strength) for name, strength in strengths.items()}
         counted = (strengths["shot"] > 1) | suspects.among_zeros(_are_counts(rows))
-        return Look(sigma.flatten() if is_even else sigma, strengths, colour, marks, counted)
+        return SampleNoise(sigma.flatten() if is_even else sigma, strengths, colour, marks, counted)
 
-    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
-        plain, look, backend = evidence.white(hints.window, hints.finest), hints.look, evidence.backend
-        if look is None or look.suspect is None:
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+        plain, sample_noise, backend = (
+            statistics.white(inputs.window, inputs.finest),
+            inputs.sample_noise,
+            statistics.backend,
+        )
+        if sample_noise is None or sample_noise.suspect is None:
             return plain, {}
-        suspects = _Suspects(look.suspect, backend.marked(look.suspect))
-        findings = dict.fromkeys(_MARKS, torch.zeros_like(look.suspect))
+        suspects = _Suspects(sample_noise.suspect, backend.marked(sample_noise.suspect))
+        findings = dict.fromkeys(_MARKS, torch.zeros_like(sample_noise.suspect))
         if suspects.numbers is not None and len(suspects.numbers) == 0:  # they are all in other tiles
             return plain, findings
-        survey = backend.survey(suspects.pick(evidence.bands.signals), suspects.pick(evidence.maps)).excerpt()
-        if min(evidence.transform.shape) < SHORTEST:
+        survey = backend.survey(
+            suspects.pick(statistics.bands.signals), suspects.pick(statistics.maps)
+        ).excerpt()
+        if min(statistics.transform.shape) < SHORTEST:
             sigma = _ceiling.lowered(suspects.pick(plain), survey.by_view(suspects.pick(plain)))
             sigma = _ceiling.if_too_short(sigma, *survey.extent())
-            return suspects.merged(plain, sigma), findings | {"too_short": look.suspect}
+            return suspects.merged(plain, sigma), findings | {"too_short": sample_noise.suspect}
         sigma, found = self._surveyed(
-            survey, suspects.pick(plain), suspects.pick(look), evidence.transform, backend
+            survey, suspects.pick(plain), suspects.pick(sample_noise), statistics.transform, backend
         )
         return suspects.merged(plain, sigma), {name: suspects.among_zeros(found[name]) for name in _MARKS}
 
     def _surveyed(
-        self, survey: Survey, plain: Tensor, look: Look, transform: Transform, backend: Backend
+        self, survey: Survey, plain: Tensor, sample_noise: SampleNoise, transform: Transform, backend: Backend
     ) -> tuple[Tensor, Findings]:
         """σ of the suspect rows, given that of the white model."""
         bands, is_clean = survey.by_band(), plain[:, 0] == 0
         if backend.may_hold(bands.is_rounded, wait=True):
             is_clean = is_clean | (bands.is_rounded & survey.is_clean())
-        colour = _colour.find(bands) if look.colour is None else look.colour
+        colour = _colour.find(bands) if sample_noise.colour is None else sample_noise.colour
         is_likely = colour.is_likely & ~is_clean
         is_coloured = is_likely if self.sparse_signal else is_likely & colour.is_clear
         sigma = plain
@@ -207,7 +215,7 @@ class Auto(NoiseModel):
             "too_short": (bands.errors[:, 1] == math.inf) & ~is_clean,
         }
 
-    def _against(self, x: Tensor, maps: Maps, backend: Backend) -> Findings:
+    def _against(self, x: Tensor, maps: SampleMaps, backend: Backend) -> Findings:
         """Nothing contradicts this model. These stand for the rows that needed no survey."""
         nothing = torch.zeros(x.shape[0], dtype=real_dtype(x.dtype), device=x.device)
         return dict.fromkeys(_MARKS, nothing > 0) | {"shot": nothing, "varying": nothing}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core.formulas import above_zero, root
 from .._core.survey import SHORTEST, ByBand, ByView, Survey
-from ._evidence import Evidence
+from ._statistics import BandStatistics
 
 _CHANCE = 3.5
 """Standard errors by which a figure must undercut a claim."""
@@ -117,22 +117,22 @@ def if_too_short(sigma: Tensor, spread: Tensor, samples: Tensor) -> Tensor:
     return torch.where(samples[:, None] < _FEWEST, sigma.minimum(_HARMLESS * spread[:, None]), sigma)
 
 
-def _excerpt(evidence: Evidence) -> Survey:
-    return evidence.backend.survey(evidence.bands.signals, evidence.maps).excerpt()
+def _excerpt(statistics: BandStatistics) -> Survey:
+    return statistics.backend.survey(statistics.bands.signals, statistics.maps).excerpt()
 
 
-def on_white(sigma: Tensor, evidence: Evidence) -> Tensor:
+def on_white(sigma: Tensor, statistics: BandStatistics) -> Tensor:
     """A named model's (rows, 1) σ, as far as the quietest places allow it."""
-    if min(evidence.transform.shape) < SHORTEST:
+    if min(statistics.transform.shape) < SHORTEST:
         return sigma
-    return lowered(sigma, _excerpt(evidence).by_view(sigma))
+    return lowered(sigma, _excerpt(statistics).by_view(sigma))
 
 
-def on_colour(sigma: Tensor, shown: Tensor, evidence: Evidence) -> Tensor:
+def on_colour(sigma: Tensor, shown: Tensor, statistics: BandStatistics) -> Tensor:
     """A named model's σ by band; or that of white noise, if the part of it that is `shown` is refuted."""
-    if min(evidence.transform.shape) < SHORTEST:
+    if min(statistics.transform.shape) < SHORTEST:
         return sigma
-    is_false = refutes_colour(_excerpt(evidence).by_colour(shown, evidence.transform), _UNEVEN_IF_NAMED)
-    if not evidence.backend.may_hold(is_false):
+    is_false = refutes_colour(_excerpt(statistics).by_colour(shown, statistics.transform), _UNEVEN_IF_NAMED)
+    if not statistics.backend.may_hold(is_false):
         return sigma
-    return torch.where(is_false[:, None], on_white(evidence.finest(), evidence), sigma)
+    return torch.where(is_false[:, None], on_white(statistics.finest(), statistics), sigma)

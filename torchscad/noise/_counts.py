@@ -12,10 +12,10 @@ from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.formulas import clipped, column, divisor, root, weighted_mean
 from .._core.survey import SHORTEST
-from .._core.types import Maps, replaced
+from .._core.types import SampleMaps, replaced
 from . import _ceiling, _gain
-from ._evidence import Evidence
-from ._gaussian import Findings, Hints, Look, NoiseModel
+from ._gaussian import Findings, NoiseInputs, NoiseModel, SampleNoise
+from ._statistics import BandStatistics
 
 _GIANT = 1e3
 """A count this many times the geometric mean stands apart from the rest of its signal."""
@@ -50,12 +50,12 @@ class Poisson(NoiseModel):
 
         return rate * torch.where(is_giant, factor(is_giant), factor(~is_giant))
 
-    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
-        finest = evidence.bands.stored[-1]
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+        finest = statistics.bands.stored[-1]
         return finest.new_ones(finest.shape[0], 1), {}
 
     def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
-        survey = backend.survey(_summable(x), Maps())
+        survey = backend.survey(_summable(x), SampleMaps())
         return survey.heights() + column(survey.offset, x)
 
     def _mean_rate(self, x: Tensor, weight: Tensor | None) -> Tensor:
@@ -93,9 +93,9 @@ class Shot(NoiseModel):
         if checks.number("read_noise", self.read_noise) and self.offset is None:
             raise ValueError(f"read_noise={self.read_noise} needs offset too; give both, or neither")
 
-    def _look(
-        self, x: Tensor, maps: Maps, channels: int, finest: Tensor | None, backend: Backend
-    ) -> Look | None:
+    def _by_sample(
+        self, x: Tensor, maps: SampleMaps, channels: int, finest: Tensor | None, backend: Backend
+    ) -> SampleNoise | None:
         if min(x.shape[1:]) < SHORTEST:
             return None
         survey = backend.survey(x, maps)
@@ -110,7 +110,7 @@ class Shot(NoiseModel):
         if self.gain is None:
             is_false = _ceiling.refutes_gain(*survey.by_loudness(sigma))
             sigma = torch.where(column(is_false, x), column(groups.unit, x), sigma)
-        return Look(sigma, {}, counted=torch.ones_like(groups.unit[:, 0], dtype=torch.bool))
+        return SampleNoise(sigma, {}, counted=torch.ones_like(groups.unit[:, 0], dtype=torch.bool))
 
-    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
-        return _ceiling.on_white(evidence.finest(), evidence), {}
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+        return _ceiling.on_white(statistics.finest(), statistics), {}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import sampling
-from .._core.constants import cached_if_small
+from .._core.constants import cached_tensors_if_small
 from .._core.survey import ByHeight, ByPlace
 
 FEWEST_BLOCKS = 4
@@ -110,7 +110,7 @@ def _between(n: int, samples: Any, blocks: Any, dtype: torch.dtype, device: torc
     return _Between(before, (before + 1).clamp(max=blocks - 1), (places - before).clamp(0, 1))
 
 
-_same_between = cached_if_small(lambda n, *_: n)(_between)
+_same_between = cached_tensors_if_small(lambda n, *_: n)(_between)
 
 
 def course_of(blocks: ByPlace, n: int) -> Tensor:

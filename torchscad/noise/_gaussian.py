@@ -11,16 +11,16 @@ from .._core.backend import Backend
 from .._core.formulas import divisor, parts
 from .._core.survey import SHORTEST
 from .._core.transform import Transform, max_level
-from .._core.types import Maps
+from .._core.types import SampleMaps
 from . import _ceiling
 from ._colour import Colour
-from ._evidence import Evidence
+from ._statistics import BandStatistics
 
 Findings = dict[str, Tensor]
 """By name, with a row for each signal. `_diagnosis.py` puts them into words."""
 
 
-class Look(NamedTuple):
+class SampleNoise(NamedTuple):
     """What a model learns from the samples, before channels are rotated."""
 
     sigma: Tensor | None
@@ -34,12 +34,12 @@ class Look(NamedTuple):
     """The rows that may hold counts, whose result must not fall below the least of them."""
 
 
-class Hints(NamedTuple):
+class NoiseInputs(NamedTuple):
     """What a model may go by, beside the coefficients."""
 
     sample: Tensor | None
     """Noise alone, if the user has it."""
-    look: Look | None
+    sample_noise: SampleNoise | None
     window: int
     """The length of the ensemble's longest window, or 0."""
     finest: Tensor | None = None
@@ -67,21 +67,21 @@ class NoiseModel:
     def _check(self, shape: tuple[int, ...]) -> None:
         """Refuse signals of a shape that this model cannot work with."""
 
-    def _look(
-        self, x: Tensor, maps: Maps, channels: int, finest: Tensor | None, backend: Backend
-    ) -> Look | None:
+    def _by_sample(
+        self, x: Tensor, maps: SampleMaps, channels: int, finest: Tensor | None, backend: Backend
+    ) -> SampleNoise | None:
         """For a model whose σ may change by sample. One that screens gets the `finest` band's σ."""
         return None
 
-    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
         """σ as (rows, bands), or (rows, 1) if it is the same in all."""
-        return evidence.finest(), {}
+        return statistics.finest(), {}
 
     def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
         """What an error at each stabilised sample counts for in the input's units, up to a factor."""
         return None
 
-    def _against(self, x: Tensor, maps: Maps, backend: Backend) -> Findings:
+    def _against(self, x: Tensor, maps: SampleMaps, backend: Backend) -> Findings:
         """An excerpt, in which `diagnosis` can later look for what contradicts this model."""
         if min(x.shape[1:]) < SHORTEST:
             return {}
@@ -93,8 +93,8 @@ class NoiseModel:
 class White(NoiseModel):
     """One σ in all bands, from the median of the finest. `noise="white"`."""
 
-    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
-        return evidence.white(hints.window), {}
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+        return statistics.white(inputs.window), {}
 
 
 @dataclass(frozen=True)
@@ -112,14 +112,14 @@ class Oversampled(NoiseModel):
         super().__post_init__()
         checks.integer("levels", self.levels, 1)
 
-    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
-        transform, count = evidence.transform, len(evidence.transform.shares)
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+        transform, count = statistics.transform, len(statistics.transform.shares)
         measured = min(count, self.levels * transform.per_level)
-        figures = evidence.sigma(tuple(range(count - measured, count)))
+        figures = statistics.sigma(tuple(range(count - measured, count)))
         largest = figures[:, transform.per_level - 1 :: transform.per_level].amax(1, keepdim=True)
         shown = torch.cat([largest.expand(-1, count - measured), figures.minimum(largest)], 1)
         # A picture's edges fill its fine bands too, so there a σ above a band's own would blur them.
-        return _ceiling.on_colour(largest if transform.per_level == 1 else shown, shown, evidence), {}
+        return _ceiling.on_colour(largest if transform.per_level == 1 else shown, shown, statistics), {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,11 +139,11 @@ class Colored(NoiseModel):
         checks.number("growth", self.growth, 1)
         checks.integer("min_size", self.min_size, 1)
 
-    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
-        transform, width = evidence.transform, evidence.transform.per_level
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+        transform, width = statistics.transform, statistics.transform.per_level
         count = len(transform.shares)
         large = max(width, sum([transform.size * share >= self.min_size for share in transform.shares]))
-        measured, weight = evidence.sigma(tuple(range(count - large, count))), evidence.maps.weight
+        measured, weight = statistics.sigma(tuple(range(count - large, count))), statistics.maps.weight
         levels: list[Tensor] = []
         for depth, sigma in enumerate(measured.split(width, 1)[::-1]):
             if depth > 1:
@@ -154,7 +154,7 @@ class Colored(NoiseModel):
                 sigma = torch.where(size >= self.min_size, sigma, levels[-1])
             levels.append(sigma)
         sigma = torch.cat(levels[-1:] * (transform.level - len(levels)) + levels[::-1], 1)
-        return _ceiling.on_colour(sigma, sigma, evidence), {}
+        return _ceiling.on_colour(sigma, sigma, statistics), {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +175,8 @@ class Measured(NoiseModel):
     def _sample(self) -> Any:
         return self.sample
 
-    def _by_band(self, evidence: Evidence, hints: Hints) -> tuple[Tensor, Findings]:
-        sample, transform = hints.sample, evidence.transform
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+        sample, transform = inputs.sample, statistics.transform
         assert sample is not None  # `_sample` has handed it over
         shape, length = tuple(sample.shape[1:]), len(transform.filters[0])
         level = min(transform.level, max_level(min(shape), max(length, 16), True))
@@ -184,7 +184,7 @@ class Measured(NoiseModel):
             raise ValueError(f"sample must be at least {max(length, 16)} long on each axis, got {shape}")
         # Every shift of the sample counts, which steadies the estimate.
         own = Transform(transform.filters, tuple([int(n) for n in shape]), level, "symmetric", True)
-        bands = evidence.backend.analyse(own, sample).observed
+        bands = statistics.backend.analyse(own, sample).observed
         norms = torch.stack([torch.linalg.vector_norm(band.flatten(1), dim=1) for band in bands], 1)
         sigma = norms / (own.size * parts(sample)) ** 0.5
         return torch.cat([sigma[:, : own.per_level]] * (transform.level - level) + [sigma], 1), {}

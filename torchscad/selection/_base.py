@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core.backend import Backend
 from .._core.checks import Value
 from .._core.constants import constant
-from .._core.types import Bands, Places, Sharing, replaced
+from .._core.types import Bands, CoefficientMaps, Sharing, replaced
 from ..rules import Rule
 
 
@@ -17,7 +17,7 @@ class Problem(NamedTuple):
     bands: Bands
     sigma: Tensor
     """(rows, bands)."""
-    places: Places
+    places: CoefficientMaps
     size: int
     """The number of samples in a signal."""
     rule: Rule

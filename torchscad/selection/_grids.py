@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import rules
 from .._core import checks, formulas, scan
 from .._core.checks import Value
-from .._core.constants import cached, constant
+from .._core.constants import cached_tensors, constant
 from .._core.formulas import is_builtin
 from .._core.types import Bands
 from ..rules import Rule
@@ -193,4 +193,4 @@ def _scores(
     )
 
 
-_cached_scores = cached(_scores)
+_cached_scores = cached_tensors(_scores)

@@ -16,7 +16,7 @@ from ..._core.formulas import Rule
 from ..._core.scan import BINS, GRID, Search
 from ..._core.screening import SPAN, STATISTICS, blocks
 from ..._core.transform import Transform
-from ..._core.types import Analysis, Bands, Places, Shrinkage
+from ..._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
 from ..adjoints import PLAIN, Kernels, Pair, operations
 from ..autograd import Recorded, Settings
 from ..compiled import CompiledBackend, packed, varying_axes, whole
@@ -87,7 +87,9 @@ class NumbaBackend(CompiledBackend):
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         return super().analyse(transform.lean, x)
 
-    def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
+    def measure(
+        self, bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool = False
+    ) -> Tensor:
         is_recorded = self._recorded(bands.packed, packed(places.gain))
         if places.weight is not None or (is_recorded and places.gain is not None):
             return super().measure(bands, which, places, tones)
@@ -113,7 +115,7 @@ class NumbaBackend(CompiledBackend):
             sigma = halves.view(rows, -1, 2).sum(2) / sampling.MEDIANS[1]
         if not np.count_nonzero(suspect | (repeats > sampling.RARE)):
             return sigma
-        return measure.mended(
+        return measure.refine_suspect_rows(
             sigma, torch.from_numpy(repeats), torch.from_numpy(suspect), bands, which, places, tones
         )
 
@@ -153,7 +155,7 @@ class NumbaBackend(CompiledBackend):
         share_out(work, len(flat), 4 * out.size * size)
         return torch.from_numpy(out.reshape(values.shape[:-1] + (() if groups is None else (len(places),))))
 
-    def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
+    def count(self, bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
         d, chunks = array(bands.packed), runs.chunks(bands.grid)
         gain, weight = (None if each is None else array(each.packed) for each in places)
         knees, numbers = scan.KNEE * array(sigma), _count_numbers(d.dtype)
@@ -222,7 +224,7 @@ class NumbaBackend(CompiledBackend):
         is_short = math.prod(full.shape[max([-1, *apart]) + 1 :]) < SHORTEST_RUN
         return (PLAIN.sure if is_short else super().sure)(rule, d, lam, a, sigma, dims, bandwidth)
 
-    def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
+    def blend(self, removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
         (rows, members, n), chunk, values = removed.shape, 32 * STEP, array(removed)
         parts = np.zeros((rows, -(-n // chunk), members, members + 1), values.dtype)
         units = np.append(array(unit), 1 / members).astype(values.dtype)
@@ -234,7 +236,10 @@ class NumbaBackend(CompiledBackend):
 
         share_out(work, rows * parts.shape[1], values.size)
         products, out = parts.sum(1, np.float64), np.empty((rows, members), values.dtype)
-        quadratic, linear = products[..., :-1] + RIDGE * np.eye(members), products[..., -1] - array(stein)
+        quadratic, linear = (
+            products[..., :-1] + RIDGE * np.eye(members),
+            products[..., -1] - array(divergence),
+        )
         # Adding a constant to the matrix changes nothing on the simplex, and makes it well conditioned.
         quadratic += np.trace(quadratic, axis1=1, axis2=2)[:, None, None] / members
         blending.weights(out, quadratic, linear, np.empty(members), np.empty((members, members + 2)))

@@ -43,12 +43,12 @@ class Samples(NamedTuple):
 
 @lru_cache
 def samples(transform: Transform, which: tuple[int, ...], tones: bool) -> Samples:
-    witnesses = sampling.witnesses(transform)[: sampling.FIRST_WITNESSES] if tones else []
-    mosts, runs = [sampling.MOST] * len(which) + [sampling.WITNESSES] * len(witnesses), []
-    for band, most in zip([*which, *witnesses], mosts, strict=True):
+    reference_bands = sampling.reference_bands(transform)[: sampling.FIRST_REFERENCES] if tones else []
+    mosts, runs = [sampling.MOST] * len(which) + [sampling.REFERENCE_SAMPLES] * len(reference_bands), []
+    for band, most in zip([*which, *reference_bands], mosts, strict=True):
         index = sampling.positions(sampling.size_of(transform, band), most, _CPU).numpy()
         runs.append(_as_runs(sampling.places(transform, band, index)))
-    limits = [1.0] * len(which) + [sampling.tone_limit(transform, band) for band in witnesses]
+    limits = [1.0] * len(which) + [sampling.tone_limit(transform, band) for band in reference_bands]
     firsts = np.cumsum([0, *map(len, runs)])
     pairs = pair_starts(transform.shape, _CPU).numpy()
     return Samples(_as_runs(pairs), np.concatenate(runs), firsts, np.array(limits), len(pairs))

@@ -12,7 +12,7 @@ from ..._core.framing import Framing
 from ..._core.precision import matmul
 from ..._core.scan import Search
 from ..._core.transform import Transform
-from ..._core.types import Analysis, Bands, Maps, Places, Shrinkage
+from ..._core.types import Analysis, Bands, CoefficientMaps, SampleMaps, Shrinkage
 from ..pieces import large_empty
 from . import apply, blend, count, descend, frames, measure, pyramid, screen
 from . import rule as elementwise
@@ -47,13 +47,15 @@ class TorchBackend:
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         return pyramid.analyse(transform.lean, x)
 
-    def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
+    def measure(
+        self, bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool = False
+    ) -> Tensor:
         return measure.measure(bands, which, places, tones)
 
     def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
         return screen.screen(x, sigma)
 
-    def survey(self, x: Tensor, maps: Maps) -> Survey:
+    def survey(self, x: Tensor, maps: SampleMaps) -> Survey:
         return Survey(x, maps, self)
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
@@ -64,7 +66,7 @@ class TorchBackend:
     def order(self, values: Tensor) -> Tensor:
         return measure.order(values)
 
-    def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
+    def count(self, bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
         return count.count(bands, sigma, places)
 
     def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
@@ -119,8 +121,8 @@ class TorchBackend:
 
         return elementwise.borrow_gradient(slopes, bands.stored[0], shrinkage.lam, shrinkage.a)
 
-    def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
-        return blend.blend(removed, stein, unit)
+    def blend(self, removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
+        return blend.blend(removed, divergence, unit)
 
     def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         return elementwise.shrink(rule, d, lam, a, True)

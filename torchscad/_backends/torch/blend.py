@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ..._core.backend import RIDGE
-from ..._core.constants import cached
+from ..._core.constants import cached_tensors
 
 
-@cached
+@cached_tensors
 def _subsets(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     members = 2 ** torch.arange(count, device=device)
     return (torch.arange(1, 1 << count, device=device)[:, None] // members % 2).to(dtype)
@@ -41,7 +41,7 @@ def simplex_minimum(quadratic: Tensor, linear: Tensor) -> Tensor:
     return w.gather(1, best[:, None, None].expand(-1, 1, w.shape[2])).squeeze(1)
 
 
-def blend(removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
+def blend(removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
     """Works on the differences between the results, since float32 loses them in the results' own products."""
     count, mean = removed.shape[1], removed.mean(1)
     spread = [(each - mean) / unit for each in removed.unbind(1)]
@@ -50,4 +50,4 @@ def blend(removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
     gram = [products[max(i, j), min(i, j)] for i in range(count) for j in range(count)]
     linear = torch.stack([(each * mean).sum(1) for each in spread], 1)
     ridge = RIDGE * torch.eye(count, dtype=unit.dtype, device=unit.device)
-    return simplex_minimum(torch.stack(gram, 1).unflatten(1, (count, count)) + ridge, linear - stein)
+    return simplex_minimum(torch.stack(gram, 1).unflatten(1, (count, count)) + ridge, linear - divergence)

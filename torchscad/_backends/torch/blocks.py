@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core.constants import cached
+from ..._core.constants import cached_tensors
 from ..._core.filters import Taps
 from ..._core.modes import concrete
 from ..._core.precision import exact
@@ -16,7 +16,7 @@ _WIDE = 16
 """From this many columns behind the axis on, it pays to multiply from the left without transposing."""
 
 
-@cached
+@cached_tensors
 def _matrices(taps: Taps, step: int, block: int, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     """The low-pass, high-pass and synthesis operators, as ptwt's transform of an identity matrix."""
     direct = Direct(torch.tensor(taps, dtype=torch.float64, device="cpu"))

@@ -7,7 +7,7 @@ from ..._core.constants import constant
 from ..._core.formulas import divisor
 from ..._core.modes import concrete, eager_cpu
 from ..._core.scan import BINS, KNEE
-from ..._core.types import Bands, Places
+from ..._core.types import Bands, CoefficientMaps
 from ..pieces import PIECE
 from .groups import Group, grouped
 
@@ -48,7 +48,7 @@ def _bin(values: Tensor, knee: Tensor, gain: Tensor | None, weight: Tensor | Non
     return totals.sum(2) if spill.shape[1] > 1 else totals.squeeze(2)
 
 
-def count(bands: Bands, sigma: Tensor, places: Places) -> Tensor:
+def count(bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
     """Two bins share each coefficient, by linear weights."""
     observed, knee, totals = bands.observed, KNEE * sigma, []
     maps = [None if each is None else each.observed for each in places]

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.constants import cached_if_small
+from ..._core.constants import cached_tensors_if_small
 from ..._core.modes import eager_cpu
 
 _SMALL = 1 << 15
 
 
-@cached_if_small(sum)
+@cached_tensors_if_small(sum)
 def _band_numbers(sizes: tuple[int, ...]) -> Tensor:
     return torch.cat([torch.full((size,), k, device="cpu") for k, size in enumerate(sizes)])
 

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._core import formulas, sampling
-from ..._core.constants import cached
+from ..._core.constants import cached_tensors
 from ..._core.dtypes import widen
 from ..._core.modes import concrete, free_to_read
-from ..._core.sampling import BLOCK, FLAT, MEDIANS, MOST, RARE, WITNESSES, thin
-from ..._core.types import Analysis, Bands, Places, replaced
+from ..._core.sampling import BLOCK, FLAT, MEDIANS, MOST, RARE, REFERENCE_SAMPLES, thin
+from ..._core.types import Analysis, Bands, CoefficientMaps, replaced
 from .pyramid import finest_approximation
 
 
@@ -72,7 +72,7 @@ def _with_zeros(magnitude: Tensor, silent: Tensor, usable: Tensor, parts: int) -
     return torch.where(scattered, unit * formulas.root(total / (parts * kept.sum(1).clamp_min(1))), sigma)
 
 
-@cached
+@cached_tensors
 def pair_starts(shape: tuple[int, ...], device: torch.device) -> Tensor:
     """Where the sampled pairs of neighbours along the last axis start, in a flattened signal."""
     pairs = sampling.positions(math.prod(shape[:-1]) * (shape[-1] - 1), MOST, device)
@@ -151,7 +151,7 @@ def _floor(bands: Analysis, approximation: Tensor, band: int) -> Tensor:
 
 
 def _in_mean_units(
-    magnitude: Tensor, bands: Analysis, places: Places, band: int, most: int | None = None
+    magnitude: Tensor, bands: Analysis, places: CoefficientMaps, band: int, most: int | None = None
 ) -> Tensor:
     if places.gain is None:
         return magnitude
@@ -159,31 +159,34 @@ def _in_mean_units(
     return magnitude * (gain if most is None else thin(gain, most)).rsqrt()
 
 
-def _clear(magnitude: Tensor, bands: Analysis, places: Places, band: int) -> Tensor:
+def _clear(magnitude: Tensor, bands: Analysis, places: CoefficientMaps, band: int) -> Tensor:
     """The coefficients that gaps barely touch."""
     if places.weight is None:
         return torch.ones_like(magnitude, dtype=torch.bool)
     return _measured(places.weight, bands, band) > sampling.CLEAR
 
 
-def _without_tones(sigma: Tensor, bands: Analysis, approximation: Tensor, places: Places) -> Tensor:
+def _without_tones(sigma: Tensor, bands: Analysis, approximation: Tensor, places: CoefficientMaps) -> Tensor:
     """White noise shows alike in all bands, so one that shows far less than the finest has the truth."""
     least = sigma
-    for number, band in enumerate(sampling.witnesses(bands.transform)):
+    for number, band in enumerate(sampling.reference_bands(bands.transform)):
         magnitude = _measured(bands, bands, band).abs()
-        live, magnitude = thin(_clear(magnitude, bands, places, band), WITNESSES), thin(magnitude, WITNESSES)
+        live, magnitude = (
+            thin(_clear(magnitude, bands, places, band), REFERENCE_SAMPLES),
+            thin(magnitude, REFERENCE_SAMPLES),
+        )
         # Beside silence, a coarse band is full of the faint tails of its filters.
         sounding = (live & (magnitude <= _floor(bands, approximation, band))).sum(1) <= RARE * live.sum(1)
-        magnitude = _in_mean_units(magnitude, bands, places, band, WITNESSES)
+        magnitude = _in_mean_units(magnitude, bands, places, band, REFERENCE_SAMPLES)
         own, count = median(magnitude, live) / MEDIANS[bands.parts], live.sum(1) * bands.grid.weights[band]
         limit = (sampling.DOUBT * count.clamp_min(1).rsqrt()).exp().clamp_min(sampling.TONE)
-        speaks = sounding & (count >= sampling.FEWEST_WITNESSES) & (own * limit < least)
-        speaks = speaks if number < sampling.FIRST_WITNESSES else speaks & (least < sigma)
+        speaks = sounding & (count >= sampling.FEWEST_REFERENCE_SAMPLES) & (own * limit < least)
+        speaks = speaks if number < sampling.FIRST_REFERENCES else speaks & (least < sigma)
         least = torch.where(speaks, own, least)
     return least
 
 
-def careful(bands: Analysis, which: tuple[int, ...], places: Places, tones: bool) -> Tensor:
+def robust_sigma(bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool) -> Tensor:
     """The definition. It serves any row, with no look at the values."""
     approximation = _approximation(bands)
     repeats = _repeats(bands.signals)
@@ -219,16 +222,16 @@ def _approximation(bands: Analysis) -> Tensor:
     return finest_approximation(own, torch.where(signals.isnan(), first, signals))
 
 
-def mended(
+def refine_suspect_rows(
     sigma: Tensor,
     repeats: Tensor,
     odd: Tensor,
     bands: Analysis,
     which: tuple[int, ...],
-    places: Places,
+    places: CoefficientMaps,
     tones: bool,
 ) -> Tensor:
-    """Plain medians, with the `careful` figure in the rows that are `odd`, quantised or partly silent."""
+    """Plain medians, with the `robust_sigma` figure in the rows that are `odd`, quantised or partly silent."""
     if not (odd.numpy() | (repeats.numpy() > RARE)).any():
         return sigma
     odd = odd | (repeats > FLAT)
@@ -242,17 +245,19 @@ def mended(
     if not odd.any():
         return sigma
     if odd.all():
-        return careful(bands, which, places, tones)
+        return robust_sigma(bands, which, places, tones)
     rows = odd.nonzero()[:, 0]
     own = Analysis(
         bands.grid, tuple(each[rows] for each in bands.stored), bands.transform, bands.signals[rows]
     )
-    return sigma.index_put((rows,), careful(own, which, Places(*(_rows_of(p, rows) for p in places)), tones))
+    return sigma.index_put(
+        (rows,), robust_sigma(own, which, CoefficientMaps(*(_rows_of(p, rows) for p in places)), tones)
+    )
 
 
-def measure(bands: Analysis, which: tuple[int, ...], places: Places, tones: bool) -> Tensor:
+def measure(bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool) -> Tensor:
     if places.weight is not None or not free_to_read(bands.stored[0]):
-        return careful(bands, which, places, tones)
+        return robust_sigma(bands, which, places, tones)
 
     def sample(band: int, most: int) -> Tensor:
         return _in_mean_units(thin(_measured(bands, bands, band), most).abs(), bands, places, band, most)
@@ -260,9 +265,11 @@ def measure(bands: Analysis, which: tuple[int, ...], places: Places, tones: bool
     # On the CPU it costs nothing to look, and to take care only with the rows that need it.
     middles = torch.stack([median(sample(band, MOST)) for band in which], 1)
     odd = torch.zeros_like(middles[:, 0], dtype=torch.bool)
-    for band in sampling.witnesses(bands.transform)[: sampling.FIRST_WITNESSES] if tones else ():
-        below = sample(band, WITNESSES).numpy(force=True) < middles.numpy(force=True) / sampling.tone_limit(
-            bands.transform, band
-        )
+    for band in sampling.reference_bands(bands.transform)[: sampling.FIRST_REFERENCES] if tones else ():
+        below = sample(band, REFERENCE_SAMPLES).numpy(force=True) < middles.numpy(
+            force=True
+        ) / sampling.tone_limit(bands.transform, band)
         odd |= _share(torch.from_numpy(below)) >= 0.5
-    return mended(middles / MEDIANS[bands.parts], _repeats(bands.signals), odd, bands, which, places, tones)
+    return refine_suspect_rows(
+        middles / MEDIANS[bands.parts], _repeats(bands.signals), odd, bands, which, places, tones
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.constants import cached
+from ..._core.constants import cached_tensors
 from ..._core.dtypes import widen
 from ..._core.formulas import clipped, column
 from ..._core.modes import concrete, eager_cpu, free_to_read
@@ -86,7 +86,7 @@ class _Tail(NamedTuple):
     synthesis: Tensor
 
 
-@cached
+@cached_tensors
 def _tail_matrices(transform: Transform, dtype: torch.dtype) -> _Tail:
     """The transform of an identity matrix, and the inverse transform of another."""
     low = torch.eye(transform.size, dtype=torch.float64, device="cpu")

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from ..._core import screening
-from ..._core.constants import cached, constant
+from ..._core.constants import cached_tensors, constant
 from ..._core.dtypes import widen
 from ..._core.formulas import divisor
 from ..._core.screening import BLOCK, FIRST, REACH, SECOND, TIGHT
 
 
-@cached
+@cached_tensors
 def _places(size: int, device: torch.device) -> Tensor:
     count, last = screening.blocks(size)
     starts = torch.arange(count, device=device) * last // max(count - 1, 1)

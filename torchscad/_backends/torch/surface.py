@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._core.constants import cached
+from ..._core.constants import cached_tensors
 from ..._core.modes import concrete
 from ..._core.precision import matmul
 from ..._core.scan import DECAY, FIRST_STEP, REACH
@@ -11,7 +11,7 @@ from ..._core.scan import DECAY, FIRST_STEP, REACH
 _WIDTH = 2 * REACH + 1
 
 
-@cached
+@cached_tensors
 def _basis(dtype: torch.dtype, device: torch.device) -> Tensor:
     """Turns the powers of x into the Lagrange weights at x, and their first and second derivatives."""
     quartic = [
@@ -29,7 +29,7 @@ def _basis(dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor(rows, dtype=dtype, device=device)
 
 
-@cached
+@cached_tensors
 def _window(shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """For each grid point: its place beside the centre of its patch, and the patch's flat indices."""
     index = torch.arange(shape[0] * shape[1], device=device)

@@ -7,7 +7,7 @@ from ..._core.framing import Framing
 from ..._core.sampling import MOST
 from ..._core.scan import Search
 from ..._core.transform import Transform
-from ..._core.types import Analysis, Bands, Places, Shrinkage
+from ..._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
 from .. import trial
 from ..compiled import NAMES, CompiledBackend, packed
 from ..torch import DEVICE_TILE
@@ -28,7 +28,9 @@ class TritonBackend(CompiledBackend):
     def may_hold(self, mask: Tensor, wait: bool = False) -> bool:
         return not wait or super().may_hold(mask, wait)
 
-    def measure(self, bands: Analysis, which: tuple[int, ...], places: Places, tones: bool = False) -> Tensor:
+    def measure(
+        self, bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool = False
+    ) -> Tensor:
         d, gain, weight = bands.packed, packed(places.gain), packed(places.weight)
         if self._recorded(gain) or bands.local is None:  # without it, the analysis was the plain twin's
             return super().measure(bands, which, places, tones)
@@ -46,7 +48,7 @@ class TritonBackend(CompiledBackend):
             return super().median(values, mask, groups)
         return self._run("median", (), values, mask, groups)[0]
 
-    def count(self, bands: Bands, sigma: Tensor, places: Places) -> Tensor:
+    def count(self, bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
         return self._run(
             "count", (bands.grid,), bands.packed, sigma, packed(places.gain), packed(places.weight)
         )[0]
@@ -75,10 +77,10 @@ class TritonBackend(CompiledBackend):
             return super().remove_frames(framing, spectra, moduli, shrinkage, slow)
         return self._run("remove_frames", (framing,), torch.view_as_real(spectra.mT), *inputs)[0]
 
-    def blend(self, removed: Tensor, stein: Tensor, unit: Tensor) -> Tensor:
+    def blend(self, removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
         if removed.shape[1] > MOST_MEMBERS:
-            return super().blend(removed, stein, unit)
-        return self._run("blend", (), removed, stein, unit)[0]
+            return super().blend(removed, divergence, unit)
+        return self._run("blend", (), removed, divergence, unit)[0]
 
 
 class _Direct(TritonBackend):

@@ -53,10 +53,10 @@ def _on_faces(quadratic: Block, linear: Block, inside: Block, members: Int) -> B
 
 
 @kernel
-def weights_kernel(out: Ptr, parts: Ptr, stein: Ptr, members: Int, across: Int) -> None:
+def weights_kernel(out: Ptr, parts: Ptr, divergence: Ptr, members: Int, across: Int) -> None:
     row, i = tl.program_id(0).to(tl.int64), tl.arange(0, _M)
     real, diagonal = i < members, i[:, None] == i[None, :]
-    quadratic, linear = tl.where(diagonal, _RIDGE, 0.0), -tl.load(stein + row * members + i, real, 0.0)
+    quadratic, linear = tl.where(diagonal, _RIDGE, 0.0), -tl.load(divergence + row * members + i, real, 0.0)
     for chunk in range(across):
         quadratic += tl.load(parts + (row * across + chunk) * _SLOT + i[:, None] * _M + i[None, :])
         linear += tl.load(parts + (row * across + chunk) * _SLOT + _M * _M + i)
@@ -75,10 +75,10 @@ def weights_kernel(out: Ptr, parts: Ptr, stein: Ptr, members: Int, across: Int) 
     tl.store(out + row * members + i, best, real)
 
 
-def blend(removed: Tensor, stein: Tensor, unit: Tensor) -> list[Tensor]:
-    (rows, members, n), (removed, stein, unit) = removed.shape, dense(removed, stein, unit)
+def blend(removed: Tensor, divergence: Tensor, unit: Tensor) -> list[Tensor]:
+    (rows, members, n), (removed, divergence, unit) = removed.shape, dense(removed, divergence, unit)
     across = ceil_div(n, CHUNK)
     parts, out = empty(removed, rows, across, _SLOT.value), empty(removed, rows, members)
     launch(gram_kernel, rows * across, parts, removed, unit, members, n, across)
-    launch(weights_kernel, rows, out, parts, stein, members, across, num_warps=1)
+    launch(weights_kernel, rows, out, parts, divergence, members, across, num_warps=1)
     return [out]

@@ -13,7 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core import devices, modes
-from ..._core.constants import kept
+from ..._core.constants import cached_in_eager
 
 Ptr: TypeAlias = tl.tensor
 Int: TypeAlias = tl.tensor
@@ -91,7 +91,7 @@ def prepared(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
 
     So the graph's first run makes nothing that outlives it, which CUDA graphs would not allow.
     """
-    stored = kept(build)
+    stored = cached_in_eager(build)
 
     @functools.wraps(build)
     def get(*args: *Ts) -> T:

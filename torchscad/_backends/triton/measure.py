@@ -1,4 +1,4 @@
-"""The noise level of bands: a plain median, which `careful.py` mends in the odd rows.
+"""The noise level of bands: a plain median, which `robust.py` mends in the odd rows.
 
 `torch/measure.py` is the definition.
 """
@@ -14,10 +14,10 @@ from torch import Tensor
 from ..._core import sampling
 from ..._core.transform import Transform
 from ..torch.measure import pair_starts
-from . import careful
+from . import robust
 from .launching import Float, Int, Ptr, ceil_div, dense, empty, kernel, launch, prepared, registers
 from .median import tile_for
-from .sampled import FIELDS, FIRST_WITNESSES, RARE, mark, median_at, samples_of, speaks_against
+from .sampled import FIELDS, FIRST_REFERENCES, RARE, mark, median_at, samples_of, speaks_against
 
 
 class _Tables(NamedTuple):
@@ -35,7 +35,7 @@ class _Layout(NamedTuple):
     paired: int
     box: Tensor | None
     """Of each band, and then of the finest."""
-    witnesses: int
+    references: int
     parts: int
     """How many programs share a band in the second look."""
     group: int
@@ -45,7 +45,7 @@ class _Layout(NamedTuple):
     """The range of each launch."""
     numbers: tuple[int, ...]
     plain_tile: dict[str, int]
-    careful_tile: dict[str, int]
+    robust_tile: dict[str, int]
 
 
 def _box(transform: Transform, band: int) -> list[int]:
@@ -58,16 +58,18 @@ def _layout(
     transform: Transform, which: tuple[int, ...], tones: bool, differentiate: bool, device: torch.device
 ) -> _Layout:
     grid, finest = transform.grid, len(transform.shares) - 1
-    witnesses = sampling.witnesses(transform) if tones else []
+    references = sampling.reference_bands(transform) if tones else []
     samples, bands, factors, start, ranked = [], [], [], 0, 0
-    for number, band in enumerate([*which, *witnesses]):
+    for number, band in enumerate([*which, *references]):
         size, depth = sampling.size_of(transform, band), (finest - band) // grid.per_level
-        is_witness = number >= len(which)
-        index = sampling.positions(size, sampling.WITNESSES if is_witness else sampling.MOST, device)
+        is_reference = number >= len(which)
+        index = sampling.positions(
+            size, sampling.REFERENCE_SAMPLES if is_reference else sampling.MOST, device
+        )
         samples.append(sampling.places(transform, band, index).int())
         bands.append((start, len(samples[-1]), sampling.places(transform, band, 0), size, ranked))
         factors.append((grid.weights[band], depth and math.sqrt(grid.per_level + 1) ** (depth + 1)))
-        start, ranked = start + len(samples[-1]), ranked + size * (not is_witness)
+        start, ranked = start + len(samples[-1]), ranked + size * (not is_reference)
     tables = _Tables(
         torch.cat(samples),
         torch.tensor(bands, dtype=torch.int32, device=device),
@@ -75,29 +77,29 @@ def _layout(
     )
     tile, longest = tile_for(max(map(len, samples))), max(entry[3] for entry in bands)
     block = tile["BLOCK"]
-    tile |= {"SAMPLE": min(block, sampling.WITNESSES), "STEP": max(64, block // 4)}
+    tile |= {"SAMPLE": min(block, sampling.REFERENCE_SAMPLES), "STEP": max(64, block // 4)}
     warps = max(1, min(16, block // 512))
     boxes = [_box(transform, band) for band in (*which, finest)]
     pairs = pair_starts(transform.shape, device).int()
     local_at = sampling.places(transform, finest, 0) - sum(grid.sizes[:finest])
     parts, count = (
-        min(ceil_div(longest, sampling.MOST), careful.MOST_PARTS),
-        careful.SLOPES.value + differentiate,
+        min(ceil_div(longest, sampling.MOST), robust.MOST_PARTS),
+        robust.SLOPES.value + differentiate,
     )
     return _Layout(
         tables=tables,
         pairs=pairs,
         paired=len(pairs),
         box=torch.tensor(boxes, dtype=torch.int32, device=device) if len(transform.shape) > 1 else None,
-        witnesses=len(witnesses),
+        references=len(references),
         parts=parts,
         stages=[(0, count)] if parts == 1 else [(stage, stage + 1) for stage in range(count)],
         group=max(1, 1024 // transform.size),
         ranked=ranked,
         numbers=(ranked, local_at, sampling.size_of(transform, finest), transform.shape[-1]),
         plain_tile=tile | ({"num_warps": warps} | registers(warps) if differentiate else {}),
-        careful_tile=tile
-        | {"STEP": min(tile["STEP"], careful.MOST_PARTS), "num_warps": warps}
+        robust_tile=tile
+        | {"STEP": min(tile["STEP"], robust.MOST_PARTS), "num_warps": warps}
         | registers(warps),
     )
 
@@ -117,7 +119,7 @@ def _repeats(x: Ptr, pairs: Ptr, count: Int, STEP: tl.constexpr) -> Float:
 @kernel
 def sigma_kernel(
     out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, gains: Ptr, x: Ptr, samples: Ptr, bands: Ptr, factors: Ptr,
-    number: Int, witnesses: Int, parts: Int, width: Int, size: Int, pairs: Ptr, paired: Int,
+    number: Int, references: Int, parts: Int, width: Int, size: Int, pairs: Ptr, paired: Int,
     WEIGHTED: tl.constexpr, BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """A band is odd if it has weights, if many samples repeat, or if a coarser one may show a tone."""
@@ -128,15 +130,15 @@ def sigma_kernel(
         sigma, low_at, high_at = median_at(d, gains, base, at, present, slopes is not None)
         tl.store(out + tl.program_id(0), sigma)
         is_odd = repeats > RARE
-        for witness in range(number, number + tl.minimum(witnesses, FIRST_WITNESSES)):
-            spots, clear = samples_of(samples, bands + witness * FIELDS, SAMPLE)
-            is_odd |= speaks_against(sigma, d, gains, base, spots, clear, tl.load(factors + 2 * witness))[0]
-        repeats = tl.where(is_odd, repeats, careful.PLAIN)
+        for reference in range(number, number + tl.minimum(references, FIRST_REFERENCES)):
+            spots, clear = samples_of(samples, bands + reference * FIELDS, SAMPLE)
+            is_odd |= speaks_against(sigma, d, gains, base, spots, clear, tl.load(factors + 2 * reference))[0]
+        repeats = tl.where(is_odd, repeats, robust.PLAIN)
         if slopes is not None:  # noqa: SIM102
-            if repeats == careful.PLAIN:
+            if repeats == robust.PLAIN:
                 mark(slopes, d, gains, base, low_at, high_at)
     part = tl.program_id(0).to(tl.int64) * parts + tl.arange(0, STEP)
-    tl.store(notes + part * careful.NOTES + careful.REPEATS, repeats, tl.arange(0, STEP) < parts)
+    tl.store(notes + part * robust.NOTES + robust.REPEATS, repeats, tl.arange(0, STEP) < parts)
 
 
 def measure(
@@ -148,10 +150,10 @@ def measure(
     d, work, x, gain, weight = dense(d, work, x, gain, weight)
     problems = rows * len(which)
     units = problems * own.parts
-    out, notes = empty(d, rows, len(which)), empty(d, units * careful.NOTE_COUNT + rows * own.ranked)
+    out, notes = empty(d, rows, len(which)), empty(d, units * robust.NOTE_COUNT + rows * own.ranked)
     slopes = d.new_zeros(d.shape) if differentiate else None
     shared: tuple[Any, ...] = (
-        out, notes, slopes, d, gain, x, *own.tables, len(which), own.witnesses, own.parts, width,
+        out, notes, slopes, d, gain, x, *own.tables, len(which), own.references, own.parts, width,
         transform.size,
     )  # fmt: skip
     launch(
@@ -161,7 +163,7 @@ def measure(
 
     for first, stop in own.stages:
         launch(
-            careful.careful_kernel, ceil_div(units, own.group), *shared, weight, own.box, work, work.shape[1],
-            *own.numbers, units, own.group, first, STAGES=stop - first, **own.careful_tile,
+            robust.robust_kernel, ceil_div(units, own.group), *shared, weight, own.box, work, work.shape[1],
+            *own.numbers, units, own.group, first, STAGES=stop - first, **own.robust_tile,
         )  # fmt: skip
     return [out] if slopes is None else [out, slopes]

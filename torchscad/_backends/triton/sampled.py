@@ -9,8 +9,8 @@ from .median import as_bits, mean_of, middle
 
 UNIT, RARE = tl.constexpr(sampling.MEDIANS[1]), tl.constexpr(sampling.RARE)
 TONE, DOUBT = tl.constexpr(sampling.TONE), tl.constexpr(sampling.DOUBT)
-FEWEST_WITNESSES = tl.constexpr(sampling.FEWEST_WITNESSES)
-FIRST_WITNESSES = tl.constexpr(sampling.FIRST_WITNESSES)
+FEWEST_REFERENCE_SAMPLES = tl.constexpr(sampling.FEWEST_REFERENCE_SAMPLES)
+FIRST_REFERENCES = tl.constexpr(sampling.FIRST_REFERENCES)
 FIELDS = tl.constexpr(5)
 """Of a band's entry in the table."""
 
@@ -54,7 +54,7 @@ def speaks_against(
     worth = count * share
     bound = sigma / tl.maximum(tl.exp(tl.rsqrt(tl.maximum(worth, 1.0)) * DOUBT), TONE)
     below = tl.sum((clear & (magnitude(d, gains, base, at, clear) < bound * UNIT)).to(tl.int32))
-    return (worth >= FEWEST_WITNESSES) & (2 * below >= count), bound
+    return (worth >= FEWEST_REFERENCE_SAMPLES) & (2 * below >= count), bound
 
 
 @triton.jit

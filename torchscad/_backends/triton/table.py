@@ -5,10 +5,10 @@ from torch import Tensor
 
 from ..._core.framing import Framing
 from ..._core.transform import Transform
-from ..._core.types import Analysis, Places
+from ..._core.types import Analysis, CoefficientMaps
 from ..adjoints import PLAIN, Kernels, Pair, bands_of, operations, shrinkage_of
 from ..autograd import Operation, Tensors
-from ..torch.measure import careful
+from ..torch.measure import robust
 from . import apply, average, blend, count, descend, frames, measure, median, rule, screen
 from .transform import down, up
 
@@ -28,8 +28,8 @@ def _plain_measure(
     own: Transform, dtype: str, which: tuple[int, ...], tones: bool, _: bool, d: Tensor, work: Tensor | None,
     x: Tensor, *maps: Tensor | None,
 ) -> Tensor:  # fmt: skip
-    places = Places(*(bands_of(own.grid, each) for each in maps))
-    return careful(Analysis(own.grid, (d,), own, x), which, places, tones)
+    places = CoefficientMaps(*(bands_of(own.grid, each) for each in maps))
+    return robust(Analysis(own.grid, (d,), own, x), which, places, tones)
 
 
 def _measure_backward(
@@ -59,7 +59,7 @@ OPERATIONS["blend"] = Operation(blend.blend, PLAIN.blend)
 OPERATIONS["count"] = Operation(
     count.count,
     lambda grid, d, sigma, *maps: PLAIN.count(
-        bands_of(grid, d), sigma, Places(*(bands_of(grid, m) for m in maps))
+        bands_of(grid, d), sigma, CoefficientMaps(*(bands_of(grid, m) for m in maps))
     ),
 )
 OPERATIONS["descend"] = Operation(

@@ -8,7 +8,7 @@ from ...._core.dtypes import widen
 from ...._core.formulas import above_zero, column, split_sigma
 from ...._core.survey import ByBand, ByHeight, ByPlace, ByView
 from ...._core.transform import Transform
-from ...._core.types import Maps, replaced, without_bridges
+from ...._core.types import SampleMaps, replaced, without_bridges
 from . import bands, fine, samples, views
 
 _FEW_BRIDGES = 1.05
@@ -24,7 +24,7 @@ _DIM = 0.5
 class Survey:
     """See `_core.survey.Survey`."""
 
-    def __init__(self, x: Tensor, maps: Maps, backend: Backend) -> None:
+    def __init__(self, x: Tensor, maps: SampleMaps, backend: Backend) -> None:
         self.signals, self.maps, self.backend = x, maps, backend
         self._centred: tuple[Tensor, Tensor] | None = None
         self._finest: fine.Fine | None = None
@@ -57,7 +57,7 @@ class Survey:
         if bridges is not None:
             parts = {name: pick(getattr(bridges, name)) for name in ("whole", "bridged", "known")}
             bridges = replaced(bridges, **parts)
-        maps = Maps(None if gain is None else pick(gain), weight, bridges=bridges)
+        maps = SampleMaps(None if gain is None else pick(gain), weight, bridges=bridges)
         return Survey(pick(x), maps, self.backend)
 
     def portable(self) -> tuple[Tensor, Tensor]:

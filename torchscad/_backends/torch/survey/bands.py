@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d
 
 from ...._core import overlap, sampling
 from ...._core.backend import Backend
-from ...._core.constants import cached, cached_if_small, constant
+from ...._core.constants import cached_tensors, cached_tensors_if_small, constant
 from ...._core.formulas import above_zero, column, raised, root, unit_for, weighted_mean
 from ...._core.framing import Framing
 from ...._core.survey import FEWEST, SHORTEST
@@ -56,7 +56,7 @@ def errors(own: Transform, count: Tensor) -> Tensor:
     return sampling.ERROR * worth.clamp_max(_MOST).rsqrt()  # too few count as none: the error is infinite
 
 
-@cached
+@cached_tensors
 def _sampled(shape: tuple[int, ...], levels: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """The places that the medians look at, their tiles, and by band those that are clear of the ends."""
     size, side = math.prod(shape), _TILES[len(shape)][1]
@@ -75,7 +75,7 @@ def _sampled(shape: tuple[int, ...], levels: int, device: torch.device) -> tuple
     return places, tiles, distance >= reach[:, None].clamp_max(min(shape) // 4)
 
 
-@cached
+@cached_tensors
 def _judges(levels: int, width: int, device: torch.device) -> Tensor:
     """For each band, the next two coarser ones that point the same way, as far as there are any."""
     bands = torch.arange(levels * width, device=device)
@@ -105,7 +105,7 @@ def _medians(own: Transform, magnitude: Tensor, usable: Tensor, backend: Backend
     return plain, backend.median(sample, _taken(quiet, tiles) & marked)
 
 
-@cached_if_small(lambda length, *_: length)
+@cached_tensors_if_small(lambda length, *_: length)
 def _window(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Its side lobes fall fast. It is scaled so that noise gives the median that it gives in a band."""
     window = torch.sin(math.pi * (torch.arange(length, dtype=dtype, device=device) + 0.5) / length) ** 4

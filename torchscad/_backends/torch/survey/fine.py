@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ...._core import sampling
 from ...._core.backend import Backend
-from ...._core.constants import cached
+from ...._core.constants import cached_tensors
 from ...._core.formulas import above_zero, raised
 from ...._core.survey import BLOCK, ByHeight, ByPlace
 from . import samples
@@ -74,7 +74,7 @@ def _blocks(n: Tensor, longest: int) -> tuple[Tensor, Tensor, Tensor]:
     return torch.minimum(starts + slots * span // size, n - 1), (slots < size) & (blocks < count), count
 
 
-@cached
+@cached_tensors
 def _same_blocks(n: int, device: torch.device) -> Tensor:
     """(blocks, size) places for rows that all have n samples."""
     count = max(1, min(_MOST_BLOCKS, 2 * n // BLOCK))

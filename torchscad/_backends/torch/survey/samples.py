@@ -9,7 +9,7 @@ from torch.nn.functional import max_pool1d, pad
 
 from ...._core import modes, sampling
 from ...._core.backend import Backend
-from ...._core.constants import cached
+from ...._core.constants import cached_tensors
 from ...._core.filters import orthonormal_taps
 from ...._core.formulas import column, raised
 from ...._core.survey import BLOCK
@@ -170,7 +170,7 @@ def box_excerpt(x: Tensor, weight: Tensor | None, backend: Backend) -> tuple[Pic
     return pick, picked
 
 
-@cached
+@cached_tensors
 def _stretches(n: int, count: int, length: int, device: torch.device) -> Tensor:
     starts = torch.arange(count, device=device) * (n // count) + (n // count - length) // 2
     return (starts[:, None] + torch.arange(length, device=device)).flatten()
@@ -208,7 +208,7 @@ def highest(x: Tensor, backend: Backend) -> Tensor:
     return by_level(Transform((_HIGHEST, _HIGHEST), shape_of(x), 1, "symmetric", True, False), x, backend)
 
 
-@cached
+@cached_tensors
 def _neighbours(n: int, width: int, device: torch.device) -> Tensor:
     """(n, width) places around each of n, mirrored at the ends."""
     places = torch.arange(n, device=device)[:, None] + torch.arange(width, device=device) - width // 2

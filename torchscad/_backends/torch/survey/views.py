@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from ...._core import modes
 from ...._core.backend import Backend
-from ...._core.constants import cached, constant
+from ...._core.constants import cached_tensors, constant
 from ...._core.filters import orthonormal_taps
 from ...._core.formulas import above_zero, root
 from ...._core.overlap import carry_sigma
@@ -22,7 +22,7 @@ from ...._core.precision import matmul
 from ...._core.sampling import thin
 from ...._core.survey import ByView
 from ...._core.transform import Transform
-from ...._core.types import Maps
+from ...._core.types import SampleMaps
 from ..measure import in_order
 from . import samples
 
@@ -85,7 +85,7 @@ def _listed(dims: int, shortest: int) -> list[tuple[list[list[float]], int, int,
     return views
 
 
-@cached
+@cached_tensors
 def _views(dims: int, shortest: int, dtype: torch.dtype, device: torch.device) -> list[_View]:
     views = []
     for listed, side, freedom, worth in _listed(dims, shortest):
@@ -174,7 +174,7 @@ def _expected(freedoms: tuple[int, ...]) -> list[list[float]]:
     ]
 
 
-@cached
+@cached_tensors
 def _table(freedoms: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor(_expected(freedoms), dtype=dtype, device=device)
 
@@ -207,7 +207,7 @@ def quietest(found: Energies, refine: bool = False) -> ByView:
 
 
 def in_bands(
-    x: Tensor, sigma: Tensor, source: Transform, maps: Maps, floor: Tensor, backend: Backend
+    x: Tensor, sigma: Tensor, source: Transform, maps: SampleMaps, floor: Tensor, backend: Backend
 ) -> Energies:
     """The two finest levels of two short wavelets, over what `sigma`, by band of `source`, claims."""
     usable = samples.blur(samples.moves(x), backend) > 0.5

@@ -12,7 +12,7 @@ import triton.language as tl
 from ..._core import sampling
 from .chunks import place
 from .launching import Block, Float, Int, Ptr, kernel
-from .sampled import FIELDS, FIRST_WITNESSES, RARE, magnitude, mark, median_at, samples_of, speaks_against
+from .sampled import FIELDS, FIRST_REFERENCES, RARE, magnitude, mark, median_at, samples_of, speaks_against
 
 MOST_PARTS = 512
 """Enough to fill a card, and few enough that a program reads all their notes at once."""
@@ -229,17 +229,17 @@ def _kept(
 @triton.jit
 def _without_tones(
     sigma: Float, d: Ptr, gains: Ptr, weights: Ptr, base: Int, samples: Ptr, bands: Ptr, factors: Ptr,
-    witnesses: Int, peak: Float, LOCATE: tl.constexpr, SAMPLE: tl.constexpr,
+    references: Int, peak: Float, LOCATE: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> tuple[Float, Int, Int]:  # fmt: skip
     """σ or a coarser band's far lower figure, with the places of that band's middle coefficients."""
     least, low_at, high_at = sigma, -1, -1
-    for witness in range(witnesses):
-        at, clear = samples_of(samples, bands + witness * FIELDS, SAMPLE)
+    for reference in range(references):
+        at, clear = samples_of(samples, bands + reference * FIELDS, SAMPLE)
         if weights is not None:
             clear = clear & (tl.load(weights + base + at, clear, 0.0) > _CLEAR)
-        speaks, bound = speaks_against(least, d, gains, base, at, clear, tl.load(factors + 2 * witness))
-        if speaks & ((least < sigma) | (witness < FIRST_WITNESSES)):
-            leak = peak * tl.load(factors + 2 * witness + 1) * _ROUNDING
+        speaks, bound = speaks_against(least, d, gains, base, at, clear, tl.load(factors + 2 * reference))
+        if speaks & ((least < sigma) | (reference < FIRST_REFERENCES)):
+            leak = peak * tl.load(factors + 2 * reference + 1) * _ROUNDING
             silent = tl.sum((clear & (tl.abs(tl.load(d + base + at, clear, 0.0)) <= leak)).to(tl.int32))
             own, own_low, own_high = median_at(d, gains, base, at, clear, LOCATE)
             if (silent <= tl.sum(clear.to(tl.int32)) * RARE) & (own < bound):
@@ -312,7 +312,7 @@ def _note_squares(
 @triton.jit
 def _finish(
     out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, gains: Ptr, weights: Ptr, base: Int, samples: Ptr, bands: Ptr,
-    factors: Ptr, witnesses: Int, parts: Int, size: Int, peak: Float, is_scattered: Int,
+    factors: Ptr, references: Int, parts: Int, size: Int, peak: Float, is_scattered: Int,
     STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """σ: the median's or the RMS, unless a tone has raised it, and at least half a step of quantisation."""
@@ -320,7 +320,7 @@ def _finish(
     if is_scattered:
         own = _rms(notes, parts, STEP)[0]
     sigma, low_at, high_at = _without_tones(
-        own, d, gains, weights, base, samples, bands, factors, witnesses, peak, slopes is not None, SAMPLE
+        own, d, gains, weights, base, samples, bands, factors, references, peak, slopes is not None, SAMPLE
     )
     if (sigma == own) & ~is_scattered:
         low_at = tl.load(notes + LOW_AT).to(tl.int32, bitcast=True)
@@ -353,7 +353,7 @@ def _mark_rms(
 def _look_again(
     stage: Int, part: Int, out: Ptr, notes: Ptr, slopes: Ptr, ranked: Ptr, d: Ptr, gains: Ptr, weights: Ptr,
     x: Ptr, local: Ptr, boxes: Ptr, samples: Ptr, bands: Ptr, factors: Ptr, base: Int, band: Int, number: Int,
-    witnesses: Int, parts: Int, size: Int, line: Int, finest: Int,
+    references: Int, parts: Int, size: Int, line: Int, finest: Int,
     BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """One stage of one part. `out`, `notes` and `ranked` are the band's, and `x` and `local` the row's."""
@@ -405,7 +405,7 @@ def _look_again(
             if (stage == FINISH) & (part == 0):
                 _finish(
                     out, notes, slopes, d, gains, weights, base, samples, bands + number * FIELDS,
-                    factors + 2 * number, tl.where(has_silence, 0, witnesses), parts, size, peak,
+                    factors + 2 * number, tl.where(has_silence, 0, references), parts, size, peak,
                     is_scattered, STEP, SAMPLE,
                 )  # fmt: skip
             if slopes is not None:  # noqa: SIM102
@@ -417,9 +417,9 @@ def _look_again(
 
 
 @kernel
-def careful_kernel(
+def robust_kernel(
     out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, gains: Ptr, x: Ptr, samples: Ptr, bands: Ptr, factors: Ptr,
-    number: Int, witnesses: Int, parts: Int, width: Int, size: Int, weights: Ptr, box: Ptr,
+    number: Int, references: Int, parts: Int, width: Int, size: Int, weights: Ptr, box: Ptr,
     local: Ptr, local_row: Int, ranked_row: Int, local_at: Int, finest: Int, line: Int,
     units: Int, group: Int, first_stage: Int,
     STAGES: tl.constexpr, BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
@@ -445,6 +445,6 @@ def careful_kernel(
                     stage, unit - problem * parts, out + problem, own, slopes,
                     ranked, d, gains, weights,
                     x + row * size, local + row * local_row + local_at, box, samples, bands, factors,
-                    row * width, band, number, witnesses, parts, size, line, finest, BLOCK, STEP, SAMPLE,
+                    row * width, band, number, references, parts, size, line, finest, BLOCK, STEP, SAMPLE,
                 )  # fmt: skip
                 tl.debug_barrier()

@@ -10,7 +10,7 @@ from .._core.backend import Backend
 from .._core.formulas import divisor, root, weighted_mean
 from .._core.sampling import MOST
 from .._core.transform import Transform
-from .._core.types import Analysis, Bands, Bridges, Maps, Places, without_bridges
+from .._core.types import Analysis, Bands, Bridges, CoefficientMaps, SampleMaps, without_bridges
 
 _FEWEST_PROBES = 64
 """Coefficients from which a band measures what bridges do to it."""
@@ -22,8 +22,8 @@ def blurred(transform: Transform, values: Tensor | None, backend: Backend) -> Ba
     return None if values is None else backend.analyse(transform.blurring, values)
 
 
-def places_of(transform: Transform, maps: Maps, backend: Backend) -> Places:
-    return Places(blurred(transform, maps.gain, backend), blurred(transform, maps.weight, backend))
+def coefficient_maps_of(transform: Transform, maps: SampleMaps, backend: Backend) -> CoefficientMaps:
+    return CoefficientMaps(blurred(transform, maps.gain, backend), blurred(transform, maps.weight, backend))
 
 
 class _Probes(NamedTuple):
@@ -35,16 +35,20 @@ class _Probes(NamedTuple):
     weight: Bands
 
 
-class Evidence(NamedTuple):
+class BandStatistics(NamedTuple):
     bands: Analysis
-    places: Places
-    maps: Maps
+    places: CoefficientMaps
+    maps: SampleMaps
     backend: Backend
     probes: _Probes | None
 
     @staticmethod
-    def of(transform: Transform, x: Tensor, maps: Maps, backend: Backend) -> "Evidence":
-        bands, places, probes = backend.analyse(transform, x), places_of(transform, maps, backend), None
+    def of(transform: Transform, x: Tensor, maps: SampleMaps, backend: Backend) -> "Evidence":
+        bands, places, probes = (
+            backend.analyse(transform, x),
+            coefficient_maps_of(transform, maps, backend),
+            None,
+        )
         if maps.recorded is not None:
             bands = Analysis(bands.grid, bands.stored, bands.transform, maps.recorded, bands.local)
         if maps.bridges is not None and places.weight is not None:
@@ -52,7 +56,7 @@ class Evidence(NamedTuple):
                 backend.analyse(transform, each) for each in (maps.bridges.whole, maps.bridges.bridged)
             )
             probes = _Probes(maps.bridges, whole, bridged, places.weight)
-        return Evidence(bands, places, maps, backend, probes)
+        return BandStatistics(bands, places, maps, backend, probes)
 
     @property
     def transform(self) -> Transform:
@@ -69,9 +73,9 @@ class Evidence(NamedTuple):
         marked = torch.where(probes.bridges.missing, torch.nan, bands.signals.detach())
         own = Analysis(bands.grid, bands.stored, self.transform, marked, bands.local)
         return without_bridges(
-            measure(own, which, Places(self.places.gain, weight), tones),
-            measure(probes.whole, which, Places(None, weight)),
-            measure(probes.bridged, which, Places(None, weight)),
+            measure(own, which, CoefficientMaps(self.places.gain, weight), tones),
+            measure(probes.whole, which, CoefficientMaps(None, weight)),
+            measure(probes.bridged, which, CoefficientMaps(None, weight)),
         )
 
     def finest(self) -> Tensor:
