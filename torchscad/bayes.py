@@ -57,7 +57,8 @@ def log_prior(theta: Tensor, lam: Value, a: Value = 3.0, sigma: Value = 1.0) -> 
 
 def log_posterior(theta: Tensor, d: Tensor, lam: Value, a: Value = 3.0, sigma: Value = 1.0) -> Tensor:
     """-|d - θ|²/(2σ²) - Φ(|θ|)/σ², without its normalising constant."""
-    prior, d = log_prior(theta, lam, a, sigma), checks.floating("d", d)
+    prior = log_prior(theta, lam, a, sigma)
+    d = checks.floating("d", d)
     checks.broadcast(theta=prior, d=d)
     misfit = formulas.power(d - theta)
     return prior - (misfit / (2 * checks.parameter("sigma", sigma, d, above=True).square())).to(misfit.dtype)
@@ -68,12 +69,14 @@ def _mode(t: Tensor, a: Tensor) -> Tensor:
     one = torch.ones_like(t)
     # θ + h(θ) rises up to one turning point, and again from another. They merge for a ≥ 1 + π/2.
     turn = (a - 1) * torch.asin((2 / math.pi * (a - 1)).clamp_max(1)) / math.pi
-    low, high = torch.stack([0 * one, (a - turn) * one]), torch.stack([(1 + turn) * one, torch.maximum(t, a)])
+    low = torch.stack([0 * one, (a - turn) * one])
+    high = torch.stack([(1 + turn) * one, torch.maximum(t, a)])
     reached = t <= high[0] + _RULE.generator(high[0], one, a), t >= low[1] + _RULE.generator(low[1], one, a)
     for _ in range(52 if t.dtype == torch.float64 else 24):
         middle = (low + high) / 2
         under = middle + _RULE.generator(middle, one, a) < t
-        low, high = torch.where(under, middle, low), torch.where(under, high, middle)
+        low = torch.where(under, middle, low)
+        high = torch.where(under, high, middle)
     cost = (low - t).square() / 2 + _phi(low, a)
     return torch.where(reached[0] & (~reached[1] | (cost[0] <= cost[1])), low[0], low[1])
 
@@ -83,7 +86,8 @@ def posterior_mode(d: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
     d, lam, a = checked(_RULE, d, lam, a)
     wide = widen(d)
     inside, t = in_units_of_lam(wide, lam, a + 2)
-    mode, one = _mode(t.detach(), a.detach()), torch.ones_like(t)
+    mode = _mode(t.detach(), a.detach())
+    one = torch.ones_like(t)
     for _ in range(2):  # Newton steps at the root carry its first three derivatives
         slope = (1 + _RULE.slope(mode, one, a)).clamp_min(1e-4)
         mode = mode - (mode + _RULE.generator(mode, one, a) - t) / slope

@@ -83,7 +83,8 @@ class _Thresholds(torch.nn.Module):
         self, shape: tuple[int, ...], lam: Any, a: Any, rule: RuleLike, device: Any, dtype: Any
     ) -> None:
         super().__init__()
-        self.rule, self.num_channels = rule, shape[0]
+        self.rule = rule
+        self.num_channels = shape[0]
         definition = rules._resolve(rule)
         self.initial_lam = _starting("lam", lam, shape, 0.0)
         a = definition.usual_a if a is None else a
@@ -142,7 +143,8 @@ class _Thresholds(torch.nn.Module):
         if names[0] and names[0] != names[1]:
             theirs, ours = (bytes(name).decode(errors="replace") for name in names)
             return f"the rule {theirs}, but the layer has {ours}; build the layer with the same rule"
-        stored, own = stored[len(names[0]) :], own[len(names[1]) :]
+        stored = stored[len(names[0]) :]
+        own = own[len(names[1]) :]
         # Loose enough for a checkpoint that was cast to a half type.
         if stored.shape == own.shape and torch.allclose(stored, own, atol=5e-3, rtol=0):
             return ""
@@ -322,7 +324,8 @@ class WaveletDenoiser(_Thresholds):
         chosen = options.resolve(
             {**self.settings, "rule": self.rule}, learned=options.Learned(filters, lam, a)
         )
-        sigma, lengths = _per_item("sigma", sigma, layout), _per_item("lengths", lengths, layout)
+        sigma = _per_item("sigma", sigma, layout)
+        lengths = _per_item("lengths", lengths, layout)
         return call.run(outcome, chosen, x, sigma, lengths)[0], layout
 
     def forward(self, x: Tensor, sigma: Values | None = None, lengths: Values | None = None) -> Tensor:
@@ -382,7 +385,8 @@ class AdaptiveDenoiser(torch.nn.Module):
         """A pickle of format 1 was made under other defaults, and keeps them."""
         super().__setstate__(state)
         if "_format" not in state:
-            self.options, self._format = dict(self.options), 2
+            self.options = dict(self.options)
+            self._format = 2
             if self.sigma is None:
                 self.options.setdefault("noise", "white")
             if self.options.get("channel_axis") is not None:
@@ -392,7 +396,8 @@ class AdaptiveDenoiser(torch.nn.Module):
         """There are none. Like `device` and `dtype`, this lets a model treat all its layers alike."""
 
     def forward(self, x: Tensor, sigma: Values | None = None, lengths: Values | None = None) -> Tensor:
-        x, sigma = checks.floating("x", x), self.sigma if sigma is None else sigma
+        x = checks.floating("x", x)
+        sigma = self.sigma if sigma is None else sigma
         chosen = options.resolve({"axes": -1, **self.options}, sigma, self.ensemble)
         layout = layout_of(chosen.recipe, tuple(x.shape))
         sigma = _per_item("sigma", sigma, layout)

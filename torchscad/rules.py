@@ -51,7 +51,9 @@ class Rule:
     def slope(self, r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         """∂h/∂r, taken from the left at a knot. By autograd, unless a subclass writes it out."""
         with modes.outside_inference():
-            r, lam, a = r.clone(), lam.clone(), a.clone()
+            r = r.clone()
+            lam = lam.clone()
+            a = a.clone()
             r = torch.broadcast_tensors(r, lam, a)[0].contiguous()
             # Adding 0·r keeps a generator that ignores r differentiable.
             return torch.func.grad(lambda u: (self.generator(u, lam, a) + 0 * u).sum())(r)
@@ -171,13 +173,15 @@ def _has_a_jump(rule: Rule) -> bool:
         lam, a = torch.tensor([1.0, rule.usual_a], dtype=torch.float64, device="cpu")
         edges = torch.linspace(1, 4 * rule.usual_a, 64, dtype=torch.float64, device="cpu")
         fractions = torch.linspace(0, 1, 65, dtype=torch.float64, device="cpu")
-        start, width = edges[:-1, None], edges[1] - edges[0]
+        start = edges[:-1, None]
+        width = edges[1] - edges[0]
         if (rule.generator(lam, lam, a) - lam).abs() > 1e-4:
             return True
         for _ in range(4):  # each interval closes in on its largest change
             r = start + width * fractions
             change, where = (rule.generator(r, lam, a) + 0 * r).diff().abs().max(1, keepdim=True)
-            start, width = r.gather(1, where), width / 64
+            start = r.gather(1, where)
+            width = width / 64
         return bool(change.max() > 1e-3)
 
 

@@ -53,7 +53,8 @@ def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:
             stacklevel=4,
         )
     elif recipe.axes is None and plan.transform.size <= 64 and not recipe.share and not modes.tracing():
-        n, longest = layout.shape[0], max(layout.full)
+        n = layout.shape[0]
+        longest = max(layout.full)
         if longest >= max(256, n * n):
             warnings.warn(
                 f"x has shape {layout.full}, and is denoised along its last axis, of only {n} samples; if "

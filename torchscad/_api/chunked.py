@@ -116,7 +116,8 @@ def denoise_chunked(
         checks.scalar_or_array(name, value)
         for name, value in (("sigma", sigma), ("lam", settings.lam), ("a", settings.a))
     )
-    lengths, noise = None if lengths is None else checks.integers("lengths", lengths), recipe.noise
+    lengths = None if lengths is None else checks.integers("lengths", lengths)
+    noise = recipe.noise
     if isinstance(noise, Measured):
         layout.beside("sample", sample := checks.array("sample", noise.sample))
     for box in tqdm(todo, "denoising", disable=not checks.flag("progress", progress)):

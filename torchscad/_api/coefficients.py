@@ -173,7 +173,8 @@ def select_thresholds(
     def detached_selection(value: Tensor) -> Tensor:
         return value if exact else value.detach()
 
-    exact, unit = checks.flag("through_selection", through_selection), column("sigma", sigma)
+    exact = checks.flag("through_selection", through_selection)
+    unit = column("sigma", sigma)
     given = None if a is None else column("a", a, rule.min_a, above=True)
     shape = None if given is None else float(a) if checks.is_number(a) else detached_selection(given)  # type: ignore[arg-type]
     bands = Bands.of(detached_selection(layout.to_rows(d)).flatten(1), [layout.size])

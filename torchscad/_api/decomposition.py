@@ -55,7 +55,8 @@ def _levels(coefficients: Any) -> list[list[Tensor]]:
 
 def _transform(approximation: Tensor, levels: list[list[Tensor]]) -> Transform:
     """One that gives these shapes. They tell the filters' length, which is all that is needed of those."""
-    dims, finest = len(levels[-1]).bit_length(), levels[-1][-1]
+    dims = len(levels[-1]).bit_length()
+    finest = levels[-1][-1]
     shapes = [tuple(band.shape) for level in levels for band in level]
     if min(map(len, shapes)) >= dims and min(finest.shape[-dims:]) > 0:
         length = 2 * (levels[-2][0].shape[-1] - (finest.shape[-1] - 1) // 2) if len(levels) > 1 else 2
@@ -103,16 +104,16 @@ def denoise_coefficients(
     >>> ptwt.waverec(coefficients, "sym4").shape
     torch.Size([8, 1000])
     """
-    recipe, levels = (
-        options.resolve({"rule": rule, "select": select, "lam": lam, "a": a}).recipe,
-        _levels(coefficients),
-    )
+    recipe = options.resolve({"rule": rule, "select": select, "lam": lam, "a": a}).recipe
+    levels = _levels(coefficients)
     if recipe.selector._clean() is not None:
         raise ValueError("select=Oracle(...) needs the signals, not their coefficients; use denoise")
     if not levels:
         return type(coefficients)(coefficients)  # type: ignore[call-arg]
-    transform, flat = _transform(coefficients[0], levels), [band for level in levels for band in level]
-    dims, definition = len(transform.shape), recipe.rule
+    transform = _transform(coefficients[0], levels)
+    flat = [band for level in levels for band in level]
+    dims = len(transform.shape)
+    definition = recipe.rule
     layout = Layout(tuple(flat[-1].shape), tuple(range(flat[-1].ndim - dims, flat[-1].ndim)))
     d = widen(torch.cat([layout.flatten_batch(band).flatten(1) for band in flat], 1))
 
@@ -133,7 +134,8 @@ def denoise_coefficients(
                 ratio, chosen = recipe.selector._select(
                     Problem(*known, definition, backend, Sharing(), a=fixed)
                 )
-                thresholds, shapes = ratio * unit, chosen if a is None else shapes
+                thresholds = ratio * unit
+                shapes = chosen if a is None else shapes
             d = d - backend.cut(bands, Shrinkage(definition, thresholds, shapes))
     pieces = zip(d.split(transform.grid.sizes, 1), flat, strict=True)
     shrunk = iter([narrowed(piece.reshape(band.shape), band.dtype) for piece, band in pieces])

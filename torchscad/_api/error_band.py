@@ -44,7 +44,8 @@ def _coloured(white: Tensor, fit: Report, planned: Planned) -> Tensor:
 def _drawn(fit: Report, planned: Planned, count: int, generator: torch.Generator | None) -> Tensor:
     """(count, rows, *shape): the result under fresh noise of the fitted model."""
     result = widen(fit.denoised)
-    source, shape = result.device if generator is None else generator.device, (count, *result.shape)
+    source = result.device if generator is None else generator.device
+    shape = (count, *result.shape)
     if isinstance(planned.plan.noise, noise.Poisson):
         rate = devices.with_all_operations(result.nan_to_num(0, 0, 0).clamp_min(0).to(source))
         if generator is not None and devices.on_host(rate) and source != rate.device:
@@ -57,7 +58,8 @@ def _drawn(fit: Report, planned: Planned, count: int, generator: torch.Generator
 
 def _behind_draws(options: Options, layout: Layout) -> Options:
     """The same options for an input that has one more axis in front."""
-    rank, recipe = len(layout.full), options.recipe
+    rank = len(layout.full)
+    recipe = options.recipe
     shifted = recipe._replace(
         axes=tuple(axis + 1 for axis in layout.axes),
         channel_axis=None if layout.channel_axis is None else layout.channel_axis + 1,
@@ -102,18 +104,17 @@ def error_band(
     """
     if not 0 < checks.number("confidence", confidence) < 1:
         raise ValueError(f"confidence must be above 0 and below 1, such as 0.95, got {confidence!r}")
-    draws, signals, chosen = (
-        checks.integer("draws", draws, 2),
-        checks.array("x", x),
-        resolve(options, sigma, ensemble),
-    )
+    draws = checks.integer("draws", draws, 2)
+    signals = checks.array("x", x)
+    chosen = resolve(options, sigma, ensemble)
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator or None, got {generator!r:.60}")
     if signals.is_complex():
         raise TypeError(f"x must be real, got {signals.dtype}; a band has no meaning for complex values")
     fit, planned = call.run(outcomes.report, chosen, signals, sigma, lengths)
     layout, plan, _ = planned
-    result, unit = widen(fit.denoised), divisor(column(fit.sigma, fit.denoised))
+    result = widen(fit.denoised)
+    unit = divisor(column(fit.sigma, fit.denoised))
     variance = (fit.sigma_map / unit).square().expand(result.shape)
 
     if plan.transform.level and layout.rows:
@@ -122,7 +123,8 @@ def error_band(
         counts = (
             None if lengths is None else layout.over_batch("lengths", checks.integers("lengths", lengths))
         )
-        variance, step = torch.zeros_like(result), max(1, _GROUP // result.numel())
+        variance = torch.zeros_like(result)
+        step = max(1, _GROUP // result.numel())
         for done in range(0, draws, step):
             fresh = _drawn(fit, planned, min(step, draws - done), generator)
             stacked = torch.stack([*map(layout.from_rows, fresh)])

@@ -23,7 +23,8 @@ class Footprint(NamedTuple):
 
 
 def of(transforms: tuple[Transform, ...], windows: int, spikes: int) -> Footprint:
-    size, coefficients = transforms[0].size, max([sum(each.grid.sizes) for each in transforms])
+    size = transforms[0].size
+    coefficients = max([sum(each.grid.sizes) for each in transforms])
     bands = (len(transforms[0].shares) + 20 * bool(windows)) * _FOR_A_BAND
     members = (2 * (len(transforms) - 1 + windows) + 26 * bool(windows)) * size
     survey = 24 * 2 ** len(transforms[0].shape) * size  # it takes a stationary transform of its own

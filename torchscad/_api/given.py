@@ -48,7 +48,8 @@ def _lengths(lengths: Any, x: Tensor, layout: Layout) -> Tensor:
             f"lengths needs 1-D signals, got signals of shape {layout.shape}; fill the padding with NaN and "
             "use nan_policy='omit'"
         )
-    values, most = checks.integers("lengths", lengths), layout.shape[0]
+    values = checks.integers("lengths", lengths)
+    most = layout.shape[0]
     if modes.free_to_read(values) and values.numel() and not 0 <= values.min() <= values.max() <= most:
         raise ValueError(f"lengths must be from 0 to {most}, got {int(values.min())} to {int(values.max())}")
     return layout.per_signal("lengths", devices.beside(values, x).clamp(0, most))
@@ -76,7 +77,8 @@ def gather(options: Options, x: Tensor, sigma: Any, lengths: Any, layout: Layout
         dtype = torch.promote_types(x.dtype, torch.float32)
         return layout.flatten_batch(layout.beside(name, devices.beside(signals, x, dtype)))
 
-    clean, sample = beside("clean", plan.selector._clean()), beside("sample", plan.noise._sample())
+    clean = beside("clean", plan.selector._clean())
+    sample = beside("sample", plan.noise._sample())
     if clean is not None and tuple(clean.shape[1:]) != layout.shape:
         raise ValueError(f"clean must have signals of shape {layout.shape}, got {tuple(clean.shape[1:])}")
     if sigma is not None:

@@ -19,10 +19,15 @@ class _Span(NamedTuple):
 
 def _in_memory(x: Tensor | np.ndarray) -> _Span:
     if isinstance(x, Tensor):
-        home, first = "cpu" if devices.on_host(x) else x.device, x.data_ptr()
-        width, strides = x.element_size(), [stride * x.element_size() for stride in x.stride()]
+        home = "cpu" if devices.on_host(x) else x.device
+        first = x.data_ptr()
+        width = x.element_size()
+        strides = [stride * x.element_size() for stride in x.stride()]
     else:
-        home, first, width, strides = "cpu", x.ctypes.data, x.itemsize, list(x.strides)
+        home = "cpu"
+        first = x.ctypes.data
+        width = x.itemsize
+        strides = list(x.strides)
     reach = [(n - 1) * stride for n, stride in zip(x.shape, strides, strict=True)]
     return _Span(home, first + sum(min(r, 0) for r in reach), first + sum(max(r, 0) for r in reach) + width)
 
@@ -33,7 +38,8 @@ def _in_files(x: Tensor | np.ndarray, span: _Span) -> list[_Span]:
         x = x.base  # type: ignore[assignment]
     if not isinstance(x, np.memmap) or x.filename is None or not os.path.exists(x.filename):
         return []
-    status, shift = os.stat(x.filename), x.offset - x.ctypes.data
+    status = os.stat(x.filename)
+    shift = x.offset - x.ctypes.data
     return [_Span((status.st_dev, status.st_ino), span.start + shift, span.stop + shift)]
 
 

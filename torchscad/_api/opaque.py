@@ -51,7 +51,8 @@ def run(outcome: Any, recipe: Recipe, x: Tensor, known: Given) -> Tensor:
     inputs = [
         (name, each) for name, each in zip(_INPUTS, (x, filters, *known), strict=True) if each is not None
     ]
-    names, tensors = tuple([name for name, _ in inputs]), [each for _, each in inputs]
+    names = tuple([name for name, _ in inputs])
+    tensors = [each for _, each in inputs]
     settings = encoding.encoded((outcome is outcomes.loss, _without_filters(recipe), names))
     return torch.ops.torchscad.call(settings, tensors, [modes.recorded(each) for each in tensors])[0]
 
@@ -97,7 +98,8 @@ def _forward(settings: str, tensors: list[Tensor], needed: list[bool]) -> tuple[
 
 def _traced_forward(settings: str, tensors: list[Tensor], needed: list[bool]) -> tuple[Tensor, Tensor]:
     is_loss, recipe, _ = encoding.decoded(settings)
-    x, layout = tensors[0], layout_of(recipe, tuple(tensors[0].shape))
+    x = tensors[0]
+    layout = layout_of(recipe, tuple(tensors[0].shape))
     ticket = torch.empty((), dtype=torch.int64, device="cpu")
     if is_loss:
         return x.new_empty(layout.rows, dtype=real_dtype(x.dtype)), ticket
@@ -129,7 +131,8 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Any, ...]:
     ticket, *tensors = ctx.saved_tensors
     if modes.recorded(*tensors):  # a second derivative is to follow, which no op can give
-        leaves, result = list(itertools.compress(tensors, ctx.needed)), _eagerly(ctx.settings, tensors)
+        leaves = list(itertools.compress(tensors, ctx.needed))
+        result = _eagerly(ctx.settings, tensors)
         found = iter(torch.autograd.grad(result, leaves, grad, create_graph=True, materialize_grads=True))
     else:
         found = iter(torch.ops.torchscad.call_gradients(ctx.settings, tensors, ctx.needed, ticket, grad))

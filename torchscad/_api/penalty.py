@@ -28,13 +28,15 @@ def narrow(result: Tensor, like: Tensor) -> Tensor:
 
 def _solve(y: Tensor, slope: Tensor, bend: Tensor | float, derivatives: int) -> Tensor:
     """The angle φ = πs at which slope·φ + bend·sin²(φ/2) = y. So many of its derivatives are right."""
-    rise, half = slope.detach(), bend.detach() / 2 if isinstance(bend, Tensor) else bend / 2
+    rise = slope.detach()
+    half = bend.detach() / 2 if isinstance(bend, Tensor) else bend / 2
     # The curve is symmetric about its middle, so the angle is found from the nearer end.
     rest = math.pi * rise + 2 * half - y.detach()
     near = torch.minimum(y.detach(), rest).relu_()
     # With 2s² for sin²(πs/2) it is a quadratic, from whose root Newton's steps never overshoot.
     angle = (near * (4 / math.pi**2 * half)).add_(rise.square() / 4).relu_().sqrt_().add_(rise / 2)
-    angle, target = near / angle, near.sub_(half)
+    angle = near / angle
+    target = near.sub_(half)
     few, many = _STEPS[y.dtype]
     for _ in range(many if isinstance(half, Tensor) or half < 0 else few):
         shortfall = torch.addcmul(target, angle, -rise).add_(angle.cos().mul_(half))
@@ -66,7 +68,8 @@ def penalty(theta: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
 
 def _checked_step(step: Value, a: Value, w: Tensor, shape: Tensor) -> Tensor:
     """`shape` is `a` as a tensor. On a device a step that is too large gives NaN, as reading would stall."""
-    steps, limits = checks.parameter("step", step, w), 1 + 2 / math.pi * (shape - 1)
+    steps = checks.parameter("step", step, w)
+    limits = 1 + 2 / math.pi * (shape - 1)
     checks.broadcast(a=shape, step=steps)
     wrong = []
     if checks.is_number(step) and checks.is_number(a):
@@ -96,7 +99,8 @@ def prox(w: Tensor, lam: Value, a: Value = 3.0, step: Value = 1.0) -> Tensor:
     w, lam, shape = checked(SmoothSCAD(), w, lam, a, "w")
     steps = _checked_step(step, a, w, shape)
     checks.broadcast(w=w, lam=lam, a=shape, step=steps)
-    wide, (inside, t) = widen(w), in_units_of_lam(w, lam, shape)
+    wide = widen(w)
+    (inside, t) = in_units_of_lam(w, lam, shape)
     bend = 1 - (steps if not checks.is_number(step) else float(step))
     angle = _solve((t - steps).clamp_min(0), (shape - 1) / math.pi, bend, 2)
     cut = formulas.phase(wide, wide.abs()) * (steps * lam * (angle / 2).cos().square())

@@ -70,7 +70,8 @@ def _windows(recipe: Recipe, shape: tuple[int, ...]) -> tuple[int, ...]:
 def _sharing(recipe: Recipe, layout: Layout) -> Sharing:
     if not recipe.share:
         return Sharing()
-    axes, order = checks.axes("share", recipe.share, len(layout.full)), layout.row_axes
+    axes = checks.axes("share", recipe.share, len(layout.full))
+    order = layout.row_axes
     if any(axis in layout.axes for axis in axes):
         raise ValueError(
             f"share must name batch axes, here of {tuple(layout.batch_axes)}, got {recipe.share}, and the "
@@ -104,7 +105,8 @@ def _build(recipe: Recipe, full: tuple[int, ...]) -> Planned:
         )
     shape = tuple([int(n) for n in layout.shape])
     recipe.noise._check(shape)
-    transforms, windows = _transforms(recipe, shape), _windows(recipe, shape)
+    transforms = _transforms(recipe, shape)
+    windows = _windows(recipe, shape)
     lengths = [each.length for each in transforms]
     lead = lengths.index(max(lengths))
     members: list[Member] = [Wavelet(each, number == lead) for number, each in enumerate(transforms)]

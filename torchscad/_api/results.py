@@ -107,7 +107,8 @@ class _Result(Generic[A]):
 
 def _constant_map(sigma: Any, shape: tuple[int, ...]) -> Any:
     """For a pickle of format 1, which kept no axes: the batch's are taken to be the first that fit."""
-    remaining, reduced = list(sigma.shape), []
+    remaining = list(sigma.shape)
+    reduced = []
     for n in shape:
         reduced.append(remaining.pop(0) if remaining[:1] == [n] else 1)
     sigma = sigma.reshape(reduced)
@@ -117,7 +118,8 @@ def _constant_map(sigma: Any, shape: tuple[int, ...]) -> Any:
 def _surveyed(samples: Tensor, weight: Tensor) -> dict[str, Tensor]:
     if not has_values(samples):
         return {}
-    backend, step = choose(Needs(SmoothSCAD()), samples).backend, max(1, _SURVEYED // samples[0].numel())
+    backend = choose(Needs(SmoothSCAD()), samples).backend
+    step = max(1, _SURVEYED // samples[0].numel())
     with without_autocast(samples):
         parts = [
             by_sample(x, SampleMaps(weight=own.expand(x.shape)), backend)[1]

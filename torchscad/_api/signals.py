@@ -163,10 +163,8 @@ def estimate_sigma(x: Tensor | ArrayLike, *, wavelet: Wavelet = "sym4", axes: Ax
     >>> estimate_sigma(torch.randn(8, 1000)).shape
     torch.Size([8])
     """
-    signals, chosen = (
-        checks.array("x", x),
-        options.resolve({"wavelet": wavelet, "axes": axes, "noise": "white"}),
-    )
+    signals = checks.array("x", x)
+    chosen = options.resolve({"wavelet": wavelet, "axes": axes, "noise": "white"})
     planned = plan_for(chosen.recipe, tuple(signals.shape))
     layout, plan, _ = planned
     if plan.transform.level == 0 or layout.rows == 0:
@@ -207,7 +205,8 @@ def backend_for(
     >>> backend_for(torch.randn(8, 1000), rule="soft") == "torch"
     True
     """
-    signals, chosen = checks.array("x", x), options.resolve(settings, sigma, ensemble)
+    signals = checks.array("x", x)
+    chosen = options.resolve(settings, sigma, ensemble)
     planned = plan_for(chosen.recipe, tuple(signals.shape))
     layout, plan, _ = planned
     backend, reason, _ = tiles.backend_of(

@@ -79,7 +79,8 @@ def operations(kernels: Kernels) -> dict[str, Operation]:
     def remove_backward(
         own: Transform, source_dtype: str, in_gain: bool, grad: Tensor, *saved: Any
     ) -> Tensors:
-        in_cut, sign = down(own, grad, adjoint=True)[0], -1 if source_dtype else 1
+        in_cut = down(own, grad, adjoint=True)[0]
+        sign = -1 if source_dtype else 1
         return [*cut.backward(own.grid, sign, in_gain, in_cut, *saved), grad if source_dtype else None]
 
     return {

@@ -69,7 +69,9 @@ class Recorded(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
-        operation, needed, saved = ctx.operation, ctx.needs_input_grad[2:], ctx.saved_tensors
+        operation = ctx.operation
+        needed = ctx.needs_input_grad[2:]
+        saved = ctx.saved_tensors
         if grad is None:
             return (None,) * len(ctx.needs_input_grad)
         if not torch.is_grad_enabled() and modes.reverse_only(grad):

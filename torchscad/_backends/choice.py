@@ -133,7 +133,8 @@ _AGAINST = {"triton": _against_triton, "numba": _against_numba}
 
 
 def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
-    wanted, is_plain = _wanted(), modes.reverse_only(x, *others)
+    wanted = _wanted()
+    is_plain = modes.reverse_only(x, *others)
     is_concrete = is_plain and not modes.recorded(x, *others)
     if wanted and wanted not in NAMES:
         raise ValueError(f"TORCHSCAD_BACKEND must be unset or one of {', '.join(NAMES)}, got {wanted!r}")

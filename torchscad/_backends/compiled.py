@@ -38,7 +38,8 @@ class CompiledBackend(TorchBackend):
     _recorded = staticmethod(modes.recorded)
 
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
-        centred, grid = less_mean(x) if transform.needs_mean else x, transform.grid
+        centred = less_mean(x) if transform.needs_mean else x
+        grid = transform.grid
         details, *work = self._run("analyse", (transform, NAMES[centred.dtype]), centred)
         return Analysis(grid, (details,), transform, x, *work)
 

@@ -85,7 +85,8 @@ def _analyse(backend: Backend, setup: Setup) -> list[Tensor]:
 
 
 def _measure(backend: Backend, setup: Setup) -> list[Tensor]:
-    x, scale = _noise(setup, _ROWS, *setup.transform.shape), _parameters(setup, 1)[0]
+    x = _noise(setup, _ROWS, *setup.transform.shape)
+    scale = _parameters(setup, 1)[0]
     x[0, x.shape[1] // 2 :] = 0  # silence calls for the second look
     bands = _analysed(setup, x)
     # The gradient is taken in a factor, since among equal coefficients any may carry the median's.
@@ -96,7 +97,8 @@ def _measure(backend: Backend, setup: Setup) -> list[Tensor]:
 
 
 def _remove(backend: Backend, setup: Setup) -> list[Tensor]:
-    x, (lam, a) = _signals(setup) - 9, _parameters(setup, len(setup.transform.shares))
+    x = _signals(setup) - 9
+    (lam, a) = _parameters(setup, len(setup.transform.shares))
     bands = _analysed(setup, x)
     return [backend.remove(bands, Shrinkage(_RULE, lam, a), x), *bands.stored, lam, a]
 
@@ -118,7 +120,8 @@ def _screen(backend: Backend, setup: Setup) -> list[Tensor]:
 
 
 def _average(backend: Backend, setup: Setup) -> list[Tensor]:
-    counts, gains = _count(_PLAIN, setup)[0], _noise(setup, BINS, 12) / 100
+    counts = _count(_PLAIN, setup)[0]
+    gains = _noise(setup, BINS, 12) / 100
     return [backend.average(counts, gains[0].abs(), gains, gains[1])]
 
 
@@ -133,7 +136,8 @@ def _descend(backend: Backend, setup: Setup) -> list[Tensor]:
 
 
 def _cut(backend: Backend, setup: Setup) -> list[Tensor]:
-    bands, (lam, a) = _bands(setup), _parameters(setup, 2)
+    bands = _bands(setup)
+    (lam, a) = _parameters(setup, 2)
     return [backend.cut(bands, Shrinkage(_RULE, lam, a)), *bands.stored, lam, a]
 
 
@@ -144,13 +148,15 @@ def _spectra(backend: Backend, setup: Setup) -> list[Tensor]:
 
 def _remove_frames(backend: Backend, setup: Setup) -> list[Tensor]:
     spectra = torch.view_as_complex(_spectra(_PLAIN, setup)[0])
-    moduli, slow = _FRAMING.moduli(spectra), _noise(setup, _ROWS, _FRAMING.size)
+    moduli = _FRAMING.moduli(spectra)
+    slow = _noise(setup, _ROWS, _FRAMING.size)
     lam, a = (each.detach() for each in _parameters(setup, len(moduli.grid.sizes)))
     return [backend.remove_frames(_FRAMING, spectra, moduli, Shrinkage(_RULE, lam, a), slow)]
 
 
 def _slopes(backend: Backend, setup: Setup) -> list[Tensor]:
-    bands, (lam, a) = _bands(setup), _parameters(setup, 2)
+    bands = _bands(setup)
+    (lam, a) = _parameters(setup, 2)
     return [backend.slopes(bands, Shrinkage(_RULE, lam, a), None, lam.detach() / 4), *bands.stored, lam, a]
 
 
@@ -160,12 +166,14 @@ def _blend(backend: Backend, setup: Setup) -> list[Tensor]:
 
 
 def _shrink(backend: Backend, setup: Setup) -> list[Tensor]:
-    d, (lam, a) = _leaf(setup, _noise(setup, _ROWS, 2500).to(setup.dtype)), _parameters(setup, 1)
+    d = _leaf(setup, _noise(setup, _ROWS, 2500).to(setup.dtype))
+    (lam, a) = _parameters(setup, 1)
     return [backend.shrink(_RULE, d, lam, a), d, lam, a]
 
 
 def _sure(backend: Backend, setup: Setup) -> list[Tensor]:
-    d, (lam, a) = _leaf(setup, _noise(setup, _ROWS, 2500).to(setup.dtype)), _parameters(setup, 1)
+    d = _leaf(setup, _noise(setup, _ROWS, 2500).to(setup.dtype))
+    (lam, a) = _parameters(setup, 1)
     return [backend.sure(_RULE, d, lam, a, 0.9 * lam.detach(), [1], 0.1), d, lam, a]
 
 

@@ -54,13 +54,17 @@ class Route(NamedTuple):
 
 @cached_tensors
 def route(transform: Transform) -> Route:
-    grid, shape, levels = transform.grid, list(transform.shape), []
+    grid = transform.grid
+    shape = list(transform.shape)
+    levels = []
     starts = [0, *itertools.accumulate(grid.sizes)]
     slots = [0, *itertools.accumulate(grid.sizes[:: -grid.per_level][:3])]
     for j in range(transform.level):
-        first, steps = (transform.level - 1 - j) * grid.per_level, []
+        first = (transform.level - 1 - j) * grid.per_level
+        steps = []
         for done, axis in enumerate(_AXES[len(shape)]):
-            outer, inner = 2**done * math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+            outer = 2**done * math.prod(shape[:axis])
+            inner = math.prod(shape[axis + 1 :])
             steps.append(
                 Step(outer, shape[axis], grid.shapes[first][axis], inner, 2**j if transform.stationary else 1)
             )

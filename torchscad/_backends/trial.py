@@ -90,7 +90,8 @@ def passes(name: str, settings: tuple[Any, ...], first: Tensor, backward: bool =
         return not verdict
     if _state.is_trying:
         return True
-    subject, dtype = settings[0] if settings else None, first.dtype
+    subject = settings[0] if settings else None
+    dtype = first.dtype
     kind: Any = None
     if isinstance(subject, Transform):
         kind = len(subject.shape), subject.stationary, subject.size > MOST, subject.length, subject.mode

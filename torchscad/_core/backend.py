@@ -100,7 +100,7 @@ class Backend(Protocol):
         """`slopes` with no smoothing, and the gradient that smoothing over `BANDWIDTH`·σ gives."""
 
     def blend(self, removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
-        """The weights with the least SURE for (rows, members, samples). `divergence` is in units of `unit`²."""
+        """The weights with the least SURE for (rows, members, samples). `divergence` is in `unit`²."""
 
     def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         """ρ(d), for tensors that broadcast."""

@@ -55,7 +55,7 @@ def cached_tensors(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
 
 
 def cached_tensors_if_small(size: Callable[..., int]) -> Callable[[Callable[[*Ts], T]], Callable[[*Ts], T]]:
-    """`cached_tensors`, for a constant that grows with the input. `size` counts its elements from the arguments."""
+    """`cached_tensors`, for one that grows with the input. `size` counts its elements from the arguments."""
 
     def decorate(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
         stored = cached_tensors(build)

@@ -19,7 +19,8 @@ def _responses(filters: Filters, level: int, frequencies: Tensor) -> Tensor:
     """The squared gains of each level's low-pass and high-pass cascade, from coarse to fine."""
     taps = as_tensor(filters, frequencies)
     places = torch.arange(taps.shape[1], dtype=taps.dtype, device=taps.device)[:, None]
-    levels, before = [], torch.ones_like(frequencies)
+    levels = []
+    before = torch.ones_like(frequencies)
     for j in range(level):
         angles = places * (frequencies * 2**j % (2 * math.pi))
         levels.append(before * ((taps @ angles.cos()).square() + (taps @ angles.sin()).square()) / 2)
@@ -93,6 +94,7 @@ def to_frames(
     # The approximation is taken to be as noisy as the coarsest band.
     shared = torch.cat([details[:1] + responses[:1, 0], details[1:]]) @ inside
     # The approximation is all slow. The bands share the rest, exactly: SURE magnifies any error here.
-    slow, shares = details @ below(edges[0]) / details.sum(1), constant(source.shares, bins.dtype, device)
+    slow = details @ below(edges[0]) / details.sum(1)
+    shares = constant(source.shares, bins.dtype, device)
     slow = slow * (((2 * edges[0] - 1) / length - source.shares[0]) / (slow * shares).sum())
     return (shared / shared.sum(0)).to(dtype), slow.to(dtype)

@@ -76,8 +76,10 @@ def size_of(transform: Transform, band: int) -> int:
 
 def places(transform: Transform, band: int, index: Any) -> Any:
     """Where in a row the measured coefficients with these numbers lie."""
-    grid, box = transform.grid, transform.interior(band)
-    stored, observed = grid.shapes[band], grid.observed(band)
+    grid = transform.grid
+    box = transform.interior(band)
+    stored = grid.shapes[band]
+    observed = grid.observed(band)
     found = sum(grid.sizes[:band])
     for axis, (start, count) in enumerate(box):
         along = index // math.prod([n for _, n in box[axis + 1 :]]) % count

@@ -59,12 +59,14 @@ class Search(NamedTuple):
         return not isinstance(self.lam_max, Tensor) and not isinstance(self.a_max, Tensor)
 
     def lam(self, place: Tensor) -> Tensor:
-        low, high = self.lam_min / (self.lam_min + KNEE), self.lam_max / (self.lam_max + KNEE)
+        low = self.lam_min / (self.lam_min + KNEE)
+        high = self.lam_max / (self.lam_max + KNEE)
         warped = place * ((high - low) / (GRID[0] - 1)) + low
         return (KNEE * warped / (1 - warped)).clamp(self.lam_min, self.lam_max)  # type: ignore[arg-type]
 
     def a(self, place: Tensor) -> Tensor:
-        low, high = self.a_min - self.rule.min_a, self.a_max - self.rule.min_a
+        low = self.a_min - self.rule.min_a
+        high = self.a_max - self.rule.min_a
         a = self.rule.min_a + low * (high / low) ** (place / (GRID[1] - 1))
         return a.clamp(self.a_min, self.a_max)  # type: ignore[arg-type]
 
@@ -75,7 +77,8 @@ class Search(NamedTuple):
         the prior, and the scale of the error function.
         """
         lam_min, lam_max, a_min, a_max = map(float, (self.lam_min, self.lam_max, self.a_min, self.a_max))
-        low, high = lam_min / (lam_min + KNEE), lam_max / (lam_max + KNEE)
+        low = lam_min / (lam_min + KNEE)
+        high = lam_max / (lam_max + KNEE)
         lams = low, (high - low) / (GRID[0] - 1), lam_min, lam_max
         shapes = math.log((a_min - 1) / 4), math.log((a_max - 1) / (a_min - 1)) / (GRID[1] - 1), a_min, a_max
         return *lams, *shapes, self.prior, math.sqrt(0.5) / self.bandwidth

@@ -194,16 +194,21 @@ def _inner_spans(
     n: int, length: int, level: int, mode: str, stationary: bool, fewest: int
 ) -> list[tuple[int, int, int]]:
     """For each level from the finest, along one axis: its interior's start and length, and its own length."""
-    spans, first, last = [], 0, n - 1
+    spans = []
+    first = 0
+    last = n - 1
     before = length // 2 - 1 if stationary or mode == "periodization" else length - 2
     after = length - 1 - before  # a coefficient's taps reach this far to either side of its place
     is_circle = mode in ("periodic", "periodization")
     for j in range(level):
         if stationary:
-            first, last = first + (before << j), last - (after << j)
+            first = first + (before << j)
+            last = last - (after << j)
         else:
             is_circle = is_circle and (n % 2 == 0 if mode == "periodization" else j == 0)
-            first, last, n = (first + before + 1) // 2, (last - after) // 2, halved(n, length, mode)
+            first = (first + before + 1) // 2
+            last = (last - after) // 2
+            n = halved(n, length, mode)
         count = n if is_circle else min(n, max(last - first + 1, min((n + 1) // 2, fewest), 4))
         spans.append((min(max((first + last + 1 - count) // 2, 0), n - count), count, n))
     return spans
@@ -215,7 +220,8 @@ def _interiors(
 ) -> tuple[Box, ...]:
     fewest = max(shape) if stationary else _FEWEST[len(shape)]
     along = [_inner_spans(n, length, level, mode, stationary, fewest) for n in shape]
-    harmless, boxes = _HARMLESS[mode in ("constant", "zero")], []
+    harmless = _HARMLESS[mode in ("constant", "zero")]
+    boxes = []
     for j in range(level - 1, -1, -1):
         spans = [each[j] for each in along]
         is_whole = math.prod([count / n for _, count, n in spans]) >= 1 - harmless

@@ -31,13 +31,16 @@ class _Found(Undo):
         local = self.before.given.sigma if self.sample_noise is None else self.sample_noise.sigma
         if local is None:
             return sigma
-        x, channels = self.before.x, self.plan.channels
+        x = self.before.x
+        channels = self.plan.channels
         expected = local if local.ndim == 1 else split_sigma(local, self.before.maps.weight)[0]
         factor = pool_sigma(sigma.flatten(), channels) / divisor(pool_sigma(expected, channels))
         return (column(local, x) if local.ndim == 1 else local) * column(factor, x)
 
     def findings(self, found: Findings) -> Findings:
-        x, given, maps = self.before.x, self.before.given, self.before.maps
+        x = self.before.x
+        given = self.before.given
+        maps = self.before.maps
         if given.sigma is not None and given.sigma.ndim > 1:
             return found
         seen = {} if self.sample_noise is None else self.sample_noise.findings
@@ -59,10 +62,8 @@ def find(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]
     sample_noise = (
         plan.noise._by_sample(x, maps, plan.channels, finest, backend) if given.sigma is None else None
     )
-    local, undo = (
-        given.sigma if sample_noise is None else sample_noise.sigma,
-        _Found(plan, signals, sample_noise, backend),
-    )
+    local = given.sigma if sample_noise is None else sample_noise.sigma
+    undo = _Found(plan, signals, sample_noise, backend)
     if local is None or local.ndim == 1:
         return Signals(x, given, maps, sample_noise, first), undo
     return Signals(x, given, replaced(maps, sigma=local), sample_noise), undo

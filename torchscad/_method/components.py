@@ -65,9 +65,11 @@ def _directions(group: _Group, backend: Backend) -> Tensor:
     channels, n = z.shape[1:]
     basis = _leading_space(z) if min(channels, n) > _EXACT else None
     z = z if basis is None else basis.mH @ z
-    count, is_wide = min(_MOST, channels - 1, n), z.shape[1] <= n
+    count = min(_MOST, channels - 1, n)
+    is_wide = z.shape[1] <= n
     variances, vectors = torch.linalg.eigh(z @ z.mH if is_wide else z.mH @ z)  # the smaller Gram matrix
-    variances, vectors = variances[:, -count:].flip(1), vectors[..., -count:].flip(2)
+    variances = variances[:, -count:].flip(1)
+    vectors = vectors[..., -count:].flip(2)
     vectors = vectors if is_wide else z @ vectors / divisor(variances).sqrt()[:, None]
     vectors = vectors if basis is None else basis @ vectors
     is_kept = (
@@ -85,7 +87,8 @@ def _with_shared_noise(
 
     `variance` is that of independent noise, in the components and then in what they leave. Its sum stays.
     """
-    full, count = plan.transform, vectors.shape[2]
+    full = plan.transform
+    count = vectors.shape[2]
     transform = Transform(full.filters, full.shape, 2, full.mode)
     shown = BandStatistics.of(transform, rows.x.detach(), rows.maps, backend).by_level(2).square()
     shown = shown.view(*variance.shape[:2], 2)
@@ -113,7 +116,9 @@ def _together(
     """What is removed, and each channel's share of the covariance of that with the noise."""
     z, variance, gain, weight, samples = group
     groups, channels, n = z.shape
-    count, shares, components = vectors.shape[2], power(vectors), matmul(vectors.mH, z)
+    count = vectors.shape[2]
+    shares = power(vectors)
+    components = matmul(vectors.mH, z)
 
     def as_rows(of_components: Tensor, of_channels: Tensor) -> Tensor:
         return torch.cat([of_components, of_channels], 1).reshape(-1, *plan.transform.shape)
@@ -130,10 +135,8 @@ def _together(
         variance = _with_shared_noise(plan, rows, variance, vectors, samples, backend)
     rows = replaced(rows, given=Given(band_sigma=root(variance.flatten(0, 1))))
     removal = remove(replaced(plan, sharing=Sharing()), rows)
-    removed, divergence = (
-        removal.removed.reshape(groups, -1, n),
-        removal.divergence.sum(1).view(groups, -1, 1),
-    )
+    removed = removal.removed.reshape(groups, -1, n)
+    divergence = removal.divergence.sum(1).view(groups, -1, 1)
 
     # The directions were fitted to the noise too, which passes on this much of it.
     kept = shares.sum((1, 2))[:, None]
@@ -163,7 +166,9 @@ def blend(
     def grouped(rows: Tensor) -> Tensor:
         return rows.reshape(-1, plan.related, rows.shape[1:].numel())
 
-    x, removed, maps = grouped(widen(signals.x)), grouped(apart.removed), signals.maps
+    x = grouped(widen(signals.x))
+    removed = grouped(apart.removed)
+    maps = signals.maps
     gain = None if maps.gain is None else grouped(maps.gain).nan_to_num(1)
     weight = None if maps.weight is None else grouped(maps.weight)
     sigma = grouped(noise_level.overall(plan.transform, noise.sigma.detach())[:, None])
@@ -178,7 +183,8 @@ def blend(
     def scaled(values: Tensor) -> Tensor:
         return torch.where(takes_part, values, 0) / unit
 
-    z, limit = scaled(x - x[..., :1]), math.sqrt(span.max / x.shape[1:].numel()) / 4
+    z = scaled(x - x[..., :1])
+    limit = math.sqrt(span.max / x.shape[1:].numel()) / 4
     z = z - _mean(z, weight)[..., None]
     takes_part = takes_part & (z.detach().abs().amax(2, keepdim=True) < limit)  # its squares must be finite
     samples = torch.full_like(unit[:, 0], x.shape[2]) if weight is None else weight.sum(2).mean(1, True)
@@ -188,13 +194,12 @@ def blend(
     joint, joint_stein = _together(plan, group, vectors, remove, backend)
 
     # Both are scored with the same σ. SURE is then a parabola in the weight.
-    own, divergence = scaled(removed), grouped(apart.divergence.sum(1, keepdim=True))
+    own = scaled(removed)
+    divergence = grouped(apart.divergence.sum(1, keepdim=True))
     change = torch.where(takes_part, joint - own, 0)
     gained = torch.where(takes_part, joint_stein[..., None] - scaled(scaled(divergence)), 0)
-    slope, curve = (
-        parts(x) * gained[..., 0] - _mean((own.conj() * change).real, weight),
-        _mean(power(change), weight),
-    )
+    slope = parts(x) * gained[..., 0] - _mean((own.conj() * change).real, weight)
+    curve = _mean(power(change), weight)
     share = _weights(plan.detached_selection(slope), plan.detached_selection(curve), samples, vectors)[
         ..., None
     ]

@@ -11,7 +11,9 @@ from .types import Plan, Signals, Undo
 
 class _ToCounts(Undo):
     def __init__(self, model: Poisson, before: Signals) -> None:
-        self.model, self.x, self.weight = model, before.x, before.maps.weight
+        self.model = model
+        self.x = before.x
+        self.weight = before.maps.weight
 
     def signals(self, denoised: Tensor) -> Tensor:
         return narrowed(self.model._restore(denoised, self.x, self.weight), self.x.dtype)

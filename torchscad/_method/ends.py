@@ -23,9 +23,11 @@ def _slope(end: Tensor, most: Tensor) -> Tensor:
     index = torch.arange(end.shape[1], dtype=most.dtype, device=end.device)
     count = torch.stack([torch.minimum((most * share).floor().clamp_min(8), most) for share in _SHARES], 1)
     inside = index < count
-    time, end = (index - (count - 1) / 2) * inside, (end - end[:, :1])[:, None] * inside
+    time = (index - (count - 1) / 2) * inside
+    end = (end - end[:, :1])[:, None] * inside
     unit = unit_for(end.detach().abs().amax((1, 2), keepdim=True))
-    end, moment = end / unit, time.square().sum(2, keepdim=True)
+    end = end / unit
+    moment = time.square().sum(2, keepdim=True)
     slope = (end * time).sum(2, keepdim=True) / moment
     misfit = power((end - end.sum(2, keepdim=True) / count - slope * time) * inside).sum(2, keepdim=True)
     doubt = misfit / (count - 2) / moment
@@ -45,9 +47,13 @@ def level_out(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, 
     """Take off the parabola that has the signal's own slopes at its ends."""
     if not plan.smooth_ends:
         return None
-    n, lengths, dtype = int(signals.x.shape[1]), signals.given.lengths, real_dtype(signals.x.dtype)
-    x, bridges = clipped(widen(signals.x), torch.finfo(dtype).max / (4 * n)), signals.maps.bridges
-    index, known = torch.arange(n, device=x.device), torch.ones_like(x, dtype=torch.bool)
+    n = int(signals.x.shape[1])
+    lengths = signals.given.lengths
+    dtype = real_dtype(signals.x.dtype)
+    x = clipped(widen(signals.x), torch.finfo(dtype).max / (4 * n))
+    bridges = signals.maps.bridges
+    index = torch.arange(n, device=x.device)
+    known = torch.ones_like(x, dtype=torch.bool)
     known = known if lengths is None else ~padding(x, lengths)
     known = known if bridges is None else known & ~bridges.missing
     last = (index * known).amax(1, keepdim=True)

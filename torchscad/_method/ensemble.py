@@ -51,15 +51,19 @@ def finish(setting: Setting, lead: Removal) -> Blend:
     )
     risk_penalties = vetoes.added_to(risk_penalties, setting, removed, lead)
 
-    flat, weight = plan.detached_selection(removed.flatten(2)), signals.maps.weight
+    flat = plan.detached_selection(removed.flatten(2))
+    weight = signals.maps.weight
     samples: Tensor | int = flat.shape[2]
     if weight is not None:
-        flat, samples = flat * weight.flatten(1)[:, None].sqrt(), weight.flatten(1).sum(1, True)
+        flat = flat * weight.flatten(1)[:, None].sqrt()
+        samples = weight.flatten(1).sum(1, True)
     if flat.is_complex():
-        flat, samples = torch.view_as_real(flat).flatten(2), 2 * samples
+        flat = torch.view_as_real(flat).flatten(2)
+        samples = 2 * samples
     weights = backend.blend(flat, divergence[:, 0] * samples - risk_penalties / 2, unit)
 
-    parts, columns = removed.unbind(1), weights[(..., *[None] * (removed.ndim - 2))].unbind(1)
+    parts = removed.unbind(1)
+    columns = weights[(..., *[None] * (removed.ndim - 2))].unbind(1)
     blended = parts[0] * columns[0]
     for part, share in zip(parts[1:], columns[1:], strict=True):
         blended = torch.addcmul(blended, part, share)

@@ -33,10 +33,13 @@ def _interpolate(x: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
 
 def fill(x: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
     """Bridge gaps by straight lines: along the last axis, then the others where whole lines are gone."""
-    x, known, spans = torch.where(missing, 0, x), ~missing, []
+    x = torch.where(missing, 0, x)
+    known = ~missing
+    spans = []
     for dim in range(-1, -missing.ndim, -1):
         x, span = _interpolate(x.movedim(dim, -1), known.movedim(dim, -1))
-        x, known = x.movedim(-1, dim), (span <= x.shape[-1]).movedim(-1, dim)
+        known = (span <= x.shape[-1]).movedim(-1, dim)
+        x = x.movedim(-1, dim)
         spans.append(span)
     return x, spans[0]
 
@@ -56,7 +59,8 @@ def _bridge(
     x: Tensor, missing: Tensor, weight: Tensor | None, channels: int
 ) -> tuple[Tensor, Tensor, Bridges]:
     """The bridged signals; their weight, which is 0 in long gaps; and what the bridges do to white noise."""
-    dtype, shape = real_dtype(x.dtype), tuple([int(n) for n in x.shape[1:]])
+    dtype = real_dtype(x.dtype)
+    shape = tuple([int(n) for n in x.shape[1:]])
     noise = _made_up_noise((channels, *shape), dtype, x.device)
     whole = noise.repeat(x.shape[0] // channels, *[1] * len(shape))
     bridged, span = fill(whole, missing)
@@ -103,10 +107,12 @@ def _with_sigma(given: Given, fill_in: Callable[[Tensor], Tensor]) -> Given:
 
 
 def mirror_padding(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    x, lengths = signals.x, signals.given.lengths
+    x = signals.x
+    lengths = signals.given.lengths
     if lengths is None:
         return None
-    beyond, given = padding(x, lengths), _with_sigma(signals.given, lambda sigma: mirrored(sigma, lengths))
+    beyond = padding(x, lengths)
+    given = _with_sigma(signals.given, lambda sigma: mirrored(sigma, lengths))
     maps = SampleMaps(weight=unless_empty((~beyond).to(real_dtype(x.dtype))))
     return Signals(mirrored(x, lengths), given, maps), _PutBack(x, beyond)
 

@@ -27,7 +27,8 @@ def _mirror(low: Tensor) -> Tensor:
 
 def angles_of(taps: Taps) -> tuple[float, ...]:
     """The angles that give these taps, found by undoing one rotation at a time."""
-    low, angles = torch.tensor(taps[0], dtype=torch.float64, device="cpu"), []
+    low = torch.tensor(taps[0], dtype=torch.float64, device="cpu")
+    angles = []
     while len(low) > 2:
         high = _mirror(low)
         # The rotation that clears the last two taps, in the least-squares sense.

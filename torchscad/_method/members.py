@@ -37,20 +37,24 @@ def choose(
         )
 
     # Each bin's centre stands for the coefficients in it.
-    sizes, rows = [scan.BINS] * a.shape[1], a.shape[0]
+    sizes = [scan.BINS] * a.shape[1]
+    rows = a.shape[0]
     grid = Grid(((scan.BINS,),) * len(sizes), (1.0,) * len(sizes), (0,), 1, bands.parts, True)
     centres = Bands(grid, (scan.repeated_centres(len(sizes), a.dtype, a.device).expand(rows, -1),))
-    rule, width = Shrinkage(plan.rule, ratio, a), problem.spread(selector.bandwidth)
+    rule = Shrinkage(plan.rule, ratio, a)
+    width = problem.spread(selector.bandwidth)
     slopes = [backend.slopes(centres, rule, Bands.of(each.flatten(1), sizes), width) for each in counts]
     stacked = slopes[0][:, None] if len(slopes) == 1 else torch.stack(slopes, 1)
     return Shrinkage(plan.rule, ratio * sigma, a, places.gain), stacked
 
 
 def shrink_bands(bands: Analysis, places: CoefficientMaps, sigma: Tensor, setting: Setting) -> Removal:
-    (plan, signals, _, unit, backend), transform = setting, bands.transform
+    (plan, signals, _, unit, backend) = setting
+    transform = bands.transform
     scored = risk.scored(transform, places, signals.maps, backend)
     shrinkage, slopes = choose(bands, sigma, places, scored, SELECTOR, setting)
-    relative, bridges = plan.detached_selection(sigma) / unit, signals.maps.bridges
+    relative = plan.detached_selection(sigma) / unit
+    bridges = signals.maps.bridges
     divergence = risk.covariance(transform.shares, relative[:, None], slopes)
     if bridges is not None:  # all members must see the same total, or it would decide the blend
         surplus = (1 - noise_level.overall(transform, relative).square()) * (bridges.coarse > 1)
@@ -67,8 +71,6 @@ class Wavelet(NamedTuple):
         if self.is_lead:
             return lead
         plan, signals, noise, _, backend = setting
-        bands, places = (
-            backend.analyse(self.transform, signals.x),
-            coefficient_maps_of(self.transform, signals.maps, backend),
-        )
+        bands = backend.analyse(self.transform, signals.x)
+        places = coefficient_maps_of(self.transform, signals.maps, backend)
         return shrink_bands(bands, places, carry_sigma(noise.sigma, plan.transform, self.transform), setting)

@@ -16,7 +16,8 @@ def statistics_for(plan: Plan, signals: Signals, backend: Backend) -> BandStatis
     first = signals.first
     if first is None or first.statistics is None:
         return BandStatistics.of(plan.transform, signals.x, signals.maps, backend)
-    statistics, first.statistics = first.statistics, None
+    statistics = first.statistics
+    first.statistics = None
     return statistics
 
 

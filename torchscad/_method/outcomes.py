@@ -43,10 +43,8 @@ def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
     if plan.members or plan.related > 1:
         return undo.signals(less(x, _removed(plan, signals, backend)))
     if given.lam is not None and given.a is not None:  # nothing needs σ
-        bands, places = (
-            backend.analyse(plan.transform, x),
-            coefficient_maps_of(plan.transform, signals.maps, backend),
-        )
+        bands = backend.analyse(plan.transform, x)
+        places = coefficient_maps_of(plan.transform, signals.maps, backend)
         shrinkage = Shrinkage(plan.rule, bands.confined(given.lam), bands.confined(given.a), places.gain)
         return undo.signals(backend.remove(bands, shrinkage, x))
     estimate = shrink.estimate(plan, signals, backend)
@@ -154,16 +152,15 @@ def _level_sigma(statistics: BandStatistics) -> Tensor:
 
 def _fit_one(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
     estimate = shrink.estimate(plan, signals, backend)
-    removal, choices = (
-        _removal_of(plan, signals, estimate, backend),
-        {"lam": estimate.shrinkage.lam, "a": estimate.shrinkage.a},
-    )
+    removal = _removal_of(plan, signals, estimate, backend)
+    choices = {"lam": estimate.shrinkage.lam, "a": estimate.shrinkage.a}
     return _Fitted(estimate.noise, removal, _level_sigma(estimate.statistics), choices)
 
 
 def _fit_ensemble(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
     statistics = noise_level.statistics_for(plan, signals, backend)
-    level_sigma, (setting, lead) = _level_sigma(statistics), ensemble.begin(plan, signals, statistics)
+    level_sigma = _level_sigma(statistics)
+    (setting, lead) = ensemble.begin(plan, signals, statistics)
     del statistics  # before the other members take their own memory
     blend = ensemble.finish(setting, lead)
     return _Fitted(setting.noise, blend.removal, level_sigma, ensemble.shares(plan, blend.weights))
@@ -177,7 +174,8 @@ def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tenso
     x, result = (
         widen(each if known is None else torch.where(known, each, 0)).flatten(1) for each in (x, result)
     )
-    unit, weight = unit_for(x.abs().amax(1, keepdim=True)), None if known is None else known.flatten(1)
+    unit = unit_for(x.abs().amax(1, keepdim=True))
+    weight = None if known is None else known.flatten(1)
 
     def variance(values: Tensor) -> Tensor:
         values = values / unit
@@ -199,10 +197,8 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     error = risk.per_sample(
         plan, signals, noise, removal, lambda other: _removed(plan, other, backend), backend
     )
-    result, sigma = (
-        undo.signals(less(signals.x, removal.removed)),
-        noise_level.overall(plan.transform, noise.whole),
-    )
+    result = undo.signals(less(signals.x, removal.removed))
+    sigma = noise_level.overall(plan.transform, noise.whole)
     return Report(
         denoised=result,
         sigma=sigma,

@@ -28,7 +28,8 @@ def coloured(white: Tensor, sigma: Tensor, transform: Transform, backend: Backen
     top = column(sigma[:, 0], white)
     if sigma.shape[1] == 1:
         return top * white
-    bands, profile = backend.analyse(transform, white), sigma / divisor(sigma[:, :1])
+    bands = backend.analyse(transform, white)
+    profile = sigma / divisor(sigma[:, :1])
     excess = [band * column(1 - profile[:, k], band) for k, band in enumerate(bands.details)]
     return top * (white - backend.synthesise(bands.holding(*excess)))
 
@@ -43,7 +44,8 @@ def passed_on(
 ) -> Tensor:  # fmt: skip
     """The covariance of the result with the noise at the known samples. `removed` is `method(signals)`."""
     x, maps = signals.x, signals.maps
-    covariances, weight = [], maps.risk_weight
+    covariances = []
+    weight = maps.risk_weight
     for probe in range(_PROBES):
         signs = bridges.whole.roll(probe * x.shape[1] // _PROBES, 1).sign()
         noise = coloured(signs, sigma.detach(), transform, backend)

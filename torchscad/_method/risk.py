@@ -32,11 +32,11 @@ def per_sample(
     backend: Backend,
 ) -> Tensor:  # fmt: skip
     """`again` gives what the method removes from other signals, for rows with too many gaps for a formula."""
-    maps, bridges, weight = signals.maps, signals.maps.bridges, signals.maps.risk_weight
-    variance, divergence = (
-        noise_level.overall(plan.transform, noise.sigma).square(),
-        removal.divergence.sum(1),
-    )
+    maps = signals.maps
+    bridges = signals.maps.bridges
+    weight = signals.maps.risk_weight
+    variance = noise_level.overall(plan.transform, noise.sigma).square()
+    divergence = removal.divergence.sum(1)
     if bridges is not None:
         # Only known samples are scored. What a kept coefficient passes on is their noise, not the bridges'.
         share_known = formulas.weighted_mean(bridges.known, maps.weight)

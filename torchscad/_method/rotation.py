@@ -127,7 +127,8 @@ def _if_there(function: Callable[[Tensor], Tensor], values: Tensor | None) -> Te
 
 
 def rotate(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    (x, given, maps, sample_noise, _), channels = signals, plan.channels
+    (x, given, maps, sample_noise, _) = signals
+    channels = plan.channels
     if channels == 1:
         return None
     dtype = real_dtype(x.dtype)

@@ -60,5 +60,6 @@ def problem(
     sigma = plan.detached_selection(sigma).expand(-1, len(bands.grid.shapes))
     clean = None if given.clean is None else backend.analyse(plan.transform, given.clean.detach())
     a = plan.detached_selection(given.a) if plan.a is None and given.a is not None else plan.a
-    size, sharing = plan.transform.size, plan.sharing
+    size = plan.transform.size
+    sharing = plan.sharing
     return Problem(bands, sigma, places, size, plan.rule, backend, sharing, clean, a, plan.through_selection)

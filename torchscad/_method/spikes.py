@@ -59,7 +59,8 @@ def _background(x: Tensor, known: Tensor, reach: int, backend: Backend) -> Tenso
         # The back end takes no negative values. The medians of these two parts make up that of the whole.
         parts = [_windows(part.relu(), dim, reach, reach, 0) for part in (x, -x)]
         above, below = (_in_pieces(backend.median, part, mask) for part in parts)
-        x, known = above - below, mask.any(-1)
+        x = above - below
+        known = mask.any(-1)
     return x
 
 
@@ -73,7 +74,8 @@ def _support(x: Tensor, width: int) -> Tensor:
 
     def line(dim: int, side: int) -> Tensor:
         """The lowest sample on the best path that goes along this axis, and may drift along the others."""
-        others, reached = [each for each in dims if each != dim], x
+        others = [each for each in dims if each != dim]
+        reached = x
         for _ in range(width + 1):
             ahead = _windows(_over_box(reached, others, 1, 1, -math.inf, torch.amax), dim, 1, 1, -math.inf)
             reached = torch.minimum(x, ahead[..., side])
@@ -140,7 +142,10 @@ def take_out(
     """Put a guess in each spike's place and `denoise`, and then put that result in its place."""
     if not plan.spikes:
         return None
-    x, maps, sigma, lengths = signals.x, signals.maps, signals.given.sigma, signals.given.lengths
+    x = signals.x
+    maps = signals.maps
+    sigma = signals.given.sigma
+    lengths = signals.given.lengths
     known = x.isfinite() if maps.bridges is None else ~maps.bridges.missing
     known = known if lengths is None else known & ~gaps.padding(x, lengths)
     if sigma is None:

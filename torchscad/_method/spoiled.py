@@ -23,7 +23,8 @@ class _Spoiled(Undo):
 def set_aside(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
     if not isinstance(plan.transform.filters, Tensor):
         return None
-    x, is_spoiled = signals.x, has_missing(signals.x)
+    x = signals.x
+    is_spoiled = has_missing(signals.x)
     if not backend.may_hold(is_spoiled):
         return None
     # The factor makes the row's own gradient NaN, as it is with fixed filters.

@@ -105,7 +105,7 @@ class Member(Protocol):
         """In units of σ²: how far its SURE flatters it, beyond what a wavelet's does."""
 
     def shrink(self, setting: Setting, lead: Removal) -> Removal:
-        """`divergence` is (rows, 1 or 2, bands): the first to choose the weights by, and the last to report."""
+        """Its `divergence` is (rows, 1 or 2, bands): the first chooses the weights, the last is reported."""
 
 
 class Plan(NamedTuple):

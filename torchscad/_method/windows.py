@@ -26,16 +26,22 @@ class Window(NamedTuple):
         """A map's mean over each coefficient's frame."""
         if values is None:
             return None
-        length, hop, count = self.framing.length, self.framing.hop, self.framing.frames
+        length = self.framing.length
+        hop = self.framing.hop
+        count = self.framing.frames
         frames = self.framing.extended(values).unfold(1, length, hop)
         means = (frames * windows_of(length, False, values.dtype, values.device).shares).sum(2)
         return Bands(like.grid, (means.repeat(1, sum(like.grid.sizes) // count),))
 
     def shrink(self, setting: Setting, lead: Removal) -> Removal:
         plan, signals, noise, unit, backend = setting
-        analysis, sigma, maps = backend.spectra(self.framing, signals.x), noise.sigma, signals.maps
-        is_complex, length = lead.removed.is_complex(), self.framing.length
-        edges, widths = self.framing.edges(is_complex), self.framing.widths(is_complex)
+        analysis = backend.spectra(self.framing, signals.x)
+        sigma = noise.sigma
+        maps = signals.maps
+        is_complex = lead.removed.is_complex()
+        length = self.framing.length
+        edges = self.framing.edges(is_complex)
+        widths = self.framing.widths(is_complex)
         bands = self.framing.moduli(analysis)
         places = CoefficientMaps(self._placed(maps.gain, bands), self._placed(maps.weight, bands))
         scored = places.weight if maps.scored is None else self._placed(maps.scored, bands)

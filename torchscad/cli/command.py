@@ -78,7 +78,8 @@ def _ranks() -> Iterator[tuple[int, int]]:
         if "LOCAL_RANK" in os.environ
         else (0, 1)
     )
-    is_elastic, patience = world > 1 and "TORCHELASTIC_RUN_ID" in os.environ, timedelta(days=20)
+    is_elastic = world > 1 and "TORCHELASTIC_RUN_ID" in os.environ
+    patience = timedelta(days=20)
     store = next(torch.distributed.rendezvous("env://", timeout=patience))[0] if is_elastic else None
     yield rank, world
     if store is not None:
@@ -132,7 +133,8 @@ def _process(
     reading = {name: getattr(arguments, name) for name in READING_FLAGS}
     request = Request(target.suffix.lower(), arguments.float, **reading)
     document = formats.read(source, request)
-    method, outcomes = functools.partial(fit if arguments.fast else fit_ensemble, **options), []
+    method = functools.partial(fit if arguments.fast else fit_ensemble, **options)
+    outcomes = []
     if arguments.together and all(work.related_axis(each) is None for each in document.signals):
         names = listed([name for each in document.signals for name in each.names])
         raise ValueError(
@@ -154,10 +156,8 @@ def _process(
             work.denoise(signals, method, _device(arguments.device), arguments.noise_from, related)
         )
     results = [outcome.denoised for outcome in outcomes]
-    as_array, converted = (
-        request.suffix == ".npy" != source.suffix.lower(),
-        request.suffix != source.suffix.lower(),
-    )
+    as_array = request.suffix == ".npy" != source.suffix.lower()
+    converted = request.suffix != source.suffix.lower()
     verify = functools.partial(
         formats.verify, request=request, document=document, results=results, converted=converted
     )
@@ -179,7 +179,8 @@ def _process(
         with outputs.writing(picture) as file:
             plot.draw(file, plot.format_of(picture), source.name, document.signals, results, marks, band)
 
-    lines, entries = [f"{source} -> {target}"], list[dict[str, Any]]()
+    lines = [f"{source} -> {target}"]
+    entries = list[dict[str, Any]]()
     for signals, outcome in zip(document.signals, outcomes, strict=True):
         own, entry = summary.of(signals, outcome, arguments.spikes > 0)
         lines += own if len(entries) < _MOST_PRINTED else []
@@ -197,8 +198,10 @@ def run(arguments: Namespace) -> int:
 
 
 def _run(arguments: Namespace, rank: int, world: int) -> int:
-    options, _ = _options(arguments), _device(arguments.device)
-    inputs, output = arguments.inputs, Path(arguments.output)
+    options = _options(arguments)
+    _ = _device(arguments.device)
+    inputs = arguments.inputs
+    output = Path(arguments.output)
     in_folder = len(inputs) > 1 or output.is_dir() or arguments.output.endswith(("/", os.sep))
     if (
         in_folder
@@ -212,15 +215,18 @@ def _run(arguments: Namespace, rank: int, world: int) -> int:
         from . import plot
 
         plot.format_of(arguments.plot)
-    outputs, report = Outputs(inputs, arguments.force), arguments.report
+    outputs = Outputs(inputs, arguments.force)
+    report = arguments.report
     if report and report.resolve() in [path.resolve() for path in (output, arguments.plot) if path]:
         raise ValueError(f"--report {report} is another output of this run; choose another name")
     if report:
         report = outputs.claim(report.with_suffix(f".rank{rank}{report.suffix}") if world > 1 else report)
 
-    entries, first_with = [], {source.name: index for index, source in reversed(list(enumerate(inputs)))}
+    entries = []
+    first_with = {source.name: index for index, source in reversed(list(enumerate(inputs)))}
     for index in range(rank, len(inputs), world):
-        source, picture = inputs[index], arguments.plot
+        source = inputs[index]
+        picture = arguments.plot
         if picture and len(inputs) > 1:
             picture = picture.with_stem(f"{picture.stem}-{source.name}")
         try:

@@ -42,7 +42,8 @@ def run(arguments: Namespace) -> int:
         print(_errors(name, clean, noisy))
     print(f"\nWhat denoise chose for the ECG, whose added noise has sigma 10\n{fit(noisy_ecg)}")
 
-    batch, seconds = torch.cat([noisy for _, noisy in tests.values()]), []
+    batch = torch.cat([noisy for _, noisy in tests.values()])
+    seconds = []
     for _ in range(5):
         start = time.perf_counter()
         denoise(batch)[0, 0].item()  # reading a value waits for the device
@@ -55,7 +56,8 @@ def run(arguments: Namespace) -> int:
     if arguments.plot:
         shown = torch.stack([noisy_ecg, tests["doppler"][1][0]])
         with outputs.writing(arguments.plot) as file:
-            before, after = Signals(["ECG", "Doppler"], shown.numpy(force=True)), denoise_ensemble(shown)
+            before = Signals(["ECG", "Doppler"], shown.numpy(force=True))
+            after = denoise_ensemble(shown)
             marks = torch.zeros(shown.shape, dtype=torch.bool).numpy()
             plot.draw(file, kind, "denoise_ensemble", [before], [after.numpy(force=True)], [marks])
     return 0

@@ -32,7 +32,8 @@ def _rows(
     signals: Signals, result: np.ndarray, spikes: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray, Signals]]:
     """Each line, or each image as (colours, height, width). Of a volume, the middle plane."""
-    before, rank = signals.values, signals.values.ndim - signals.dims - signals.alike
+    before = signals.values
+    rank = signals.values.ndim - signals.dims - signals.alike
     if signals.dims == 3:
         before, result, spikes = (each[..., each.shape[-3] // 2, :, :] for each in (before, result, spikes))
     for index in np.ndindex(before.shape[:rank]):

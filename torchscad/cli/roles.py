@@ -74,7 +74,8 @@ def is_wrapped(stack: np.ndarray) -> bool:
     stack = stack[:, np.isfinite(stack).all(0)]
     if len(stack) < 2 or stack.shape[1] < 16:
         return False
-    down, along = (stack.mean(0)[2:] - stack.mean(0)[:-2]) / 2, (stack[-1] - stack[0])[1:-1]
+    down = (stack.mean(0)[2:] - stack.mean(0)[:-2]) / 2
+    along = (stack[-1] - stack[0])[1:-1]
     slope = down @ along / (down @ down or 1)
     is_clear = slope * np.linalg.norm(down) > 6 * np.std(along - slope * down)
     runs_on = np.mean((stack[0, 1:] - stack[-1, :-1]) ** 2) < np.mean(np.diff(stack) ** 2)
@@ -96,9 +97,11 @@ def why_not_a_signal(name: str, values: np.ndarray, leading: bool) -> str | None
         return "codes"
     with np.errstate(over="ignore", invalid="ignore"):
         steps = np.diff(known.astype(float))
-        usual, is_clock = np.median(steps), _is_clock(name.lower(), known, steps)
+        usual = np.median(steps)
+        is_clock = _is_clock(name.lower(), known, steps)
         even = usual != 0 and np.mean(np.abs(steps - usual) <= 1e-3 * abs(usual)) > 0.95
-    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    rises = np.count_nonzero(steps > 0)
+    falls = np.count_nonzero(steps < 0)
     monotonic = min(rises, falls) <= 0.02 * max(rises, falls)  # a clock may wrap or stutter
     moving = max(rises, falls) > 0.2 * len(steps)
     return (

@@ -28,13 +28,15 @@ def _finite(values: np.ndarray) -> list[float | None]:
 
 def of(signals: Signals, outcome: Outcome, counts_spikes: bool) -> tuple[list[str], dict[str, Any]]:
     shape = list(signals.values.shape[-signals.dims :])
-    size, diagnosis = " x ".join(map(str, shape)), _diagnosis.words(outcome.model, outcome.findings, _FLAGS)
+    size = " x ".join(map(str, shape))
+    diagnosis = _diagnosis.words(outcome.model, outcome.findings, _FLAGS)
     lines = [
         f"denoised {listed(signals.names)}: {size} samples, noise level {_some(outcome.sigma, '.3g')}",
         f"removed {_some(outcome.removed_share, '.1%')} of the variance",
     ]
     if counts_spikes:
-        count, samples = outcome.spike_count, int(outcome.spikes.sum())
+        count = outcome.spike_count
+        samples = int(outcome.spikes.sum())
         lines.append(f"removed {count} spike{'s' * (count != 1)}, of {samples} sample{'s' * (samples != 1)}")
     entry = {
         "names": signals.names,

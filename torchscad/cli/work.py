@@ -47,7 +47,8 @@ def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[tuple[slice, ...], ...]]:
         counts[max(range(len(shape)), key=lambda axis: shape[axis] / counts[axis])] += 1
     along = []
     for n, count in zip(shape, counts, strict=True):
-        margin, cuts = n // count // _MARGIN, itertools.pairwise(n * k // count for k in range(count + 1))
+        margin = n // count // _MARGIN
+        cuts = itertools.pairwise(n * k // count for k in range(count + 1))
         spans = [(start, stop, max(0, start - margin)) for start, stop in cuts]
         along.append(
             [
@@ -63,10 +64,8 @@ def are_alike(signals: Signals) -> bool:
     """Whether all colours show the same outlines, once the noise is allowed for."""
     planes = np.moveaxis(signals.values, -1 - signals.dims, 0)
     planes = planes.reshape(len(planes), -1, *planes.shape[-2:])[:, :: max(1, planes[0].size >> 24)]
-    side, x = (
-        min(16, max(2, min(planes.shape[-2:]) // 8)),
-        checks.array("x", planes).double().nan_to_num(0, 0, 0),
-    )
+    side = min(16, max(2, min(planes.shape[-2:]) // 8))
+    x = checks.array("x", planes).double().nan_to_num(0, 0, 0)
     blocks = torch.nn.functional.avg_pool2d(x, side)
     covariance = torch.cov(torch.cat([blocks.diff(dim=dim).flatten(1) for dim in (-2, -1)], 1)).view(
         len(x), -1

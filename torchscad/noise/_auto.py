@@ -63,7 +63,8 @@ def by_sample(x: Tensor, maps: SampleMaps, backend: Backend) -> tuple[Tensor, Fi
     """σ from what is clearly there, which broadcasts to `x`; and the strengths of shot and varying noise."""
     survey = backend.survey(x, maps)
     groups = survey.by_height()
-    line, sigma = _gain.fit_line(groups), column(groups.unit, x)
+    line = _gain.fit_line(groups)
+    sigma = column(groups.unit, x)
     varying = torch.zeros_like(groups.unit[:, 0])
     shot = (
         varying
@@ -146,7 +147,8 @@ class Auto(NoiseModel):
             return SampleNoise(None, {}, suspect=marks)
         rows, row_maps = suspects.pick(x), suspects.pick(maps)
         sigma, strengths = by_sample(rows, row_maps, backend)
-        is_even, colour = sigma.shape != rows.shape, None
+        is_even = sigma.shape != rows.shape
+        colour = None
         if channels > 1:  # once rotated, a channel of noise alone could not show that it is noise
             gain = None if is_even else split_sigma(sigma, row_maps.weight)[1]
             bands = backend.survey(rows, replaced(row_maps, gain=gain)).excerpt().by_band()
@@ -159,11 +161,9 @@ class Auto(NoiseModel):
         return SampleNoise(sigma.flatten() if is_even else sigma, strengths, colour, marks, counted)
 
     def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
-        plain, sample_noise, backend = (
-            statistics.white(inputs.window, inputs.finest),
-            inputs.sample_noise,
-            statistics.backend,
-        )
+        plain = statistics.white(inputs.window, inputs.finest)
+        sample_noise = inputs.sample_noise
+        backend = statistics.backend
         if sample_noise is None or sample_noise.suspect is None:
             return plain, {}
         suspects = _Suspects(sample_noise.suspect, backend.marked(sample_noise.suspect))
@@ -186,7 +186,8 @@ class Auto(NoiseModel):
         self, survey: Survey, plain: Tensor, sample_noise: SampleNoise, transform: Transform, backend: Backend
     ) -> tuple[Tensor, Findings]:
         """σ of the suspect rows, given that of the white model."""
-        bands, is_clean = survey.by_band(), plain[:, 0] == 0
+        bands = survey.by_band()
+        is_clean = plain[:, 0] == 0
         if backend.may_hold(bands.is_rounded, wait=True):
             is_clean = is_clean | (bands.is_rounded & survey.is_clean())
         colour = _colour.find(bands) if sample_noise.colour is None else sample_noise.colour

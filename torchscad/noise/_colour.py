@@ -105,12 +105,18 @@ def _has_flat_octaves(logs: Tensor, variances: Tensor, plateau: _Plateau) -> Ten
 
 def find(survey: ByBand) -> Colour:
     """For at least two levels."""
-    figures, errors = survey.figures.detach()[:, :MOST_LEVELS], survey.errors[:, :MOST_LEVELS]
-    count, is_line, diagonal = figures.shape[1], figures.shape[2] == 1, figures[..., -1]
-    numbers, exists = _numbers(count + 1, figures), errors < math.inf
+    figures = survey.figures.detach()[:, :MOST_LEVELS]
+    errors = survey.errors[:, :MOST_LEVELS]
+    count = figures.shape[1]
+    is_line = figures.shape[2] == 1
+    diagonal = figures[..., -1]
+    numbers = _numbers(count + 1, figures)
+    exists = errors < math.inf
     levels, never = numbers[:count], numbers[count]
-    logs, variances = above_zero(survey.figures.detach()[..., -1]).log(), survey.errors.square()
-    steps, chance = logs[:, :count].diff(dim=1), (variances[:, : count - 1] + variances[:, 1:count]).sqrt()
+    logs = above_zero(survey.figures.detach()[..., -1]).log()
+    variances = survey.errors.square()
+    steps = logs[:, :count].diff(dim=1)
+    chance = (variances[:, : count - 1] + variances[:, 1:count]).sqrt()
 
     def first(marks: Tensor, start: int, needs: int) -> Tensor:
         """The first marked level, if the marks are for those from `start` and rest on those from `needs`."""
@@ -168,7 +174,8 @@ def of_group(colour: Colour, channels: int) -> Colour:
 
 def coloured_sigma(survey: ByBand, colour: Colour) -> Tensor:
     """(rows, bands) from coarse to fine: each band's figure up to the last level, and the plateau beyond."""
-    figures, errors = survey.figures[:, :MOST_LEVELS], survey.errors[:, :MOST_LEVELS]
+    figures = survey.figures[:, :MOST_LEVELS]
+    errors = survey.errors[:, :MOST_LEVELS]
     within = _numbers(figures.shape[1], figures) <= colour.last[:, None]
     top, beyond = _top_and_beyond(figures[..., -1], errors, within)
     top = torch.where(colour.is_plateau, top, beyond.clamp(top, top * _BEYOND_KNEE))[:, None, None]

@@ -99,7 +99,8 @@ class Shot(NoiseModel):
         if min(x.shape[1:]) < SHORTEST:
             return None
         survey = backend.survey(x, maps)
-        groups, through = survey.by_height(), None
+        groups = survey.by_height()
+        through = None
         if self.offset is not None:
             through = (self.offset - survey.offset) / groups.unit, (self.read_noise / groups.unit).square()
         line = _gain.fit_line(groups, through, None if self.gain is None else self.gain / groups.unit)

@@ -76,7 +76,8 @@ def _clear(strength: np.ndarray) -> np.ndarray:
 
 
 def _against(model: str, found: Found, options: dict[str, str]) -> str | None:
-    lines, advice = [], ["auto"]
+    lines = []
+    advice = ["auto"]
     if "not_white" in found and (marks := found["not_white"] > 0).any():
         lines.append(f"The noise is not white{_where(marks)}: level 2 shows much more of it than level 1.")
         advice += ["oversampled", "colored"]

@@ -83,7 +83,8 @@ def sigma_at(heights: Tensor, groups: ByHeight, line: Line) -> Tensor:
 def varying_strength(blocks: ByPlace) -> tuple[Tensor, Tensor]:
     """And whether the other frequencies rise and fall with the finest level."""
     counts = blocks.samples > 0
-    number, course = counts.sum(1, dtype=blocks.smooth.dtype).clamp_min(1), blocks.smooth.log() * counts
+    number = counts.sum(1, dtype=blocks.smooth.dtype).clamp_min(1)
+    course = blocks.smooth.log() * counts
     course = (course - (course.sum(1) / number)[:, None]) * counts
 
     # Noise moves the top of the spectrum, level 1 and level 2 alike. Speech and other signal does not.
@@ -118,7 +119,8 @@ def course_of(blocks: ByPlace, n: int) -> Tensor:
 
     `interpolate` would do, but its gradient has no deterministic kernel on CUDA.
     """
-    smooth, n = blocks.smooth, int(n)
+    smooth = blocks.smooth
+    n = int(n)
     if blocks.extent is None:
         between = _same_between(n, n, int(smooth.shape[1]), smooth.dtype, smooth.device)
     else:

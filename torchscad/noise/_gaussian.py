@@ -113,7 +113,8 @@ class Oversampled(NoiseModel):
         checks.integer("levels", self.levels, 1)
 
     def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
-        transform, count = statistics.transform, len(statistics.transform.shares)
+        transform = statistics.transform
+        count = len(statistics.transform.shares)
         measured = min(count, self.levels * transform.per_level)
         figures = statistics.sigma(tuple(range(count - measured, count)))
         largest = figures[:, transform.per_level - 1 :: transform.per_level].amax(1, keepdim=True)
@@ -140,10 +141,12 @@ class Colored(NoiseModel):
         checks.integer("min_size", self.min_size, 1)
 
     def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
-        transform, width = statistics.transform, statistics.transform.per_level
+        transform = statistics.transform
+        width = statistics.transform.per_level
         count = len(transform.shares)
         large = max(width, sum([transform.size * share >= self.min_size for share in transform.shares]))
-        measured, weight = statistics.sigma(tuple(range(count - large, count))), statistics.maps.weight
+        measured = statistics.sigma(tuple(range(count - large, count)))
+        weight = statistics.maps.weight
         levels: list[Tensor] = []
         for depth, sigma in enumerate(measured.split(width, 1)[::-1]):
             if depth > 1:
@@ -176,9 +179,11 @@ class Measured(NoiseModel):
         return self.sample
 
     def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
-        sample, transform = inputs.sample, statistics.transform
+        sample = inputs.sample
+        transform = statistics.transform
         assert sample is not None  # `_sample` has handed it over
-        shape, length = tuple(sample.shape[1:]), len(transform.filters[0])
+        shape = tuple(sample.shape[1:])
+        length = len(transform.filters[0])
         level = min(transform.level, max_level(min(shape), max(length, 16), True))
         if level == 0:
             raise ValueError(f"sample must be at least {max(length, 16)} long on each axis, got {shape}")

@@ -43,12 +43,10 @@ class BandStatistics(NamedTuple):
     probes: _Probes | None
 
     @staticmethod
-    def of(transform: Transform, x: Tensor, maps: SampleMaps, backend: Backend) -> "Evidence":
-        bands, places, probes = (
-            backend.analyse(transform, x),
-            coefficient_maps_of(transform, maps, backend),
-            None,
-        )
+    def of(transform: Transform, x: Tensor, maps: SampleMaps, backend: Backend) -> "BandStatistics":
+        bands = backend.analyse(transform, x)
+        places = coefficient_maps_of(transform, maps, backend)
+        probes = None
         if maps.recorded is not None:
             bands = Analysis(bands.grid, bands.stored, bands.transform, maps.recorded, bands.local)
         if maps.bridges is not None and places.weight is not None:
@@ -64,7 +62,9 @@ class BandStatistics(NamedTuple):
 
     def sigma(self, which: tuple[int, ...], tones: bool = False) -> Tensor:
         """The σ that each of these bands would show on its own, had it no gaps."""
-        bands, probes, measure = self.bands, self.probes, self.backend.measure
+        bands = self.bands
+        probes = self.probes
+        measure = self.backend.measure
         if probes is None:
             return measure(bands, which, self.places, tones)
         bridged = probes.bridged.packed
@@ -83,7 +83,9 @@ class BandStatistics(NamedTuple):
 
     def white(self, window: int, finest: Tensor | None = None) -> Tensor:
         """The finest band's σ; or a spectrogram's, where that is lower beyond chance, as under a chirp."""
-        sigma, x, gain = self.finest() if finest is None else finest, self.bands.signals, self.maps.gain
+        sigma = self.finest() if finest is None else finest
+        x = self.bands.signals
+        gain = self.maps.gain
         if not window:
             return sigma
         figures = self.backend.survey(x, self.maps).by_frames(window)
@@ -103,10 +105,13 @@ class BandStatistics(NamedTuple):
         """σ once gaps are bridged, which moves noise from the fine bands to the coarse ones."""
         if self.probes is None:
             return sigma
-        factors, probes, shares = [], self.probes, self.transform.shares
+        factors = []
+        probes = self.probes
+        shares = self.transform.shares
         each = probes.whole.observed, probes.bridged.observed, probes.weight.observed
         for share, whole, bridged, weight in zip(shares, *each, strict=True):
-            before, after = weighted_mean(whole.square(), weight), weighted_mean(bridged.square(), weight)
+            before = weighted_mean(whole.square(), weight)
+            after = weighted_mean(bridged.square(), weight)
             enough = weight.flatten(1).mean(1) * (share * self.transform.size) >= _FEWEST_PROBES
             is_measured = enough | (share == shares[-1])
             factors.append(torch.where(is_measured, after / divisor(before), probes.bridges.coarse))

@@ -21,7 +21,8 @@ Score = Callable[[int, Tensor, Tensor, Tensor], Tensor]
 
 
 def _in_noise_units(bands: Bands, problem: Problem) -> list[Tensor]:
-    units, gain = formulas.divisor(problem.sigma).detach().unbind(1), problem.places.gain
+    units = formulas.divisor(problem.sigma).detach().unbind(1)
+    gain = problem.places.gain
     scaled = [
         band.detach().flatten(1) / unit[:, None] for band, unit in zip(bands.observed, units, strict=True)
     ]
@@ -34,7 +35,8 @@ def _search(
     problem: Problem, score: Score, lams: Sequence[float], shapes: Sequence[Tensor], by_level: bool
 ) -> tuple[Tensor, Tensor]:
     """The first pair with the least score, in each band or over all of them."""
-    scaled, sigma = _in_noise_units(problem.bands, problem), formulas.divisor(problem.sigma)
+    scaled = _in_noise_units(problem.bands, problem)
+    sigma = formulas.divisor(problem.sigma)
     weights = constant(problem.bands.grid.weights, sigma.dtype, sigma.device)
     maps = [each.observed for each in problem.places if each is not None]
 
@@ -46,7 +48,9 @@ def _search(
 
     if not by_level:
         weights = weights * (sigma / sigma[:, -1:]).square()
-    least, best_lam, best_a = problem.spread(torch.inf), problem.spread(lams[0]), shapes[0]
+    least = problem.spread(torch.inf)
+    best_lam = problem.spread(lams[0])
+    best_a = shapes[0]
     for a in shapes:
         for value in lams:
             lam = sigma.new_full((), value)
@@ -55,7 +59,8 @@ def _search(
                 total = problem.sharing.pool(total.nan_to_num(0.0))
             total = total if by_level else total.sum(1, keepdim=True)
             better = total < least
-            least, best_lam = torch.where(better, total, least), torch.where(better, lam, best_lam)
+            least = torch.where(better, total, least)
+            best_lam = torch.where(better, lam, best_lam)
             best_a = torch.where(better, a, best_a)
     return best_lam, best_a
 
@@ -162,7 +167,9 @@ class SUREAverage(Selector):
         return self._average(problem, problem.counts())
 
     def _average(self, problem: Problem, counts: Tensor) -> tuple[Tensor, Tensor]:
-        rule, a, parts = problem.rule, problem.fixed_a, problem.bands.parts
+        rule = problem.rule
+        a = problem.fixed_a
+        parts = problem.bands.parts
         settings = tuple(self.lams), self.bandwidth, self.temperature, self.caution, parts
         if isinstance(problem.a, Tensor):
             lams, gains, start = _scores(rule, a[..., None], *settings, a.dtype, a.device)

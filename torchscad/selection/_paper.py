@@ -135,7 +135,8 @@ class Scheduled(_Adjusted):
         self.selector._check(rule, min(self.fine, self.coarse))
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        width, sigma = problem.bands.grid.per_level, problem.sigma
+        width = problem.bands.grid.per_level
+        sigma = problem.sigma
         by_level = torch.linspace(
             self.fine, self.coarse, sigma.shape[1] // width, dtype=sigma.dtype, device=sigma.device
         )

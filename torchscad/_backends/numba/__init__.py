@@ -93,13 +93,15 @@ class NumbaBackend(CompiledBackend):
         is_recorded = self._recorded(bands.packed, packed(places.gain))
         if places.weight is not None or (is_recorded and places.gain is not None):
             return super().measure(bands, which, places, tones)
-        d, x, tables = array(bands.packed), array(bands.signals), runs.samples(bands.transform, which, tones)
-        x, rows, gain = x.reshape(len(x), -1), len(d), _map(places.gain, d)
-        medians, repeats, suspect = (
-            np.empty((rows, len(which)), d.dtype),
-            np.empty(rows),
-            np.empty(rows, bool),
-        )
+        d = array(bands.packed)
+        x = array(bands.signals)
+        tables = runs.samples(bands.transform, which, tones)
+        x = x.reshape(len(x), -1)
+        rows = len(d)
+        gain = _map(places.gain, d)
+        medians = np.empty((rows, len(which)), d.dtype)
+        repeats = np.empty(rows)
+        suspect = np.empty(rows, bool)
         middles = np.empty((rows, 2 * len(which) * is_recorded), np.int64)
 
         def work(begin: int, end: int) -> None:
@@ -109,7 +111,8 @@ class NumbaBackend(CompiledBackend):
             )
 
         share_out(work, rows, rows * min(x.shape[1], 2 * sampling.MOST) * 2)
-        sigma, repeats = torch.from_numpy(medians / sampling.MEDIANS[1]), repeats / tables.paired
+        sigma = torch.from_numpy(medians / sampling.MEDIANS[1])
+        repeats = repeats / tables.paired
         if is_recorded:
             halves = bands.packed.gather(1, torch.from_numpy(middles)).abs() / 2
             sigma = halves.view(rows, -1, 2).sum(2) / sampling.MEDIANS[1]
@@ -120,8 +123,10 @@ class NumbaBackend(CompiledBackend):
         )
 
     def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
-        samples, levels = array(x).reshape(len(x), -1), array(sigma).ravel()
-        size, out = samples.shape[1], np.empty(len(x), bool)
+        samples = array(x).reshape(len(x), -1)
+        levels = array(sigma).ravel()
+        size = samples.shape[1]
+        out = np.empty(len(x), bool)
         count, last = blocks(size)
         tables = screening.limits(size, x.ndim - 1), screening.numbers(samples.dtype)
 
@@ -139,26 +144,27 @@ class NumbaBackend(CompiledBackend):
         flat = array(values).reshape(-1, n)
         marks = np.empty((len(flat), 0), bool) if mask is None else array(mask).reshape(-1, n)
         places = np.arange(n)[None] if groups is None else array(groups)
-        out, size = np.empty((len(flat), len(places)), flat.dtype), places.shape[1]
+        out = np.empty((len(flat), len(places)), flat.dtype)
+        size = places.shape[1]
 
         def work(begin: int, end: int) -> None:
             own = out[begin:end], flat[begin:end], marks[begin:end]
             if size > statistics.FEW:
                 statistics.median(*own, places, *_spare(size, flat))
             else:
-                lanes, counts = (
-                    np.zeros((size, statistics.LANES), flat.dtype),
-                    np.empty(statistics.LANES, int),
-                )
+                lanes = np.zeros((size, statistics.LANES), flat.dtype)
+                counts = np.empty(statistics.LANES, int)
                 statistics.median_of_few(*own, places, statistics.network(size), lanes, bits(lanes), counts)
 
         share_out(work, len(flat), 4 * out.size * size)
         return torch.from_numpy(out.reshape(values.shape[:-1] + (() if groups is None else (len(places),))))
 
     def count(self, bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
-        d, chunks = array(bands.packed), runs.chunks(bands.grid)
+        d = array(bands.packed)
+        chunks = runs.chunks(bands.grid)
         gain, weight = (None if each is None else array(each.packed) for each in places)
-        knees, numbers = scan.KNEE * array(sigma), _count_numbers(d.dtype)
+        knees = scan.KNEE * array(sigma)
+        numbers = _count_numbers(d.dtype)
         out = np.empty((len(d), chunks.number, BINS), d.dtype)
 
         def work(begin: int, end: int) -> None:
@@ -176,8 +182,10 @@ class NumbaBackend(CompiledBackend):
     def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
         if not search.is_common or search.parts > 1:
             return super().descend(counts, search)
-        flat, tables = array(counts).reshape(-1, BINS), _search(search, counts.dtype)
-        lam, a = np.empty(len(flat), flat.dtype), np.empty(len(flat), flat.dtype)
+        flat = array(counts).reshape(-1, BINS)
+        tables = _search(search, counts.dtype)
+        lam = np.empty(len(flat), flat.dtype)
+        a = np.empty(len(flat), flat.dtype)
 
         def work(begin: int, end: int) -> None:
             descent.descend(lam[begin:end], a[begin:end], flat[begin:end], *tables, *_binned_spare(flat))
@@ -186,7 +194,8 @@ class NumbaBackend(CompiledBackend):
         return torch.from_numpy(lam.reshape(counts.shape[:2])), torch.from_numpy(a.reshape(counts.shape[:2]))
 
     def average(self, counts: Tensor, lams: Tensor, gains: Tensor, start: Tensor) -> Tensor:
-        flat, tables = array(counts).reshape(-1, BINS), (array(lams), array(gains.T), array(start))
+        flat = array(counts).reshape(-1, BINS)
+        tables = (array(lams), array(gains.T), array(start))
         out = np.empty(len(flat), flat.dtype)
         blending.average(out, flat, *tables, np.empty(len(lams)))
         return torch.from_numpy(out.reshape(counts.shape[:2]))
@@ -197,9 +206,12 @@ class NumbaBackend(CompiledBackend):
         if weight is None or width is None or not bands.grid.is_binned or self._recorded(*shrinkage[1:3]):
             general = super().slopes if bands.parts == 1 else PLAIN.slopes
             return general(bands, shrinkage, weight, width)
-        centres, counts = array(bands.packed[0, :BINS]), array(weight.packed).reshape(-1, BINS)
+        centres = array(bands.packed[0, :BINS])
+        counts = array(weight.packed).reshape(-1, BINS)
         lam, a, spread = (array(each).ravel() for each in (shrinkage.lam, shrinkage.a, width))
-        out, scale, numbers = np.empty_like(lam), 0.5**0.5 / spread, formulas.numbers(lam.dtype)
+        out = np.empty_like(lam)
+        scale = 0.5**0.5 / spread
+        numbers = formulas.numbers(lam.dtype)
 
         def work(begin: int, end: int) -> None:
             own = (each[begin:end] for each in (out, counts, lam, a, scale))
@@ -225,7 +237,9 @@ class NumbaBackend(CompiledBackend):
         return (PLAIN.sure if is_short else super().sure)(rule, d, lam, a, sigma, dims, bandwidth)
 
     def blend(self, removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
-        (rows, members, n), chunk, values = removed.shape, 32 * STEP, array(removed)
+        (rows, members, n) = removed.shape
+        chunk = 32 * STEP
+        values = array(removed)
         parts = np.zeros((rows, -(-n // chunk), members, members + 1), values.dtype)
         units = np.append(array(unit), 1 / members).astype(values.dtype)
 
@@ -235,11 +249,10 @@ class NumbaBackend(CompiledBackend):
             )
 
         share_out(work, rows * parts.shape[1], values.size)
-        products, out = parts.sum(1, np.float64), np.empty((rows, members), values.dtype)
-        quadratic, linear = (
-            products[..., :-1] + RIDGE * np.eye(members),
-            products[..., -1] - array(divergence),
-        )
+        products = parts.sum(1, np.float64)
+        out = np.empty((rows, members), values.dtype)
+        quadratic = products[..., :-1] + RIDGE * np.eye(members)
+        linear = products[..., -1] - array(divergence)
         # Adding a constant to the matrix changes nothing on the simplex, and makes it well conditioned.
         quadratic += np.trace(quadratic, axis1=1, axis2=2)[:, None, None] / members
         blending.weights(out, quadratic, linear, np.empty(members), np.empty((members, members + 2)))

@@ -13,12 +13,15 @@ from .statistics import STEP
 def average(out: Array, counts: Array, lams: Array, gains: Array, start: Array, scores: Array) -> None:
     """`gains` has a row for each threshold."""
     for row in range(len(out)):
-        own, best = row_of(counts, row), -math.inf
+        own = row_of(counts, row)
+        best = -math.inf
         for j in range(len(lams)):
-            score, gain = start[j], row_of(gains, j)
+            score = start[j]
+            gain = row_of(gains, j)
             for k in range(counts.shape[1]):
                 score += own[k] * gain[k]
-            scores[j], best = score, score if score > best else best
+            scores[j] = score
+            best = score if score > best else best
         total = mass = 0.0
         for j in range(len(lams)):
             weight = math.exp(scores[j] - best)
@@ -34,16 +37,22 @@ def products(
 
     `out` starts as zeros. The last of `units` is one over the number of members.
     """
-    members, n, chunks = removed.shape[1], removed.shape[2], out.shape[1]
+    members = removed.shape[1]
+    n = removed.shape[2]
+    chunks = out.shape[1]
     mean = row_of(spread, members)
     for unit in range(begin, end):
-        row, number = unit // chunks, unit % chunks
+        row = unit // chunks
+        number = unit % chunks
         for start in range(number * chunk, min(n, (number + 1) * chunk), STEP):
-            size, scale, share = min(STEP, n - start), units[row], units[-1]
+            size = min(STEP, n - start)
+            scale = units[row]
+            share = units[-1]
             for k in range(size):
                 mean[k] = 0
             for i in range(members):
-                values, scaled = ahead(removed, (row * members + i) * n + start), row_of(spread, i)
+                values = ahead(removed, (row * members + i) * n + start)
+                scaled = row_of(spread, i)
                 for k in range(size):
                     scaled[k] = values[k] / scale
                     mean[k] += share * scaled[k]
@@ -53,7 +62,9 @@ def products(
                     scaled[k] -= mean[k]
             for i in range(members):
                 for j in range(i, members + 1):
-                    total, one, other = out[row, number, i, j], row_of(spread, i), row_of(spread, j)
+                    total = out[row, number, i, j]
+                    one = row_of(spread, i)
+                    other = row_of(spread, j)
                     for k in range(size):
                         total += one[k] * other[k]
                     out[row, number, i, j] = total
@@ -69,7 +80,8 @@ def _on_face(w: Array, quadratic: Array, linear: Array, face: int, system: Array
         inside = face >> i & 1
         for j in range(n):
             system[i, j] = quadratic[i, j] if inside and face >> j & 1 else i == j
-        system[i, n], system[i, n + 1] = inside, inside * linear[i]
+        system[i, n] = inside
+        system[i, n + 1] = inside * linear[i]
     for k in range(n):
         pivot = system[k, k]
         for j in range(n + 2):

@@ -24,8 +24,10 @@ def _scan(_: Any, loss: Any, prior: Any, counts: Any, table: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        number, size = context.get_value_type(loss.dtype), loss.dtype.bitwidth
-        vector, marks = ir.VectorType(number, _POINTS), ir.IntType(_POINTS)
+        number = context.get_value_type(loss.dtype)
+        size = loss.dtype.bitwidth
+        vector = ir.VectorType(number, _POINTS)
+        marks = ir.IntType(_POINTS)
         out, start, rows = (builder.bitcast(arguments[k], vector.as_pointer()) for k in (0, 1, 3))
 
         def call(name: str, result: Any, *values: Any) -> Any:
@@ -53,7 +55,10 @@ def _scan(_: Any, loss: Any, prior: Any, counts: Any, table: Any) -> Any:
 @helper
 def _terms(out: Array, centres: Array, rule: Array, numbers: Array) -> None:
     """For each bin: what is cut off, and the smoothed slope. `rule` is λ, a and the smoothing's scale."""
-    c, z, cuts, slopes = ahead(numbers, 0), ahead(centres, 0), row_of(out, 0), row_of(out, 1)
+    c = ahead(numbers, 0)
+    z = ahead(centres, 0)
+    cuts = row_of(out, 0)
+    slopes = row_of(out, 1)
     a, scale = rule[1], rule[2]
     lam, rate, poison = formulas.prepared(rule[0], a, c)
     for k in range(len(centres)):
@@ -109,16 +114,28 @@ def descend(
     c: Array, steps: int, settings: Array, spare: Array, terms: Array,
 ) -> None:  # fmt: skip
     """`settings` are `Search.in_steps`, the knee, the first step, its decay."""
-    warp_start, warp_step, log_start, log_step = settings[0], settings[1], settings[4], settings[5]
-    points, bins, shapes, knee = _POINTS, BINS, GRID[1], settings[10]
-    loss, rule, prior, base = ahead(spare, 0), ahead(spare, points), ahead(penalties, 0), ahead(baseline, 0)
+    warp_start = settings[0]
+    warp_step = settings[1]
+    log_start = settings[4]
+    log_step = settings[5]
+    points = _POINTS
+    bins = BINS
+    shapes = GRID[1]
+    knee = settings[10]
+    loss = ahead(spare, 0)
+    rule = ahead(spare, points)
+    prior = ahead(penalties, 0)
+    base = ahead(baseline, 0)
     for row in range(len(counts)):
         own = row_of(counts, row)
         best = _scan(loss, prior, own, ahead(losses, 0))
         least = loss[best]
 
-        line, column = _inner(best // shapes, points // shapes), _inner(best % shapes, shapes)
-        p, q, longest = float(best // shapes - line), float(best % shapes - column), settings[11]
+        line = _inner(best // shapes, points // shapes)
+        column = _inner(best % shapes, shapes)
+        p = float(best // shapes - line)
+        q = float(best % shapes - column)
+        longest = settings[11]
         patch = ahead(loss, (line - 2) * shapes + column - 2)
         for _ in range(steps):
             u, v = _lagrange(p), _lagrange(q)
@@ -127,25 +144,31 @@ def descend(
                 level = slope = curve = 0.0
                 for j in range(5):
                     value = patch[i * shapes + j] - least
-                    level, slope, curve = (
-                        level + value * v[j],
-                        slope + value * v[5 + j],
-                        curve + value * v[10 + j],
-                    )
-                p_slope, p_curve = p_slope + level * u[5 + i], p_curve + level * u[10 + i]
+                    level = level + value * v[j]
+                    slope = slope + value * v[5 + j]
+                    curve = curve + value * v[10 + j]
+                p_slope = p_slope + level * u[5 + i]
+                p_curve = p_curve + level * u[10 + i]
                 q_slope, q_curve = q_slope + slope * u[i], q_curve + curve * u[i]
-            p, q = _step(p, p_slope, p_curve, longest), _step(q, q_slope, q_curve, longest)
+            p = _step(p, p_slope, p_curve, longest)
+            q = _step(q, q_slope, q_curve, longest)
             longest *= settings[12]
 
         # The interpolant can mislead, so the loss itself has the last word.
-        warped, log_end = warp_start + (p + line) * warp_step, log_start + log_step * (q + column)
-        rule[0], rule[1], rule[2] = knee * warped / (1 - warped), 1 + 4 * math.exp(log_end), settings[9]
+        warped = warp_start + (p + line) * warp_step
+        log_end = log_start + log_step * (q + column)
+        rule[0] = knee * warped / (1 - warped)
+        rule[1] = 1 + 4 * math.exp(log_end)
+        rule[2] = settings[9]
         _terms(terms, centres, rule, c)
-        end, cuts, slopes = c[0], row_of(terms, 0), row_of(terms, 1)
+        end = c[0]
+        cuts = row_of(terms, 0)
+        slopes = row_of(terms, 1)
         for k in range(bins):
             end += own[k] * (cuts[k] * cuts[k] + slopes[k] + slopes[k] - c[1] - base[k])
         if not end + settings[8] * log_end * log_end <= least:
-            warped, log_end = warp_start + best // shapes * warp_step, log_start + log_step * (best % shapes)
+            warped = warp_start + best // shapes * warp_step
+            log_end = log_start + log_step * (best % shapes)
         lam[row] = _within(knee * warped / (1 - warped), settings[2], settings[3])
         a[row] = _within(1 + 4 * math.exp(log_end), settings[6], settings[7])
 
@@ -156,11 +179,18 @@ def slopes(
     spare: Array, terms: Array,
 ) -> None:  # fmt: skip
     """The mean smoothed slope of each row of binned coefficients."""
-    rule, cuts, own, z = ahead(spare, 0), row_of(terms, 0), row_of(terms, 1), ahead(centres, 0)
+    rule = ahead(spare, 0)
+    cuts = row_of(terms, 0)
+    own = row_of(terms, 1)
+    z = ahead(centres, 0)
     for row in range(len(out)):
-        rule[0], rule[1], rule[2] = lam[row], a[row], scale[row]
+        rule[0] = lam[row]
+        rule[1] = a[row]
+        rule[2] = scale[row]
         _terms(terms, centres, rule, c)
-        total, mass, weights = 0.0, 0.0, row_of(counts, row)
+        total = 0.0
+        mass = 0.0
+        weights = row_of(counts, row)
         for k in range(len(centres)):
             slope = own[k]
             if parts == 2:  # across the radius, the slope is ρ(r)/r

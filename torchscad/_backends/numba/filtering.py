@@ -69,11 +69,18 @@ def _mix(
     w0, w1, w2, w3, w4, w5, w6, w7 = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
     if first:
         for k in range(count):
-            p, q, r, s = a[k], b[k], c[k], d[k]
-            one[k], two[k] = w0 * p + w1 * q + w2 * r + w3 * s, w4 * p + w5 * q + w6 * r + w7 * s
+            p = a[k]
+            q = b[k]
+            r = c[k]
+            s = d[k]
+            one[k] = w0 * p + w1 * q + w2 * r + w3 * s
+            two[k] = w4 * p + w5 * q + w6 * r + w7 * s
     else:
         for k in range(count):
-            p, q, r, s = a[k], b[k], c[k], d[k]
+            p = a[k]
+            q = b[k]
+            r = c[k]
+            s = d[k]
             one[k] += w0 * p + w1 * q + w2 * r + w3 * s
             two[k] += w4 * p + w5 * q + w6 * r + w7 * s
 
@@ -84,11 +91,13 @@ def _around(line: Array, start: int, count: int, n: int, spare: Array) -> Array:
     start = start + n if start < 0 else start - n if start >= n else start
     if 0 <= start <= n - count:
         return ahead(line, start)
-    done, start = 0, start % n
+    done = 0
+    start = start % n
     while done < count:
         run = _least(count - done, n - start)
         _copy(ahead(spare, done), ahead(line, start), run)
-        done, start = done + run, 0
+        done = done + run
+        start = 0
     return spare
 
 
@@ -110,15 +119,20 @@ def _split_piece(
     low: Array, high: Array, line: Array, start: int, count: int, n: int, mode: int, w: Array, scratch: Array
 ) -> None:
     """Along the last axis. Even and odd samples are first copied apart, so that the sums vectorise."""
-    even, odd, total = row_of(scratch, 0), row_of(scratch, 1), count + 2 * len(w) - 1
+    even = row_of(scratch, 0)
+    odd = row_of(scratch, 1)
+    total = count + 2 * len(w) - 1
     lead = _least(total, (1 - start) // 2) if start < 0 else 0
     stop = _least(total, (n - start) // 2)
-    inside, evens, odds = ahead(line, start + 2 * lead), ahead(even, lead), ahead(odd, lead)
+    inside = ahead(line, start + 2 * lead)
+    evens = ahead(even, lead)
+    odds = ahead(odd, lead)
     for k in range(stop - lead):
         evens[k], odds[k] = inside[2 * k], inside[2 * k + 1]
     for edge in range(lead + total - stop):
         k = edge if edge < lead else stop + edge - lead
-        i, j = _extended(start + 2 * k, n, mode), _extended(start + 2 * k + 1, n, mode)
+        i = _extended(start + 2 * k, n, mode)
+        j = _extended(start + 2 * k + 1, n, mode)
         even[k], odd[k] = 0 if i < 0 else line[i], 0 if j < 0 else line[j]
     for g in range(len(w)):
         _mix(
@@ -146,13 +160,17 @@ def _split(
     span, spans = (m * inner, outer) if gap or inner == 1 else (inner, outer * m)
     pieces, begin, end = _units(spans, span, part, parts)
     for unit in range(begin, end):
-        index, start = unit // pieces, unit % pieces * PIECE
-        count, first = _piece(span - start), index * span + start
+        index = unit // pieces
+        start = unit % pieces * PIECE
+        count = _piece(span - start)
+        first = index * span + start
         second = first + spans * span
         low = ahead(work, target + first) if first < kept else ahead(details, at + first - kept)
         high = ahead(work, target + second) if second < kept else ahead(details, at + second - kept)
         if stationary is not None:
-            line, hop, trim = ahead(source, index * span), gap * inner, step[10]
+            line = ahead(source, index * span)
+            hop = gap * inner
+            trim = step[10]
             high = row_of(scratch, 5) if trim else high
             for g in range(len(w)):
                 p = start + (4 * g - before) * hop
@@ -171,25 +189,30 @@ def _split(
                     low, high, ahead(source, index * n), 2 * start - before, count, n, mode, w, scratch
                 )
         if planes is not None:
-            line, zeros = ahead(source, index // m * n * inner + start), row_of(scratch, 6)
+            line = ahead(source, index // m * n * inner + start)
+            zeros = row_of(scratch, 6)
             for g in range(len(w) if inner > 1 else 0):
                 p = 2 * (index % m) - before + 4 * g
-                a, b = _across(line, p, n, inner, mode, zeros), _across(line, p + 1, n, inner, mode, zeros)
-                c, d = (
-                    _across(line, p + 2, n, inner, mode, zeros),
-                    _across(line, p + 3, n, inner, mode, zeros),
-                )
+                a = _across(line, p, n, inner, mode, zeros)
+                b = _across(line, p + 1, n, inner, mode, zeros)
+                c = _across(line, p + 2, n, inner, mode, zeros)
+                d = _across(line, p + 3, n, inner, mode, zeros)
                 _mix(low, high, a, b, c, d, row_of(w, g), count, g == 0)
 
 
 @helper
 def _survey(signed: Array, unsigned: Array, count: int, found: Array) -> None:
     """The bits of the sample nearest to 0 if all have one sign, and of the largest ones of either sign."""
-    least, most, widest = signed[0], signed[0], unsigned[0]
+    least = signed[0]
+    most = signed[0]
+    widest = unsigned[0]
     for k in range(count):
-        least, most = signed[k] if signed[k] < least else least, signed[k] if signed[k] > most else most
+        least = signed[k] if signed[k] < least else least
+        most = signed[k] if signed[k] > most else most
         widest = unsigned[k] if unsigned[k] > widest else widest
-    found[0], found[1], found[2] = least if least >= 0 or most < 0 else 0, most, widest
+    found[0] = least if least >= 0 or most < 0 else 0
+    found[1] = most
+    found[2] = widest
 
 
 @helper
@@ -201,15 +224,17 @@ def _extend(
     rows, columns = box[1] + 2 * box[4], box[2] + 2 * box[5]
     pieces, begin, end = _units((box[0] + 2 * box[3]) * rows, columns, part, parts)
     for unit in range(begin, end):
-        line, start = unit // pieces, unit % pieces * PIECE
-        piece, count = ahead(out, line * columns + start), _piece(columns - start)
+        line = unit // pieces
+        start = unit % pieces * PIECE
+        piece = ahead(out, line * columns + start)
+        count = _piece(columns - start)
         source = ahead(x, line * columns + start)
         if stationary is not None:
-            i, j = (
-                _extended(line // rows - box[3], box[0], mode),
-                _extended(line % rows - box[4], box[1], mode),
-            )
-            own, start, is_zero = ahead(x, (i * box[1] + j) * box[2]), start - box[5], i < 0 or j < 0
+            i = _extended(line // rows - box[3], box[0], mode)
+            j = _extended(line % rows - box[4], box[1], mode)
+            own = ahead(x, (i * box[1] + j) * box[2])
+            start = start - box[5]
+            is_zero = i < 0 or j < 0
             source = ahead(own, start)
             if is_zero or start < 0 or start + count > box[2]:
                 source = piece
@@ -230,7 +255,9 @@ def analyse(
     """`limits` holds the clipping limit, 1 if the offset is to be taken off, and NaN."""
     for row in range(len(x)):
         for number in range(len(program)):
-            step, own, ready = row_of(program, number), row_of(x, row), ahead(work, 0)
+            step = row_of(program, number)
+            own = row_of(x, row)
+            ready = ahead(work, 0)
             high, low = abs(found[1]), abs(found[2])
             offset = found[0] * limits[1] if high < math.inf and low < math.inf else limits[2]
             # The input is used as it stands where extending it would change nothing.
@@ -274,47 +301,49 @@ def _merge(
     outer, n, m, inner, gap = step[5], step[6], step[7], step[8], step[9]
     shift = length // 2 - 1 if gap or mode == PERIODIZATION else length - 2
     # An index stands for the samples 2·index - odd and the next, which the same coefficients give.
-    odd, pairs = shift % 2, (n + shift % 2 + 1) // 2
+    odd = shift % 2
+    pairs = (n + shift % 2 + 1) // 2
     span, spans = (m * inner, outer) if gap else (pairs, outer) if inner == 1 else (inner, outer * pairs)
     pieces, begin, end = _units(spans, span, part, parts)
     for unit in range(begin, end):
-        index, start = unit // pieces, unit % pieces * PIECE
-        count, o = _piece(span - start), index if gap or inner == 1 else index // pairs
-        low, high, out = (
-            ahead(work, lows + o * m * inner),
-            ahead(work, highs + o * m * inner),
-            ahead(work, target + o * n * inner),
-        )
+        index = unit // pieces
+        start = unit % pieces * PIECE
+        count = _piece(span - start)
+        o = index if gap or inner == 1 else index // pairs
+        low = ahead(work, lows + o * m * inner)
+        high = ahead(work, highs + o * m * inner)
+        out = ahead(work, target + o * n * inner)
         one, two = row_of(scratch, 4), row_of(scratch, 5)
         if gap:
-            p, hop, size, one = start + shift * gap * inner, gap * inner, span, ahead(out, start)
+            p = start + shift * gap * inner
+            hop = gap * inner
+            size = span
+            one = ahead(out, start)
         elif inner == 1:
-            p, hop, size = start + shift // 2, 1, m
+            p = start + shift // 2
+            hop = 1
+            size = m
         else:
             pair = index % pairs
-            p, hop, size = (pair + shift // 2) * inner + start, inner, m * inner
+            p = (pair + shift // 2) * inner + start
+            hop = inner
+            size = m * inner
             one = ahead(out, (2 * pair - odd) * inner + start) if 2 * pair >= odd else one
             two = ahead(out, (2 * pair + 1 - odd) * inner + start) if 2 * pair + 1 - odd < n else two
         if stationary is not None:
             for g in range(len(w) // 2):
-                a, b = (
-                    _around(low, p, count, size, row_of(scratch, 0)),
-                    _around(low, p - hop, count, size, row_of(scratch, 1)),
-                )
+                a = _around(low, p, count, size, row_of(scratch, 0))
+                b = _around(low, p - hop, count, size, row_of(scratch, 1))
                 c = _around(low, p - 2 * hop, count, size, row_of(scratch, 2))
                 d = _around(low, p - 3 * hop, count, size, row_of(scratch, 3))
                 _add(one, a, b, c, d, row_of(w, step[4] * (len(w) // 2) + g), count, g + step[4] == 0)
                 p -= 4 * hop
         if lines is not None:
             for g in range(len(w)):
-                a, b = (
-                    _around(low, p, count, size, row_of(scratch, 0)),
-                    _around(low, p - hop, count, size, row_of(scratch, 1)),
-                )
-                c, d = (
-                    _around(high, p, count, size, row_of(scratch, 2)),
-                    _around(high, p - hop, count, size, row_of(scratch, 3)),
-                )
+                a = _around(low, p, count, size, row_of(scratch, 0))
+                b = _around(low, p - hop, count, size, row_of(scratch, 1))
+                c = _around(high, p, count, size, row_of(scratch, 2))
+                d = _around(high, p - hop, count, size, row_of(scratch, 3))
                 _mix(one, two, a, b, c, d, row_of(w, g), count, g == 0)
                 p -= 2 * hop
             if inner == 1:
@@ -336,10 +365,8 @@ def _fold(work: Array, step: Array, mode: int, length: int, w: Array) -> None:
             column = 4 * (tap % 2) + tap % 4 // 2
             of_low, of_high = w[tap // 4, column], w[tap // 4, column + 2]
             for o in range(outer if is_left_over and source >= 0 else 0):
-                low, high = (
-                    ahead(work, step[1] + (o * m + k) * inner),
-                    ahead(work, step[3] + (o * m + k) * inner),
-                )
+                low = ahead(work, step[1] + (o * m + k) * inner)
+                high = ahead(work, step[3] + (o * m + k) * inner)
                 out = ahead(work, step[2] + (o * n + source) * inner)
                 for i in range(inner):
                     out[i] += of_low * low[i] + of_high * high[i]
@@ -358,13 +385,18 @@ def _add(out: Array, a: Array, b: Array, c: Array, d: Array, w: Array, count: in
 @helper
 def _interleave(out: Array, start: int, n: int, one: Array, two: Array, count: int) -> None:
     if start < 0:
-        out[0], one, two, start, count = two[0], ahead(one, 1), ahead(two, 1), 1, count - 1
+        out[0] = two[0]
+        one = ahead(one, 1)
+        two = ahead(two, 1)
+        start = 1
+        count = count - 1
     if start + 2 * count > n:
         count -= 1
         out[n - 1] = one[count]
     out = ahead(out, start)
     for k in range(count):
-        out[2 * k], out[2 * k + 1] = one[k], two[k]
+        out[2 * k] = one[k]
+        out[2 * k + 1] = two[k]
 
 
 @helper
@@ -374,12 +406,11 @@ def _finish(
     """What is removed without its margins; or `x` less that."""
     pieces, begin, end = _units(box[0] * box[1], box[2], part, parts)
     for unit in range(begin, end):
-        line, start = unit // pieces, unit % pieces * PIECE
+        line = unit // pieces
+        start = unit % pieces * PIECE
         padded = (line // box[1] + box[3]) * (box[1] + 2 * box[4]) + line % box[1] + box[4]
-        piece, own = (
-            ahead(out, line * box[2] + start),
-            ahead(removed, padded * (box[2] + 2 * box[5]) + box[5] + start),
-        )
+        piece = ahead(out, line * box[2] + start)
+        own = ahead(removed, padded * (box[2] + 2 * box[5]) + box[5] + start)
         if not has_x:
             _copy(piece, own, _piece(box[2] - start))
             continue
@@ -400,12 +431,17 @@ def remove(
             step = row_of(program, number)
             if step[0] == CUT:  # a band, or zeros if there is none, into the middle of `whole` values
                 at, target, size, whole, band = step[1], step[2], step[3], step[4], step[5]
-                begin, end, trim = size * part // parts, size * (part + 1) // parts, (whole - size) // 2
+                begin = size * part // parts
+                end = size * (part + 1) // parts
+                trim = (whole - size) // 2
                 if part == 0:
                     _clear(ahead(work, target), trim)
                     _clear(ahead(work, target + trim + size), whole - size - trim)
-                first, into = row * details.shape[1] + at + begin, ahead(work, target + trim + begin)
-                own, gains, count = ahead(details, first), ahead(gain, first), end - begin
+                first = row * details.shape[1] + at + begin
+                into = ahead(work, target + trim + begin)
+                own = ahead(details, first)
+                gains = ahead(gain, first)
+                count = end - begin
                 if lam.size:
                     _cut(into, own, gains, gain.size > 0, count, lam[row, band], a[row, band], ahead(c, 0))
                 else:

@@ -105,8 +105,11 @@ def cut_partials(
     d: float, lam: float, a: float, rate: float, poison: float, c: Array
 ) -> tuple[float, float, float]:
     """The derivatives of `cut` in d, λ and a."""
-    s, spoiled = _progress(abs(d), lam, rate, c), poison if d == d else d
-    k, sign, is_alive = _bend(s, a, c), c[ONE] if d > c[ZERO] else -c[ONE], abs(d) > lam
+    s = _progress(abs(d), lam, rate, c)
+    spoiled = poison if d == d else d
+    k = _bend(s, a, c)
+    sign = c[ONE] if d > c[ZERO] else -c[ONE]
+    is_alive = abs(d) > lam
     in_d = -k if is_alive else (c[ZERO] if lam == c[ZERO] else c[ONE]) + spoiled
     in_lam = sign * (_fall(s, c) + k * (c[ONE] + (a - c[ONE]) * s))
     return in_d, in_lam if is_alive else spoiled, sign * k * lam * s if is_alive else spoiled
@@ -131,11 +134,16 @@ def slope_partials(
     d: float, lam: float, a: float, rate: float, scale: float, c: Array
 ) -> tuple[float, float, float, float]:
     """The derivatives of `slope` in d, λ, a and the logarithm of the width."""
-    r, span = abs(d), a - c[ONE]
-    s, near, far = _progress(r, lam, rate, c), (r - lam) * scale, (r + lam) * scale
+    r = abs(d)
+    span = a - c[ONE]
+    s = _progress(r, lam, rate, c)
+    near = (r - lam) * scale
+    far = (r + lam) * scale
     is_bent = (s > c[ZERO]) & (s < c[ONE])
     in_s = sin_pi(c[HALF] - s, c) * (c[HALF] * c[PI] * c[PI] / span) if is_bent else c[ZERO]
-    steep, at_near, at_far = in_s * rate if is_bent else c[ZERO], _bell(near, c), _bell(far, c)
+    steep = in_s * rate if is_bent else c[ZERO]
+    at_near = _bell(near, c)
+    at_far = _bell(far, c)
     in_r = steep + scale * (at_near - at_far)
     in_lam = -steep * (c[ONE] + span * s) - scale * (at_near + at_far)
     in_width = _within_reach(far, c) * at_far - math.copysign(_within_reach(near, c), near) * at_near

@@ -41,7 +41,8 @@ def _like(d: Tensor) -> tuple[Tensor, Array]:
 
 
 def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> list[Tensor]:
-    (out, room), inputs = _like(d), _arrays(d, gain, lam, a)
+    (out, room) = _like(d)
+    inputs = _arrays(d, gain, lam, a)
     _over(runs.chunks(runs.flat(grid.sizes)), inputs[0], shrinking.cut, room, *inputs, False, None)
     return [out]
 
@@ -49,7 +50,9 @@ def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> l
 def cut_backward(
     grid: Grid, sign: int, in_gain: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None
 ) -> list[Tensor | None]:
-    (out, room), inputs, chunks = _like(d), _arrays(d, gain, lam, a), runs.chunks(runs.flat(grid.sizes))
+    (out, room) = _like(d)
+    inputs = _arrays(d, gain, lam, a)
+    chunks = runs.chunks(runs.flat(grid.sizes))
     gains, gain_room = _like(d) if in_gain else (None, None)
     sums = np.zeros((len(d) * chunks.number, 2), room.dtype)
     weights = array(grad).reshape(-1), 1, np.array([sign], room.dtype)
@@ -66,7 +69,8 @@ def slopes(
     weight: Tensor | None,
 ) -> list[Tensor]:  # fmt: skip
     """The means, and the sums of the weights."""
-    inputs, chunks = _arrays(d, gain, weight, lam, a), runs.chunks(grid)
+    inputs = _arrays(d, gain, weight, lam, a)
+    chunks = runs.chunks(grid)
     sums = np.zeros((len(d) * chunks.number, 3), inputs[0].dtype)
     _over(chunks, inputs[0], shrinking.terms, sums, *inputs, _scales(width), None)
     totals, masses, _ = _by_band(sums, chunks)
@@ -78,10 +82,13 @@ def slopes_backward(
     grid: Grid, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor, gain: Tensor | None,
     weight: Tensor | None, masses: Tensor,
 ) -> list[Tensor]:  # fmt: skip
-    (out, room), inputs, chunks = _like(d), _arrays(d, gain, weight, lam, a), runs.chunks(grid)
+    (out, room) = _like(d)
+    inputs = _arrays(d, gain, weight, lam, a)
+    chunks = runs.chunks(grid)
     if any(grid.margins):
         out.zero_()
-    sums, grads = np.zeros((len(d) * chunks.number, 3), room.dtype), array(grad / masses)
+    sums = np.zeros((len(d) * chunks.number, 3), room.dtype)
+    grads = array(grad / masses)
     _over(chunks, inputs[0], shrinking.terms_backward, room, sums, grads, None, *inputs, _scales(width))
     in_lam, in_a, in_log_width = _by_band(sums, chunks)
     return [out, in_lam, in_a, in_log_width / width]
@@ -100,10 +107,8 @@ class _Matrix:
             self.repeats = -(-STEP // math.prod(self.lead))
             self.chunks = runs.repeating(d.numel(), self.repeats * math.prod(self.lead))
         else:
-            self.lead, self.chunks = (
-                (*d.shape[:fold], *[1] * (d.ndim - fold)),
-                runs.chunks(runs.flat((columns,))),
-            )
+            self.lead = (*d.shape[:fold], *[1] * (d.ndim - fold))
+            self.chunks = runs.chunks(runs.flat((columns,)))
         self.d = array(d).reshape((1, -1) if self.by_place else (-1, columns))
         self.rule = self.spread(lam), self.spread(a)
 
@@ -123,7 +128,8 @@ class _Matrix:
 
 
 def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
-    (out, room), own = _like(d), _Matrix(fold, d, lam, a, True)
+    (out, room) = _like(d)
+    own = _Matrix(fold, d, lam, a, True)
     _over(own.chunks, own.d, shrinking.cut, room, own.d, None, *own.rule, True, own.by_place)
     return [out]
 
@@ -131,10 +137,12 @@ def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) ->
 def shrink_backward(
     fold: int, in_parameters: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor
 ) -> list[Tensor]:
-    (out, room), own = _like(d), _Matrix(fold, d, lam, a, True)
+    (out, room) = _like(d)
+    own = _Matrix(fold, d, lam, a, True)
     is_even = not any(grad.stride())  # as that of a sum is, and then one run of it will do
     grads = np.full(own.chunks.runs[0, 2], grad[(0,) * d.ndim].item(), room.dtype) if is_even else array(grad)
-    sums, weights = own.sums(2), (grads.reshape(-1), int(not is_even), np.array([-1], room.dtype))
+    sums = own.sums(2)
+    weights = (grads.reshape(-1), int(not is_even), np.array([-1], room.dtype))
     inputs = own.d, None, *own.rule, True, own.by_place
     _over(own.chunks, own.d, shrinking.cut_backward, room, sums, None, *weights, *inputs)
     in_lam, in_a = own.totals(sums)
@@ -143,7 +151,8 @@ def shrink_backward(
 
 def _terms(own: _Matrix, bandwidth: float, sigma: Tensor) -> tuple[Any, Tensor, Tensor]:
     """The scales of the smoothing; and by row, the sums of the squared cut and of 2∂ρ/∂d - 1."""
-    widths, sums = bandwidth * torch.where(sigma > 0, sigma, 1), own.sums(3)
+    widths = bandwidth * torch.where(sigma > 0, sigma, 1)
+    sums = own.sums(3)
     scales = math.sqrt(0.5) / own.spread(widths) if bandwidth else None
     _over(own.chunks, own.d, shrinking.terms, sums, own.d, None, None, *own.rule, scales, True)
     slopes, count, squares = own.totals(sums)
@@ -160,8 +169,10 @@ def sure(
 def sure_backward(
     fold: int, bandwidth: float, in_d: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
 ) -> list[Tensor]:
-    (out, room), own = _like(d), _Matrix(fold, d, lam, a, False)
-    (scales, _, excess), sums = _terms(own, bandwidth, sigma), own.sums(3)
+    (out, room) = _like(d)
+    own = _Matrix(fold, d, lam, a, False)
+    (scales, _, excess) = _terms(own, bandwidth, sigma)
+    sums = own.sums(3)
     grads = own.spread(2 * grad * sigma.square()), own.spread(grad)
     _over(
         own.chunks, own.d, shrinking.terms_backward, room, sums, *grads, own.d, None, None, *own.rule, scales

@@ -121,7 +121,8 @@ def together(work: Callable[[int], Any], threads: int) -> None:
     if threads == 1:
         work(0)
         return
-    todo, done = list(range(threads)), queue.SimpleQueue[BaseException | None]()
+    todo = list(range(threads))
+    done = queue.SimpleQueue[BaseException | None]()
 
     def take() -> None:
         """Whichever thread comes first does a part, so all are done even if no other one starts."""

@@ -20,7 +20,8 @@ _CPU = torch.device("cpu")
 
 def _places(grid: Grid, band: int, index: Array) -> Array:
     """Of a band's observed coefficients with these numbers."""
-    stored, observed = grid.shapes[band], grid.observed(band)
+    stored = grid.shapes[band]
+    observed = grid.observed(band)
     along = [
         own + (whole - n) // 2
         for own, whole, n in zip(np.unravel_index(index, observed), stored, observed, strict=True)
@@ -44,7 +45,8 @@ class Samples(NamedTuple):
 @lru_cache
 def samples(transform: Transform, which: tuple[int, ...], tones: bool) -> Samples:
     reference_bands = sampling.reference_bands(transform)[: sampling.FIRST_REFERENCES] if tones else []
-    mosts, runs = [sampling.MOST] * len(which) + [sampling.REFERENCE_SAMPLES] * len(reference_bands), []
+    mosts = [sampling.MOST] * len(which) + [sampling.REFERENCE_SAMPLES] * len(reference_bands)
+    runs = []
     for band, most in zip([*which, *reference_bands], mosts, strict=True):
         index = sampling.positions(sampling.size_of(transform, band), most, _CPU).numpy()
         runs.append(_as_runs(sampling.places(transform, band, index)))

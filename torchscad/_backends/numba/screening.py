@@ -49,19 +49,22 @@ def screen(
 ) -> None:  # fmt: skip
     """`spare` has room for the samples of a block, and `found` for the statistics."""
     for row in range(len(out)):
-        signal, scale = row_of(x, row), c[_ONE] / sigma[row]
+        signal = row_of(x, row)
+        scale = c[_ONE] / sigma[row]
         small = tight = flat = slow = drift = bursts = by_block = still = c[_ZERO]
         lag_3 = lag_4 = lag_5 = lag_6 = c[_ZERO]
         heights = squares = by_height = 0.0
         for block in range(count):
-            samples, at = ahead(signal, block * last // max(count - 1, 1)), ahead(spare, 0)
+            samples = ahead(signal, block * last // max(count - 1, 1))
+            at = ahead(spare, 0)
             for k in range(BLOCK + REACH):
                 at[k] = _clipped((samples[k] - signal[0]) * scale, c[_FARTHEST])
             here = height_sum = height_squares = height_small = c[_ZERO]
             for k in range(len(spare) - REACH):
                 bend = _bend(at[k], at[k + 1], at[k + 2], c)
                 later = _bend(at[k + 3], at[k + 4], at[k + 5], c)
-                smallness, height = _smallness(bend, c), at[k] + at[k + 1] + at[k + 2]
+                smallness = _smallness(bend, c)
+                height = at[k] + at[k + 1] + at[k + 2]
                 here += smallness
                 tight += _smallness(c[_TIGHT] * bend, c)
                 flat += _smallness(c[_TIGHT] * c[_FIRST] * (at[k + 1] - at[k]), c)
@@ -89,9 +92,12 @@ def screen(
         n = count * BLOCK
         typical, mean_height = small / n, heights / n
         spread = math.sqrt(max(squares / n - mean_height * mean_height, 1e-30))
-        found[0], found[1], found[2] = typical, tight / n, flat / n
+        found[0] = typical
+        found[1] = tight / n
+        found[2] = flat / n
         found[3], found[4] = slow / n - typical, drift / n - typical
-        found[5], found[6] = bursts / n - typical * typical, by_block / (n * BLOCK) - typical * typical
+        found[5] = bursts / n - typical * typical
+        found[6] = by_block / (n * BLOCK) - typical * typical
         found[7] = (by_height / n - mean_height * typical) / spread
         found[8], found[9], found[10], found[11] = lag_3 / n, lag_4 / n, lag_5 / n, lag_6 / n
         found[12] = still / count

@@ -20,16 +20,23 @@ def cut(
     numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
 ) -> None:  # fmt: skip
     """d - ρ(d), or with `keep` ρ(d)."""
-    c, chunks = ahead(numbers, 0), len(firsts) - 1
+    c = ahead(numbers, 0)
+    chunks = len(firsts) - 1
     for unit in range(begin, end):
-        row, chunk = unit // chunks, unit % chunks
+        row = unit // chunks
+        chunk = unit % chunks
         for run in range(firsts[chunk], firsts[chunk + 1]):
-            band, at = row * lams.shape[1] + runs[run, 0], row * d.shape[1] + runs[run, 1]
-            own, values, results = (ahead(lams, band), ahead(shapes, band)), ahead(d, at), ahead(out, at)
-            lam, a = own[0][0], own[1][0]
+            band = row * lams.shape[1] + runs[run, 0]
+            at = row * d.shape[1] + runs[run, 1]
+            own = (ahead(lams, band), ahead(shapes, band))
+            values = ahead(d, at)
+            results = ahead(out, at)
+            lam = own[0][0]
+            a = own[1][0]
             for k in range(runs[run, 2]):
                 if by_place is not None:
-                    lam, a = own[0][k], own[1][k]
+                    lam = own[0][k]
+                    a = own[1][k]
                 factor = c[ONE] if gain is None else math.sqrt(ahead(gain, at)[k])
                 local, rate, poison = formulas.prepared(lam * factor, a, c)
                 removed = formulas.cut(values[k], local, rate, poison, c)
@@ -43,17 +50,29 @@ def cut_backward(
     numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
 ) -> None:  # fmt: skip
     """`sums` is (units, 2 · places): the gradients in λ, and then in a. `sign` is that of the cut."""
-    c, chunks, weight = ahead(numbers, 0), len(firsts) - 1, sign[0]
+    c = ahead(numbers, 0)
+    chunks = len(firsts) - 1
+    weight = sign[0]
     for unit in range(begin, end):
-        row, chunk = unit // chunks, unit % chunks
-        lam_sums, a_sums = row_of(sums, unit), ahead(row_of(sums, unit), sums.shape[1] // 2)
+        row = unit // chunks
+        chunk = unit % chunks
+        lam_sums = row_of(sums, unit)
+        a_sums = ahead(row_of(sums, unit), sums.shape[1] // 2)
         for run in range(firsts[chunk], firsts[chunk + 1]):
-            band, at = row * lams.shape[1] + runs[run, 0], row * d.shape[1] + runs[run, 1]
-            own, values, results = (ahead(lams, band), ahead(shapes, band)), ahead(d, at), ahead(out, at)
-            lam, a, grads, lam_total, a_total = own[0][0], own[1][0], ahead(grad, at * grad_step), c[0], c[0]
+            band = row * lams.shape[1] + runs[run, 0]
+            at = row * d.shape[1] + runs[run, 1]
+            own = (ahead(lams, band), ahead(shapes, band))
+            values = ahead(d, at)
+            results = ahead(out, at)
+            lam = own[0][0]
+            a = own[1][0]
+            grads = ahead(grad, at * grad_step)
+            lam_total = c[0]
+            a_total = c[0]
             for k in range(runs[run, 2]):
                 if by_place is not None:
-                    lam, a = own[0][k], own[1][k]
+                    lam = own[0][k]
+                    a = own[1][k]
                 factor = c[ONE] if gain is None else math.sqrt(ahead(gain, at)[k])
                 local, rate, poison = formulas.prepared(lam * factor, a, c)
                 in_d, in_lam, in_a = formulas.cut_partials(values[k], local, a, rate, poison, c)
@@ -62,9 +81,11 @@ def cut_backward(
                 if in_gain is not None:
                     ahead(in_gain, at)[k] = c[HALF] * signed * in_lam * lam / factor
                 if by_place is not None:
-                    lam_sums[k], a_sums[k] = lam_sums[k] + signed * in_lam, a_sums[k] + signed * in_a
+                    lam_sums[k] = lam_sums[k] + signed * in_lam
+                    a_sums[k] = a_sums[k] + signed * in_a
                 else:
-                    lam_total, a_total = lam_total + signed * in_lam * factor, a_total + signed * in_a
+                    lam_total = lam_total + signed * in_lam * factor
+                    a_total = a_total + signed * in_a
             lam_sums[0], a_sums[0] = lam_sums[0] + lam_total, a_sums[0] + a_total
 
 
@@ -86,12 +107,19 @@ def terms(
     scales: Array | None, squares: Flag, numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
 ) -> None:  # fmt: skip
     """Sums of the weighted slope, which `scales` smooth; of the weights; and of the squared cut."""
-    c, chunks = ahead(numbers, 0), len(firsts) - 1
+    c = ahead(numbers, 0)
+    chunks = len(firsts) - 1
     for unit in range(begin, end):
-        row, chunk = unit // chunks, unit % chunks
+        row = unit // chunks
+        chunk = unit % chunks
         for run in range(firsts[chunk], firsts[chunk + 1]):
-            band, at = runs[run, 0], row * d.shape[1] + runs[run, 1]
-            values, a, slopes, mass, power = ahead(d, at), shapes[row, band], c[ZERO], c[ZERO], c[ZERO]
+            band = runs[run, 0]
+            at = row * d.shape[1] + runs[run, 1]
+            values = ahead(d, at)
+            a = shapes[row, band]
+            slopes = c[ZERO]
+            mass = c[ZERO]
+            power = c[ZERO]
             lam, rate, poison = formulas.prepared(lams[row, band], a, c)
             scale = c[ONE] if scales is None else scales[row, band]
             for k in range(runs[run, 2]):
@@ -116,25 +144,40 @@ def terms_backward(
     numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
 ) -> None:  # fmt: skip
     """From the gradients in the first and last of those sums: those in d, λ, a and the width's logarithm."""
-    c, chunks = ahead(numbers, 0), len(firsts) - 1
+    c = ahead(numbers, 0)
+    chunks = len(firsts) - 1
     for unit in range(begin, end):
-        row, chunk = unit // chunks, unit % chunks
+        row = unit // chunks
+        chunk = unit % chunks
         for run in range(firsts[chunk], firsts[chunk + 1]):
-            band, at = runs[run, 0], row * d.shape[1] + runs[run, 1]
-            values, results, a, scale = ahead(d, at), ahead(out, at), shapes[row, band], scales[row, band]
+            band = runs[run, 0]
+            at = row * d.shape[1] + runs[run, 1]
+            values = ahead(d, at)
+            results = ahead(out, at)
+            a = shapes[row, band]
+            scale = scales[row, band]
             lam, rate, poison = formulas.prepared(lams[row, band], a, c)
-            grad, lam_total, a_total, width_total = by_slope[row, band] + poison, c[ZERO], c[ZERO], c[ZERO]
+            grad = by_slope[row, band] + poison
+            lam_total = c[ZERO]
+            a_total = c[ZERO]
+            width_total = c[ZERO]
             of_square = c[ZERO] if by_square is None else by_square[row, band]
             for k in range(runs[run, 2]):
                 factor, share = _weighted(gain, weight, at + k, c)
                 value, share = values[k] * factor, share * grad
                 in_d, in_lam, in_a, in_width = formulas.slope_partials(value, lam, a, rate, scale, c)
-                in_d, in_lam, in_a = share * in_d * factor, share * in_lam, share * in_a
+                in_d = share * in_d * factor
+                in_lam = share * in_lam
+                in_a = share * in_a
                 if by_square is not None:
                     twice = (of_square + of_square) * formulas.cut(value, lam, rate, poison, c)
                     cut_d, cut_lam, cut_a = formulas.cut_partials(value, lam, a, rate, poison, c)
-                    in_d, in_lam, in_a = in_d + twice * cut_d, in_lam + twice * cut_lam, in_a + twice * cut_a
-                results[k], lam_total, a_total = in_d, lam_total + in_lam, a_total + in_a
+                    in_d = in_d + twice * cut_d
+                    in_lam = in_lam + twice * cut_lam
+                    in_a = in_a + twice * cut_a
+                results[k] = in_d
+                lam_total = lam_total + in_lam
+                a_total = a_total + in_a
                 width_total += share * in_width
             own = row_of(sums, unit)
             own[0], own[1], own[2] = own[0] + lam_total, own[1] + a_total, own[2] + width_total

@@ -37,11 +37,14 @@ def _least_from(bits: Array, count: int, bound: int, last: int) -> int:
 @helper
 def _middle(values: Array, bits: Array, count: int, pair: Array) -> float:
     """The median, by bisection on the bits. `values` and `bits` are one memory; `pair` keeps types narrow."""
-    rank, top, own = (count - 1) // 2, 8 * bits.itemsize - 2, ahead(bits, 0)
+    rank = (count - 1) // 2
+    top = 8 * bits.itemsize - 2
+    own = ahead(bits, 0)
     pair[0], place, below = 0, top, -1
     while place >= 0 and below != rank:
         pair[1] = pair[0] + (1 << place)
-        below, place = _below(own, count, pair[1]), place - 1
+        below = _below(own, count, pair[1])
+        place = place - 1
         if below <= rank:
             pair[0] = pair[1]
     pair[1] = (1 << top) - 1 + (1 << top)
@@ -77,12 +80,15 @@ def median_of_few(
     counts: Array,
 ) -> None:
     """`lanes` is (size, `LANES`), and `bits` the same memory as integers."""
-    results, last = ahead(out, 0), (1 << 8 * bits.itemsize - 2) - 1 + (1 << 8 * bits.itemsize - 2)
+    results = ahead(out, 0)
+    last = (1 << 8 * bits.itemsize - 2) - 1 + (1 << 8 * bits.itemsize - 2)
     row = group = 0
     for first in range(0, out.size, LANES):
         used = min(LANES, out.size - first)
         for lane in range(used):
-            own, marks, places = row_of(values, row), row_of(mask, row), row_of(groups, group)
+            own = row_of(values, row)
+            marks = row_of(mask, row)
+            places = row_of(groups, group)
             count = np.int64(0)
             for k in range(len(lanes)):
                 ahead(lanes, count * LANES)[lane] = abs(own[places[k]])
@@ -92,7 +98,8 @@ def median_of_few(
             counts[lane] = count
             row, group = (row + 1, 0) if group + 1 == len(groups) else (row, group + 1)
         for pair in range(len(pairs)):
-            low, high = row_of(bits, pairs[pair, 0]), row_of(bits, pairs[pair, 1])
+            low = row_of(bits, pairs[pair, 0])
+            high = row_of(bits, pairs[pair, 1])
             for lane in range(lanes.shape[1]):
                 low[lane], high[lane] = min(low[lane], high[lane]), max(low[lane], high[lane])
         for lane in range(used):
@@ -109,7 +116,8 @@ def median(
     for row in range(len(out)):
         own, marks = row_of(values, row), row_of(mask, row)
         for group in range(len(groups)):
-            places, count = row_of(groups, group), np.int64(0)
+            places = row_of(groups, group)
+            count = np.int64(0)
             for k in range(groups.shape[1]):
                 spare[count] = abs(own[places[k]])
                 count += marks[places[k]] if mask.size else 1
@@ -145,7 +153,8 @@ def measure(
         for band in range(len(firsts) - 1):
             count = np.int64(0)  # a literal would get builds of its own
             for run in range(firsts[band], firsts[band + 1]):
-                own, at = ahead(spare, count), row * d.shape[1] + runs[run, 0]
+                own = ahead(spare, count)
+                at = row * d.shape[1] + runs[run, 0]
                 values, gains = ahead(d, at), ahead(gain, at)
                 for k in range(runs[run, 1]):
                     own[k] = abs(values[k])
@@ -170,14 +179,23 @@ def count(
 
     A row of `runs` is a band's number, a start and a length.
     """
-    chunks, zero, last, one = len(firsts) - 1, c[0], c[1], c[2]
-    places, spills, shares, bins = ahead(indices, 0), row_of(spare, 0), row_of(spare, 1), row_of(spare, 2)
+    chunks = len(firsts) - 1
+    zero = c[0]
+    last = c[1]
+    one = c[2]
+    places = ahead(indices, 0)
+    spills = row_of(spare, 0)
+    shares = row_of(spare, 1)
+    bins = row_of(spare, 2)
     for unit in range(begin, end):
-        row, chunk = unit // chunks, unit % chunks
+        row = unit // chunks
+        chunk = unit % chunks
         for k in range(8 * out.shape[2]):
             bins[k] = 0
         for run in range(firsts[chunk], firsts[chunk + 1]):
-            knee, at, n = knees[row, runs[run, 0]], row * d.shape[1] + runs[run, 1], runs[run, 2]
+            knee = knees[row, runs[run, 0]]
+            at = row * d.shape[1] + runs[run, 1]
+            n = runs[run, 2]
             values = ahead(d, at)
             for k in range(n):
                 own, share = knee, one
@@ -190,13 +208,19 @@ def count(
                 spot = spot if spot > zero else zero
                 spot = spot if spot < last else last
                 share = share if share == share else zero
-                places[k], shares[k], spills[k] = np.int32(spot), share, share * (spot - np.floor(spot))
+                places[k] = np.int32(spot)
+                shares[k] = share
+                spills[k] = share * (spot - np.floor(spot))
             for k in range(n):
                 # Neighbours go to different sets of bins, so that one addition need not wait for another.
-                pair, share, spill = ahead(bins, 8 * places[k] + 2 * (k & 3)), shares[k], spills[k]
+                pair = ahead(bins, 8 * places[k] + 2 * (k & 3))
+                share = shares[k]
+                spill = spills[k]
                 pair[0], pair[1] = pair[0] + share, pair[1] + spill
-        carried, counts = zero, ahead(out, unit * out.shape[2])
+        carried = zero
+        counts = ahead(out, unit * out.shape[2])
         for k in range(out.shape[2]):
             sets = ahead(bins, 8 * k)
             spill = sets[1] + sets[3] + sets[5] + sets[7]
-            counts[k], carried = sets[0] + sets[2] + sets[4] + sets[6] - spill + carried, spill
+            counts[k] = sets[0] + sets[2] + sets[4] + sets[6] - spill + carried
+            carried = spill

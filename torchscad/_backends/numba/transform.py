@@ -45,7 +45,8 @@ class _Workspace:
             if at - start >= size:
                 break
             start = at + self.used[at]
-        self.used[start], self.size = size, max(self.size, start + size)
+        self.size = max(self.size, start + size)
+        self.used[start] = size
         return start
 
     def give_back(self, *starts: int) -> None:
@@ -57,7 +58,8 @@ def _program(
     transform: Transform, mode: int, steps: list[tuple[int, ...]], space: _Workspace, weights: Array,
     limits: list[float],
 ) -> Program:  # fmt: skip
-    table, ones = np.array([step + (0,) * (11 - len(step)) for step in steps]), 3 - len(transform.shape)
+    table = np.array([step + (0,) * (11 - len(step)) for step in steps])
+    ones = 3 - len(transform.shape)
     box = np.array([1] * ones + list(transform.shape) + [0] * ones + list(transform.grid.margins))
     flags = (True, None, None) if transform.stationary else (None, ones < 2 or None, True)
     settings = box, mode, transform.length, weights.copy()
@@ -79,7 +81,9 @@ def _padded(transform: Transform) -> Transform:
 
 @lru_cache
 def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Program:
-    grid, space, path = transform.grid, _Workspace(), route(_padded(transform))
+    grid = transform.grid
+    space = _Workspace()
+    path = route(_padded(transform))
     starts = [0, *itertools.accumulate(grid.sizes)]
     steps: list[tuple[int, ...]] = [(SURVEY,), (EXTEND,)]
     source = space.take(path.levels[0].steps[0].whole)
@@ -88,7 +92,8 @@ def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Progra
         trim = (level.size - grid.sizes[band]) // 2
         for step in level.steps:
             kept = level.size if step is level.steps[-1] else 2 * step.half
-            target, gap = space.take(kept), step.gap * transform.stationary
+            target = space.take(kept)
+            gap = step.gap * transform.stationary
             places = source if len(steps) > 2 else -1, target, kept, starts[band]
             steps.append((FILTER, *places, step.outer, step.n, step.m, step.inner, gap, trim))
             space.give_back(source)
@@ -107,8 +112,11 @@ def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Progra
 
 @lru_cache
 def _synthesis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Program:
-    grid, space, path = transform.grid, _Workspace(), route(_padded(transform))
-    starts, smooth = [0, *itertools.accumulate(grid.sizes)], -1
+    grid = transform.grid
+    space = _Workspace()
+    path = route(_padded(transform))
+    starts = [0, *itertools.accumulate(grid.sizes)]
+    smooth = -1
     steps: list[tuple[int, ...]] = []
     for number, level in enumerate(reversed(path.levels)):
 
@@ -119,12 +127,16 @@ def _synthesis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Progr
             if depth == len(level.steps):
                 if block == 0 and smooth >= 0:
                     return smooth
-                band, target = number * grid.per_level + max(0, block - 1), space.take(level.size)
+                band = number * grid.per_level + max(0, block - 1)
+                target = space.take(level.size)
                 steps.append((CUT, starts[band], target, grid.sizes[band] if block else 0, level.size, band))
                 return target
-            step, low = level.steps[depth], merged(block, depth + 1)
-            outer, gap = step.outer >> depth, step.gap * transform.stationary
-            target, sizes = space.take(outer * step.n * step.inner), (outer, step.n, step.m, step.inner, gap)
+            step = level.steps[depth]
+            low = merged(block, depth + 1)
+            outer = step.outer >> depth
+            gap = step.gap * transform.stationary
+            target = space.take(outer * step.n * step.inner)
+            sizes = (outer, step.n, step.m, step.inner, gap)
             if gap:  # a half at a time, so that two buffers will do
                 steps.append((FILTER, low, target, 0, 0, *sizes))
                 space.give_back(low)
@@ -174,17 +186,23 @@ def _run(program: Program, rows: int, size: int, like: Array, call: Callable[...
     if whole:
         together(take_rows, busy)
     if whole < rows:
-        work, spares = np.empty(program.work + 3, like.dtype), [scratch() for _ in range(threads)]
+        work = np.empty(program.work + 3, like.dtype)
+        spares = [scratch() for _ in range(threads)]
         for row, step in itertools.product(range(whole, rows), program.steps):
-            own, one = slice(row, row + 1), step[None]
+            own = slice(row, row + 1)
+            one = step[None]
             together(lambda part: call(own, work, spares[part], one, part, threads), threads)  # noqa: B023
 
 
 def down(transform: Transform, signals: Tensor, adjoint: bool = False) -> list[Tensor]:
     """The details: of the analysis, or of the `adjoint` of the synthesis."""
-    program, width = _analysis(transform, adjoint, signals.dtype), sum(transform.grid.sizes)
-    x, limits = array(signals).reshape(-1, transform.size), program.limits
-    details, signed, unsigned = np.empty((len(x), width), x.dtype), bits(x), bits(x, "u")
+    program = _analysis(transform, adjoint, signals.dtype)
+    width = sum(transform.grid.sizes)
+    x = array(signals).reshape(-1, transform.size)
+    limits = program.limits
+    details = np.empty((len(x), width), x.dtype)
+    signed = bits(x)
+    unsigned = bits(x, "u")
 
     def call(rows: slice, work: Array, scratch: Array, steps: Array, part: int, parts: int) -> None:
         filtering.analyse(
@@ -210,9 +228,11 @@ def up(
     rule: tuple[Tensor, Tensor, Tensor | None] | None = None, source: Tensor | None = None,
 ) -> Tensor:  # fmt: skip
     """The synthesis, of what the `rule` cuts and taken off `source`; or the `adjoint` of the analysis."""
-    program, d = _synthesis(transform, adjoint, dtype), array(details)
+    program = _synthesis(transform, adjoint, dtype)
+    d = array(details)
     result = large_empty((len(d), *(_padded(transform) if adjoint else transform).shape), dtype)
-    out, absent = result.numpy().reshape(len(d), -1), np.empty((len(d), 0), d.dtype)
+    out = result.numpy().reshape(len(d), -1)
+    absent = np.empty((len(d), 0), d.dtype)
     lam, a, gain = [absent if each is None else array(each) for each in rule or (None, None, None)]
     x = absent if source is None else array(source).reshape(len(d), -1)
     numbers = formulas.numbers(d.dtype), program.limits

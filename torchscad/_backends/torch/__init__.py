@@ -60,7 +60,8 @@ class TorchBackend:
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
         if groups is not None:
-            values, mask = values[..., groups], None if mask is None else mask[..., groups]
+            values = values[..., groups]
+            mask = None if mask is None else mask[..., groups]
         return measure.median(values, mask)
 
     def order(self, values: Tensor) -> Tensor:

@@ -18,7 +18,8 @@ def cutter(bands: Bands, shrinkage: Shrinkage) -> Callable[[int], Tensor]:
 
     def cut(group: Group) -> Tensor:
         d = group.take(details)
-        lam, a = group.pick(shrinkage.lam, d), group.pick(shrinkage.a, d)
+        lam = group.pick(shrinkage.lam, d)
+        a = group.pick(shrinkage.a, d)
         lam = lam if gains is None else lam * group.take(gains).sqrt()
         return rule.shrink(shrinkage.rule, d, lam, a, False)
 
@@ -37,11 +38,13 @@ def slopes(bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tens
     totals, masses = [], []
     for group in grouped(observed):
         d = group.take(observed)
-        lam, a = group.pick(shrinkage.lam, d), group.pick(shrinkage.a, d)
+        lam = group.pick(shrinkage.lam, d)
+        a = group.pick(shrinkage.a, d)
         own = None if weights is None else group.take(weights)
         if gains is not None:
             gain = group.take(gains)
-            d, own = d * gain.rsqrt(), gain if own is None else own * gain
+            d = d * gain.rsqrt()
+            own = gain if own is None else own * gain
         smoothing = None if width is None else group.pick(width, d)
         slope = formulas.divergence(shrinkage.rule, d, lam, a, smoothing, bands.parts)
         sizes = [band.shape[1:].numel() for band in observed[group.first : group.stop]]

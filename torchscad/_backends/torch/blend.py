@@ -16,7 +16,8 @@ def _subsets(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 def _solve(systems: Tensor, sides: Tensor) -> Tensor:
     """Elimination without pivots, which positive definite systems allow. Unlike `linalg`, it exports."""
     n = systems.shape[-1]
-    rows, eye = torch.cat([systems, sides], -1), torch.eye(n, dtype=sides.dtype, device=sides.device)
+    rows = torch.cat([systems, sides], -1)
+    eye = torch.eye(n, dtype=sides.dtype, device=sides.device)
     for k in range(n):
         pivot = rows[..., k, None, :] / rows[..., k, None, k, None]
         rows = rows - (rows[..., k, None] - eye[:, k, None]) * pivot
@@ -28,7 +29,8 @@ def simplex_minimum(quadratic: Tensor, linear: Tensor) -> Tensor:
     inside = _subsets(linear.shape[1], linear.dtype, linear.device)
     scale = quadratic.diagonal(dim1=1, dim2=2).mean(1)[:, None]
     # Adding a constant to A changes nothing on the simplex, and makes it well conditioned.
-    quadratic, linear = quadratic / scale[..., None] + 1, (linear - linear.mean(1, keepdim=True)) / scale
+    quadratic = quadratic / scale[..., None] + 1
+    linear = (linear - linear.mean(1, keepdim=True)) / scale
     systems = quadratic[:, None] * inside[:, None] * inside[..., None] + torch.diag_embed(1 - inside)
     sides = torch.stack(torch.broadcast_tensors(inside, linear[:, None] * inside), -1)
     even, tilt = _solve(systems, sides).unbind(-1)
@@ -43,7 +45,8 @@ def simplex_minimum(quadratic: Tensor, linear: Tensor) -> Tensor:
 
 def blend(removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
     """Works on the differences between the results, since float32 loses them in the results' own products."""
-    count, mean = removed.shape[1], removed.mean(1)
+    count = removed.shape[1]
+    mean = removed.mean(1)
     spread = [(each - mean) / unit for each in removed.unbind(1)]
     mean = mean / unit
     products = {(i, j): (spread[i] * spread[j]).sum(1) for i in range(count) for j in range(i + 1)}

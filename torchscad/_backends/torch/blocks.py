@@ -48,7 +48,8 @@ def _multiply(views: list[Tensor], matrices: list[Tensor], outs: list[Any]) -> l
 
 def _products(inputs: list[Tensor], matrices: list[Tensor], dim: int, hop: int) -> list[Tensor]:
     """Each matrix times the inputs' overlapping windows, which start every `hop` samples along `dim`."""
-    shape, window = inputs[0].shape, len(matrices[0]) // len(inputs)
+    shape = inputs[0].shape
+    window = len(matrices[0]) // len(inputs)
     columns = shape[dim + 1 :].numel()
     views = [x.reshape(-1, shape[dim], columns).unfold(1, window, hop) for x in inputs]
     if shape.numel() * len(inputs) < 2 * PIECE or not concrete(*inputs):

@@ -16,7 +16,8 @@ _LANE = 1 << 14
 
 def _pieces(values: Tensor) -> list[Tensor]:
     """(rows, lanes, n) views that cover `values`. A thread bins a whole lane, so long rows get several."""
-    rows, n = values.shape[0], values.shape[1:].numel()
+    rows = values.shape[0]
+    n = values.shape[1:].numel()
     values = values.reshape(rows, 1, n)
     if not eager_cpu(values) or n < 4 * _LANE:
         return [values]
@@ -28,10 +29,12 @@ def _pieces(values: Tensor) -> list[Tensor]:
 def _bin(values: Tensor, knee: Tensor, gain: Tensor | None, weight: Tensor | None, group: Group) -> Tensor:
     """For each bin, how many coefficients lie from it to the next, and the share that the next gets."""
     if gain is not None:
-        knee, weight = knee * gain.sqrt(), gain if weight is None else weight * gain
+        knee = knee * gain.sqrt()
+        weight = gain if weight is None else weight * gain
     if concrete(values, knee):
         place = values.abs().add_(knee).reciprocal_().mul_(knee * (BINS - 1)).nan_to_num_(0, 0, 0)
-        index, spill = place.long(), place.frac_()
+        index = place.long()
+        spill = place.frac_()
     else:
         place = (knee / divisor(values.abs() + knee) * (BINS - 1)).nan_to_num(0, 0, 0).clamp_max(BINS - 1)
         index = place.long()
@@ -50,7 +53,9 @@ def _bin(values: Tensor, knee: Tensor, gain: Tensor | None, weight: Tensor | Non
 
 def count(bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
     """Two bins share each coefficient, by linear weights."""
-    observed, knee, totals = bands.observed, KNEE * sigma, []
+    observed = bands.observed
+    knee = KNEE * sigma
+    totals = []
     maps = [None if each is None else each.observed for each in places]
     for group in grouped(observed):
         values = group.take(observed)

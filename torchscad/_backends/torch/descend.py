@@ -17,7 +17,8 @@ def smooth_scad_terms(lam: Tensor, a: Tensor, bandwidth: float) -> Tensor:
     """`scan.terms` for smooth SCAD with λ > 0, in a fifth of the passes."""
     z = scan.centres(lam.dtype, lam.device)
     lam, span = torch.broadcast_tensors(lam[..., None], a[..., None] - 1)
-    scale, reach = math.sqrt(0.5) / bandwidth, 6 * bandwidth
+    scale = math.sqrt(0.5) / bandwidth
+    reach = 6 * bandwidth
     above = z - lam
     angle = (above * (math.pi / (span * lam))).clamp_(0, math.pi)
     step = above.mul_(scale).erf_()
@@ -55,7 +56,8 @@ def descend(counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
         loss = _scan_each(counts, search)
     least, places = surface.descend(loss, GRID, search.steps)
     places = places.unflatten(2, counts.shape[:2])
-    lam, a = search.lam(places[0]).unbind(), search.a(places[1]).unbind()
+    lam = search.lam(places[0]).unbind()
+    a = search.a(places[1]).unbind()
     # The interpolant can mislead, so the loss itself has the last word.
     lower = _loss(counts, search, lam[1], a[1], baseline) <= least.view(counts.shape[:2])
     return torch.where(lower, lam[1], lam[0]), torch.where(lower, a[1], a[0])

@@ -33,7 +33,8 @@ class Direct:
 
     def synthesise(self, low: Tensor, high: Tensor, dim: int, step: int) -> Tensor:
         """The step·(m + 1) - length samples that m pairs of coefficients determine."""
-        low, high = low.movedim(dim, -1), high.movedim(dim, -1)
+        low = low.movedim(dim, -1)
+        high = high.movedim(dim, -1)
         size = low.shape[-1]
         pair = [exact(band.reshape(-1, size), "conv") for band in (low, high)]
         if step == 2:

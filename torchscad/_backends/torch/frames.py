@@ -29,10 +29,12 @@ def spectra(framing: Framing, x: Tensor) -> Tensor:
 def synthesise(framing: Framing, cut: Tensor, slow: Tensor) -> Tensor:
     """The signals with `cut` in their bands, and the frequencies of `slow` outside them."""
     is_complex = slow.is_complex()
-    edges, outside = framing.edges(is_complex), _stft(framing, slow)
+    edges = framing.edges(is_complex)
+    outside = _stft(framing, slow)
     whole = torch.cat([outside[:, : edges[0]], cut, outside[:, edges[-1] :]], 1).mT
     frames = torch.fft.ifft(whole) if is_complex else torch.fft.irfft(whole, framing.length)
     window = windows_of(framing.length, is_complex, real_dtype(frames.dtype), frames.device).synthesis
-    quarters, count = (frames * window).unflatten(2, (4, -1)), frames.shape[1] - 3
+    quarters = (frames * window).unflatten(2, (4, -1))
+    count = frames.shape[1] - 3
     parts = [quarters[:, 3 - quarter : 3 - quarter + count, quarter] for quarter in range(4)]
     return (parts[0] + parts[1] + parts[2] + parts[3]).flatten(1)[:, : framing.size]

@@ -37,7 +37,8 @@ def _bank(filters: Filters, x: Tensor, count: int) -> tuple[Blocks | Direct, int
 
 def split(x: Tensor, dim: int, filters: Filters, mode: str) -> tuple[Tensor, Tensor]:
     """PyWavelets' `dwt`."""
-    n, length = x.shape[dim], len(filters[0])
+    n = x.shape[dim]
+    length = len(filters[0])
     before = length // 2 - 1 if mode == "periodization" else length - 2
     count = halved(n, length, mode)
     bank, padded = _bank(filters, x, count)
@@ -63,14 +64,16 @@ def _interleaved(x: Tensor, dim: int, before: int, count: int, gap: int) -> Tens
 
 def split_stationary(x: Tensor, dim: int, filters: Filters, gap: int) -> tuple[Tensor, Tensor]:
     """A level of the circular stationary transform, whose taps lie `gap` samples apart."""
-    n, length = x.shape[dim], len(filters[0])
+    n = x.shape[dim]
+    length = len(filters[0])
     bank, padded = _bank(filters, x, -(-n // gap))
     low, high = bank.analyse(_interleaved(x, dim, length // 2 - 1, padded + length - 1, gap), dim, 1)
     return low.flatten(dim, dim + 1).narrow(dim, 0, n), high.flatten(dim, dim + 1).narrow(dim, 0, n)
 
 
 def merge_stationary(low: Tensor, high: Tensor, dim: int, filters: Filters, gap: int) -> Tensor:
-    n, length = low.shape[dim], len(filters[0])
+    n = low.shape[dim]
+    length = len(filters[0])
     bank, padded = _bank(filters, low, -(-n // gap))
     low, high = (_interleaved(band, dim, length // 2, padded + length - 1, gap) for band in (low, high))
     return bank.synthesise(low, high, dim, 1).flatten(dim, dim + 1).narrow(dim, 0, n)

@@ -50,9 +50,11 @@ def _median_of_live(magnitude: Tensor, live: Tensor) -> Tensor:
     n = magnitude.shape[1]
     if n <= MOST:
         return median(magnitude, live)
-    running, index = live.cumsum(1), torch.arange(n, device=live.device)
+    running = live.cumsum(1)
+    index = torch.arange(n, device=live.device)
     by_rank = pad(running, (0, 1)).scatter(1, torch.where(live, running, 0), index.expand_as(running))
-    total, slots = running[:, -1:], index[:MOST]
+    total = running[:, -1:]
+    slots = index[:MOST]
     ranks = torch.where(total > MOST, sampling.ranks(slots, total, MOST), slots)
     return median(magnitude.gather(1, by_rank.gather(1, ranks + 1).clamp_max(n - 1)), slots < total)
 
@@ -81,7 +83,8 @@ def pair_starts(shape: tuple[int, ...], device: torch.device) -> Tensor:
 
 def _repeats(x: Tensor) -> Tensor:
     """Each signal's share of samples that equal the one before."""
-    starts, flat = pair_starts(tuple([int(n) for n in x.shape[1:]]), x.device), x.detach().flatten(1)
+    starts = pair_starts(tuple([int(n) for n in x.shape[1:]]), x.device)
+    flat = x.detach().flatten(1)
     if x.shape[1:].numel() <= MOST and free_to_read(x) and x.element_size() > 2:  # NumPy compares faster
         samples = x.numpy(force=True)
         same = torch.from_numpy(samples[..., 1:] == samples[..., :-1]).flatten(1)
@@ -107,7 +110,8 @@ def _quantum(x: Tensor) -> Tensor:
     A clean square wave or a few clean jumps do not count. NaN stands for a missing sample.
     """
     x = widen(x.detach())
-    change, values = (x[..., 1:] - x[..., :-1]).abs().flatten(1), (x.real if x.is_complex() else x).flatten(1)
+    change = (x[..., 1:] - x[..., :-1]).abs().flatten(1)
+    values = (x.real if x.is_complex() else x).flatten(1)
     moves = change > 0
     step = torch.where(moves, change, math.inf).amin(1)
     single = (moves & (change < 1.1 * step[:, None])).sum(1)
@@ -118,7 +122,8 @@ def _quantum(x: Tensor) -> Tensor:
 def _is_clean(x: Tensor) -> Tensor:
     """Whether a signal is a flat line with lone events. Rounding is noise only where a signal flickers."""
     flat = widen(x.detach()).flatten(1)
-    half, moves = flat.shape[1] // 2, (flat[:, 1:] - flat[:, :-1]).abs() > 0
+    half = flat.shape[1] // 2
+    moves = (flat[:, 1:] - flat[:, :-1]).abs() > 0
     is_flat = (flat[:, :half] == flat[:, half : 2 * half]).sum(1) > sampling.BASELINE * half
     first, second = ((moves[:, :-lag] & moves[:, lag:]).sum(1) for lag in sampling.FLICKER_LAGS)
     return is_flat & (
@@ -140,10 +145,12 @@ def _measured(values: Bands, bands: Analysis, band: int) -> Tensor:
 
 def _floor(bands: Analysis, approximation: Tensor, band: int) -> Tensor:
     """Up to this, a coefficient is only what rounding leaks from a flat stretch."""
-    grid, finest = bands.grid, len(bands.grid.shapes) - 1
+    grid = bands.grid
+    finest = len(bands.grid.shapes) - 1
     local = approximation.flatten(1)[:, : grid.sizes[-1]].unflatten(1, grid.shapes[-1])
     height = _inside(local, bands, finest).abs()
-    floor, depth = height * sampling.rounding(height.dtype), (finest - band) // grid.per_level
+    floor = height * sampling.rounding(height.dtype)
+    depth = (finest - band) // grid.per_level
     if depth == 0:
         return floor
     # No local height lines up with a coarser band.
@@ -171,14 +178,13 @@ def _without_tones(sigma: Tensor, bands: Analysis, approximation: Tensor, places
     least = sigma
     for number, band in enumerate(sampling.reference_bands(bands.transform)):
         magnitude = _measured(bands, bands, band).abs()
-        live, magnitude = (
-            thin(_clear(magnitude, bands, places, band), REFERENCE_SAMPLES),
-            thin(magnitude, REFERENCE_SAMPLES),
-        )
+        live = thin(_clear(magnitude, bands, places, band), REFERENCE_SAMPLES)
+        magnitude = thin(magnitude, REFERENCE_SAMPLES)
         # Beside silence, a coarse band is full of the faint tails of its filters.
         sounding = (live & (magnitude <= _floor(bands, approximation, band))).sum(1) <= RARE * live.sum(1)
         magnitude = _in_mean_units(magnitude, bands, places, band, REFERENCE_SAMPLES)
-        own, count = median(magnitude, live) / MEDIANS[bands.parts], live.sum(1) * bands.grid.weights[band]
+        own = median(magnitude, live) / MEDIANS[bands.parts]
+        count = live.sum(1) * bands.grid.weights[band]
         limit = (sampling.DOUBT * count.clamp_min(1).rsqrt()).exp().clamp_min(sampling.TONE)
         speaks = sounding & (count >= sampling.FEWEST_REFERENCE_SAMPLES) & (own * limit < least)
         speaks = speaks if number < sampling.FIRST_REFERENCES else speaks & (least < sigma)
@@ -231,7 +237,7 @@ def refine_suspect_rows(
     places: CoefficientMaps,
     tones: bool,
 ) -> Tensor:
-    """Plain medians, with the `robust_sigma` figure in the rows that are `odd`, quantised or partly silent."""
+    """Plain medians, with `robust_sigma` in the rows that are `odd`, quantised or partly silent."""
     if not (odd.numpy() | (repeats.numpy() > RARE)).any():
         return sigma
     odd = odd | (repeats > FLAT)

@@ -25,7 +25,8 @@ def less_mean(x: Tensor) -> Tensor:
     x = widen(x)
     flat = clipped(x.flatten(1), torch.finfo(x.dtype).max / (4 * x.shape[1:].numel()))
     some = flat.detach()[:, :: max(1, flat.shape[1] // 64)].sort(1).values
-    low, high = some[:, some.shape[1] // 8, None], some[:, -1 - some.shape[1] // 8, None]
+    low = some[:, some.shape[1] // 8, None]
+    high = some[:, -1 - some.shape[1] // 8, None]
     flat = flat - low
     wild = (flat.abs() > _WILD * (high - low)) & (high > low)
     mean = torch.where(wild, 0, flat).sum(1) / (~wild).sum(1)
@@ -37,10 +38,13 @@ def _centred(transform: Transform, x: Tensor) -> Tensor:
     if not transform.centred:
         return x
     x = less_mean(x) if transform.needs_mean else x
-    dims, limit = tuple(range(1, x.ndim)), transform.limit(x.dtype)
-    low, high = x.detach().amin(dims), x.detach().amax(dims)
+    dims = tuple(range(1, x.ndim))
+    limit = transform.limit(x.dtype)
+    low = x.detach().amin(dims)
+    high = x.detach().amax(dims)
     if free_to_read(x):  # usually there is nothing to do
-        lows, highs = low.numpy(), high.numpy()
+        lows = low.numpy()
+        highs = high.numpy()
         if ((-limit < lows) & (lows <= 0) & (highs >= 0) & (highs < limit)).all():
             return x
     spoiling = column(0 * low + 0 * high, x)  # NaN, unless all samples are finite
@@ -130,8 +134,10 @@ def finest_approximation(transform: Transform, x: Tensor) -> Tensor:
 
 
 def analyse(transform: Transform, x: Tensor) -> Analysis:
-    grid, low = transform.grid, _prepared(transform, x)
-    (top, tail), order = _tail(transform, low), reorder(list(range(grid.per_level)))
+    grid = transform.grid
+    low = _prepared(transform, x)
+    (top, tail) = _tail(transform, low)
+    order = reorder(list(range(grid.per_level)))
     # Many large bands among short-lived tensors would fragment the heap to twice their size.
     is_large = transform.stationary and transform.size > PIECE and eager_cpu(x) and concrete(low)
     is_large = is_large and not x.is_complex() and not isinstance(transform.filters, Tensor)
@@ -142,7 +148,8 @@ def analyse(transform: Transform, x: Tensor) -> Analysis:
     )
     details = {}
     for j in range(top):
-        first, parts = (transform.level - 1 - j) * grid.per_level, _split(transform, low, j)
+        first = (transform.level - 1 - j) * grid.per_level
+        parts = _split(transform, low, j)
         low = next(parts)
         for k in order:
             band = _middle(next(parts), grid.shapes[first][0])
@@ -160,7 +167,9 @@ def synthesise(bands: Analysis, detail: Callable[[int], Tensor]) -> Tensor:
 
     Each is asked for once, so that they need not all be in memory together.
     """
-    transform, grid, like = bands.transform, bands.grid, bands.stored[0]
+    transform = bands.transform
+    grid = bands.grid
+    like = bands.stored[0]
     coarsest = _stack_parts(bands.details[0].detach())
     top, tail = _tail(transform, coarsest)
     if tail is None:

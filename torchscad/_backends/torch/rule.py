@@ -117,7 +117,8 @@ def _partials(d: Tensor, lam: Tensor, a: Tensor, v: Tensor, keep: bool) -> tuple
         product = alive * (1 - across) * v + (k + across) * unit * (unit.conj() * v).real
     else:
         product = (alive + k) * v
-    in_lam, in_a = unit * (h + k * inside) / safe, unit * k * (inside - safe) / (a - 1)
+    in_lam = unit * (h + k * inside) / safe
+    in_a = unit * k * (inside - safe) / (a - 1)
     return (product, -in_lam, -in_a) if keep else (v - product, in_lam, in_a)
 
 

@@ -33,7 +33,8 @@ def statistics(x: Tensor, sigma: Tensor) -> Tensor:
     samples = ((samples - x[:, :1, None]) / sigma[..., None]).clamp(-screening.FARTHEST, screening.FARTHEST)
     at = [samples[..., lag : lag + BLOCK] for lag in range(REACH + 1)]
     bend, *later = [SECOND * (at[k] - 2 * at[k + 1] + at[k + 2]) for k in (0, *screening.LAGS)]
-    small, clipped = _smallness(bend), bend.clamp(-1, 1)
+    small = _smallness(bend)
+    clipped = bend.clamp(-1, 1)
     typical = _mean(small)
     height = at[0] + at[1] + at[2]
     height = height - _mean(height)[:, None, None]

@@ -31,7 +31,9 @@ class TritonBackend(CompiledBackend):
     def measure(
         self, bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool = False
     ) -> Tensor:
-        d, gain, weight = bands.packed, packed(places.gain), packed(places.weight)
+        d = bands.packed
+        gain = packed(places.gain)
+        weight = packed(places.weight)
         if self._recorded(gain) or bands.local is None:  # without it, the analysis was the plain twin's
             return super().measure(bands, which, places, tones)
         x = bands.signals.detach() if bands.signals.requires_grad else bands.signals

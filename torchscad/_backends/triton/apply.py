@@ -29,10 +29,12 @@ def cut_kernel(
     a_band: Int, table: Ptr, number: Int, width: Int,
 ) -> None:  # fmt: skip
     row, band, first, begin, stop = locate(table, number)
-    lam, a = by_band(lams, lam_row, lam_band, row, band), by_band(shapes, a_row, a_band, row, band)
+    lam = by_band(lams, lam_row, lam_band, row, band)
+    a = by_band(shapes, a_row, a_band, row, band)
     for start in range(begin, stop, _BLOCK):
         index = start + tl.arange(0, _BLOCK)
-        at, inside = row * width + first + index, index < stop
+        at = row * width + first + index
+        inside = index < stop
         own, rate, _, _ = _local(lam, a, gains, at, inside)
         tl.store(out + at, formulas.cut(tl.load(d + at, inside, 0.0), own, rate), inside)
 
@@ -44,18 +46,22 @@ def cut_backward_kernel(
     table: Ptr, number: Int, width: Int, SIGN: tl.constexpr,
 ) -> None:  # fmt: skip
     row, band, first, begin, stop = locate(table, number)
-    lam, a = by_band(lams, lam_row, lam_band, row, band), by_band(shapes, a_row, a_band, row, band)
-    lam_total, a_total = tl.zeros((_BLOCK,), tl.float32), tl.zeros((_BLOCK,), tl.float32)
+    lam = by_band(lams, lam_row, lam_band, row, band)
+    a = by_band(shapes, a_row, a_band, row, band)
+    lam_total = tl.zeros((_BLOCK,), tl.float32)
+    a_total = tl.zeros((_BLOCK,), tl.float32)
     for start in range(begin, stop, _BLOCK):
         index = start + tl.arange(0, _BLOCK)
-        at, inside = row * width + first + index, index < stop
+        at = row * width + first + index
+        inside = index < stop
         own, rate, poison, factor = _local(lam, a, gains, at, inside)
         in_d, in_lam, in_a = formulas.cut_partials(tl.load(d + at, inside, 0.0), own, a, rate, poison)
         grad = SIGN * tl.load(grads + at, inside, 0.0)
         tl.store(out + at, grad * in_d, inside)
         if in_gains is not None:
             tl.store(in_gains + at, grad * in_lam * lam / (2 * factor), inside)
-        lam_total, a_total = lam_total + grad * in_lam * factor, a_total + grad * in_a
+        lam_total = lam_total + grad * in_lam * factor
+        a_total = a_total + grad * in_a
     sums += 2 * tl.program_id(0).to(tl.int64)
     tl.store(sums, tl.sum(lam_total))
     tl.store(sums + 1, tl.sum(a_total))
@@ -64,10 +70,12 @@ def cut_backward_kernel(
 @triton.jit
 def _weighted(gains: Ptr, weights: Ptr, at: Block, inside: Block) -> tuple[Block, Block]:
     """The factor that takes these coefficients to the mean noise level, and their weights."""
-    factor, weight = tl.full(at.shape, 1.0, tl.float32), tl.where(inside, 1.0, 0.0)
+    factor = tl.full(at.shape, 1.0, tl.float32)
+    weight = tl.where(inside, 1.0, 0.0)
     if gains is not None:
         gain = tl.load(gains + at, inside, 1.0)
-        factor, weight = 1 / tl.sqrt(gain), weight * gain
+        factor = 1 / tl.sqrt(gain)
+        weight = weight * gain
     if weights is not None:
         weight *= tl.load(weights + at, inside, 0.0)
     return factor, weight
@@ -82,15 +90,15 @@ def slope_kernel(
     SMOOTH: tl.constexpr, PARTS: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     row, band, first, begin, stop = locate(table, number)
-    a, spread = (
-        by_band(shapes, a_row, a_band, row, band),
-        by_band(spreads, spread_row, spread_band, row, band),
-    )
+    a = by_band(shapes, a_row, a_band, row, band)
+    spread = by_band(spreads, spread_row, spread_band, row, band)
     lam, rate, poison = formulas.prepared(by_band(lams, lam_row, lam_band, row, band), a)
-    total, mass = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
+    total = tl.zeros((BLOCK,), tl.float32)
+    mass = tl.zeros((BLOCK,), tl.float32)
     for start in range(begin, stop, BLOCK):
         index = start + tl.arange(0, BLOCK)
-        at, inside = first + place(index, box), index < stop
+        at = first + place(index, box)
+        inside = index < stop
         factor, weight = _weighted(gains, weights, row * width + at, inside)
         r = tl.abs(tl.load(d + row * d_row + at, inside, 0.0)) * factor
         slope = formulas.slope(r, lam, a, rate, spread, SMOOTH)
@@ -112,25 +120,23 @@ def slope_backward_kernel(
     BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     row, band, first, begin, stop = locate(table, number)
-    a, spread = (
-        by_band(shapes, a_row, a_band, row, band),
-        by_band(spreads, spread_row, spread_band, row, band),
-    )
+    a = by_band(shapes, a_row, a_band, row, band)
+    spread = by_band(spreads, spread_row, spread_band, row, band)
     lam, rate, poison = formulas.prepared(by_band(lams, lam_row, lam_band, row, band), a)
     grad = by_band(grads, grad_row, grad_band, row, band) + poison
-    lam_total, a_total = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
+    lam_total = tl.zeros((BLOCK,), tl.float32)
+    a_total = tl.zeros((BLOCK,), tl.float32)
     spread_total = tl.zeros((BLOCK,), tl.float32)
     for start in range(begin, stop, BLOCK):
         index = start + tl.arange(0, BLOCK)
-        at, inside = (
-            row * width + first + place(index, box),
-            index < stop,
-        )
+        at = row * width + first + place(index, box)
+        inside = index < stop
         factor, weight = _weighted(gains, weights, at, inside)
         own = tl.load(d + at, inside, 0.0) * factor
         in_d, in_lam, in_a, in_spread = formulas.slope_partials(own, lam, a, rate, spread)
         tl.store(out + at, grad * weight * in_d * factor, inside)
-        lam_total, a_total = lam_total + weight * in_lam, a_total + weight * in_a
+        lam_total = lam_total + weight * in_lam
+        a_total = a_total + weight * in_a
         spread_total += weight * in_spread
     sums += 4 * tl.program_id(0).to(tl.int64)
     tl.store(sums, grad * tl.sum(lam_total))
@@ -140,7 +146,8 @@ def slope_backward_kernel(
 
 
 def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> list[Tensor]:
-    out, pieces = empty(d, *d.shape), cut_into(CHUNK, grid, False, d.device)
+    out = empty(d, *d.shape)
+    pieces = cut_into(CHUNK, grid, False, d.device)
     parameters = *dense(d, gain), *strided(lam), *strided(a)
     launch(
         cut_kernel, d.shape[0] * pieces.number, out, *parameters, pieces.table, pieces.number, pieces.width
@@ -151,8 +158,10 @@ def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> l
 def cut_backward(
     grid: Grid, sign: int, in_gain: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None
 ) -> list[Tensor | None]:
-    rows, pieces = d.shape[0], cut_into(CHUNK, grid, False, d.device)
-    out, sums = empty(d, *d.shape), empty(d, rows, pieces.number, 2)
+    rows = d.shape[0]
+    pieces = cut_into(CHUNK, grid, False, d.device)
+    out = empty(d, *d.shape)
+    sums = empty(d, rows, pieces.number, 2)
     gains = empty(d, *d.shape) if in_gain else None
     launch(
         cut_backward_kernel, rows * pieces.number, out, sums, gains, *dense(grad, d, gain), *strided(lam),
@@ -166,8 +175,10 @@ def slopes(
     weight: Tensor | None,
 ) -> list[Tensor]:  # fmt: skip
     """The means; and the sums of slopes and weights that they come from."""
-    rows, pieces = d.shape[0], cut_into(CHUNK, grid, True, d.device)
-    sums, d = empty(d, rows, pieces.number, 2), d if d.stride(1) == 1 else d.contiguous()
+    rows = d.shape[0]
+    pieces = cut_into(CHUNK, grid, True, d.device)
+    sums = empty(d, rows, pieces.number, 2)
+    d = d if d.stride(1) == 1 else d.contiguous()
     block = 64 if max(grid.sizes) <= 64 else _SLOPE_BLOCK
     launch(
         slope_kernel, rows * pieces.number, sums, d, d.stride(0), *dense(gain, weight), *strided(lam),
@@ -182,9 +193,11 @@ def slopes_backward(
     grid: Grid, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor, gain: Tensor | None,
     weight: Tensor | None, forward_sums: Tensor,
 ) -> list[Tensor]:  # fmt: skip
-    rows, pieces = d.shape[0], cut_into(CHUNK, grid, True, d.device)
+    rows = d.shape[0]
+    pieces = cut_into(CHUNK, grid, True, d.device)
     out = d.new_zeros(d.shape) if any(grid.margins) else empty(d, *d.shape)
-    sums, grad = empty(d, rows, pieces.number, 4), grad / forward_sums[..., 1]
+    sums = empty(d, rows, pieces.number, 4)
+    grad = grad / forward_sums[..., 1]
     launch(
         slope_backward_kernel, rows * pieces.number, out, sums, *strided(grad), *dense(d, gain, weight),
         *strided(lam), *strided(a), *strided(width), *pieces.arguments, BLOCK=_SLOPE_BLOCK,

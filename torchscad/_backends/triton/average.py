@@ -15,7 +15,8 @@ _INF = tl.constexpr(float("inf"))
 def average_kernel(out: Ptr, counts: Ptr, lams: Ptr, gains: Ptr, start: Ptr, number: Int) -> None:
     """One warp takes a band, with a thread for each threshold."""
     slot = tl.arange(0, _SLOTS)
-    present, counts = slot < number, counts + tl.program_id(0).to(tl.int64) * _BINS
+    present = slot < number
+    counts = counts + tl.program_id(0).to(tl.int64) * _BINS
     logits = tl.load(start + slot, present, -_INF)
     for k in tl.static_range(_BINS):
         logits += tl.load(counts + k) * tl.load(gains + k * number + slot, present, 0.0)

@@ -18,16 +18,20 @@ _INF = tl.constexpr(float("inf"))
 @kernel
 def gram_kernel(out: Ptr, removed: Ptr, units: Ptr, members: Int, n: Int, across: Int) -> None:
     """Of the differences between the results, since float32 loses them in the results' own products."""
-    row, begin = (tl.program_id(0) // across).to(tl.int64), tl.program_id(0) % across * _CHUNK
-    i, scale = tl.arange(0, _M), 1 / tl.load(units + row)
+    row = (tl.program_id(0) // across).to(tl.int64)
+    begin = tl.program_id(0) % across * _CHUNK
+    i = tl.arange(0, _M)
+    scale = 1 / tl.load(units + row)
     removed += (row * members + i[:, None]) * n
-    gram, linear = tl.zeros((_M, _M, _STEP), tl.float32), tl.zeros((_M, _STEP), tl.float32)
+    gram = tl.zeros((_M, _M, _STEP), tl.float32)
+    linear = tl.zeros((_M, _STEP), tl.float32)
     for start in range(begin, tl.minimum(begin + _CHUNK, n), _STEP):
         index = start + tl.arange(0, _STEP)[None, :]
         own = tl.load(removed + index, (i[:, None] < members) & (index < n), 0.0) * scale
         mean = tl.sum(own, 0)[None, :] / members
         spread = tl.where(i[:, None] < members, own - mean, 0.0)
-        gram, linear = gram + spread[:, None, :] * spread[None, :, :], linear + spread * mean
+        gram = gram + spread[:, None, :] * spread[None, :, :]
+        linear = linear + spread * mean
     out += tl.program_id(0).to(tl.int64) * _SLOT
     tl.store(out + i[:, None] * _M + i[None, :], tl.sum(gram, 2))
     tl.store(out + _M * _M + i, tl.sum(linear, 1))
@@ -39,7 +43,8 @@ def _on_faces(quadratic: Block, linear: Block, inside: Block, members: Int) -> B
     i = tl.arange(0, _M)[None, :]
     eye = i[:, :, None] == i[:, None, :]
     system = tl.where(inside[:, :, None] & inside[:, None, :], quadratic[None, :, :], tl.where(eye, 1.0, 0.0))
-    even, tilt = tl.where(inside, 1.0, 0.0), tl.where(inside, linear[None, :], 0.0)
+    even = tl.where(inside, 1.0, 0.0)
+    tilt = tl.where(inside, linear[None, :], 0.0)
     for k in range(members):
         column = tl.sum(tl.where(i[:, None, :] == k, system, 0.0), 2)
         factor = (column - tl.where(i == k, 1.0, 0.0)) / tl.sum(tl.where(i == k, column, 0.0), 1)[:, None]
@@ -54,31 +59,38 @@ def _on_faces(quadratic: Block, linear: Block, inside: Block, members: Int) -> B
 
 @kernel
 def weights_kernel(out: Ptr, parts: Ptr, divergence: Ptr, members: Int, across: Int) -> None:
-    row, i = tl.program_id(0).to(tl.int64), tl.arange(0, _M)
+    row = tl.program_id(0).to(tl.int64)
+    i = tl.arange(0, _M)
     real, diagonal = i < members, i[:, None] == i[None, :]
-    quadratic, linear = tl.where(diagonal, _RIDGE, 0.0), -tl.load(divergence + row * members + i, real, 0.0)
+    quadratic = tl.where(diagonal, _RIDGE, 0.0)
+    linear = -tl.load(divergence + row * members + i, real, 0.0)
     for chunk in range(across):
         quadratic += tl.load(parts + (row * across + chunk) * _SLOT + i[:, None] * _M + i[None, :])
         linear += tl.load(parts + (row * across + chunk) * _SLOT + _M * _M + i)
     scale = tl.sum(tl.where(diagonal & real[:, None], quadratic, 0.0)) / members
     # Adding a constant to the matrix changes nothing on the simplex, and makes it well conditioned.
-    quadratic, linear = quadratic / scale + 1, (linear - tl.sum(linear) / members) / scale
+    quadratic = quadratic / scale + 1
+    linear = (linear - tl.sum(linear) / members) / scale
 
-    least, best = _INF + 0.0, tl.where(i == 0, 1.0, 0.0)
+    least = _INF + 0.0
+    best = tl.where(i == 0, 1.0, 0.0)
     for start in range(1, 1 << members, _FACES):
         faces = tl.minimum(start + tl.arange(0, _FACES), (1 << members) - 1)
         w = _on_faces(quadratic, linear, ((faces[:, None] >> i[None, :]) & 1) == 1, members)
         values = tl.sum((tl.sum(w[:, None, :] * quadratic[None, :, :], 2) + 2 * linear[None, :]) * w, 1)
         value, face = tl.min(tl.where(values == values, values, _INF), 0, return_indices=True)
         own = tl.sum(tl.where(tl.arange(0, _FACES)[:, None] == face, w, 0.0), 0)
-        least, best = tl.minimum(value, least), tl.where(value < least, own, best)
+        best = tl.where(value < least, own, best)
+        least = tl.minimum(value, least)
     tl.store(out + row * members + i, best, real)
 
 
 def blend(removed: Tensor, divergence: Tensor, unit: Tensor) -> list[Tensor]:
-    (rows, members, n), (removed, divergence, unit) = removed.shape, dense(removed, divergence, unit)
+    (rows, members, n) = removed.shape
+    (removed, divergence, unit) = dense(removed, divergence, unit)
     across = ceil_div(n, CHUNK)
-    parts, out = empty(removed, rows, across, _SLOT.value), empty(removed, rows, members)
+    parts = empty(removed, rows, across, _SLOT.value)
+    out = empty(removed, rows, members)
     launch(gram_kernel, rows * across, parts, removed, unit, members, n, across)
     launch(weights_kernel, rows, out, parts, divergence, members, across, num_warps=1)
     return [out]

@@ -48,9 +48,11 @@ def cut_into(length: int, grid: Grid, observed: bool, device: torch.device) -> C
     grid = grid if observed else grid._replace(margins=(0,) * len(grid.margins))
     by_band = []
     for band in range(len(grid.shapes)):
-        size, first = math.prod(grid.observed(band)), corner(grid, band)
+        size = math.prod(grid.observed(band))
+        first = corner(grid, band)
         by_band.append([(band, first, start, min(start + length, size)) for start in range(0, size, length)])
-    entries, counts = list(itertools.chain(*by_band)), [0, *itertools.accumulate(map(len, by_band))]
+    entries = list(itertools.chain(*by_band))
+    counts = [0, *itertools.accumulate(map(len, by_band))]
     table, before = (torch.tensor(each, dtype=torch.int32, device=device) for each in (entries, counts))
     return Chunks(table, before, len(entries), len(by_band), sum(grid.sizes), box_of(grid, device))
 
@@ -81,12 +83,11 @@ def place(index: Block, box: Ptr) -> Block:
 @kernel
 def total_kernel(out: Ptr, parts: Ptr, number: Int, before: Ptr, bands: Int, WIDTH: tl.constexpr) -> None:
     """Each chunk's sums have a slot of their own: atomic additions would not repeat from run to run."""
-    row, band, columns = (
-        (tl.program_id(0) // bands).to(tl.int64),
-        tl.program_id(0) % bands,
-        tl.arange(0, WIDTH),
-    )
-    stop, total = tl.load(before + band + 1), tl.zeros((16, WIDTH), tl.float32)
+    row = (tl.program_id(0) // bands).to(tl.int64)
+    band = tl.program_id(0) % bands
+    columns = tl.arange(0, WIDTH)
+    stop = tl.load(before + band + 1)
+    total = tl.zeros((16, WIDTH), tl.float32)
     for start in range(tl.load(before + band), stop, 16):
         chunk = start + tl.arange(0, 16)[:, None]
         total += tl.load(parts + (row * number + chunk) * WIDTH + columns[None, :], chunk < stop, 0.0)

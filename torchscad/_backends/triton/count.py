@@ -78,16 +78,21 @@ def bin_kernel(
     factors: Ptr, table: Ptr, number: Int, width: Int, box: Ptr, rows: Int, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     """One warp takes the same chunk of several rows, with `LANES` threads for each."""
-    top, chunk = (tl.program_id(0) // number).to(tl.int64) * (_WARP // LANES), tl.program_id(0) % number
+    top = (tl.program_id(0) // number).to(tl.int64) * (_WARP // LANES)
+    chunk = tl.program_id(0) % number
     band, first, begin, stop = entry_of(table, chunk)
-    row, lane = tl.minimum(top + tl.arange(0, _WARP) // LANES, rows - 1), tl.arange(0, _WARP) % LANES
-    knee, base = by_band(sigma, sigma_row, sigma_band, row, band) * KNEE, row * width + first
-    far, far_wholes = tl.zeros((_HALF, _RUN, _WARP), tl.float32), tl.zeros((_HALF, 1, _WARP), tl.float32)
+    row = tl.minimum(top + tl.arange(0, _WARP) // LANES, rows - 1)
+    lane = tl.arange(0, _WARP) % LANES
+    knee = by_band(sigma, sigma_row, sigma_band, row, band) * KNEE
+    base = row * width + first
+    far = tl.zeros((_HALF, _RUN, _WARP), tl.float32)
+    far_wholes = tl.zeros((_HALF, 1, _WARP), tl.float32)
     near, near_wholes = far, far_wholes
 
     d += base
     for start in range(begin, stop, _AT_ONCE * LANES):
-        index, least = start + lane, tl.full((_WARP,), _HALF, tl.float32)
+        index = start + lane
+        least = tl.full((_WARP,), _HALF, tl.float32)
         for k in tl.static_range(0, _AT_ONCE * LANES, LANES):
             spot, weight = _spot(d, gains, weights, base, knee, place(index + k, box), index < stop - k)
             near, near_wholes = _add(near, near_wholes, spot, weight, _HALF)
@@ -99,14 +104,18 @@ def bin_kernel(
                 )
                 far, far_wholes = _add(far, far_wholes, own, share, 0)
 
-    out, wholes = out + (top * number + chunk) * BINS, wholes + (top * number + chunk) * (2 * _HALF)
+    out = out + (top * number + chunk) * BINS
+    wholes = wholes + (top * number + chunk) * (2 * _HALF)
     _store_sums(out, number * BINS, far, rows - top, BINS // 2, LANES)
     _store_sums(out + BINS // 2, number * BINS, near, rows - top, BINS // 2, LANES)
     _store_sums(wholes, number * 2 * _HALF, far_wholes, rows - top, _HALF, LANES)
     _store_sums(wholes + _HALF, number * 2 * _HALF, near_wholes, rows - top, _HALF, LANES)
     tl.debug_barrier()
-    below, bins = tl.arange(0, _WARP // LANES)[:, None], tl.arange(0, BINS)[None, :]
-    out, wholes, exists = out + below * number * BINS, wholes + below * number * 2 * _HALF, below < rows - top
+    below = tl.arange(0, _WARP // LANES)[:, None]
+    bins = tl.arange(0, BINS)[None, :]
+    out = out + below * number * BINS
+    wholes = wholes + below * number * 2 * _HALF
+    exists = below < rows - top
     counts = _running(out, wholes, bins, exists) - _running(out, wholes, bins - 1, exists)
     tl.debug_barrier()
     tl.store(out + bins, counts * tl.load(factors + band), exists)
@@ -119,8 +128,10 @@ def _layout(grid: Grid, device: torch.device) -> tuple[Chunks, Tensor, int]:
 
 
 def count(grid: Grid, d: Tensor, sigma: Tensor, gain: Tensor | None, weight: Tensor | None) -> list[Tensor]:
-    rows, (pieces, factors, lanes) = d.shape[0], _layout(grid, d.device)
-    parts, wholes = empty(d, rows, pieces.number, scan.BINS), empty(d, rows, pieces.number, scan.BINS // 8)
+    rows = d.shape[0]
+    (pieces, factors, lanes) = _layout(grid, d.device)
+    parts = empty(d, rows, pieces.number, scan.BINS)
+    wholes = empty(d, rows, pieces.number, scan.BINS // 8)
     launch(
         bin_kernel, ceil_div(rows, 32 // lanes) * pieces.number, parts, wholes, *dense(d, gain, weight),
         *strided(sigma), factors, *pieces.arguments, rows, LANES=lanes, num_warps=1,

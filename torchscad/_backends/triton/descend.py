@@ -29,7 +29,9 @@ _BANDS = tl.constexpr(128)
 @triton.jit
 def _lagrange(x: Block, node: tl.constexpr) -> tuple[Block, Block, Block]:
     """The weight at x of one of the nodes from -2 to 2, and its first and second derivative."""
-    value, slope, curve = 1 + 0 * x, 0 * x, 0 * x
+    value = 1 + 0 * x
+    slope = 0 * x
+    curve = 0 * x
     for other in tl.static_range(-2, 3):
         if other != node:
             factor = (x - other) * (1 / (node - other))
@@ -54,9 +56,12 @@ def _descend(patch: Block, real: Block, p: Block, q: Block, steps: Int) -> tuple
             for j in tl.static_range(-2, 3):
                 v, dv, ddv = _lagrange(q, j)
                 value = tl.load(patch + i * SHAPES + j, real, 0.0)
-                p_slope, p_curve = p_slope + value * v * du, p_curve + value * v * ddu
-                q_slope, q_curve = q_slope + value * u * dv, q_curve + value * u * ddv
-        p, q = _step(p, p_slope, p_curve, longest), _step(q, q_slope, q_curve, longest)
+                p_slope = p_slope + value * v * du
+                p_curve = p_curve + value * v * ddu
+                q_slope = q_slope + value * u * dv
+                q_curve = q_curve + value * u * ddv
+        p = _step(p, p_slope, p_curve, longest)
+        q = _step(q, q_slope, q_curve, longest)
         longest *= DECAY
     return p, q
 
@@ -67,7 +72,9 @@ def _scan(
     DOT: tl.constexpr,
 ) -> None:  # fmt: skip
     """The loss at each grid point, less its least. `starts` gets that least, and the number of its point."""
-    real, bins, points = own < problems, tl.arange(0, BINS), tl.arange(0, POINTS)
+    real = own < problems
+    bins = tl.arange(0, BINS)
+    points = tl.arange(0, POINTS)
     counts += own * BINS
     if DOT:
         table = tl.load(losses + bins[:, None] * POINTS + points[None, :])
@@ -91,7 +98,8 @@ def _loss(
     counts: Block, real: Block, centres: Ptr, baseline: Ptr, lam: Block, span: Block, scale: Float
 ) -> Block:
     """The smoothed SURE at this λ and a = 1 + span, less the baseline."""
-    total, rate = 0 * lam, 1 / (span * lam)
+    total = 0 * lam
+    rate = 1 / (span * lam)
     for each in range(BINS):
         z = tl.load(centres + each)
         s = formulas.progress(z, lam, rate)
@@ -117,15 +125,19 @@ def descend_kernel(
 
     own = first + tl.arange(0, _BANDS)
     real = own < problems
-    least, best = tl.load(out + own, real, 0.0), tl.load(out + problems + own, real, 0.0).to(tl.int32)
+    least = tl.load(out + own, real, 0.0)
+    best = tl.load(out + problems + own, real, 0.0).to(tl.int32)
     row = tl.minimum(tl.maximum(best // SHAPES, 2), LAMS - 3)
     column = tl.minimum(tl.maximum(best % SHAPES, 2), SHAPES - 3)
-    p, q = (best // SHAPES - row).to(tl.float32), (best % SHAPES - column).to(tl.float32)
+    p = (best // SHAPES - row).to(tl.float32)
+    q = (best % SHAPES - column).to(tl.float32)
     p, q = _descend(scratch + own * POINTS + row * SHAPES + column, real, p, q, steps)
 
     # The interpolant can mislead, so the loss itself has the last word.
-    warped, log_end = warp_start + (p + row) * warp_step, log_start + log_step * (q + column)
-    lam, span = warped * KNEE / (1 - warped), 4 * tl.exp(log_end)
+    warped = warp_start + (p + row) * warp_step
+    log_end = log_start + log_step * (q + column)
+    lam = warped * KNEE / (1 - warped)
+    span = 4 * tl.exp(log_end)
     end = _loss(counts + own * BINS, real, centres, baseline, lam, span, scale)
     lower = end + prior * log_end * log_end <= least - _ROUNDING * tl.abs(least)
     warped = tl.where(lower, warped, warp_start + (best // SHAPES) * warp_step)
@@ -156,11 +168,9 @@ def _arguments(search: scan.Search, device: torch.device) -> tuple[Any, ...]:
 def descend(search: scan.Search, counts: Tensor) -> list[Tensor]:
     """λ/σ and a, stacked."""
     (rows, bands, _), device = counts.shape, counts.device
-    out, scratch, dot = (
-        empty(counts, 2, rows, bands),
-        empty(counts, rows * bands, POINTS.value),
-        has_tf32(device),
-    )
+    out = empty(counts, 2, rows, bands)
+    scratch = empty(counts, rows * bands, POINTS.value)
+    dot = has_tf32(device)
     launch(
         descend_kernel, ceil_div(rows * bands, _BANDS.value), out, scratch, counts.contiguous(), rows * bands,
         *_arguments(search, device), GROUP=(64 if is_hopper(device) else 16) if dot else 32, DOT=dot,

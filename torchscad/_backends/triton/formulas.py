@@ -62,7 +62,8 @@ def cut(d: Block, lam: Block, rate: Block) -> Block:
 @triton.jit
 def cut_partials(d: Block, lam: Block, a: Block, rate: Block, poison: Block) -> tuple[Block, Block, Block]:
     """The derivatives of `cut` in d, λ and a."""
-    r, spoiled = tl.abs(d), tl.where(d == d, poison, d)
+    r = tl.abs(d)
+    spoiled = tl.where(d == d, poison, d)
     s = tl.where(r > lam, progress(r, lam, rate), 0.0)
     k = bend(s, a)
     sign = tl.where(r > lam, tl.where(d < 0, -1.0, 1.0), spoiled)
@@ -87,12 +88,14 @@ def slope_partials(
     d: Block, lam: Block, a: Block, rate: Block, width: Block
 ) -> tuple[Block, Block, Block, Block]:
     """The derivatives of the smoothed `slope` in d, λ, a and the width."""
-    r, scale = tl.where(tl.abs(d) > 1e18, 1e18, tl.abs(d)), _ROOT_HALF / width
+    r = tl.where(tl.abs(d) > 1e18, 1e18, tl.abs(d))
+    scale = _ROOT_HALF / width
     s = progress(r, lam, rate)
     inside = (r > lam) & (s < 1)
     in_s = tl.where(inside, sin_pi(0.5 - s) * (PI * PI / 2 / (a - 1)), 0.0)
     near, far = (r - lam) * scale, (r + lam) * scale
-    at_near, at_far = tl.exp(-near * near) * _BELL, tl.exp(-far * far) * _BELL
+    at_near = tl.exp(-near * near) * _BELL
+    at_far = tl.exp(-far * far) * _BELL
     in_r = in_s * rate + scale * (at_near - at_far)
     in_lam = -in_s * rate * (1 + (a - 1) * s) - scale * (at_near + at_far)
     in_a = -(in_s * s + tl.where(inside, bend(s, a), 0.0)) / (a - 1)

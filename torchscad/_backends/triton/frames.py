@@ -58,7 +58,9 @@ def frame_kernel(
 ) -> None:  # fmt: skip
     """Each frame less its mean, times the window."""
     own, row, frame = _frames(total, count)
-    x, first, sums = x + row * size, frame * hop - lead, tl.zeros((_FRAMES, _LANES), tl.float32)
+    x = x + row * size
+    first = frame * hop - lead
+    sums = tl.zeros((_FRAMES, _LANES), tl.float32)
     for start in range(0, length, _LANES):
         j = start + tl.arange(0, _LANES)[None, :]
         sums += _samples(x, first, j, length, size, limit, MODE) * tl.load(window + j, j < length, 0.0)
@@ -79,7 +81,9 @@ def cut_frames_kernel(
 ) -> None:  # fmt: skip
     """What the rule cuts off each modulus; and in the two lowest frequencies, the spectrum of `slow`."""
     own, row, frame = _frames(total, count)
-    out, spectra, slow = out + own * (length + 2), spectra + own * (length + 2), slow + row * size
+    out = out + own * (length + 2)
+    spectra = spectra + own * (length + 2)
+    slow = slow + row * size
     level = tl.zeros((_FRAMES, _LANES), tl.float32)
     cosine, sine = level, level
     for start in range(0, length, _LANES):
@@ -98,11 +102,14 @@ def cut_frames_kernel(
         factor = tl.sqrt(tl.load(gains + row * gain_row + frame))
     for start in range(_SLOW, length // 2 + 1, _LANES):
         frequency = tl.minimum(start + tl.arange(0, _LANES)[None, :], length // 2)
-        real, imaginary = tl.load(spectra + 2 * frequency), tl.load(spectra + 2 * frequency + 1)
+        real = tl.load(spectra + 2 * frequency)
+        imaginary = tl.load(spectra + 2 * frequency + 1)
         larger = tl.maximum(tl.maximum(tl.abs(real), tl.abs(imaginary)), 1e-30)  # squares would overflow
         one, two = real * (1 / larger), imaginary * (1 / larger)
-        modulus, band = larger * tl.sqrt(one * one + two * two), tl.load(bands + frequency)
-        lam, a = by_band(lams, lam_row, lam_band, row, band), by_band(shapes, a_row, a_band, row, band)
+        modulus = larger * tl.sqrt(one * one + two * two)
+        band = tl.load(bands + frequency)
+        lam = by_band(lams, lam_row, lam_band, row, band)
+        a = by_band(shapes, a_row, a_band, row, band)
         lam, rate, _ = formulas.prepared(lam * factor, a)
         share = formulas.cut(modulus, lam, rate) / tl.maximum(modulus, 1e-30)
         part = 2 * start + tl.arange(0, 2 * _LANES)[None, :]
@@ -116,11 +123,10 @@ def overlap_kernel(
     out: Ptr, frames: Ptr, window: Ptr, size: Int, hop: Int, count: Int, across: Int, BLOCK: tl.constexpr
 ) -> None:
     """Each sample is the sum over the four frames that cover it."""
-    row, i = (
-        (tl.program_id(0) // across).to(tl.int64),
-        tl.program_id(0) % across * BLOCK + tl.arange(0, BLOCK),
-    )
-    first, total = i // hop, tl.zeros((BLOCK,), tl.float32)
+    row = (tl.program_id(0) // across).to(tl.int64)
+    i = tl.program_id(0) % across * BLOCK + tl.arange(0, BLOCK)
+    first = i // hop
+    total = tl.zeros((BLOCK,), tl.float32)
     frames += (row * count + first) * (4 * hop)
     for quarter in tl.static_range(4):
         j = i - first * hop + quarter * hop
@@ -140,7 +146,8 @@ class _Tables(NamedTuple):
 
 @prepared
 def _tables(framing: Framing, device: torch.device) -> _Tables:
-    length, edges = framing.length, framing.edges(False)
+    length = framing.length
+    edges = framing.edges(False)
     windows, on_host = (
         windows_of(length, False, torch.float32, each) for each in (device, torch.device("cpu"))
     )
@@ -157,7 +164,8 @@ def _tables(framing: Framing, device: torch.device) -> _Tables:
 
 def spectra(framing: Framing, x: Tensor) -> list[Tensor]:
     """(rows, frames, frequencies, 2)."""
-    own, total = _tables(framing, x.device), x.shape[0] * framing.frames
+    own = _tables(framing, x.device)
+    total = x.shape[0] * framing.frames
     frames = empty(x, x.shape[0], framing.frames, framing.length)
     launch(
         frame_kernel, ceil_div(total, _FRAMES.value), frames, x.contiguous(), own.windows.analysis,
@@ -169,8 +177,11 @@ def spectra(framing: Framing, x: Tensor) -> list[Tensor]:
 def remove_frames(
     framing: Framing, spectra: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None, slow: Tensor
 ) -> list[Tensor]:
-    rows, own = slow.shape[0], _tables(framing, slow.device)
-    cut, out, total = empty(slow, *spectra.shape), empty(slow, rows, framing.size), rows * framing.frames
+    rows = slow.shape[0]
+    own = _tables(framing, slow.device)
+    cut = empty(slow, *spectra.shape)
+    out = empty(slow, rows, framing.size)
+    total = rows * framing.frames
     launch(
         cut_frames_kernel, ceil_div(total, _FRAMES.value), cut, *dense(spectra, slow, gain),
         0 if gain is None else gain.shape[1], *strided(lam), *strided(a), own.bands, own.waves, total,

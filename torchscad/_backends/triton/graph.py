@@ -26,7 +26,9 @@ def _padded(tensors: Tensors) -> list[Tensor | None]:
 
 
 def _forward(name: str, text: str, count: int, *slots: Any) -> list[Tensor]:
-    settings, tensors, operation = decoded(text), slots[:count], OPERATIONS[name]
+    settings = decoded(text)
+    tensors = slots[:count]
+    operation = OPERATIONS[name]
     with torch.no_grad():
         results = ops.attempt(name, operation.forward, settings, tensors)
         if results is not None:
@@ -49,7 +51,9 @@ def _plain_gradients(
 
 
 def _traced_forward(name: str, text: str, count: int, *slots: Any) -> list[Tensor]:
-    settings, tensors, operation = decoded(text), slots[:count], OPERATIONS[name]
+    settings = decoded(text)
+    tensors = slots[:count]
+    operation = OPERATIONS[name]
     trial.passes(name, settings, tensors[0])
     with shapes_only():
         results = operation.forward(*settings, *tensors)
@@ -73,7 +77,9 @@ def _own(grads: Tensors, needed: Sequence[bool]) -> list[Tensor]:
 
 def _backward(name: str, text: str, count: int, needed: list[bool], *slots: Any) -> list[Tensor]:
     """`slots` holds the gradient, and what was saved."""
-    settings, tensors, operation = decoded(text), slots[:count], OPERATIONS[name]
+    settings = decoded(text)
+    tensors = slots[:count]
+    operation = OPERATIONS[name]
     found = ops.attempt(name, operation.backward, settings, tensors, backward=True)
     if found is not None:
         return _own(found, needed)
@@ -97,7 +103,9 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
 
 
 def _differentiate(ctx: Any, grads: list[Tensor]) -> tuple[Tensor | None, ...]:
-    name, needed, tensors = ctx.operation, list(ctx.needs_input_grad[3:]), (grads[0], *ctx.saved_tensors)
+    name = ctx.operation
+    needed = list(ctx.needs_input_grad[3:])
+    tensors = (grads[0], *ctx.saved_tensors)
     needed += [False] * (_SLOTS - len(needed))
     operation = OPERATIONS[name]
     if operation.saves_slopes:

@@ -36,7 +36,8 @@ def wrapped(p: Block, n: Int) -> Block:
 @triton.jit
 def folded(p: Block, shift: Int) -> Block:
     """The lesser of p and p + shift that is not negative. Without its sign, a negative number is huge."""
-    own, shifted = p.to(tl.uint32, bitcast=True), (p + shift).to(tl.uint32, bitcast=True)
+    own = p.to(tl.uint32, bitcast=True)
+    shifted = (p + shift).to(tl.uint32, bitcast=True)
     return tl.minimum(own, shifted).to(tl.int32, bitcast=True)
 
 

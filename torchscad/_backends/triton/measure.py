@@ -57,11 +57,13 @@ def _box(transform: Transform, band: int) -> list[int]:
 def _layout(
     transform: Transform, which: tuple[int, ...], tones: bool, differentiate: bool, device: torch.device
 ) -> _Layout:
-    grid, finest = transform.grid, len(transform.shares) - 1
+    grid = transform.grid
+    finest = len(transform.shares) - 1
     references = sampling.reference_bands(transform) if tones else []
     samples, bands, factors, start, ranked = [], [], [], 0, 0
     for number, band in enumerate([*which, *references]):
-        size, depth = sampling.size_of(transform, band), (finest - band) // grid.per_level
+        size = sampling.size_of(transform, band)
+        depth = (finest - band) // grid.per_level
         is_reference = number >= len(which)
         index = sampling.positions(
             size, sampling.REFERENCE_SAMPLES if is_reference else sampling.MOST, device
@@ -69,23 +71,23 @@ def _layout(
         samples.append(sampling.places(transform, band, index).int())
         bands.append((start, len(samples[-1]), sampling.places(transform, band, 0), size, ranked))
         factors.append((grid.weights[band], depth and math.sqrt(grid.per_level + 1) ** (depth + 1)))
-        start, ranked = start + len(samples[-1]), ranked + size * (not is_reference)
+        start = start + len(samples[-1])
+        ranked = ranked + size * (not is_reference)
     tables = _Tables(
         torch.cat(samples),
         torch.tensor(bands, dtype=torch.int32, device=device),
         torch.tensor(factors, dtype=torch.float32, device=device),
     )
-    tile, longest = tile_for(max(map(len, samples))), max(entry[3] for entry in bands)
+    tile = tile_for(max(map(len, samples)))
+    longest = max(entry[3] for entry in bands)
     block = tile["BLOCK"]
     tile |= {"SAMPLE": min(block, sampling.REFERENCE_SAMPLES), "STEP": max(64, block // 4)}
     warps = max(1, min(16, block // 512))
     boxes = [_box(transform, band) for band in (*which, finest)]
     pairs = pair_starts(transform.shape, device).int()
     local_at = sampling.places(transform, finest, 0) - sum(grid.sizes[:finest])
-    parts, count = (
-        min(ceil_div(longest, sampling.MOST), robust.MOST_PARTS),
-        robust.SLOPES.value + differentiate,
-    )
+    parts = min(ceil_div(longest, sampling.MOST), robust.MOST_PARTS)
+    count = robust.SLOPES.value + differentiate
     return _Layout(
         tables=tables,
         pairs=pairs,
@@ -123,8 +125,10 @@ def sigma_kernel(
     WEIGHTED: tl.constexpr, BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """A band is odd if it has weights, if many samples repeat, or if a coarser one may show a tone."""
-    row, band = (tl.program_id(0) // number).to(tl.int64), tl.program_id(0) % number
-    base, repeats = row * width, _repeats(x + row * size, pairs, paired, STEP)
+    row = (tl.program_id(0) // number).to(tl.int64)
+    band = tl.program_id(0) % number
+    base = row * width
+    repeats = _repeats(x + row * size, pairs, paired, STEP)
     if not WEIGHTED:
         at, present = samples_of(samples, bands + band * FIELDS, BLOCK)
         sigma, low_at, high_at = median_at(d, gains, base, at, present, slopes is not None)
@@ -146,11 +150,13 @@ def measure(
     d: Tensor, work: Tensor, x: Tensor, gain: Tensor | None, weight: Tensor | None,
 ) -> list[Tensor]:  # fmt: skip
     """σ, and if asked its derivative in each coefficient. `work` starts with the finest approximation."""
-    own, (rows, width) = _layout(transform, which, tones, differentiate, d.device), d.shape
+    own = _layout(transform, which, tones, differentiate, d.device)
+    (rows, width) = d.shape
     d, work, x, gain, weight = dense(d, work, x, gain, weight)
     problems = rows * len(which)
     units = problems * own.parts
-    out, notes = empty(d, rows, len(which)), empty(d, units * robust.NOTE_COUNT + rows * own.ranked)
+    out = empty(d, rows, len(which))
+    notes = empty(d, units * robust.NOTE_COUNT + rows * own.ranked)
     slopes = d.new_zeros(d.shape) if differentiate else None
     shared: tuple[Any, ...] = (
         out, notes, slopes, d, gain, x, *own.tables, len(which), own.references, own.parts, width,

@@ -24,7 +24,9 @@ def as_bits(magnitude: Block, present: Block) -> Block:
 @triton.jit
 def middle(bits: Block, count: Int) -> tuple[Int, Int]:
     """The bits of the two middle values, which are one value if `count` is odd."""
-    rank, low, bit = (count - 1) // 2, 0, 1 << 30
+    rank = (count - 1) // 2
+    low = 0
+    bit = 1 << 30
     while bit > 0:
         below = tl.sum((bits < low + bit).to(tl.int32))
         low = tl.where(below <= rank, low + bit, low)
@@ -45,7 +47,8 @@ def median_kernel(
     BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Each row of `marks` serves `alike` rows of `values`."""
-    row, index = (tl.program_id(0) // number).to(tl.int64), tl.arange(0, BLOCK)
+    row = (tl.program_id(0) // number).to(tl.int64)
+    index = tl.arange(0, BLOCK)
     present = index < size
     if groups is not None:
         index = tl.load(groups + tl.program_id(0) % number * size + index, present, 0).to(tl.int32)
@@ -63,7 +66,8 @@ def median(values: Tensor, mask: Tensor | None, groups: Tensor | None) -> list[T
     out = values.new_empty(values.shape[:-1] if groups is None else (*values.shape[:-1], number))
     alike = 1
     if mask is not None and mask.ndim > 1 and mask.stride(-2) == 0:  # it was expanded, and needs no copy
-        alike, mask = int(mask.shape[-2]), mask[..., :1, :]
+        alike = int(mask.shape[-2])
+        mask = mask[..., :1, :]
     tensors = dense(values, mask, groups)
     launch(median_kernel, out.numel(), out, *tensors, number, size, n, alike, **tile_for(size))
     return [out]

@@ -67,7 +67,8 @@ def _merge(
     i = group_start(group, gap, _GROUP) - EARLY
     inside = (index < outer * groups(n + EARLY, gap, _GROUP) * inner) & (i < n)
     reads_low = inside & (i < tl.where(has_low, n, -1))
-    low, high = low + (line * m * inner + rest), high + (line * m * inner + rest)
+    low = low + (line * m * inner + rest)
+    high = high + (line * m * inner + rest)
 
     # From the last coefficient that reaches the group, backwards.
     k = i + (m - n) // 2 + (SHIFT + 3) * gap if STRIDE == 1 else 2 * group + (SHIFT // 2 + 1)
@@ -93,7 +94,8 @@ def _merge(
             sum_3 = sum_3 + lows * tl.load(taps + (t + 3)) + highs * tl.load(taps + (F + t + 3))
         k = folded(k - gap, m) if WRAPS else k - 1
 
-    start, edge = line * n * inner + rest, _edge(n, m, F, STRIDE) if FOLD else 0
+    start = line * n * inner + rest
+    edge = _edge(n, m, F, STRIDE) if FOLD else 0
     stop = tl.where(inside, n - edge, -1)
     at_0 = _spot(start, i, inner, edge, stop, FOLD or EARLY == 1)
     at_1 = _spot(start, i + gap, inner, edge, stop, FOLD)
@@ -120,9 +122,11 @@ def _gather(
     p += F // 2 - 1 if STRIDE == 1 or MODE == "periodization" else F - 2
     for j in range(F // STRIDE):
         if STRIDE == 1:  # only the first level has an extension, and its taps have no gaps
-            k, tap = wrapped(p + (m - n) // 2 - j, m), taps + j + 0 * p
+            k = wrapped(p + (m - n) // 2 - j, m)
+            tap = taps + j + 0 * p
         else:
-            k, tap = (p >> 1) - j, taps + (p & 1) + 2 * j
+            k = (p >> 1) - j
+            tap = taps + (p & 1) + 2 * j
             if MODE == "periodization":
                 k = wrapped(k, m)
         within = inside & (k >= 0) & (k < m)
@@ -153,10 +157,12 @@ def _fold_edges(
 ) -> None:  # fmt: skip
     """One sample near an end for each index: its own sum, and those of the places where it also stands."""
     edge = _edge(n, m, F, STRIDE)
-    both, reach = tl.minimum(n, 2 * edge), edge - 1
+    both = tl.minimum(n, 2 * edge)
+    reach = edge - 1
     inside = index < outer * both * inner
     line, i, rest = unravel(index, both, inner, AXIS)
-    i, first = tl.where(i < edge, i, i + n - both), line * m * inner + rest
+    i = tl.where(i < edge, i, i + n - both)
+    first = line * m * inner + rest
     low, detail = low + first, high + first
     total = _gather(low, detail, taps, i, inside, has_low, n, m, inner, F, MODE, STRIDE)
     for number in range(reach if MODE == "constant" else 1 if MODE == "periodization" else 2):
@@ -180,13 +186,21 @@ def merge_kernel(
 ) -> None:  # fmt: skip
     """The blocks are those of `split_kernel`. `band` is the level's first: at 0 there is no approximation."""
     row, number = tile(across)
-    block, size, index = tl.program_id(1), outer * m * inner, number * BLOCK + tl.arange(0, BLOCK)
-    out, x = out + row * out_row + out_at + block * outer * n * inner, x + row * out_row
+    block = tl.program_id(1)
+    size = outer * m * inner
+    index = number * BLOCK + tl.arange(0, BLOCK)
+    out = out + row * out_row + out_at + block * outer * n * inner
+    x = x + row * out_row
     high += row * high_row + high_at
     low = low_block(smooth + row * smooth_row + smooth_at, high, block, size)
-    high, has_low = high + (blocks - 1 + block) * size, band + block > 0
-    step, hop = 1 if AXIS == "only" or AXIS == "last" else inner, gap if STRIDE == 1 else 1
-    lams, shapes, lam, rate = lams + row * lam_row, shapes + row * a_row, 0.0, 0.0
+    high = high + (blocks - 1 + block) * size
+    has_low = band + block > 0
+    step = 1 if AXIS == "only" or AXIS == "last" else inner
+    hop = gap if STRIDE == 1 else 1
+    lams = lams + row * lam_row
+    shapes = shapes + row * a_row
+    lam = 0.0
+    rate = 0.0
     if RULE:
         lam, rate = _rule(lams, lam_band, shapes, a_band, band + blocks - 1 + block)
     if number >= before_edges:
@@ -216,12 +230,16 @@ def merge_rows_kernel(
 ) -> None:  # fmt: skip
     """The coarsest levels of one short signal. Each reads the last one's output from the cache."""
     row = tl.program_id(0).to(tl.int64)
-    work, details, x = work + row * work_row, details + row * width, x + row * out_row
+    work = work + row * work_row
+    details = details + row * width
+    x = x + row * out_row
     lams, shapes = lams + row * lam_row, shapes + row * a_row
     for band in range(levels - first):
         level = levels - 1 - band
         n, m, gap, smooth_at, high_at = level_entry(table, level)
-        target, smooth, high = out + row * out_row + out_at, work + smooth_at, details + high_at
+        target = out + row * out_row + out_at
+        smooth = work + smooth_at
+        high = details + high_at
         if level > first:
             target = work + level_entry(table, level - 1)[3]
         lam, rate = 0.0, 0.0

@@ -21,13 +21,16 @@ def offset_of(
 ) -> Float:
     """The value in these samples' range that is nearest to 0; or NaN, unless all of them are finite."""
     low = tl.zeros((BLOCK,), tl.float32) + tl.load(x).to(tl.float32)
-    high, poison = low, tl.zeros((BLOCK,), tl.float32)
+    high = low
+    poison = tl.zeros((BLOCK,), tl.float32)
     for start in range(0, count, BLOCK):
         index = tl.minimum(start + tl.arange(0, BLOCK), count - 1)
         # Evenly spaced samples could all lie in one column of an image, such as a border of no-data values.
         jitter = (index * index * 389 + index * 633) // 7 % hop if SAMPLED else 0
         value = tl.load(x + index * hop + jitter).to(tl.float32)
-        low, high, poison = tl.minimum(low, value), tl.maximum(high, value), poison + 0 * value
+        low = tl.minimum(low, value)
+        high = tl.maximum(high, value)
+        poison = poison + 0 * value
     return tl.sum(poison) + SHIFT * tl.minimum(tl.maximum(tl.min(low), 0.0), tl.max(high))
 
 

@@ -79,14 +79,16 @@ def _changes(x: Ptr, index: Block, stop: Int, line: Int) -> tuple[Block, Block]:
 @triton.jit
 def _note_range(mine: Ptr, x: Ptr, begin: Int, stop: Int, line: Int, STEP: tl.constexpr) -> None:
     """The samples' least change, and their extremes."""
-    step, low = tl.full((STEP,), _INF, tl.float32), tl.full((STEP,), _INF, tl.float32)
+    step = tl.full((STEP,), _INF, tl.float32)
+    low = tl.full((STEP,), _INF, tl.float32)
     high = -low
     for start in range(begin, stop, STEP):
         index = start + tl.arange(0, STEP)
         here, change = _changes(x, index, stop, line)
         known = (index < stop) & (here == here)
         step = tl.minimum(step, tl.where(change > 0, change, step))
-        low, high = tl.minimum(low, tl.where(known, here, low)), tl.maximum(high, tl.where(known, here, high))
+        low = tl.minimum(low, tl.where(known, here, low))
+        high = tl.maximum(high, tl.where(known, here, high))
     tl.store(mine + LEAST_STEP, tl.min(step))
     tl.store(mine + LOWEST, tl.min(low))
     tl.store(mine + HIGHEST, tl.max(high))
@@ -95,7 +97,8 @@ def _note_range(mine: Ptr, x: Ptr, begin: Int, stop: Int, line: Int, STEP: tl.co
 @triton.jit
 def _note_moves(mine: Ptr, x: Ptr, begin: Int, stop: Int, line: Int, step: Float, STEP: tl.constexpr) -> None:
     """How many changes are of one step, and how many are larger."""
-    single, larger = tl.zeros((STEP,), tl.int32), tl.zeros((STEP,), tl.int32)
+    single = tl.zeros((STEP,), tl.int32)
+    larger = tl.zeros((STEP,), tl.int32)
     for start in range(begin, stop, STEP):
         _, change = _changes(x, start + tl.arange(0, STEP), stop, line)
         single += ((change > 0) & (change < 1.1 * step)).to(tl.int32)
@@ -107,7 +110,8 @@ def _note_moves(mine: Ptr, x: Ptr, begin: Int, stop: Int, line: Int, step: Float
 @triton.jit
 def _moves(x: Ptr, index: Block, inside: Block, size: Int) -> Block:
     inside = inside & (index + 1 < size)
-    here, after = tl.load(x + index, inside, 0.0), tl.load(x + index + 1, inside, 0.0)
+    here = tl.load(x + index, inside, 0.0)
+    after = tl.load(x + index + 1, inside, 0.0)
     return (tl.abs(after.to(tl.float32) - here.to(tl.float32)) > 0).to(tl.int32)
 
 
@@ -117,11 +121,13 @@ def _note_flicker(mine: Ptr, x: Ptr, begin: Int, stop: Int, size: Int, STEP: tl.
     echoes, late_echoes, same = moves, moves, moves
     for start in range(begin, stop, STEP):
         index = start + tl.arange(0, STEP)
-        own, paired = _moves(x, index, index < stop, size), index < tl.minimum(stop, size // 2)
+        own = _moves(x, index, index < stop, size)
+        paired = index < tl.minimum(stop, size // 2)
         moves += own
         echoes += _moves(x, index + _LAG, own != 0, size)
         late_echoes += _moves(x, index + _LATE_LAG, own != 0, size)
-        here, far = tl.load(x + index, paired, 0.0), tl.load(x + index + size // 2, paired, 1.0)
+        here = tl.load(x + index, paired, 0.0)
+        far = tl.load(x + index + size // 2, paired, 1.0)
         same += (here.to(tl.float32) == far.to(tl.float32)).to(tl.int32)
     _note_count(mine + MOVES, tl.sum(moves))
     _note_count(mine + ECHOES, tl.sum(echoes))
@@ -138,10 +144,8 @@ def _is_clean(notes: Ptr, parts: Int, size: Int, STEP: tl.constexpr) -> Int:
 
 @triton.jit
 def _quantum(notes: Ptr, parts: Int, STEP: tl.constexpr) -> Float:
-    step, single = (
-        tl.min(_of_parts(notes + LEAST_STEP, parts, _INF, STEP)),
-        _count(notes + SINGLE, parts, STEP),
-    )
+    step = tl.min(_of_parts(notes + LEAST_STEP, parts, _INF, STEP))
+    single = _count(notes + SINGLE, parts, STEP)
     low = tl.min(_of_parts(notes + LOWEST, parts, _INF, STEP))
     high = tl.max(_of_parts(notes + HIGHEST, parts, -_INF, STEP))
     is_stepped = (single >= _count(notes + LARGER, parts, STEP)) & (single >= 16)
@@ -194,7 +198,8 @@ def _note_zeros(
         also, next_zero = _sort_out(
             d, weights, base, local, floor, least_weight, place(index + 1, box), index + 1 < n
         )
-        usables, zeros = usables + usable.to(tl.int32), zeros + zero.to(tl.int32)
+        usables = usables + usable.to(tl.int32)
+        zeros = zeros + zero.to(tl.int32)
         edges += (usable & also & (zero != next_zero)).to(tl.int32)
     _note_count(mine + USABLE, tl.sum(usables))
     _note_count(mine + ZEROS, tl.sum(zeros))
@@ -205,7 +210,8 @@ def _note_zeros(
 def _ranks(total: Int, BLOCK: tl.constexpr) -> Block:
     """`sampling.ranks`."""
     # The minimum is 0. It keeps the compiler from holding all these in registers through the other stages.
-    slots, runs = tl.arange(0, BLOCK) + tl.minimum(total, 0), _MOST // _RUN
+    slots = tl.arange(0, BLOCK) + tl.minimum(total, 0)
+    runs = _MOST // _RUN
     run, hop = slots // _RUN, total // runs
     jitter = (run * run * 389 + run * 633) // 7 % 1024
     spread = run * hop + run * (total % runs) // runs + jitter * (hop - _RUN + 1) // 1024 + slots % _RUN
@@ -256,8 +262,10 @@ def _live(notes: Ptr, parts: Int, has_silence: Int, STEP: tl.constexpr) -> Int:
 @triton.jit
 def _rms(notes: Ptr, parts: Int, STEP: tl.constexpr) -> tuple[Float, Float, Int]:
     """The RMS; the unit that it was summed in, and how many it is of."""
-    median, kept = tl.load(notes + SIGMA), _count(notes + KEPT, parts, STEP)
-    unit, squares = tl.where(median > 0, median, 1.0), tl.sum(_of_parts(notes + SQUARES, parts, 0.0, STEP))
+    median = tl.load(notes + SIGMA)
+    kept = _count(notes + KEPT, parts, STEP)
+    unit = tl.where(median > 0, median, 1.0)
+    squares = tl.sum(_of_parts(notes + SQUARES, parts, 0.0, STEP))
     return unit * tl.sqrt(squares / tl.maximum(kept, 1)), unit, kept
 
 
@@ -357,8 +365,11 @@ def _look_again(
     BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """One stage of one part. `out`, `notes` and `ranked` are the band's, and `x` and `local` the row's."""
-    first, n = tl.load(bands + band * FIELDS + 2), tl.load(bands + band * FIELDS + 3)
-    mine, repeats, corner = notes + part * NOTES, tl.load(notes + REPEATS), base + first
+    first = tl.load(bands + band * FIELDS + 2)
+    n = tl.load(bands + band * FIELDS + 3)
+    mine = notes + part * NOTES
+    repeats = tl.load(notes + REPEATS)
+    corner = base + first
     begin, stop = _share(n, part, parts)
     box = boxes + 4 * band if boxes is not None else None
     finest_box = boxes + 4 * number if boxes is not None else None
@@ -372,8 +383,10 @@ def _look_again(
             _note_range(mine, x, _share(size, part, parts)[0], _share(size, part, parts)[1], line, STEP)
             _note_flicker(mine, x, _share(size, part, parts)[0], _share(size, part, parts)[1], size, STEP)
     else:
-        peak, depth = tl.max(_of_parts(notes + PEAK, parts, 0.0, STEP)), tl.load(factors + 2 * band + 1)
-        floor, least_weight = tl.where(depth > 0, peak * depth * _ROUNDING, -1.0), -1.0
+        peak = tl.max(_of_parts(notes + PEAK, parts, 0.0, STEP))
+        depth = tl.load(factors + 2 * band + 1)
+        floor = tl.where(depth > 0, peak * depth * _ROUNDING, -1.0)
+        least_weight = -1.0
         if weights is not None:  # all coefficients count, if too few are clear of gaps
             least_weight = tl.where(_count(notes + CLEAR_COUNT, parts, STEP) < _FEW, -1.0, _CLEAR)
         if stage == TALLY:
@@ -386,7 +399,8 @@ def _look_again(
         else:
             zeros = _count(notes + ZEROS, parts, STEP)
             has_silence = (repeats > RARE) & (zeros > _count(notes + USABLE, parts, STEP) * RARE)
-            total, edges = _live(notes, parts, has_silence, STEP), _count(notes + EDGES, parts, STEP)
+            total = _live(notes, parts, has_silence, STEP)
+            edges = _count(notes + EDGES, parts, STEP)
             # Zeros scattered between steps spoil any median, so there the RMS is taken.
             is_scattered = has_silence & (total < edges.to(tl.int64) * (_LONG_RUN // 2))
 
@@ -437,7 +451,8 @@ def robust_kernel(
         if tl.load(notes + tl.cast(unit, tl.int64) * NOTES + REPEATS) != PLAIN:
             problem = unit // parts
             own = notes + problem.to(tl.int64) * parts * NOTES
-            row, band = (problem // number).to(tl.int64), problem % number
+            row = (problem // number).to(tl.int64)
+            band = problem % number
             ranked = notes + units.to(tl.int64) * NOTES + row * ranked_row
             ranked += tl.load(bands + band * FIELDS + 4)
             for stage in range(first_stage, first_stage + STAGES):

@@ -74,13 +74,12 @@ def sure_kernel(
     rows: Int, columns: Int, across: Int, ROWS: tl.constexpr, COLUMNS: tl.constexpr, SMOOTH: tl.constexpr,
 ) -> None:  # fmt: skip
     row, first, inside = _tile(rows, columns, across, ROWS, COLUMNS)
-    a, sigma = (
-        tl.load(shapes + row * a_row, row < rows, 3.0),
-        tl.load(sigmas + row * sigma_row, row < rows, 1.0),
-    )
+    a = tl.load(shapes + row * a_row, row < rows, 3.0)
+    sigma = tl.load(sigmas + row * sigma_row, row < rows, 1.0)
     lam, rate, _ = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
     value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
-    cut, width = formulas.cut(value, lam, rate), bandwidth * tl.where(sigma > 0, sigma, 1.0)
+    cut = formulas.cut(value, lam, rate)
+    width = bandwidth * tl.where(sigma > 0, sigma, 1.0)
     slope = formulas.slope(tl.abs(value), lam, a, rate, width, SMOOTH)
     _store_sum(sums, row, rows, across, tl.where(inside, cut * cut + sigma * sigma * (2 * slope - 1), 0.0), 0)
 
@@ -92,17 +91,14 @@ def sure_backward_kernel(
     rows: Int, columns: Int, across: Int, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     row, first, inside = _tile(rows, columns, across, ROWS, COLUMNS)
-    a, sigma = (
-        tl.load(shapes + row * a_row, row < rows, 3.0),
-        tl.load(sigmas + row * sigma_row, row < rows, 1.0),
-    )
+    a = tl.load(shapes + row * a_row, row < rows, 3.0)
+    sigma = tl.load(sigmas + row * sigma_row, row < rows, 1.0)
     lam, rate, poison = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
     value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
-    grad, width = (
-        tl.load(grads + row * grad_row, row < rows, 0.0),
-        bandwidth * tl.where(sigma > 0, sigma, 1.0),
-    )
-    by_cut, by_slope = 2 * grad * formulas.cut(value, lam, rate), 2 * grad * sigma * sigma
+    grad = tl.load(grads + row * grad_row, row < rows, 0.0)
+    width = bandwidth * tl.where(sigma > 0, sigma, 1.0)
+    by_cut = 2 * grad * formulas.cut(value, lam, rate)
+    by_slope = 2 * grad * sigma * sigma
     cut_d, cut_lam, cut_a = formulas.cut_partials(value, lam, a, rate, poison)
     slope_d, slope_lam, slope_a, slope_width = formulas.slope_partials(value, lam, a, rate, width)
     if out is not None:
@@ -145,7 +141,8 @@ def _to_sizes(sums: Tensor, *parameters: Tensor) -> list[Tensor]:
 
 
 def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
-    matrix, out = _Matrix(fold, d, lam, a), d.new_empty(d.shape)
+    matrix = _Matrix(fold, d, lam, a)
+    out = d.new_empty(d.shape)
     launch_any_size(shrink_kernel, matrix.programs, out, *matrix.arguments, **matrix.tile)
     return [out]
 
@@ -153,7 +150,8 @@ def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) ->
 def shrink_backward(
     fold: int, in_parameters: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor
 ) -> list[Tensor]:
-    matrix, out = _Matrix(fold, d, lam, a), d.new_empty(d.shape)
+    matrix = _Matrix(fold, d, lam, a)
+    out = d.new_empty(d.shape)
     sums = matrix.sums(2, d) if in_parameters else None
     launch_any_size(
         shrink_backward_kernel,
@@ -172,7 +170,8 @@ def sure(
 ) -> list[Tensor]:
     """The sum over each row of the matrix."""
     matrix = _Matrix(fold, d, lam, a, _TILE // 2)
-    sums, noise = matrix.sums(1, d), (*matrix.by_row(sigma), bandwidth or 1.0)
+    sums = matrix.sums(1, d)
+    noise = (*matrix.by_row(sigma), bandwidth or 1.0)
     launch_any_size(
         sure_kernel, matrix.programs, sums, *noise, *matrix.arguments, SMOOTH=bandwidth > 0, **matrix.tile
     )
@@ -183,7 +182,8 @@ def sure_backward(
     fold: int, bandwidth: float, in_d: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
 ) -> list[Tensor | None]:
     matrix = _Matrix(fold, d, lam, a, _TILE // 2)
-    out, sums = d.new_empty(d.shape) if in_d else None, matrix.sums(3, d)
+    out = d.new_empty(d.shape) if in_d else None
+    sums = matrix.sums(3, d)
     scalars = *matrix.by_row(grad), *matrix.by_row(sigma), bandwidth
     launch_any_size(
         sure_backward_kernel, matrix.programs, sums, out, *scalars, *matrix.arguments, **matrix.tile

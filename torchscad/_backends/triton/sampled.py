@@ -36,7 +36,8 @@ def median_at(
     d: Ptr, gains: Ptr, base: Int, at: Block, present: Block, LOCATE: tl.constexpr
 ) -> tuple[Float, Int, Int]:
     """σ; and with `LOCATE` the places of the two middle coefficients, or else -1."""
-    bits, count = as_bits(magnitude(d, gains, base, at, present), present), tl.sum(present.to(tl.int32))
+    bits = as_bits(magnitude(d, gains, base, at, present), present)
+    count = tl.sum(present.to(tl.int32))
     low, high = middle(bits, count)
     low_at, high_at = -1 + 0 * count, -1 + 0 * count
     if LOCATE:

@@ -43,8 +43,12 @@ def _allows(limits: Ptr, number: Int, value: Float) -> Int:
 def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size: Int, count: Int) -> None:
     """One warp takes a row, a block at a time."""
     x += tl.program_id(0).to(tl.int64) * size
-    sigma, origin = tl.load(sigmas + tl.program_id(0)), tl.load(x).to(tl.float32)
-    scale, small, by_block, still = 1 / sigma, 0.0, 0.0, 0.0
+    sigma = tl.load(sigmas + tl.program_id(0))
+    origin = tl.load(x).to(tl.float32)
+    scale = 1 / sigma
+    small = 0.0
+    by_block = 0.0
+    still = 0.0
     sign = tl.where(tl.arange(0, _BLOCK) < _BLOCK // 2, _SLOW, -_SLOW)
     tight = tl.zeros((_BLOCK,), tl.float32)
     flat, slow, drift, bursts = tight, tight, tight, tight
@@ -52,15 +56,18 @@ def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size:
     heights, squares, by_height = tight, tight, tight
     for block in range(count):
         at = x + tl.load(starts + block) + tl.arange(0, _BLOCK)
-        x0, x1, x2 = (
-            _sample(at, origin, scale),
-            _sample(at + 1, origin, scale),
-            _sample(at + 2, origin, scale),
-        )
-        x3, x4 = _sample(at + 3, origin, scale), _sample(at + 4, origin, scale)
-        x5, x6 = _sample(at + 5, origin, scale), _sample(at + 6, origin, scale)
-        x7, x8 = _sample(at + 7, origin, scale), _sample(at + 8, origin, scale)
-        bend, later, height = _bend(x0, x1, x2), _bend(x3, x4, x5), x0 + x1 + x2
+        x0 = _sample(at, origin, scale)
+        x1 = _sample(at + 1, origin, scale)
+        x2 = _sample(at + 2, origin, scale)
+        x3 = _sample(at + 3, origin, scale)
+        x4 = _sample(at + 4, origin, scale)
+        x5 = _sample(at + 5, origin, scale)
+        x6 = _sample(at + 6, origin, scale)
+        x7 = _sample(at + 7, origin, scale)
+        x8 = _sample(at + 8, origin, scale)
+        bend = _bend(x0, x1, x2)
+        later = _bend(x3, x4, x5)
+        height = x0 + x1 + x2
         smallness = _smallness(bend)
         here = tl.sum(smallness)
         small += here
@@ -107,7 +114,8 @@ def _tables(size: int, dims: int, device: torch.device) -> tuple[Tensor, Tensor]
 
 
 def screen(x: Tensor, sigma: Tensor) -> list[Tensor]:
-    size, out = int(x.shape[1:].numel()), x.new_empty(x.shape[0], dtype=torch.bool)
+    size = int(x.shape[1:].numel())
+    out = x.new_empty(x.shape[0], dtype=torch.bool)
     starts, limits = _tables(size, x.ndim - 1, x.device)
     launch(screen_kernel, x.shape[0], out, *dense(x, sigma), starts, limits, size, len(starts), num_warps=1)
     return [out]

@@ -63,16 +63,20 @@ def _split(
             poison += 0 * value
             value = tl.clamp(value - offset, -limit, limit, propagate_nan=tl.PropagateNan.ALL)
         if t < F:
-            low_0, high_0 = low_0 + value * tl.load(taps + t), high_0 + value * tl.load(taps + F + t)
+            low_0 = low_0 + value * tl.load(taps + t)
+            high_0 = high_0 + value * tl.load(taps + F + t)
         if t >= STRIDE:
             tap = taps + (t - STRIDE)
-            low_1, high_1 = low_1 + value * tl.load(tap), high_1 + value * tl.load(tap + F)
+            low_1 = low_1 + value * tl.load(tap)
+            high_1 = high_1 + value * tl.load(tap + F)
         p = folded(p + gap, -m) if STRIDE == 1 else p + 1
 
     at = (line * m + k) * inner + rest
-    first, second = tl.where(has_first, at, -1), tl.where(has_second, at + gap * inner, -1)
+    first = tl.where(has_first, at, -1)
+    second = tl.where(has_second, at + gap * inner, -1)
     if AXIS == "only" or AXIS == "last":  # neighbours in memory are stored together
-        lows, highs = tl.interleave(low_0, low_1), tl.interleave(high_0, high_1)
+        lows = tl.interleave(low_0, low_1)
+        highs = tl.interleave(high_0, high_1)
         _store(smooth, high, tl.interleave(first, second), lows, highs)
     else:
         _store(smooth, high, first, low_0, high_0)
@@ -90,7 +94,9 @@ def split_kernel(
 ) -> None:  # fmt: skip
     """The grid's second axis counts the `blocks`, each of (outer, n, inner) samples."""
     row, number = tile(across)
-    block, size, index = tl.program_id(1), outer * m * inner, number * BLOCK + tl.arange(0, BLOCK)
+    block = tl.program_id(1)
+    size = outer * m * inner
+    index = number * BLOCK + tl.arange(0, BLOCK)
     high += row * high_row + high_at
     poison = _split(
         low_block(smooth + row * smooth_row + smooth_at, high, block, size),
@@ -112,7 +118,9 @@ def split_rows_kernel(
 ) -> None:  # fmt: skip
     """All remaining levels of one short signal. Each reads the last one's output from the cache."""
     row = tl.program_id(0).to(tl.int64)
-    work, details, x = work + row * work_row, details + row * width, x + row * x_row + x_at
+    work = work + row * work_row
+    details = details + row * width
+    x = x + row * x_row + x_at
     offset = offset_of(x, x_row, 1, SHIFT, False, 4 * BLOCK) if CENTRE else 0.0
     for level in range(first, levels):
         n, m, gap, smooth_at, high_at = level_entry(table, level)
@@ -123,4 +131,5 @@ def split_rows_kernel(
                 1, n, m, 1, gap if STRIDE == 1 else 1, F, MODE, STRIDE, "only", CENTRE,
             )  # fmt: skip
         tl.debug_barrier()
-        x, offset = work + smooth_at, 0.0
+        x = work + smooth_at
+        offset = 0.0

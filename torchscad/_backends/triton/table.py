@@ -8,7 +8,7 @@ from ..._core.transform import Transform
 from ..._core.types import Analysis, CoefficientMaps
 from ..adjoints import PLAIN, Kernels, Pair, bands_of, operations, shrinkage_of
 from ..autograd import Operation, Tensors
-from ..torch.measure import robust
+from ..torch.measure import robust_sigma
 from . import apply, average, blend, count, descend, frames, measure, median, rule, screen
 from .transform import down, up
 
@@ -29,7 +29,7 @@ def _plain_measure(
     x: Tensor, *maps: Tensor | None,
 ) -> Tensor:  # fmt: skip
     places = CoefficientMaps(*(bands_of(own.grid, each) for each in maps))
-    return robust(Analysis(own.grid, (d,), own, x), which, places, tones)
+    return robust_sigma(Analysis(own.grid, (d,), own, x), which, places, tones)
 
 
 def _measure_backward(

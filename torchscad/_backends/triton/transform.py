@@ -121,7 +121,8 @@ def _halves(transform: Transform, level: int, number: int) -> tuple[_Place, _Pla
 def _schedule(
     transform: Transform, scale: float, device: torch.device, steps: list[_Launch], rows: _Launch | None
 ) -> _Schedule:
-    path, taps = route(transform), operator(transform.filters, scale, torch.float32, device)  # type: ignore[arg-type]
+    path = route(transform)
+    taps = operator(transform.filters, scale, torch.float32, device)  # type: ignore[arg-type]
     firsts = [(level.steps[0], level) for level in path.levels]
     table = [[step.n, step.m, step.gap, level.smooth_at, level.details_at] for step, level in firsts]
     between = [max(level.steps[k].whole for level in path.levels) for k in range(1, len(transform.shape))]
@@ -131,7 +132,9 @@ def _schedule(
 
 @prepared
 def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype, device: torch.device) -> _Schedule:
-    path, first, limit = route(transform), _long_levels(transform, dtype), transform.limit(torch.float32)
+    path = route(transform)
+    first = _long_levels(transform, dtype)
+    limit = transform.limit(torch.float32)
 
     def kind(level: int, reads_signals: bool) -> dict[str, Any]:
         mode = _mode(transform, level)
@@ -145,7 +148,8 @@ def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype, device: t
     for j, level in enumerate(path.levels[:first]):
         for number in range(len(level.steps)):
             blocks, step = _blocks(level, number)
-            whole, (low, high) = _whole(transform, j, number), _halves(transform, j, number)
+            whole = _whole(transform, j, number)
+            (low, high) = _halves(transform, j, number)
             across = ceil_div(_groups(step, step.m, splitting.GROUP), _TILE["BLOCK"])
             numbers = *low.numbers, *high.numbers, *whole.numbers, limit, across, blocks, *step
             constants = kind(j, whole.buffer == SIGNALS) | {"AXIS": _axis(transform, step)} | _TILE
@@ -171,9 +175,11 @@ def down(transform: Transform, x: Tensor, adjoint: bool = False) -> list[Tensor]
     details, work = buffers[DETAILS], buffers[WORK]
     centring, is_sampled = None, False
     if steps and steps[0].constants["CENTRE"]:
-        size, centring = transform.size, empty(x, rows, 2)
+        size = transform.size
+        centring = empty(x, rows, 2)
         is_sampled = size > SHORT
-        count, shift = min(size, _OFFSET_SAMPLES) if is_sampled else size, int(not transform.needs_mean)
+        count = min(size, _OFFSET_SAMPLES) if is_sampled else size
+        shift = int(not transform.needs_mean)
         launch(
             offsets.offset_kernel,
             rows,
@@ -201,7 +207,9 @@ def down(transform: Transform, x: Tensor, adjoint: bool = False) -> list[Tensor]
 def _synthesis(
     transform: Transform, adjoint: bool, cuts: bool, subtracts: bool, dtype: torch.dtype, device: torch.device
 ) -> _Schedule:
-    path, first, limit = route(transform), _long_levels(transform, dtype), torch.finfo(dtype).max
+    path = route(transform)
+    first = _long_levels(transform, dtype)
+    limit = torch.finfo(dtype).max
 
     def kind(level: int, reads_details: bool) -> dict[str, Any]:
         mode = _mode(transform, level)
@@ -221,7 +229,8 @@ def _synthesis(
     for j, level in enumerate(path.levels[:first]):
         for number in range(len(level.steps)):
             blocks, step = _blocks(level, number)
-            whole, (low, high) = _whole(transform, j, number), _halves(transform, j, number)
+            whole = _whole(transform, j, number)
+            (low, high) = _halves(transform, j, number)
             is_last = high.buffer == DETAILS
             constants = kind(j, is_last) | {"AXIS": _axis(transform, step)} | _TILE
             early = constants["MODE"] == "periodization" and transform.length % 4 == 0
@@ -237,7 +246,8 @@ def _synthesis(
             buffers = whole.buffer, low.buffer, high.buffer
             steps.append(_Launch(merging.merge_kernel, across, blocks, buffers, numbers, constants))
     if first < transform.level:
-        whole, subtract = _whole(transform, first, 0), int(subtracts and first == 0)
+        whole = _whole(transform, first, 0)
+        subtract = int(subtracts and first == 0)
         numbers = *whole.numbers, path.work, path.width, limit, subtract, first, transform.level
         constants = kind(first, True) | _rows_tile(transform, path.levels[first])
         rows = _Launch(merging.merge_rows_kernel, 1, 1, (whole.buffer,), numbers, constants)
@@ -257,7 +267,8 @@ def up(
 ) -> Tensor:
     """The synthesis, of what the `rule` cuts and taken off `source`; or the `adjoint` of the analysis."""
     if rule is not None and rule[2] is not None:  # the merging kernels know of no gain
-        details, rule = apply.cut(transform.grid, details, *rule)[0], None
+        details = apply.cut(transform.grid, details, *rule)[0]
+        rule = None
     taps, table, row_lengths, steps, rest = _synthesis(
         transform, adjoint, rule is not None, source is not None, dtype, details.device
     )
@@ -265,7 +276,8 @@ def up(
     out = empty(details, rows, *transform.shape, dtype=dtype)
     buffers = [out, details.contiguous(), *[empty(details, rows, length) for length in row_lengths[1:]]]
     lam, a, _ = rule or (taps, taps, None)
-    parameters, source = (*strided(lam), *strided(a)), out if source is None else source.contiguous()
+    parameters = (*strided(lam), *strided(a))
+    source = out if source is None else source.contiguous()
 
     def target(buffer: int) -> tuple[Tensor, Tensor]:
         return buffers[buffer], source if buffer == SIGNALS else buffers[buffer]

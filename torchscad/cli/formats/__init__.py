@@ -37,7 +37,8 @@ _NOT_TEXT = " ".join(suffixes for suffixes, _ in _FOREIGN.values()).split()
 
 def read(path: Path, request: Request, suffix: str | None = None) -> Document:
     suffix = path.suffix.lower() if suffix is None else suffix
-    kind, target = _KINDS.get(suffix, _TEXT), _KINDS.get(request.suffix, _TEXT)
+    kind = _KINDS.get(suffix, _TEXT)
+    target = _KINDS.get(request.suffix, _TEXT)
     if not path.is_file():
         raise ValueError("is not a file" if path.exists() else "no such file")
     if path.stat().st_size == 0:

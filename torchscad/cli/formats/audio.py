@@ -37,7 +37,8 @@ def _flac(data: bytes) -> tuple[bytes, list[bytes], bytes]:
 
 
 def _samples(source: _Stream, notes: list[str]) -> np.ndarray:
-    is_stated, blocks = source.frames < _UNSTATED, []
+    is_stated = source.frames < _UNSTATED
+    blocks = []
     dtype = "float64" if source.subtype in ("PCM_32", "DOUBLE") else "float32"
     while len(block := source.read(1 << 16, dtype=dtype, always_2d=True)):
         blocks.append(block)
@@ -71,7 +72,9 @@ def read(path: Path, request: Request) -> Document:
     with _Stream(io.BytesIO(wave.encode() if wave else data)) as source:
         if wave is None and source.format != "FLAC":
             raise ValueError(f"it is {source.format} sound, whatever its name; convert it to WAV or FLAC")
-        rate, subtype, tags = source.samplerate, source.subtype, source.copy_metadata()
+        rate = source.samplerate
+        subtype = source.subtype
+        tags = source.copy_metadata()
         samples = _samples(source, notes)
     head, blocks, frames_and_tail = (b"", [], b"") if wave else _flac(data)
     kept = [block for block in blocks[1:] if block[0] != _SEEK_TABLE]
@@ -84,7 +87,8 @@ def read(path: Path, request: Request) -> Document:
     chosen = request.chosen(names) or list(range(len(names)))
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
-        frames, encoded = samples.copy(), io.BytesIO()
+        frames = samples.copy()
+        encoded = io.BytesIO()
         frames[:, chosen] = results[0].T
         if stored not in _FLOATS:
             frames = stored_as(frames * 2.0 ** (bits - 1), np.int32, notes, bits) << (32 - bits)

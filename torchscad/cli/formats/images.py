@@ -33,7 +33,8 @@ class Picture:
         self.no_data: float | None = None
         self.flipped: np.ndarray | int = 0
         self.order = axes if colour_axis is None else [colour_axis, *axes]
-        self.dims, self.has_colour = len(axes), colour_axis is not None
+        self.dims = len(axes)
+        self.has_colour = colour_axis is not None
         self.signals = Signals([name], self._view(pixels), self.dims, self.has_colour)
 
     def _view(self, pixels: np.ndarray) -> np.ndarray:
@@ -59,7 +60,8 @@ class Picture:
         known = np.isfinite(self.signals.values)
         values = stored_as(np.where(known, result, 0), pixels.dtype, notes, self.bits)
         if self.no_data is not None:  # a result on that value would be lost, so it moves one step back
-            before, is_lost = self.signals.values, known & (values == self.no_data)
+            before = self.signals.values
+            is_lost = known & (values == self.no_data)
             if values.dtype.kind in "iu":
                 values[is_lost] = self.no_data + np.sign(before[is_lost] - self.no_data)
             else:

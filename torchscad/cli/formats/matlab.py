@@ -101,7 +101,8 @@ class _Variable:
     def written(self, changed: dict[str, np.ndarray]) -> bytes:
         if not any(leaf.name in changed for leaf in self.leaves()):
             return bytes(self.element.raw)
-        order, parts = self.element.order, list(self.parts())
+        order = self.element.order
+        parts = list(self.parts())
         if self.fields:
             pieces = [bytes(part.raw) for part in parts[:5]] + [each.written(changed) for each in self.fields]
         else:
@@ -122,11 +123,13 @@ def _variable(element: _Element, name: str = "") -> _Variable:
     if not element.body:  # an empty field
         return own
     heading = own.parts(_HEADING)
-    own.flags, second = next(heading).integers()[0], next(heading)
+    own.flags = next(heading).integers()[0]
+    second = next(heading)
     if own.code is None and own.flags % 256 != _STRUCT:
         own.name = name or bytes(next(heading, second).body).decode("latin1")
         return own
-    own.shape, own.name = second.integers(), name or bytes(next(heading).body).decode("latin1")
+    own.shape = second.integers()
+    own.name = name or bytes(next(heading).body).decode("latin1")
     if own.code is None:
         if element.kind == _COMPRESSED:  # the shapes of its fields show only once it is unpacked
             tag = zlib.decompressobj().decompress(element.body[:_HEADING], 8)
@@ -154,17 +157,21 @@ def read(path: Path, request: Request) -> Document:
         if matlab.matfile_version(file)[0] == 0:
             return _read_v4(path, request)
         data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-    order, variables, at = "<" if data[126:_HEADER] == b"IM" else ">", dict[int, _Variable](), _HEADER
+    order = "<" if data[126:_HEADER] == b"IM" else ">"
+    variables = dict[int, _Variable]()
+    at = _HEADER
     for element in _elements(data[_HEADER:], order):
         own = _variable(element)
         if not own.name or any(own.name == other.name for other in variables.values()):
             own = _Variable(element, f"object at {at}")
-        variables[at], at = own, at + len(element.raw)
+        variables[at] = own
+        at = at + len(element.raw)
     leaves = [leaf for each in variables.values() for leaf in each.leaves()]
     check_size(*(leaf.shape for leaf in leaves if leaf.code))
 
     def save(file: BinaryIO, changed: dict[str, Any]) -> None:
-        header, pieces = bytearray(data[:_HEADER]), list[bytes]()
+        header = bytearray(data[:_HEADER])
+        pieces = list[bytes]()
         for start, variable in variables.items():
             if start == struct.unpack_from(order + "Q", data, 116)[0]:  # where the objects keep their data
                 struct.pack_into(order + "Q", header, 116, _HEADER + sum(map(len, pieces)))

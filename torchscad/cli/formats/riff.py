@@ -27,17 +27,21 @@ class Wave:
 
     def holding(self, floats: bool, bits: int) -> "Wave":
         """With another sample format. The rate and the speakers' places stay."""
-        old, tag = self.chunk(b"fmt "), 3 if floats else 1
+        old = self.chunk(b"fmt ")
+        tag = 3 if floats else 1
         kind, channels, rate = struct.unpack_from(self.order + "HHI", old)
         common = struct.pack(
             self.order + "HIIHH", channels, rate, rate * channels * bits // 8, channels * bits // 8, bits
         )
-        code, valid = struct.pack(self.order + "H", tag), struct.pack(self.order + "H", bits)
+        code = struct.pack(self.order + "H", tag)
+        valid = struct.pack(self.order + "H", bits)
         extension = old[16:18] + valid + old[20:24] + code + old[26:]
         return self.changed(b"fmt ", old[:2] + common + extension if kind == 0xFFFE else code + common)
 
     def encode(self) -> bytes:
-        is_wide, is_rf64, pieces = len(self.head) > 12, bool(self.chunk(b"ds64")), []
+        is_wide = len(self.head) > 12
+        is_rf64 = bool(self.chunk(b"ds64"))
+        pieces = []
         number = struct.Struct(self.order + ("Q" if is_wide else "I"))
         for name, body in self.chunks:
             if not is_wide and not is_rf64 and len(body) >= 0xFFFF0000:
@@ -45,7 +49,8 @@ class Wave:
             size = len(body) + 24 if is_wide else 0xFFFFFFFF if is_rf64 and name == b"data" else len(body)
             pieces += [name, number.pack(size), body, bytes(-len(body) % (8 if is_wide else 2))]
         pieces = pieces[:-1] if is_wide and not self.tail else pieces  # libsndfile would read it as samples
-        total, head = len(self.head) + sum(map(len, pieces)), bytearray(self.head)
+        total = len(self.head) + sum(map(len, pieces))
+        head = bytearray(self.head)
         if is_rf64:
             pieces[2] = struct.pack("<QQ", total - 8, len(self.chunk(b"data"))) + pieces[2][16:]
         else:
@@ -59,9 +64,11 @@ def parse(data: bytes) -> Wave:
     chunks: list = []
     header = struct.Struct("<16sQ" if is_wide else ">4sI" if data.startswith(b"RIFX") else "<4sI")
     at = start = 40 if is_wide else 12
-    end, long_size = header.unpack_from(data)[1] + (0 if is_wide else 8), None
+    end = header.unpack_from(data)[1] + (0 if is_wide else 8)
+    long_size = None
     if data[12:16] == b"ds64":
-        end, long_size = struct.unpack_from("<Q", data, 20)[0] + 8, struct.unpack_from("<Q", data, 28)[0]
+        end = struct.unpack_from("<Q", data, 20)[0] + 8
+        long_size = struct.unpack_from("<Q", data, 28)[0]
     while at + header.size <= len(data) and (at < end or all(name[:4] != b"data" for name, _ in chunks)):
         name, size = header.unpack_from(data, at)
         at += header.size

@@ -38,7 +38,9 @@ def read(path: Path, request: Request) -> Document:
 
 def _numbers(table: Table, request: Request, chosen: list[int], notes: list[str]) -> dict[int, _Column]:
     """The columns of numbers. With --column, one that was not chosen may fail to be one."""
-    written, columns, overloads = {k: table.column(k) for k in table.numeric}, {}, 0
+    written = {k: table.column(k) for k in table.numeric}
+    columns = {}
+    overloads = 0
     marks = cells.decimal_marks(written, table, request)
     for k, column in written.items():
         with contextlib.suppress(ValueError) if chosen and k not in chosen else contextlib.nullcontext():
@@ -60,7 +62,8 @@ def _series(table: Table, group: int | None, notes: list[str]) -> dict[str, np.n
     """The rows of each series, by what its columns' names get added."""
     if group is None:
         return {"": np.arange(len(table.rows))}
-    every, name = series.rows_by_label(table.labels(group)), table.names[group]
+    every = series.rows_by_label(table.labels(group))
+    name = table.names[group]
     found = {f" ({name} {label})": rows for label, rows in every.items() if len(rows) >= SHORTEST}
     if not found:
         raise ValueError(
@@ -108,11 +111,14 @@ def parse(data: bytes, request: Request) -> Document:
         if k not in table.numeric or k == group:
             fault = "is the --group" if k == group else "does not hold numbers"
             raise ValueError(f"--column {table.names[k]!r} {fault}; choose another")
-    span, remarks = f"lines {text.number(table.at[0])} to {text.number(table.at[-1])}", list[str]()
-    columns, groups = _numbers(table, request, chosen, remarks), _series(table, group, remarks)
+    span = f"lines {text.number(table.at[0])} to {text.number(table.at[-1])}"
+    remarks = list[str]()
+    columns = _numbers(table, request, chosen, remarks)
+    groups = _series(table, group, remarks)
 
     roles: dict[int, str | None] = dict.fromkeys(range(len(table.names)), "text")
-    others, skipped = [k for k in columns if k != group], set(request.skipped)
+    others = [k for k in columns if k != group]
+    skipped = set(request.skipped)
     for k in others:
         leading = k == others[0] and len(others) > 1 and not any(stamp < k for stamp in table.stamps)
         name = f"{table.names[k]} {table.units[k]}"
@@ -147,7 +153,8 @@ def parse(data: bytes, request: Request) -> Document:
     parts = [(label, rows, taken[label]) for label, rows in groups.items() if taken[label]]
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
-        rows, joiner = [list(row) for row in table.rows], table.dialect.joiner
+        rows = [list(row) for row in table.rows]
+        joiner = table.dialect.joiner
         spell = {
             k: cells.speller(columns[k].cells, columns[k].mark, joiner, _no_data(request)) for k in signals
         }

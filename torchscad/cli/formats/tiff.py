@@ -44,10 +44,8 @@ def _picture(name: str, group: Any, page: Any, request: Request) -> Picture:
         raise ValueError("its colours are Lab or YCbCr, which floats would misstate; drop --float")
     axes = checks.axes("--axes", request.axes or [group.axes.index(c) for c in "YX"], len(group.axes))
     alpha = sum(kind != tifffile.EXTRASAMPLE.UNSPECIFIED for kind in page.extrasamples)
-    pixels, colour_axis = (
-        group.asarray().reshape(group.shape),
-        group.axes.find("S") if "S" in group.axes else None,
-    )
+    pixels = group.asarray().reshape(group.shape)
+    colour_axis = group.axes.find("S") if "S" in group.axes else None
     picture = Picture(name, pixels, axes, colour_axis, page.samplesperpixel - alpha)
     picture.signals.alike &= page.photometric == RGB or page.compression in JPEG
     picture.bits = page.bitspersample if pixels.dtype.kind == "u" else None
@@ -68,7 +66,9 @@ def read(path: Path, request: Request) -> Document:
         with tifffile.TiffFile(path, _multifile=False) as tiff:
             check_size(*(series.shape for series in tiff.series))
             pages: dict[int, Any] = {page.offset: page.aspage() for page in tiff.pages}
-            every, layout, pictures = _groups(tiff, pages), tiff.tiff, []
+            every = _groups(tiff, pages)
+            layout = tiff.tiff
+            pictures = []
             groups = [
                 each for each in every if each[1][0] in pages and _is_plain(pages[each[1][0]])
             ] or every[:1]
@@ -90,17 +90,17 @@ def read(path: Path, request: Request) -> Document:
         notes.append("left alone: previews, masks and smaller copies")
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
-        out, changes = bytearray(path.read_bytes()), {}
+        out = bytearray(path.read_bytes())
+        changes = {}
         for picture, result, (_, own) in zip(pictures, results, groups, strict=True):
-            pixels, first = picture.replaced(result, request.as_float, notes), pages[own[0]]
+            pixels = picture.replaced(result, request.as_float, notes)
+            first = pages[own[0]]
             if pixels.size == len(own) * first.size:
                 for at, plane in zip(own, pixels.reshape(len(own), -1), strict=True):
                     changes[at] = tiff_writing.replace(out, pages[at], plane, layout) if at in pages else {}
             elif first.is_final and pixels.dtype == first.dtype:  # ImageJ's large stacks have one directory
-                raw, start = (
-                    pixels.astype(pixels.dtype.newbyteorder(layout.byteorder)).tobytes(),
-                    first.dataoffsets[0],
-                )
+                raw = pixels.astype(pixels.dtype.newbyteorder(layout.byteorder)).tobytes()
+                start = first.dataoffsets[0]
                 out[start : start + len(raw)] = raw
             else:
                 raise ValueError("its planes have no pages of their own; drop --float, or use an .npy output")

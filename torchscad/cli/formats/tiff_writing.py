@@ -33,7 +33,8 @@ Changes = dict[int, tuple[str, list[int]]]
 def _encoded(page: Any, pixels: np.ndarray, order: Any) -> tuple[list[bytes], Changes]:
     """The pixels in the page's strips or tiles, and the tags that must say so."""
     compression = page.compression if page.compression in _LOSSLESS else _DEFLATE
-    is_same, buffer = pixels.dtype == page.dtype, io.BytesIO()
+    is_same = pixels.dtype == page.dtype
+    buffer = io.BytesIO()
     predicts = is_same and page.predictor > 1 and compression == page.compression > 1
     tifffile.imwrite(
         buffer, pixels.reshape(page.shape), byteorder=order, bigtiff=True, photometric="minisblack",
@@ -67,7 +68,8 @@ def replace(out: bytearray, page: Any, pixels: np.ndarray, layout: Any) -> Chang
     segments, changes = _encoded(page, pixels, layout.byteorder)
     if len(segments) != len(page.dataoffsets):
         raise ValueError("its strips or tiles cannot be written back as they are; use an .npy output")
-    starts, reuse = [], FORMAT not in changes and len(set(page.dataoffsets)) == len(segments)
+    starts = []
+    reuse = FORMAT not in changes and len(set(page.dataoffsets)) == len(segments)
     for segment, at, room in zip(segments, page.dataoffsets, page.databytecounts, strict=True):
         if fits := reuse and len(segment) <= room:
             out[at : at + room] = segment.ljust(room, b"\0")
@@ -77,7 +79,8 @@ def replace(out: bytearray, page: Any, pixels: np.ndarray, layout: Any) -> Chang
     if FORMAT in changes and page.description:  # OME's metadata names the pixel type
         text = re.sub(r'\bType="u?int\d+"', 'Type="float"', page.description)
         changes[DESCRIPTION] = "B", [*text.encode(), 0]
-    sizes, (where, how_long) = [len(segment) for segment in segments], TILES if page.is_tiled else STRIPS
+    sizes = [len(segment) for segment in segments]
+    (where, how_long) = TILES if page.is_tiled else STRIPS
     if (tuple(starts), tuple(sizes)) != (page.dataoffsets, page.databytecounts):
         changes |= {where: (layout.offsetformat[-1], starts), how_long: (layout.offsetformat[-1], sizes)}
     return changes
@@ -85,13 +88,12 @@ def replace(out: bytearray, page: Any, pixels: np.ndarray, layout: Any) -> Chang
 
 def relink(out: bytearray, pages: list[Any], changes: dict[int, Changes], layout: Any) -> None:
     """Give the pages new directories at the end of the file: their old entries, but for the changes."""
-    order, offset = layout.byteorder, struct.Struct(layout.offsetformat)
+    order = layout.byteorder
+    offset = struct.Struct(layout.offsetformat)
     link = offset.size  # where the header points to the first directory
     for page in pages:
-        count, first = (
-            struct.unpack_from(layout.tagnoformat, out, page.offset)[0],
-            page.offset + layout.tagnosize,
-        )
+        count = struct.unpack_from(layout.tagnoformat, out, page.offset)[0]
+        first = page.offset + layout.tagnosize
         places = range(first, first + count * layout.tagsize, layout.tagsize)
         own = changes.get(page.offset, {})
         entries = [

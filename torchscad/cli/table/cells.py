@@ -54,7 +54,8 @@ def decimal_marks(columns: dict[int, list[str]], table: Table, request: Request)
 
 def numbers(cells: list[str], mark: str, k: int, table: Table) -> np.ndarray:
     """NaN stands for an empty cell."""
-    other, values = _OTHER[mark], np.empty(len(cells))
+    other = _OTHER[mark]
+    values = np.empty(len(cells))
     for row, cell in enumerate(cells):
         if cell.count(mark) > 1 or (other in cell and not _GROUPED[mark].fullmatch(cell)):
             raise ValueError(
@@ -81,7 +82,8 @@ def speller(
         nudge = (old_value - value) * 2**-50 if no_data else 0
         # A result that means no value would be lost, so it moves one step back.
         while nudge and float(format(value, style)) in no_data:
-            value, nudge = value + nudge, 2 * nudge
+            value = value + nudge
+            nudge = 2 * nudge
         new = format(value, style).replace(".", mark)
         before, _, after = written.partition(old)
         if mark == separator and '"' not in before:

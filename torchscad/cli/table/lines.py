@@ -62,7 +62,8 @@ def decode(data: bytes, named: str | None = None) -> Text:
     if _CONTROL.search(body):
         raise ValueError(_BINARY)
     pieces = _END.split(body)
-    raw, raw_ends = pieces[::2], [*pieces[1::2], text[len(body) :]]
+    raw = pieces[::2]
+    raw_ends = [*pieces[1::2], text[len(body) :]]
     lines, ends, index = [], [], 0
     while index < len(raw):
         last = index

@@ -68,7 +68,10 @@ class _Profile:
         self.fields = Counter(map(len, rows)).most_common(1)[0][0]
         rows = [row for row in rows if len(row) == self.fields]
         self.width = max(map(_filled, rows))
-        self.spaced, self.missing, self.numeric, self.stamps = not dialect.joiner, missing, [], []
+        self.spaced = not dialect.joiner
+        self.missing = missing
+        self.numeric = []
+        self.stamps = []
         for k in range(self.width):
             cells = [row[k] for row in rows if row[k].lower() not in missing]
             if 2 * sum(map(is_number, cells)) > len(cells):
@@ -125,7 +128,8 @@ def _block(text: Text, kinds: str, first: int) -> tuple[int, int]:
         has_decimals = re.search(r"\d[.,]\d", "".join(own[1:2])) and not _AXIS.match(own[0])
         faults += [start] * bool(not is_list and ((start and len(above) == len(own)) or has_decimals))
     for before, after in itertools.pairwise(runs):
-        gap, other = kinds[before[1] : after[0]], before if after <= main else after
+        gap = kinds[before[1] : after[0]]
+        other = before if after <= main else after
         # A few rows of numbers elsewhere are metadata, unless a single line parts them from the table.
         between = text.lines[first + before[1] : first + after[0]]
         is_burst = "b" not in gap and len(between) > 1 and len(set(between)) == 1
@@ -164,10 +168,8 @@ def _header(text: Text, dialect: Dialect, start: int, width: int) -> tuple[list[
     above = [line for line in text.lines[max(0, start - 6) : start] if line.strip("-=_+*~#|,; \t")]
     last, before = ([fitting(line) for line in above[:-3:-1]] + [None, None])[:2]
     if last and before and not is_number(before[0]):
-        has_units, is_worded = (
-            2 * sum(bool(_UNIT.fullmatch(cell)) for cell in last) > width,
-            not any(map(is_number, before)),
-        )
+        has_units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in last) > width
+        is_worded = not any(map(is_number, before))
         repeats = len(set(last)) < width == len(set(before) - {""})
         starts_above = _AXIS.match(before[0]) and not _AXIS.match(last[0])
         if (has_units and (is_worded or repeats or starts_above)) or (
@@ -186,10 +188,12 @@ def _is_numbered_header(first: list[str], second: list[str]) -> bool:
 
 
 def find(text: Text, request: Request) -> Table:
-    first, stop = 0, len(text.lines)
+    first = 0
+    stop = len(text.lines)
     if request.lines:
         extra = text.number(min(request.lines[0], stop)) - min(request.lines[0], stop) - 1
-        first, stop = max(0, request.lines[0] - 1 - extra), min(stop, max(0, request.lines[1] - extra))
+        first = max(0, request.lines[0] - 1 - extra)
+        stop = min(stop, max(0, request.lines[1] - extra))
     filled = [line for line in text.lines[first:stop] if line.strip()]
     if not filled:
         raise ValueError("the lines that --lines names are empty" if request.lines else "the file is empty")

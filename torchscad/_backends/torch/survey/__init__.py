@@ -34,7 +34,8 @@ class Survey:
         if self._centred is None:
             x = widen(self.signals)
             x = x.real * 0.5**0.5 + x.imag * 0.5**0.5 if x.is_complex() else x
-            flat, limit = x.detach().flatten(1), torch.finfo(x.dtype).max / 2**14
+            flat = x.detach().flatten(1)
+            limit = torch.finfo(x.dtype).max / 2**14
             # The value in its range that is nearest to 0, which no lone huge sample can move.
             offset = torch.minimum(flat.amin(1, keepdim=True).clamp_min(0), flat.amax(1, keepdim=True))
             self._centred = (x - column(offset, x)).clamp(-limit, limit), offset
@@ -50,7 +51,10 @@ class Survey:
         return self._real()[1]
 
     def excerpt(self) -> "Survey":
-        x, gain, weight, bridges = self.signals, self.maps.gain, self.maps.weight, self.maps.bridges
+        x = self.signals
+        gain = self.maps.gain
+        weight = self.maps.weight
+        bridges = self.maps.bridges
         pick, weight = (samples.line_excerpt if x.ndim == 2 else samples.box_excerpt)(
             widen(x), weight, self.backend
         )
@@ -61,7 +65,9 @@ class Survey:
         return Survey(pick(x), maps, self.backend)
 
     def portable(self) -> tuple[Tensor, Tensor]:
-        x, weight, bridges = widen(self.signals), self.maps.weight, self.maps.bridges
+        x = widen(self.signals)
+        weight = self.maps.weight
+        bridges = self.maps.bridges
         weight = x.real.new_ones(x.shape[0], *[1] * (x.ndim - 1)) if weight is None else weight
         return x.clone(), weight if bridges is None else weight * column(bridges.coarse <= _MOSTLY_BRIDGES, x)
 
@@ -72,17 +78,22 @@ class Survey:
         return fine.by_height(self._fine(), self.backend)
 
     def by_place(self, expected: Tensor | None = None) -> ByPlace:
-        x, finest, bridges = self._real()[0], self._fine(), self.maps.bridges
+        x = self._real()[0]
+        finest = self._fine()
+        bridges = self.maps.bridges
         # The rounding errors of a slow signal come in bursts, but stand for an even noise.
         can_tell = ~samples.is_rounded(x, finest.usable)
         can_tell = can_tell if bridges is None else can_tell & (bridges.coarse <= _MOSTLY_BRIDGES)
         return fine.by_place(x, finest, expected, can_tell, self.maps.weight, self.backend)
 
     def by_band(self) -> ByBand:
-        x, weight, bridges = self._real()[0], self.maps.weight, self.maps.bridges
+        x = self._real()[0]
+        weight = self.maps.weight
+        bridges = self.maps.bridges
         own = samples.transform(x, bands.depth(samples.shape_of(x)))
         found = bands.measure(own, x, self.maps.gain, weight, self.backend)
-        ways, errors = found.ways, bands.errors(own, found.live)
+        ways = found.ways
+        errors = bands.errors(own, found.live)
         if bridges is not None:
             whole, bridged = (
                 bands.measure(own, each, None, weight, self.backend).ways
@@ -93,11 +104,9 @@ class Survey:
             # Fewer samples stand behind each figure, and the correction has an error of its own.
             errors = errors * bridges.coarse[:, None]
         figures, ceilings = bands.figures(ways, errors)
-        spread, is_steady, typical = (
-            bands.spread_of(x.detach(), weight),
-            bands.is_steady(own, found, self.backend),
-            figures,
-        )
+        spread = bands.spread_of(x.detach(), weight)
+        is_steady = bands.is_steady(own, found, self.backend)
+        typical = figures
         if x.ndim == 2:
             typical = torch.where(is_steady[:, None], bands.without_quiet_places(ways, figures), figures)
         return ByBand(
@@ -112,7 +121,8 @@ class Survey:
 
     def _in_units(self, unit: Tensor) -> tuple[Tensor, Tensor]:
         """The signals over a (rows, 1) σ, and the variance of their rounding in the same unit."""
-        x, unit = self._real()[0], above_zero(unit.detach())
+        x = self._real()[0]
+        unit = above_zero(unit.detach())
         floor = (samples.rounding_step(x.detach()) / unit[:, 0]).clamp_max(_FARTHEST).square() / 12
         return (x / column(unit, x)).clamp(-_FARTHEST, _FARTHEST), floor
 
@@ -122,7 +132,8 @@ class Survey:
         if self.maps.gain is not None:
             found = replaced(found, usable=found.usable & (gain > _DIM))
         figures, errors, refined = views.quietest(found, refine=True)
-        unit, half_a_step = above_zero(unit.detach())[..., None], (3 * floor).sqrt()[:, None, None]
+        unit = above_zero(unit.detach())[..., None]
+        half_a_step = (3 * floor).sqrt()[:, None, None]
         return ByView(figures * unit, errors, refined.maximum(half_a_step) * unit)
 
     def by_loudness(self, sigma: Tensor) -> tuple[ByView, ByView]:
@@ -142,7 +153,8 @@ class Survey:
         return views.quietest(found)
 
     def extent(self) -> tuple[Tensor, Tensor]:
-        x, known = self._real()[0], self.maps.known
+        x = self._real()[0]
+        known = self.maps.known
         samples = (torch.ones_like(x) if known is None else known).flatten(1).sum(1)
         return bands.spread_of(x, known), samples
 

@@ -59,11 +59,13 @@ def errors(own: Transform, count: Tensor) -> Tensor:
 @cached_tensors
 def _sampled(shape: tuple[int, ...], levels: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """The places that the medians look at, their tiles, and by band those that are clear of the ends."""
-    size, side = math.prod(shape), _TILES[len(shape)][1]
+    size = math.prod(shape)
+    side = _TILES[len(shape)][1]
     count = min(size // 2, _MOST)
     slots = torch.arange(count, device=device)
     places = slots * size // count + slots * 7919 % (size // count)
-    tiles, distance = torch.zeros_like(places), torch.full_like(places, size)
+    tiles = torch.zeros_like(places)
+    distance = torch.full_like(places, size)
     for axis, n in enumerate(shape):
         along = places // math.prod(shape[axis + 1 :]) % n
         tiles = tiles * (n // side) + (along // side).clamp_max(n // side - 1)
@@ -115,7 +117,8 @@ def _window(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 def _spectral(own: Transform, x: Tensor, gain: Tensor | None, usable: Tensor, backend: Backend) -> Tensor:
     """Each band's median by the floor of a spectrogram, which neither a tone nor a chirp raises."""
     length = min(_WINDOW, own.size // 16 * 4)
-    hop, window = max(length // 4, (own.size - length) // _FRAMES), _window(length, x.dtype, x.device)
+    hop = max(length // 4, (own.size - length) // _FRAMES)
+    window = _window(length, x.dtype, x.device)
     frames = samples.windows(x, 1, length, hop)
     magnitude = torch.fft.rfft((frames - frames[..., length // 2, None]) * window).abs()
     if gain is not None:
@@ -137,7 +140,8 @@ def is_steady(own: Transform, found: Measures, backend: Backend) -> Tensor:
     loudness = torch.where(
         usable.unfold(1, tile, tile).sum(2, dtype=count.dtype) > 0.9 * tile, tiles.mean(2), ways[0][:, -2:-1]
     )
-    ordered, number = loudness.gather(1, backend.order(loudness.detach())), loudness.shape[1]
+    ordered = loudness.gather(1, backend.order(loudness.detach()))
+    number = loudness.shape[1]
     return ordered[:, number * 3 // 5] < ordered[:, number * 3 // 20] * (
         1.3 + 1.6 * tile / count.clamp_min(tile)
     )
@@ -158,7 +162,8 @@ def without_hum(spread: Tensor, x: Tensor, backend: Backend) -> Tensor:
         return spread
     scaled = x.detach() / spread[:, None]
     power = torch.fft.rfft((scaled - scaled.mean(1, keepdim=True)) * _window(n, x.dtype, x.device)).abs() ** 2
-    slow, fast = power[:, : n // _SLOWEST_HUM], power[:, n // _SLOWEST_HUM :]
+    slow = power[:, : n // _SLOWEST_HUM]
+    fast = power[:, n // _SLOWEST_HUM :]
     fast = fast[:, : fast.shape[1] // _HUM_BINS * _HUM_BINS].unflatten(1, (-1, _HUM_BINS))
     calm = fast.minimum(_HUM * backend.median(fast)[..., None]).sum((1, 2)) + slow.sum(1)
     share = calm / above_zero(power.sum(1))
@@ -192,7 +197,8 @@ def figures(ways: list[Tensor], error: Tensor) -> tuple[Tensor, Tensor]:
     shown = raised(torch.stack(ways).detach(), math.inf)  # a way that shows 0 is never the lowest
     margins = constant(_MARGINS[: len(ways) - 1], error.dtype, error.device)
     fixed, how_many = margins.T[..., None, None].unbind()
-    with_margin, figure = shown[1:] * torch.addcmul(fixed, how_many, error).exp(), ways[0]
+    with_margin = shown[1:] * torch.addcmul(fixed, how_many, error).exp()
+    figure = ways[0]
     for k in range(1, len(ways)):
         figure = torch.where(with_margin[k - 1] < figure, ways[k], figure)
     return figure / sampling.MEDIANS[1], _ceiling(shown, error) / raised(figure.detach(), 1)
@@ -217,7 +223,8 @@ def by_frames(x: Tensor, length: int, weight: Tensor | None, backend: Backend) -
     moves = x[:, 1:] != x[:, :-1]
     moves = moves if weight is None else moves & (weight[:, 1:] > 0.99)
     whole = moves.unfold(1, length - 1, hop).sum(2) > (1 - sampling.FLAT) * length
-    moduli, usable = moduli.mT.flatten(1), whole[..., None].expand_as(moduli.mT).flatten(1)
+    usable = whole[..., None].expand_as(moduli.mT).flatten(1)
+    moduli = moduli.mT.flatten(1)
     plain = backend.median(moduli, usable)
     trimmed = backend.median(moduli, usable & (moduli < 2 * plain[:, None]))
     return torch.stack([plain / sampling.MEDIANS[2], trimmed / _TRIMMED], 1)

@@ -33,7 +33,8 @@ class Fine(NamedTuple):
 
     @staticmethod
     def of(x: Tensor, weight: Tensor | None, backend: Backend) -> "Fine":
-        own, height = samples.transform(x, 2 if x.ndim == 2 else 1), samples.blur(x, backend)
+        own = samples.transform(x, 2 if x.ndim == 2 else 1)
+        height = samples.blur(x, backend)
         magnitude = samples.by_level(own, x, backend)[:, own.per_level - 1 :: own.per_level].abs()
         usable = samples.off_lines(samples.sounding(magnitude[:, -1], height), x, backend)
         usable = usable if weight is None else usable & (samples.blur(weight, backend) > 0.99)
@@ -51,10 +52,13 @@ def by_height(fine: Fine, backend: Backend) -> ByHeight:
     edges = torch.arange(count + 1, device=order.device) * usable.sum(1, keepdim=True) // count
     ranks = edges[:, :-1, None] + torch.arange(-(-int(height.shape[1]) // count), device=order.device)
     members = order.gather(1, ranks.flatten(1).clamp_max(height.shape[1] - 1))
-    magnitude, usable = magnitude.gather(1, members).view(ranks.shape), ranks < edges[:, 1:, None]
-    sigma, sizes = backend.median(magnitude, usable) / sampling.MEDIANS[1], usable.sum(2, dtype=height.dtype)
+    magnitude = magnitude.gather(1, members).view(ranks.shape)
+    usable = ranks < edges[:, 1:, None]
+    sigma = backend.median(magnitude, usable) / sampling.MEDIANS[1]
+    sizes = usable.sum(2, dtype=height.dtype)
     unit = (sigma.detach() * sizes).sum(1, keepdim=True) / sizes.sum(1, keepdim=True).clamp_min(1)
-    unit, middles = above_zero(unit), height.gather(1, order.gather(1, (edges[:, :-1] + edges[:, 1:]) // 2))
+    unit = above_zero(unit)
+    middles = height.gather(1, order.gather(1, (edges[:, :-1] + edges[:, 1:]) // 2))
     return ByHeight(
         unit, middles / unit, (sigma / unit).square().clamp_min(1e-6), sizes / (2 * sampling.ERROR) ** 2
     )
@@ -66,7 +70,8 @@ def _blocks(n: Tensor, longest: int) -> tuple[Tensor, Tensor, Tensor]:
     The blocks overlap by half, and of a long one only some samples are taken.
     """
     most = max(1, min(_MOST_BLOCKS, 2 * longest // BLOCK))
-    blocks, slots = torch.arange(most, device=n.device)[:, None], torch.arange(2 * BLOCK, device=n.device)
+    blocks = torch.arange(most, device=n.device)[:, None]
+    slots = torch.arange(2 * BLOCK, device=n.device)
     count = (2 * n // BLOCK).clamp(1, most)
     span = torch.minimum(n, 2 * n // count)
     size = span.clamp_max(2 * BLOCK)
@@ -84,8 +89,10 @@ def _same_blocks(n: int, device: torch.device) -> Tensor:
 def by_place(
     x: Tensor, fine: Fine, expected: Tensor | None, can_tell: Tensor, weight: Tensor | None, backend: Backend
 ) -> ByPlace:
-    magnitude, n = torch.cat([samples.highest(x, backend).abs(), fine.magnitude], 1), int(x.shape[1])
-    magnitude, extent = magnitude if expected is None else magnitude / expected[:, None], None
+    magnitude = torch.cat([samples.highest(x, backend).abs(), fine.magnitude], 1)
+    n = int(x.shape[1])
+    magnitude = magnitude if expected is None else magnitude / expected[:, None]
+    extent = None
     if weight is None:
         blocks = _same_blocks(n, x.device)
         usable = fine.usable.gather(1, blocks.flatten().expand(x.shape[0], -1)).view(-1, *blocks.shape)
@@ -96,7 +103,8 @@ def by_place(
         lengths = ((weight > 0) * torch.arange(1, n + 1, device=x.device)).amax(1).clamp_min(1)
         places, exists, number = _blocks(lengths[:, None, None], n)
         usable = fine.usable.gather(1, places.flatten(1)).view(places.shape) & exists
-        counts, extent = usable.sum(2, dtype=x.dtype), (lengths[:, None], number[:, 0])
+        counts = usable.sum(2, dtype=x.dtype)
+        extent = (lengths[:, None], number[:, 0])
         whole = counts > 0.75 * exists.sum(2)
         picked = magnitude.gather(2, places.flatten(1)[:, None].expand(-1, 3, -1)).unflatten(
             2, places.shape[1:]

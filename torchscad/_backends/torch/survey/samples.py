@@ -98,14 +98,16 @@ def rounding_step(x: Tensor) -> Tensor:
 def is_clean(x: Tensor) -> Tensor:
     """Whether a signal has just two values; or holds each value for a while, and does not flicker."""
     change = x.diff(dim=-1)
-    size, changes = change.abs(), count_of(change != 0)
+    size = change.abs()
+    changes = count_of(change != 0)
     is_held = count_of((change[..., 1:] != 0) & (change[..., :-1] != 0)) < _LONE * changes
     is_one_step = (size > 0) & (size < 1.1 * column(rounding_step(x), x))
     is_undone = (x[..., 2:-1] == x[..., :-3]) | (x[..., 3:] == x[..., :-3])
     flickers = (count_of(is_one_step[..., :-2] & is_undone) > _FLICKER * changes) & (
         2 * count_of(is_one_step) >= changes
     )
-    low, high = column(x.flatten(1).amin(1), x), column(x.flatten(1).amax(1), x)
+    low = column(x.flatten(1).amin(1), x)
+    high = column(x.flatten(1).amax(1), x)
     return (is_held & ~flickers) | (count_of((x > low) & (x < high)) == 0)
 
 
@@ -121,9 +123,11 @@ def _spread_over(live: Tensor, stretches: int, length: int) -> tuple[Tensor, Ten
     Too few live ones are repeated back and forth.
     """
     n = int(live.shape[1])
-    running, slots = live.cumsum(1), torch.arange(min(n, stretches * length), device=live.device)
+    running = live.cumsum(1)
+    slots = torch.arange(min(n, stretches * length), device=live.device)
     count = running[:, -1:].clamp_min(1)
-    share, turn = count // stretches, slots % (2 * count)
+    share = count // stretches
+    turn = slots % (2 * count)
     spread = slots // length * share + (share - length) // 2 + slots % length
     ranks = torch.where(count > len(slots), spread, torch.minimum(turn, 2 * count - 1 - turn))
     by_rank = torch.zeros_like(pad(running, (0, 1)))
@@ -133,7 +137,8 @@ def _spread_over(live: Tensor, stretches: int, length: int) -> tuple[Tensor, Ten
 
 def line_excerpt(x: Tensor, weight: Tensor | None, backend: Backend) -> tuple[Pick, Tensor | None]:
     """How to pick a line's live samples, and the weight of what is picked, which is 0 in repeats."""
-    (stretches, length), n = _STRETCHES[1], int(x.shape[1])
+    (stretches, length) = _STRETCHES[1]
+    n = int(x.shape[1])
     live = None if weight is None else weight > 0.5
     if n > stretches * length:
         live = _moving(x) if live is None else live & _moving(x)
@@ -145,12 +150,14 @@ def line_excerpt(x: Tensor, weight: Tensor | None, backend: Backend) -> tuple[Pi
 
 def box_excerpt(x: Tensor, weight: Tensor | None, backend: Backend) -> tuple[Pick, Tensor | None]:
     """The same in more axes. Along each long one, the slices that are empty or missing are left out."""
-    (stretches, length), dims = _STRETCHES[x.ndim - 1], range(1, x.ndim)
+    (stretches, length) = _STRETCHES[x.ndim - 1]
+    dims = range(1, x.ndim)
     long = [dim for dim in dims if x.shape[dim] > stretches * length]
     if not long:
         return lambda values: values, weight
     live = pad(x[..., 1:] != x[..., :-1], (1, 0))
-    live, chosen = live if weight is None else live & (weight > 0.5), []
+    live = live if weight is None else live & (weight > 0.5)
+    chosen = []
     for dim in long:
         slices = live.sum([other for other in dims if other != dim], dtype=torch.int32)
         places, is_first = _spread_over(4 * slices >= slices.amax(1, keepdim=True), stretches, length)
@@ -178,7 +185,8 @@ def _stretches(n: int, count: int, length: int, device: torch.device) -> Tensor:
 
 def _evenly(x: Tensor) -> Tensor:
     """A few evenly spread stretches of a long line, joined."""
-    (count, length), n = _STRETCHES[1], int(x.shape[1])
+    (count, length) = _STRETCHES[1]
+    n = int(x.shape[1])
     return x if n <= count * length else x.index_select(1, _stretches(n, count, length, x.device))
 
 

@@ -102,7 +102,8 @@ def _below(freedom: int, value: float) -> float:
 
 def _lowest(freedom: int, share: float) -> tuple[float, float]:
     """Of the mean square of so many values of unit noise: its quantile, and its mean below that."""
-    low, high = 0.0, 10.0 * freedom
+    low = 0.0
+    high = 10.0 * freedom
     for _ in range(30):
         middle = (low + high) / 2
         low, high = (middle, high) if _below(freedom, middle) < share else (low, middle)
@@ -143,7 +144,10 @@ def energies(x: Tensor, gain: Tensor | None, known: Tensor | None, floor: Tensor
     shape = samples.shape_of(x)
     views = _views(len(shape), min(*shape, _LONGEST), x.dtype, x.device)
     maps = [samples.moves(x), *[each for each in (known, gain) if each is not None]]
-    joined, squares, means, worths = torch.cat(maps), [], [], []
+    joined = torch.cat(maps)
+    squares = []
+    means = []
+    worths = []
     for view in views:
         hop = _hop(shape, view)
         windows = _windows(x, view.side, hop)
