@@ -137,29 +137,31 @@ class _Thresholds(torch.nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         """It is only compared, before anything is loaded."""
 
-    def _mismatch(self, stored: Tensor, own: Tensor) -> str:
+    def _mismatch(self, stored: Tensor, current: Tensor) -> str:
         """What a checkpoint is for and what the layer has, if they differ. Format 2 names no rule."""
-        names = [each[each > _LEAST_LETTER].round().byte().tolist() for each in (stored, own)]
+        names = [each[each > _LEAST_LETTER].round().byte().tolist() for each in (stored, current)]
         if names[0] and names[0] != names[1]:
             theirs, ours = (bytes(name).decode(errors="replace") for name in names)
             return f"the rule {theirs}, but the layer has {ours}; build the layer with the same rule"
         stored = stored[len(names[0]) :]
-        own = own[len(names[1]) :]
+        current = current[len(names[1]) :]
         # Loose enough for a checkpoint that was cast to a half type.
-        if stored.shape == own.shape and torch.allclose(stored, own, atol=5e-3, rtol=0):
+        if stored.shape == current.shape and torch.allclose(stored, current, atol=5e-3, rtol=0):
             return ""
         theirs, ours = (
             f"{name_of(each[1:].tolist())} in {each[0]:.0f}-D" if len(each) else "none"
-            for each in (stored, own)
+            for each in (stored, current)
         )
         return (
             f"the wavelet {theirs}, but the layer has {ours}; build the layer with the same wavelet and axes"
         )
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        own = self.get_extra_state()
-        stored = state.setdefault(prefix + "_extra_state", own)  # older formats may have none
-        if mismatch := self._mismatch(stored.to("cpu", own.dtype) if has_values(stored) else own, own):
+        current = self.get_extra_state()
+        stored = state.setdefault(prefix + "_extra_state", current)  # older formats may have none
+        if mismatch := self._mismatch(
+            stored.to("cpu", current.dtype) if has_values(stored) else current, current
+        ):
             rest[-1].append(
                 f"the checkpoint of {prefix.rstrip('.') or type(self).__name__} is for {mismatch}"
             )
@@ -347,8 +349,12 @@ class WaveletDenoiser(_Thresholds):
         return layout.unflatten_batch(risk)
 
     def extra_repr(self) -> str:
-        own = {"num_channels": self.num_channels, "learn_wavelet": self.turns is not None, "rule": self.rule}
-        listed = ", ".join(f"{name}={value!r}" for name, value in (self.settings | own).items())
+        shown = {
+            "num_channels": self.num_channels,
+            "learn_wavelet": self.turns is not None,
+            "rule": self.rule,
+        }
+        listed = ", ".join(f"{name}={value!r}" for name, value in (self.settings | shown).items())
         return f"{listed}, lam in units of sigma"
 
 
@@ -405,7 +411,7 @@ class AdaptiveDenoiser(torch.nn.Module):
         return layout.from_rows(rows)
 
     def extra_repr(self) -> str:
-        own = {"ensemble": self.ensemble or None, "sigma": self.sigma}
+        shown = {"ensemble": self.ensemble or None, "sigma": self.sigma}
         return ", ".join(
-            f"{name}={value!r}" for name, value in (own | self.options).items() if value is not None
+            f"{name}={value!r}" for name, value in (shown | self.options).items() if value is not None
         )

@@ -31,7 +31,7 @@ def transform_of(shape, wavelet="db2", mode="symmetric", stationary=False, level
 
 
 def placed(backend, transform, x, maps):
-    """A gain and a weight, each blurred by the back end itself."""
+    """A relative variance and a weight, each blurred by the back end itself."""
     if not maps:
         return CoefficientMaps()
     ramp = torch.linspace(0.3, 2, x.shape[-1], device=x.device).expand(x.shape)
@@ -53,9 +53,9 @@ def analyse(backend, leaf, shape, dtype=torch.float32, **settings):
 def remove(backend, leaf, shape, maps=False, subtract=True, dtype=torch.float32, **settings):
     transform, x = transform_of(shape, **settings), leaf((2 * torch.randn(2, *shape)).to(dtype))
     lam, a = (leaf(by_band(transform, x, low)) for low in (0.5, 2))
-    gain = backend.analyse(transform.blurring, leaf(0.5 + torch.rand(x.shape))) if maps else None
+    relative_variance = backend.analyse(transform.blurring, leaf(0.5 + torch.rand(x.shape))) if maps else None
     return backend.remove(
-        backend.analyse(transform, x), Shrinkage(RULE, lam, a, gain), x if subtract else None
+        backend.analyse(transform, x), Shrinkage(RULE, lam, a, relative_variance), x if subtract else None
     )
 
 
@@ -152,9 +152,10 @@ def average(backend, leaf):
 
 def cut(backend, leaf, maps):
     d, sizes = leaf(3 * torch.randn(2, 5200)), [1000, 4200]
-    gain = Bands.of(leaf(0.5 + torch.rand(2, 5200)), sizes) if maps else None
+    relative_variance = Bands.of(leaf(0.5 + torch.rand(2, 5200)), sizes) if maps else None
     return backend.cut(
-        Bands.of(d, sizes), Shrinkage(RULE, leaf(torch.rand(2, 2)), leaf(2 + torch.rand(2, 2)), gain)
+        Bands.of(d, sizes),
+        Shrinkage(RULE, leaf(torch.rand(2, 2)), leaf(2 + torch.rand(2, 2)), relative_variance),
     )
 
 
@@ -170,16 +171,20 @@ def remove_frames(backend, leaf, framing, maps=False):
     moduli = framing.moduli(whole)
     lam, a = (leaf(low + torch.rand(3, len(moduli.grid.sizes)), False) for low in (1.5, 2))
     by_frame = leaf(0.5 + torch.rand(3, framing.frames), False)
-    gain = Bands(moduli.grid, (by_frame.repeat(1, sum(framing.widths(False))),)) if maps else None
-    return backend.remove_frames(framing, whole, moduli, Shrinkage(RULE, lam, a, gain), slow)
+    relative_variance = (
+        Bands(moduli.grid, (by_frame.repeat(1, sum(framing.widths(False))),)) if maps else None
+    )
+    return backend.remove_frames(framing, whole, moduli, Shrinkage(RULE, lam, a, relative_variance), slow)
 
 
 def slopes(backend, leaf, shape, smooth=True, maps=False, parts=1, **settings):
     transform, x = transform_of(shape, **settings), leaf(2 * torch.randn(2, *shape), smooth)
     lam, a, width = (leaf(by_band(transform, x, low), smooth) for low in (0.5, 2, 0.1))
-    bands, (gain, weight) = backend.analyse(transform, x), placed(backend, transform, x, maps)
+    bands, (relative_variance, weight) = backend.analyse(transform, x), placed(backend, transform, x, maps)
     bands = Bands(bands.grid._replace(parts=parts), bands.stored)
-    return backend.slopes(bands, Shrinkage(RULE, lam, a, gain), weight, width if smooth else None)
+    return backend.slopes(
+        bands, Shrinkage(RULE, lam, a, relative_variance), weight, width if smooth else None
+    )
 
 
 def binned_slopes(backend, leaf, parts):

@@ -101,7 +101,7 @@ def denoise_chunked(
         )
     bands = len(plan.transform.shares)
 
-    def own(name: str, value: Any, box: Box) -> Any:
+    def for_chunk(name: str, value: Any, box: Box) -> Any:
         if not isinstance(value, Tensor):
             return value
         if name == "sigma" and layout.varies_by_sample(value.shape):
@@ -126,11 +126,11 @@ def denoise_chunked(
         # Only the first chunk may warn about the axes.
         axes = recipe.axes if box is todo[0] else layout.axes
         here = option_checks.Options(
-            recipe._replace(noise=noise, axes=axes), own("lam", lam, box), own("a", a, box)
+            recipe._replace(noise=noise, axes=axes), for_chunk("lam", lam, box), for_chunk("a", a, box)
         )
         piece = checks.array("x", x[box]).to(device)
         rows, planned = call.run(
-            outcomes.denoised, here, piece, own("sigma", sigma, box), own("lengths", lengths, box)
+            outcomes.denoised, here, piece, for_chunk("sigma", sigma, box), for_chunk("lengths", lengths, box)
         )
         result = planned.layout.from_rows(rows)
         if isinstance(out, Tensor):

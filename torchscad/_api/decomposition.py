@@ -62,7 +62,7 @@ def _transform(approximation: Tensor, levels: list[list[Tensor]]) -> Transform:
         length = 2 * (levels[-2][0].shape[-1] - (finest.shape[-1] - 1) // 2) if len(levels) > 1 else 2
         shape = tuple([2 * n - length + 2 for n in finest.shape[-dims:]])
         transform = Transform(((0.0,) * length,) * 2, shape, len(levels), "zero")
-        expected = [(*finest.shape[:-dims], *own) for own in transform.grid.shapes]
+        expected = [(*finest.shape[:-dims], *band_shape) for band_shape in transform.grid.shapes]
         # Bands that do not shrink from level to level are a stationary transform's, and not independent.
         if 2 <= length <= min(shape) and shapes == expected and approximation.shape == expected[0]:
             return transform

@@ -146,10 +146,10 @@ class Layout(NamedTuple):
             moved = other.permute([sorted(self.axes).index(axis) for axis in self.axes])
         else:
             moved = self.axes_last(other[(None,) * (len(self.full) - other.ndim)])
-        own = moved.shape[-len(self.axes) :]
+        signal_shape = moved.shape[-len(self.axes) :]
         if not fits(moved.shape[: -len(self.axes)], self.batch):
             raise ValueError(
                 f"{name} must be one signal, or have batch axes that broadcast to the input's {self.batch}, "
                 f"got shape {tuple(other.shape)}"
             )
-        return moved.expand(*self.batch, *own)
+        return moved.expand(*self.batch, *signal_shape)

@@ -76,9 +76,10 @@ def _checked_step(step: Value, a: Value, w: Tensor, shape: Tensor) -> Tensor:
         wrong = [(step, a)] if step >= 1 + 2 / math.pi * (a - 1) else []
     elif modes.free_to_read(steps) and modes.free_to_read(shape):
         wrong = torch.stack(torch.broadcast_tensors(steps, shape), -1)[steps >= limits][:1].tolist()
-    for size, own in wrong:
+    for size, bad_a in wrong:
+        limit = 1 + 2 / math.pi * (bad_a - 1)
         raise ValueError(
-            f"step must be below 1 + 2(a - 1)/π = {1 + 2 / math.pi * (own - 1):.4g} at a = {own:.4g}, got "
+            f"step must be below 1 + 2(a - 1)/π = {limit:.4g} at a = {bad_a:.4g}, got "
             f"{size:.4g}; beyond that the minimum is not unique, so lower step or raise a"
         )
     return torch.where(steps <= limits, steps, math.nan)

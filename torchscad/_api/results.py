@@ -122,8 +122,8 @@ def _surveyed(samples: Tensor, weight: Tensor) -> dict[str, Tensor]:
     step = max(1, _SURVEYED // samples[0].numel())
     with without_autocast(samples):
         parts = [
-            by_sample(x, SampleMaps(weight=own.expand(x.shape)), backend)[1]
-            for x, own in zip(samples.split(step), weight.split(step), strict=True)
+            by_sample(x, SampleMaps(weight=x_weight.expand(x.shape)), backend)[1]
+            for x, x_weight in zip(samples.split(step), weight.split(step), strict=True)
         ]
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 

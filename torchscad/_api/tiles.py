@@ -33,8 +33,10 @@ def _for_rows(plan: Plan, rows: int) -> Plan:
     if not axes:
         return plan
     first = min(axes)
-    own = Sharing((rows // _together(plan), *batch[first:]), tuple([axis - first + 1 for axis in axes]))
-    return plan._replace(sharing=own)
+    tile_sharing = Sharing(
+        (rows // _together(plan), *batch[first:]), tuple([axis - first + 1 for axis in axes])
+    )
+    return plan._replace(sharing=tile_sharing)
 
 
 def _room(rows: int, piece: Tensor) -> Tensor:
@@ -85,8 +87,8 @@ def _in_tiles(
     held: list[T] = []
     whole: Any = None
     for cut, rows in layout.tiles(x, max(most, _together(plan))):
-        own = Given(*(None if each is None else each[cut] for each in known))
-        held.append(outcome(_for_rows(plan, len(rows)), rows, own, backend))
+        tile_given = Given(*(None if each is None else each[cut] for each in known))
+        held.append(outcome(_for_rows(plan, len(rows)), rows, tile_given, backend))
         if untracked:
             whole = modes.tree_map(partial(_room, layout.rows), held[0]) if whole is None else whole
             whole = modes.tree_map(partial(_written, cut), whole, held.pop())

@@ -38,26 +38,34 @@ def bands_of(grid: Grid, values: Tensor | None) -> Any:
     return None if values is None else Bands(grid, (values,))
 
 
-def shrinkage_of(grid: Grid, lam: Tensor, a: Tensor, gain: Tensor | None) -> Shrinkage:
-    return Shrinkage(_RULE, lam, a, bands_of(grid, gain))
+def shrinkage_of(grid: Grid, lam: Tensor, a: Tensor, relative_variance: Tensor | None) -> Shrinkage:
+    return Shrinkage(_RULE, lam, a, bands_of(grid, relative_variance))
 
 
-def _details(own: Transform, d: Tensor) -> Analysis:
+def _details(transform: Transform, d: Tensor) -> Analysis:
     """For an inverse transform, which never looks at the signals."""
-    return Analysis(own.grid, (d,), own, d[:, :0])
+    return Analysis(transform.grid, (d,), transform, d[:, :0])
 
 
 def _plain_remove(
-    own: Transform, _: str, in_gain: bool, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None,
-    x: Tensor | None,
+    transform: Transform, _: str, in_variance: bool, d: Tensor, lam: Tensor, a: Tensor,
+    relative_variance: Tensor | None, x: Tensor | None,
 ) -> Tensor:  # fmt: skip
-    return PLAIN.remove(_details(own, d), shrinkage_of(own.grid, lam, a, gain), x)
+    return PLAIN.remove(_details(transform, d), shrinkage_of(transform.grid, lam, a, relative_variance), x)
 
 
 def _plain_slopes(
-    grid: Grid, d: Tensor, lam: Tensor, a: Tensor, width: Tensor, gain: Tensor | None, weight: Tensor | None
+    grid: Grid,
+    d: Tensor,
+    lam: Tensor,
+    a: Tensor,
+    width: Tensor,
+    relative_variance: Tensor | None,
+    weight: Tensor | None,
 ) -> Tensor:
-    return PLAIN.slopes(bands_of(grid, d), shrinkage_of(grid, lam, a, gain), bands_of(grid, weight), width)
+    return PLAIN.slopes(
+        bands_of(grid, d), shrinkage_of(grid, lam, a, relative_variance), bands_of(grid, weight), width
+    )
 
 
 def _plain_sure(
@@ -71,26 +79,32 @@ def operations(kernels: Kernels) -> dict[str, Operation]:
     down, up, cut, slopes, shrink, sure = kernels
 
     def remove(
-        own: Transform, _: str, in_gain: bool, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None,
-        x: Tensor | None,
+        transform: Transform, _: str, in_variance: bool, d: Tensor, lam: Tensor, a: Tensor,
+        relative_variance: Tensor | None, x: Tensor | None,
     ) -> list[Tensor]:  # fmt: skip
-        return [up(own, d, d.dtype if x is None else x.dtype, rule=(lam, a, gain), source=x)]
+        return [
+            up(transform, d, d.dtype if x is None else x.dtype, rule=(lam, a, relative_variance), source=x)
+        ]
 
     def remove_backward(
-        own: Transform, source_dtype: str, in_gain: bool, grad: Tensor, *saved: Any
+        transform: Transform, source_dtype: str, in_variance: bool, grad: Tensor, *saved: Any
     ) -> Tensors:
-        in_cut = down(own, grad, adjoint=True)[0]
+        in_cut = down(transform, grad, adjoint=True)[0]
         sign = -1 if source_dtype else 1
-        return [*cut.backward(own.grid, sign, in_gain, in_cut, *saved), grad if source_dtype else None]
+        return [
+            *cut.backward(transform.grid, sign, in_variance, in_cut, *saved),
+            grad if source_dtype else None,
+        ]
 
     return {
         "analyse": Operation(
-            lambda own, _, x: down(own, x),
-            lambda own, _, x: pyramid.analyse(own, x).packed,
-            lambda own, dtype, grad: [up(own, grad, getattr(torch, dtype), adjoint=True)],
+            lambda transform, _, x: down(transform, x),
+            lambda transform, _, x: pyramid.analyse(transform, x).packed,
+            lambda transform, dtype, grad: [up(transform, grad, getattr(torch, dtype), adjoint=True)],
         ),
         "synthesise": Operation(
-            lambda own, _, d: [up(own, d, d.dtype)], lambda own, _, d: PLAIN.synthesise(_details(own, d))
+            lambda transform, _, d: [up(transform, d, d.dtype)],
+            lambda transform, _, d: PLAIN.synthesise(_details(transform, d)),
         ),
         "cut": Operation(
             cut.forward,

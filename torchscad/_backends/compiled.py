@@ -45,12 +45,18 @@ class CompiledBackend(TorchBackend):
 
     def cut(self, bands: Bands, shrinkage: Shrinkage) -> Tensor:
         lam, a = torch.broadcast_tensors(shrinkage.lam, shrinkage.a)
-        return self._run("cut", (bands.grid,), bands.packed, lam, a, packed(shrinkage.gain))[0]
+        return self._run("cut", (bands.grid,), bands.packed, lam, a, packed(shrinkage.relative_variance))[0]
 
     def remove(self, bands: Analysis, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
-        gain = packed(shrinkage.gain)
-        settings = bands.transform, "" if source is None else NAMES[source.dtype], self._recorded(gain)
-        return self._run("remove", settings, bands.packed, shrinkage.lam, shrinkage.a, gain, source)[0]
+        relative_variance = packed(shrinkage.relative_variance)
+        settings = (
+            bands.transform,
+            "" if source is None else NAMES[source.dtype],
+            self._recorded(relative_variance),
+        )
+        return self._run(
+            "remove", settings, bands.packed, shrinkage.lam, shrinkage.a, relative_variance, source
+        )[0]
 
     def synthesise(self, bands: Analysis) -> Tensor:
         if self._recorded(bands.packed):
@@ -61,7 +67,7 @@ class CompiledBackend(TorchBackend):
         self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
     ) -> Tensor:
         inputs = bands.packed, shrinkage.lam, shrinkage.a, width
-        maps = packed(shrinkage.gain), packed(weight)
+        maps = packed(shrinkage.relative_variance), packed(weight)
         if self._recorded(*maps) or (self._recorded(*inputs) and (width is None or bands.parts > 1)):
             return super().slopes(bands, shrinkage, weight, width)
         return self._run("slopes", (bands.grid,), *inputs, *maps)[0]

@@ -69,9 +69,11 @@ def _signals(setup: Setup) -> Tensor:
 
 
 def _analysed(setup: Setup, x: Tensor) -> Analysis:
-    own = setup.transform
-    details = _leaf(setup, pyramid.analyse(own, x).packed.contiguous())
-    return Analysis(own.grid, (details,), own, x, pyramid.finest_approximation(own, x).flatten(1))
+    transform = setup.transform
+    details = _leaf(setup, pyramid.analyse(transform, x).packed.contiguous())
+    return Analysis(
+        transform.grid, (details,), transform, x, pyramid.finest_approximation(transform, x).flatten(1)
+    )
 
 
 def _analyse(backend: Backend, setup: Setup) -> list[Tensor]:
@@ -87,7 +89,7 @@ def _analyse(backend: Backend, setup: Setup) -> list[Tensor]:
 def _measure(backend: Backend, setup: Setup) -> list[Tensor]:
     x = _noise(setup, _ROWS, *setup.transform.shape)
     scale = _parameters(setup, 1)[0]
-    x[0, x.shape[1] // 2 :] = 0  # silence calls for the second look
+    x[0, x.shape[1] // 2 :] = 0  # silence calls for the robust σ
     bands = _analysed(setup, x)
     # The gradient is taken in a factor, since among equal coefficients any may carry the median's.
     bands = Analysis(

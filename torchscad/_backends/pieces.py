@@ -41,5 +41,5 @@ def boxes(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
 
 def part(t: Tensor, box: tuple[slice, ...]) -> Tensor:
     """The view of `t` that broadcasts against that box of a larger array."""
-    own = box[len(box) - t.ndim :]
-    return t[tuple(cut if size > 1 else slice(None) for cut, size in zip(own, t.shape, strict=True))]
+    trailing = box[len(box) - t.ndim :]
+    return t[tuple(cut if size > 1 else slice(None) for cut, size in zip(trailing, t.shape, strict=True))]

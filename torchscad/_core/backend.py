@@ -39,7 +39,7 @@ class Backend(Protocol):
         """The detail coefficients. NaN or infinity makes all those of its row NaN."""
 
     def measure(
-        self, bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool = False
+        self, bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool = False
     ) -> Tensor:
         """The noise level that each of these bands shows, from the median of its `interior`.
 
@@ -54,7 +54,7 @@ class Backend(Protocol):
         """
 
     def survey(self, x: Tensor, maps: SampleMaps) -> Survey:
-        """A look at the noise in these signals."""
+        """A survey of the noise in these signals."""
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
         """The median of the marked values along the last axis, or 0 if there are none. They are ≥ 0.
@@ -65,7 +65,7 @@ class Backend(Protocol):
     def order(self, values: Tensor) -> Tensor:
         """The indices that sort the last axis."""
 
-    def count(self, bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
+    def count(self, bands: Bands, sigma: Tensor, band_maps: CoefficientMaps) -> Tensor:
         """(rows, bands, bins): how many coefficients have each size, in units of σ."""
 
     def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:

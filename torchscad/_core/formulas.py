@@ -198,7 +198,7 @@ def smoothing(sigma: Tensor, like: Tensor) -> Tensor:
 
 
 def split_sigma(by_sample: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
-    """A σ for each sample, as one for each row and a gain whose weighted mean is 1."""
+    """A σ for each sample, as one for each row and a relative variance whose weighted mean is 1."""
     largest = by_sample.detach().flatten(1).amax(1)
     variance = (by_sample / column(unit_for(largest), by_sample)).square()
     mean = weighted_mean(variance, weight)

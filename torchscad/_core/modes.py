@@ -209,8 +209,11 @@ def must_stay_dynamic(size: Any) -> bool:
         for tracked in size.node.shape_env.tracked_fakes:
             constraints = getattr(tracked.symbolic_context, "constraint_sizes", None) or ()
             for axis, constraint in enumerate(constraints):
-                own = tracked.fake.shape[axis]
-                is_same = isinstance(own, torch.SymInt) and own.node.expr in size.node.expr.free_symbols
+                traced_size = tracked.fake.shape[axis]
+                is_same = (
+                    isinstance(traced_size, torch.SymInt)
+                    and traced_size.node.expr in size.node.expr.free_symbols
+                )
                 if is_same and constraint is not None and not constraint.warn_only:
                     return True
     except (AttributeError, TypeError):

@@ -37,9 +37,10 @@ def _mixing(source: Transform, target: Transform, dtype: torch.dtype, device: to
     smooth, *details = itertools.product((0, 1), repeat=len(source.shape))
     kinds = reorder(details)
 
-    def overlap(own: tuple[int, ...]) -> Tensor:
+    def overlap(source_kind: tuple[int, ...]) -> Tensor:
         along = [
-            torch.stack([shared[u, v] for u, v in zip(own, kind, strict=True)]).prod(0) for kind in kinds
+            torch.stack([shared[u, v] for u, v in zip(source_kind, kind, strict=True)]).prod(0)
+            for kind in kinds
         ]
         return torch.stack(along, 2).flatten(1)
 

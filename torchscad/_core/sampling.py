@@ -95,7 +95,7 @@ def reference_bands(transform: Transform) -> list[int]:
 
 
 def independent(transform: Transform, band: int) -> float:
-    """How many independent values a witness is worth, if none of it is silent or missing."""
+    """How many independent values a reference band is worth, if none of it is silent or missing."""
     return min(size_of(transform, band), REFERENCE_SAMPLES) * transform.grid.weights[band]
 
 

@@ -96,10 +96,10 @@ class Survey(Protocol):
         """With `expected`, a σ for each sample: what that leaves unexplained."""
 
     def by_band(self) -> ByBand:
-        """In units of the mean σ, if the maps have a gain."""
+        """In units of the mean σ, if that varies by place."""
 
     def by_view(self, unit: Tensor) -> ByView:
-        """Of white noise, in units of the mean σ if the maps have a gain. `unit` is a rough (rows, 1) σ."""
+        """Of white noise, in units of the mean σ if that varies by place. `unit` is a rough (rows, 1) σ."""
 
     def by_loudness(self, sigma: Tensor) -> tuple[ByView, ByView]:
         """In units of this σ for each sample: where it is above its mean, and where it is below."""

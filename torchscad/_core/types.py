@@ -56,7 +56,7 @@ def without_bridges(figure: Tensor, on_whole: Tensor, on_bridged: Tensor) -> Ten
 class SampleMaps(NamedTuple):
     """What the stages before the method found out about each sample."""
 
-    gain: Tensor | None = None
+    relative_variance: Tensor | None = None
     """The variance of the noise, over its mean."""
     weight: Tensor | None = None
     """0 in long gaps and in padding, and otherwise 1."""
@@ -64,7 +64,7 @@ class SampleMaps(NamedTuple):
     """The weight in the risk, where that is another one."""
     bridges: Bridges | None = None
     sigma: Tensor | None = None
-    """The noise at each sample, until the last stage has made a gain of it."""
+    """The noise at each sample, until the last stage has turned it into `relative_variance`."""
     recorded: Tensor | None = None
     """The samples before a trend was taken off. Only they show silence and rounding."""
 
@@ -159,16 +159,16 @@ class Analysis(Bands):
 
 
 class CoefficientMaps(NamedTuple):
-    """The maps of gain and weight, blurred to the support of each coefficient."""
+    """The maps of relative variance and weight, blurred to the support of each coefficient."""
 
-    gain: Bands | None = None
+    relative_variance: Bands | None = None
     weight: Bands | None = None
 
 
 class Shrinkage(NamedTuple):
-    """The rule with its parameters by band. At each place, the threshold is lam · √gain."""
+    """The rule with its parameters by band. At each place, the threshold is lam · √relative_variance."""
 
     rule: Rule
     lam: Tensor
     a: Tensor
-    gain: Bands | None = None
+    relative_variance: Bands | None = None

@@ -69,11 +69,13 @@ def find(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]
     return Signals(x, given, replaced(maps, sigma=local), sample_noise), undo
 
 
-def as_gain(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
+def split_off_level(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
     x, given, maps, sample_noise, _ = signals
     if maps.sigma is None:
         return None
     by_sample = maps.sigma if given.sigma is None else confined(maps.sigma, lambda: has_missing(x))
-    sigma, gain = split_sigma(by_sample, maps.weight)
+    sigma, relative_variance = split_sigma(by_sample, maps.weight)
     given = given if given.sigma is None else replaced(given, sigma=sigma)
-    return Signals(x, given, replaced(maps, sigma=None, gain=gain), sample_noise), Undo()
+    return Signals(
+        x, given, replaced(maps, sigma=None, relative_variance=relative_variance), sample_noise
+    ), Undo()

@@ -44,7 +44,7 @@ class _Group(NamedTuple):
     """The samples, less their mean."""
     variance: Tensor
     """Of the noise, by band."""
-    gain: Tensor | None
+    relative_variance: Tensor | None
     weight: Tensor | None
     samples: Tensor
     """(groups, 1): how many count in each channel."""
@@ -114,7 +114,7 @@ def _together(
     plan: Plan, group: _Group, vectors: Tensor, remove: Method, backend: Backend
 ) -> tuple[Tensor, Tensor]:
     """What is removed, and each channel's share of the covariance of that with the noise."""
-    z, variance, gain, weight, samples = group
+    z, variance, relative_variance, weight, samples = group
     groups, channels, n = z.shape
     count = vectors.shape[2]
     shares = power(vectors)
@@ -124,7 +124,9 @@ def _together(
         return torch.cat([of_components, of_channels], 1).reshape(-1, *plan.transform.shape)
 
     maps = SampleMaps(
-        None if gain is None else as_rows(matmul(shares.mT, gain).clamp_min(1e-12), gain),
+        None
+        if relative_variance is None
+        else as_rows(matmul(shares.mT, relative_variance).clamp_min(1e-12), relative_variance),
         None if weight is None else as_rows(weight.mean(1, keepdim=True).expand(-1, count, -1), weight),
     )
     rows = Signals(as_rows(components, z - matmul(vectors, components)), Given(), maps)
@@ -141,8 +143,8 @@ def _together(
     # The directions were fitted to the noise too, which passes on this much of it.
     kept = shares.sum((1, 2))[:, None]
     fitted = kept * (channels - kept) / (channels * samples.clamp_min(1))
-    own = (matmul(shares, divergence[:, :count]) + divergence[:, count:])[..., 0] - fitted
-    return matmul(vectors, removed[:, :count]) + removed[:, count:], own
+    channel_divergence = (matmul(shares, divergence[:, :count]) + divergence[:, count:])[..., 0] - fitted
+    return matmul(vectors, removed[:, :count]) + removed[:, count:], channel_divergence
 
 
 def _mean(values: Tensor, weight: Tensor | None) -> Tensor:
@@ -169,7 +171,9 @@ def blend(
     x = grouped(widen(signals.x))
     removed = grouped(apart.removed)
     maps = signals.maps
-    gain = None if maps.gain is None else grouped(maps.gain).nan_to_num(1)
+    relative_variance = (
+        None if maps.relative_variance is None else grouped(maps.relative_variance).nan_to_num(1)
+    )
     weight = None if maps.weight is None else grouped(maps.weight)
     sigma = grouped(noise_level.overall(plan.transform, noise.sigma.detach())[:, None])
     # A channel keeps its own result if NaN has spoiled it, or if its σ² is 0 or beyond the range of its type.
@@ -189,16 +193,16 @@ def blend(
     takes_part = takes_part & (z.detach().abs().amax(2, keepdim=True) < limit)  # its squares must be finite
     samples = torch.full_like(unit[:, 0], x.shape[2]) if weight is None else weight.sum(2).mean(1, True)
     variance = scaled(grouped(noise.sigma.detach())).square()
-    group = _Group(torch.where(takes_part, z, 0), variance, gain, weight, samples)
+    group = _Group(torch.where(takes_part, z, 0), variance, relative_variance, weight, samples)
     vectors = _directions(group, backend)
-    joint, joint_stein = _together(plan, group, vectors, remove, backend)
+    joint, joint_divergence = _together(plan, group, vectors, remove, backend)
 
     # Both are scored with the same σ. SURE is then a parabola in the weight.
-    own = scaled(removed)
+    alone = scaled(removed)
     divergence = grouped(apart.divergence.sum(1, keepdim=True))
-    change = torch.where(takes_part, joint - own, 0)
-    gained = torch.where(takes_part, joint_stein[..., None] - scaled(scaled(divergence)), 0)
-    slope = parts(x) * gained[..., 0] - _mean((own.conj() * change).real, weight)
+    change = torch.where(takes_part, joint - alone, 0)
+    gained = torch.where(takes_part, joint_divergence[..., None] - scaled(scaled(divergence)), 0)
+    slope = parts(x) * gained[..., 0] - _mean((alone.conj() * change).real, weight)
     curve = _mean(power(change), weight)
     share = _weights(plan.detached_selection(slope), plan.detached_selection(curve), samples, vectors)[
         ..., None

@@ -38,7 +38,7 @@ def begin(plan: Plan, signals: Signals, statistics: BandStatistics) -> tuple[Set
     noise = noise_level.measure(plan, statistics, signals)
     unit = divisor(plan.detached_selection(noise_level.overall(plan.transform, noise.sigma))[:, None])
     setting = Setting(plan, signals, noise, unit, statistics.backend)
-    return setting, shrink_bands(statistics.bands, statistics.places, noise.sigma, setting)
+    return setting, shrink_bands(statistics.bands, statistics.band_maps, noise.sigma, setting)
 
 
 def finish(setting: Setting, lead: Removal) -> Blend:

@@ -21,19 +21,21 @@ SHAPE = 2.0
 def choose(
     bands: Bands,
     sigma: Tensor,
-    places: CoefficientMaps,
+    band_maps: CoefficientMaps,
     scored: Bands | None,
     selector: SUREAverage,
     setting: Setting,
 ) -> tuple[Shrinkage, Tensor]:
     """The thresholds, and the mean slope of the rule in each band, as (rows, 1 or 2, bands)."""
     plan, backend = setting.plan, setting.backend
-    problem = shrink.problem(plan, bands, sigma, places, Given(), backend)
+    problem = shrink.problem(plan, bands, sigma, band_maps, Given(), backend)
     counts = [problem.own_counts()]
     ratio, a = selector._average(problem, problem.pooled(counts[0]))
-    if scored is not places.weight:
+    if scored is not band_maps.weight:
         counts.append(
-            backend.count(problem.bands, problem.sigma, CoefficientMaps(problem.places.gain, scored))
+            backend.count(
+                problem.bands, problem.sigma, CoefficientMaps(problem.band_maps.relative_variance, scored)
+            )
         )
 
     # Each bin's centre stands for the coefficients in it.
@@ -45,14 +47,14 @@ def choose(
     width = problem.spread(selector.bandwidth)
     slopes = [backend.slopes(centres, rule, Bands.of(each.flatten(1), sizes), width) for each in counts]
     stacked = slopes[0][:, None] if len(slopes) == 1 else torch.stack(slopes, 1)
-    return Shrinkage(plan.rule, ratio * sigma, a, places.gain), stacked
+    return Shrinkage(plan.rule, ratio * sigma, a, band_maps.relative_variance), stacked
 
 
-def shrink_bands(bands: Analysis, places: CoefficientMaps, sigma: Tensor, setting: Setting) -> Removal:
+def shrink_bands(bands: Analysis, band_maps: CoefficientMaps, sigma: Tensor, setting: Setting) -> Removal:
     (plan, signals, _, unit, backend) = setting
     transform = bands.transform
-    scored = risk.scored(transform, places, signals.maps, backend)
-    shrinkage, slopes = choose(bands, sigma, places, scored, SELECTOR, setting)
+    scored = risk.scored(transform, band_maps, signals.maps, backend)
+    shrinkage, slopes = choose(bands, sigma, band_maps, scored, SELECTOR, setting)
     relative = plan.detached_selection(sigma) / unit
     bridges = signals.maps.bridges
     divergence = risk.covariance(transform.shares, relative[:, None], slopes)
@@ -72,5 +74,7 @@ class Wavelet(NamedTuple):
             return lead
         plan, signals, noise, _, backend = setting
         bands = backend.analyse(self.transform, signals.x)
-        places = coefficient_maps_of(self.transform, signals.maps, backend)
-        return shrink_bands(bands, places, carry_sigma(noise.sigma, plan.transform, self.transform), setting)
+        band_maps = coefficient_maps_of(self.transform, signals.maps, backend)
+        return shrink_bands(
+            bands, band_maps, carry_sigma(noise.sigma, plan.transform, self.transform), setting
+        )

@@ -44,8 +44,10 @@ def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
         return undo.signals(less(x, _removed(plan, signals, backend)))
     if given.lam is not None and given.a is not None:  # nothing needs σ
         bands = backend.analyse(plan.transform, x)
-        places = coefficient_maps_of(plan.transform, signals.maps, backend)
-        shrinkage = Shrinkage(plan.rule, bands.confined(given.lam), bands.confined(given.a), places.gain)
+        band_maps = coefficient_maps_of(plan.transform, signals.maps, backend)
+        shrinkage = Shrinkage(
+            plan.rule, bands.confined(given.lam), bands.confined(given.a), band_maps.relative_variance
+        )
         return undo.signals(backend.remove(bands, shrinkage, x))
     estimate = shrink.estimate(plan, signals, backend)
     return undo.signals(backend.remove(estimate.bands, estimate.shrinkage, x))
@@ -68,7 +70,7 @@ _USUAL, _SCORED, _NO_MAPS = stages.listed(_removed), stages.listed(_removed, sco
 def _removal_of(plan: Plan, signals: Signals, estimate: shrink.Estimate, backend: Backend) -> Removal:
     statistics, noise, shrinkage = estimate
     if rules._has_sure(plan.rule):
-        weight = risk.scored(plan.transform, statistics.places, signals.maps, backend)
+        weight = risk.scored(plan.transform, statistics.band_maps, signals.maps, backend)
         slopes = backend.exact_slopes(statistics.bands, shrinkage, weight, noise.sigma)
     else:
         slopes = torch.full_like(shrinkage.lam, torch.nan)
@@ -106,8 +108,8 @@ def _in_tiles(
 def _with_components(
     plan: Plan, signals: Signals, noise: Noise, apart: Removal, backend: Backend
 ) -> tuple[Removal, Tensor]:
-    def remove(own: Plan, rows: Signals) -> Removal:
-        return _in_tiles(_removal, own, rows, backend).removal
+    def remove(rows_plan: Plan, rows: Signals) -> Removal:
+        return _in_tiles(_removal, rows_plan, rows, backend).removal
 
     return components.blend(plan, signals, noise, apart, remove, backend)
 
@@ -123,16 +125,18 @@ def _with_constant_noise(plan: Plan, signals: Signals, backend: Backend) -> shri
 def loss(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
     """The risk with the rule's jumps smoothed, so that its value and its gradient agree."""
     signals, undo = stages.apply(_USUAL, plan, Signals(x, given, _NO_MAPS), backend)
-    if signals.maps.gain is not None:
-        signals = replaced(signals, maps=replaced(signals.maps, gain=signals.maps.gain.detach()))
+    if signals.maps.relative_variance is not None:
+        signals = replaced(
+            signals, maps=replaced(signals.maps, relative_variance=signals.maps.relative_variance.detach())
+        )
 
     def again(other: Signals) -> Tensor:
-        own = _with_constant_noise(plan, other, backend)
-        return backend.remove(own.bands, own.shrinkage)
+        estimate = _with_constant_noise(plan, other, backend)
+        return backend.remove(estimate.bands, estimate.shrinkage)
 
     statistics, noise, shrinkage = _with_constant_noise(plan, signals, backend)
     slopes = backend.slopes(
-        statistics.bands, shrinkage, statistics.places.weight, smoothing(noise.sigma, shrinkage.lam)
+        statistics.bands, shrinkage, statistics.band_maps.weight, smoothing(noise.sigma, shrinkage.lam)
     )
     divergence = risk.covariance(plan.transform.shares, noise.sigma, slopes)
     removal = Removal(backend.remove(statistics.bands, shrinkage), divergence)

@@ -49,7 +49,7 @@ def passed_on(
     for probe in range(_PROBES):
         signs = bridges.whole.roll(probe * x.shape[1] // _PROBES, 1).sign()
         noise = coloured(signs, sigma.detach(), transform, backend)
-        noise = noise if maps.gain is None else noise * maps.gain.detach().sqrt()
+        noise = noise if maps.relative_variance is None else noise * maps.relative_variance.detach().sqrt()
         noise = gaps.fill(noise, bridges.missing)[0]
         kept = noise - (method(replaced(signals, x=x + _STEP * noise, first=None)) - removed).real / _STEP
         covariances.append(weighted_mean(noise * kept, weight))

@@ -16,9 +16,11 @@ from . import noise_level, probing
 from .types import Noise, Plan, Removal, Signals
 
 
-def scored(transform: Transform, places: CoefficientMaps, maps: SampleMaps, backend: Backend) -> Bands | None:
+def scored(
+    transform: Transform, band_maps: CoefficientMaps, maps: SampleMaps, backend: Backend
+) -> Bands | None:
     """What each coefficient counts for in the risk."""
-    return places.weight if maps.scored is None else blurred(transform, maps.scored, backend)
+    return band_maps.weight if maps.scored is None else blurred(transform, maps.scored, backend)
 
 
 def covariance(shares: tuple[float, ...], sigma: Tensor, slopes: Tensor) -> Tensor:
@@ -44,9 +46,9 @@ def per_sample(
         variance = noise_level.overall(plan.transform, noise.whole).square()
         divergence = variance - kept
     of_noise = torch.sub(variance, divergence, alpha=2)
-    if maps.gain is not None:
-        gain = formulas.weighted_mean(maps.gain, weight)
-        of_noise, variance = of_noise * gain, variance * gain
+    if maps.relative_variance is not None:
+        relative_variance = formulas.weighted_mean(maps.relative_variance, weight)
+        of_noise, variance = of_noise * relative_variance, variance * relative_variance
     if bridges is not None and rules._has_sure(plan.rule):
         has_many_gaps = probing.has_many_gaps(bridges.missing)
         if backend.may_hold(has_many_gaps):

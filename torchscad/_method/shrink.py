@@ -31,7 +31,7 @@ def estimate(plan: Plan, signals: Signals, backend: Backend) -> Estimate:
 
 def choose(plan: Plan, statistics: BandStatistics, noise: Noise, given: Given) -> Shrinkage:
     """λ and a, as far as they are not given."""
-    gain = statistics.places.gain
+    relative_variance = statistics.band_maps.relative_variance
 
     def is_spoiled() -> Tensor:
         by_samples = statistics.bands.is_spoiled()
@@ -41,25 +41,31 @@ def choose(plan: Plan, statistics: BandStatistics, noise: Noise, given: Given) -
         return formulas.confined(values, is_spoiled)
 
     if given.a is not None and given.lam is not None:
-        return Shrinkage(plan.rule, confined(given.lam), confined(given.a), gain)
+        return Shrinkage(plan.rule, confined(given.lam), confined(given.a), relative_variance)
     if given.a is not None and given.ratio is not None:
-        return Shrinkage(plan.rule, confined(given.ratio) * noise.sigma, confined(given.a), gain)
+        return Shrinkage(plan.rule, confined(given.ratio) * noise.sigma, confined(given.a), relative_variance)
     given = given if given.a is None else replaced(given, a=confined(given.a))
-    own = problem(plan, statistics.bands, noise.sigma, statistics.places, given, statistics.backend)
-    ratio, a = plan.selector._select(own)
-    return Shrinkage(plan.rule, ratio * noise.sigma, a if given.a is None else given.a, gain)
+    selection = problem(plan, statistics.bands, noise.sigma, statistics.band_maps, given, statistics.backend)
+    ratio, a = plan.selector._select(selection)
+    return Shrinkage(plan.rule, ratio * noise.sigma, a if given.a is None else given.a, relative_variance)
 
 
 def problem(
-    plan: Plan, bands: Bands, sigma: Tensor, places: CoefficientMaps, given: Given, backend: Backend
+    plan: Plan, bands: Bands, sigma: Tensor, band_maps: CoefficientMaps, given: Given, backend: Backend
 ) -> Problem:
     """What a selector is handed."""
     if not plan.through_selection:
         bands = bands.detach()
-        places = places if places.gain is None else CoefficientMaps(places.gain.detach(), places.weight)
+        band_maps = (
+            band_maps
+            if band_maps.relative_variance is None
+            else CoefficientMaps(band_maps.relative_variance.detach(), band_maps.weight)
+        )
     sigma = plan.detached_selection(sigma).expand(-1, len(bands.grid.shapes))
     clean = None if given.clean is None else backend.analyse(plan.transform, given.clean.detach())
     a = plan.detached_selection(given.a) if plan.a is None and given.a is not None else plan.a
     size = plan.transform.size
     sharing = plan.sharing
-    return Problem(bands, sigma, places, size, plan.rule, backend, sharing, clean, a, plan.through_selection)
+    return Problem(
+        bands, sigma, band_maps, size, plan.rule, backend, sharing, clean, a, plan.through_selection
+    )

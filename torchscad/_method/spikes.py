@@ -119,7 +119,7 @@ def _find(x: Tensor, known: Tensor, sigma: Tensor, width: int, backend: Backend)
     # Beside an end or a gap the median is that of a place further in, where a slope has carried it away.
     offsets = torch.arange(-reach, reach + 1, dtype=x.dtype, device=x.device)
     masks = [_windows(known, dim, reach, reach, False) for dim in range(1, x.ndim)]
-    shift = sum([_in_pieces(lambda own: _mean(own * offsets, own), mask).abs() for mask in masks])
+    shift = sum([_in_pieces(lambda window: _mean(window * offsets, window), mask).abs() for mask in masks])
     drift = 2 * shift * _pace(background, known, reach, _mean)  # there the median moves at half the pace
     # The signal's own pace spares narrow peaks and oscillation, and follows noise that varies.
     marks = marks & (height > _SUSPECT * _pace(x, known, 3 * width + 3, backend.median))
@@ -159,15 +159,9 @@ def take_out(
 
     def holding(values: Tensor) -> Signals:
         """The padding and the bridges were made of the spikes too."""
-        refine_suspect_rows = torch.where(marks, values.detach().to(x.dtype), x)
-        refine_suspect_rows = (
-            refine_suspect_rows if lengths is None else gaps.mirrored(refine_suspect_rows, lengths)
-        )
-        refine_suspect_rows = (
-            refine_suspect_rows
-            if maps.bridges is None
-            else gaps.fill(refine_suspect_rows, maps.bridges.missing)[0]
-        )
-        return replaced(signals, x=refine_suspect_rows, maps=maps)
+        filled = torch.where(marks, values.detach().to(x.dtype), x)
+        filled = filled if lengths is None else gaps.mirrored(filled, lengths)
+        filled = filled if maps.bridges is None else gaps.fill(filled, maps.bridges.missing)[0]
+        return replaced(signals, x=filled, maps=maps)
 
     return holding(denoise(plan, holding(guess), backend)), _Marked(marks)

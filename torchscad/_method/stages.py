@@ -22,7 +22,7 @@ _LATER: tuple[Stage, ...] = (
     by_place.find,
     ends.level_out,
     rotation.rotate,
-    by_place.as_gain,
+    by_place.split_off_level,
 )
 
 

@@ -43,13 +43,15 @@ class Window(NamedTuple):
         edges = self.framing.edges(is_complex)
         widths = self.framing.widths(is_complex)
         bands = self.framing.moduli(analysis)
-        places = CoefficientMaps(self._placed(maps.gain, bands), self._placed(maps.weight, bands))
-        scored = places.weight if maps.scored is None else self._placed(maps.scored, bands)
+        band_maps = CoefficientMaps(
+            self._placed(maps.relative_variance, bands), self._placed(maps.weight, bands)
+        )
+        scored = band_maps.weight if maps.scored is None else self._placed(maps.scored, bands)
 
         lead_sigma = plan.detached_selection(sigma) / unit
         to_bands, slow_share = overlap.to_frames(plan.transform, length, edges, sigma.dtype, sigma.device)
         sigma = sigma if sigma.shape[1] == 1 else overlap.mixed(sigma, to_bands)
-        shrinkage, slopes = choose(bands, sigma, places, scored, _SELECTOR, setting)
+        shrinkage, slopes = choose(bands, sigma, band_maps, scored, _SELECTOR, setting)
         removed = backend.remove_frames(self.framing, analysis, bands, shrinkage, lead.removed)
 
         # A real signal's frequency stands for its negative twin too, apart from the highest.

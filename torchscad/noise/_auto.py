@@ -74,7 +74,7 @@ def by_sample(x: Tensor, maps: SampleMaps, backend: Backend) -> tuple[Tensor, Fi
     if backend.may_hold(shot > 1, wait=True):
         claimed = _gain.sigma_at(survey.heights(), groups, line)
         loud, quiet = survey.by_loudness(claimed)
-        shot = shot * ~(_ceiling.refutes_gain(loud, quiet) | _ceiling.hides_gain(loud, quiet))
+        shot = shot * ~(_ceiling.refutes_local_sigma(loud, quiet) | _ceiling.hides_local_sigma(loud, quiet))
         if backend.may_hold(shot > 1, wait=True):
             sigma = torch.where(column(shot > 1, x), claimed, sigma)
     if x.ndim == 2 and x.shape[1] >= _gain.FEWEST_BLOCKS * BLOCK:
@@ -83,7 +83,9 @@ def by_sample(x: Tensor, maps: SampleMaps, backend: Backend) -> tuple[Tensor, Fi
         if backend.may_hold(varying > 1, wait=True):
             claimed = sigma * _gain.course_of(blocks, x.shape[1])
             loud, quiet = survey.by_loudness(claimed)
-            varying = varying * ((is_alike | _ceiling.shows_gain(loud)) & ~_ceiling.refutes_gain(loud, quiet))
+            varying = varying * (
+                (is_alike | _ceiling.shows_local_sigma(loud)) & ~_ceiling.refutes_local_sigma(loud, quiet)
+            )
             if backend.may_hold(varying > 1, wait=True):
                 sigma = torch.where(varying[:, None] > 1, claimed, sigma)
     return sigma, {"shot": shot, "varying": varying}
@@ -112,7 +114,7 @@ class Varying(NoiseModel):
         even = survey.by_height().unit
         sigma = _gain.course_of(survey.by_place(), x.shape[1]) * even
         return SampleNoise(
-            torch.where(_ceiling.refutes_gain(*survey.by_loudness(sigma))[:, None], even, sigma), {}
+            torch.where(_ceiling.refutes_local_sigma(*survey.by_loudness(sigma))[:, None], even, sigma), {}
         )
 
     def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
@@ -150,8 +152,12 @@ class Auto(NoiseModel):
         is_even = sigma.shape != rows.shape
         colour = None
         if channels > 1:  # once rotated, a channel of noise alone could not show that it is noise
-            gain = None if is_even else split_sigma(sigma, row_maps.weight)[1]
-            bands = backend.survey(rows, replaced(row_maps, gain=gain)).excerpt().by_band()
+            relative_variance = None if is_even else split_sigma(sigma, row_maps.weight)[1]
+            bands = (
+                backend.survey(rows, replaced(row_maps, relative_variance=relative_variance))
+                .excerpt()
+                .by_band()
+            )
             colour = _colour.Colour(
                 *map(suspects.among_zeros, _colour.of_group(_colour.find(bands), channels))
             )

@@ -62,7 +62,7 @@ def _typical(quiet: ByView) -> Tensor:
     return torch.where(quiet.errors < math.inf, quiet.figures.detach(), 0)[..., -1:]
 
 
-def refutes_gain(loud: ByView, quiet: ByView) -> Tensor:
+def refutes_local_sigma(loud: ByView, quiet: ByView) -> Tensor:
     """For figures in units of the σ that is claimed for their place, where that is high and where it is low.
 
     True noise grows alike in every view. The detail of a peak shows too little in some.
@@ -70,14 +70,14 @@ def refutes_gain(loud: ByView, quiet: ByView) -> Tensor:
     return (_most(loud) < _UNEVEN * _typical(quiet)).flatten(1).any(1)
 
 
-def hides_gain(loud: ByView, quiet: ByView) -> Tensor:
+def hides_local_sigma(loud: ByView, quiet: ByView) -> Tensor:
     """For the same figures: whether the loud places hold so much detail that no noise shows there."""
     shown = loud.figures.detach()[..., -1]
     is_hidden = shown > _HIDDEN * _typical(quiet)[..., 0].clamp_min(1)
     return (2 * is_hidden.sum(1) > is_hidden.shape[1]) | (shown.amin(1) > _SHOWN)
 
 
-def shows_gain(loud: ByView) -> Tensor:
+def shows_local_sigma(loud: ByView) -> Tensor:
     """Whether every view shows just the noise that is claimed for the loud places."""
     shown = loud.figures.detach()[..., -1]
     return ((shown > _UNEVEN) & (shown < _SHOWN)).all(1)

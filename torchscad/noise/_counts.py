@@ -109,7 +109,7 @@ class Shot(NoiseModel):
             line = replaced(line, slope=sure / divisor(line.slope))
         sigma = _gain.sigma_at(survey.heights(), groups, line)
         if self.gain is None:
-            is_false = _ceiling.refutes_gain(*survey.by_loudness(sigma))
+            is_false = _ceiling.refutes_local_sigma(*survey.by_loudness(sigma))
             sigma = torch.where(column(is_false, x), column(groups.unit, x), sigma)
         return SampleNoise(sigma, {}, counted=torch.ones_like(groups.unit[:, 0], dtype=torch.bool))
 

@@ -188,8 +188,8 @@ class Measured(NoiseModel):
         if level == 0:
             raise ValueError(f"sample must be at least {max(length, 16)} long on each axis, got {shape}")
         # Every shift of the sample counts, which steadies the estimate.
-        own = Transform(transform.filters, tuple([int(n) for n in shape]), level, "symmetric", True)
-        bands = statistics.backend.analyse(own, sample).observed
+        stationary = Transform(transform.filters, tuple([int(n) for n in shape]), level, "symmetric", True)
+        bands = statistics.backend.analyse(stationary, sample).observed
         norms = torch.stack([torch.linalg.vector_norm(band.flatten(1), dim=1) for band in bands], 1)
-        sigma = norms / (own.size * parts(sample)) ** 0.5
-        return torch.cat([sigma[:, : own.per_level]] * (transform.level - level) + [sigma], 1), {}
+        sigma = norms / (stationary.size * parts(sample)) ** 0.5
+        return torch.cat([sigma[:, : stationary.per_level]] * (transform.level - level) + [sigma], 1), {}

@@ -23,7 +23,9 @@ def blurred(transform: Transform, values: Tensor | None, backend: Backend) -> Ba
 
 
 def coefficient_maps_of(transform: Transform, maps: SampleMaps, backend: Backend) -> CoefficientMaps:
-    return CoefficientMaps(blurred(transform, maps.gain, backend), blurred(transform, maps.weight, backend))
+    return CoefficientMaps(
+        blurred(transform, maps.relative_variance, backend), blurred(transform, maps.weight, backend)
+    )
 
 
 class _Probes(NamedTuple):
@@ -37,7 +39,7 @@ class _Probes(NamedTuple):
 
 class BandStatistics(NamedTuple):
     bands: Analysis
-    places: CoefficientMaps
+    band_maps: CoefficientMaps
     maps: SampleMaps
     backend: Backend
     probes: _Probes | None
@@ -45,16 +47,16 @@ class BandStatistics(NamedTuple):
     @staticmethod
     def of(transform: Transform, x: Tensor, maps: SampleMaps, backend: Backend) -> "BandStatistics":
         bands = backend.analyse(transform, x)
-        places = coefficient_maps_of(transform, maps, backend)
+        band_maps = coefficient_maps_of(transform, maps, backend)
         probes = None
         if maps.recorded is not None:
             bands = Analysis(bands.grid, bands.stored, bands.transform, maps.recorded, bands.local)
-        if maps.bridges is not None and places.weight is not None:
+        if maps.bridges is not None and band_maps.weight is not None:
             whole, bridged = (
                 backend.analyse(transform, each) for each in (maps.bridges.whole, maps.bridges.bridged)
             )
-            probes = _Probes(maps.bridges, whole, bridged, places.weight)
-        return BandStatistics(bands, places, maps, backend, probes)
+            probes = _Probes(maps.bridges, whole, bridged, band_maps.weight)
+        return BandStatistics(bands, band_maps, maps, backend, probes)
 
     @property
     def transform(self) -> Transform:
@@ -66,14 +68,14 @@ class BandStatistics(NamedTuple):
         probes = self.probes
         measure = self.backend.measure
         if probes is None:
-            return measure(bands, which, self.places, tones)
+            return measure(bands, which, self.band_maps, tones)
         bridged = probes.bridged.packed
         counts = (bridged.abs() > _ON_A_BRIDGE) | ((bridged - probes.whole.packed).abs() < _ON_A_BRIDGE)
         weight = Bands(bands.grid, (probes.weight.packed * counts,))
         marked = torch.where(probes.bridges.missing, torch.nan, bands.signals.detach())
-        own = Analysis(bands.grid, bands.stored, self.transform, marked, bands.local)
+        with_gaps = Analysis(bands.grid, bands.stored, self.transform, marked, bands.local)
         return without_bridges(
-            measure(own, which, CoefficientMaps(self.places.gain, weight), tones),
+            measure(with_gaps, which, CoefficientMaps(self.band_maps.relative_variance, weight), tones),
             measure(probes.whole, which, CoefficientMaps(None, weight)),
             measure(probes.bridged, which, CoefficientMaps(None, weight)),
         )
@@ -85,14 +87,16 @@ class BandStatistics(NamedTuple):
         """The finest band's σ; or a spectrogram's, where that is lower beyond chance, as under a chirp."""
         sigma = self.finest() if finest is None else finest
         x = self.bands.signals
-        gain = self.maps.gain
+        relative_variance = self.maps.relative_variance
         if not window:
             return sigma
         figures = self.backend.survey(x, self.maps).by_frames(window)
         steadier, nearer = figures[:, :1], figures[:, 1:]  # under signal, the second is nearer the truth
         is_lower = (nearer > 0) & (steadier * (1 + 3 / math.sqrt(min(int(x.shape[1]), MOST))) < sigma)
-        if gain is not None:  # it knows nothing of a gain
-            is_lower = is_lower & (gain.amin(1, keepdim=True) == gain.amax(1, keepdim=True))
+        if relative_variance is not None:  # it knows nothing of a gain
+            is_lower = is_lower & (
+                relative_variance.amin(1, keepdim=True) == relative_variance.amax(1, keepdim=True)
+            )
         return torch.where(is_lower, nearer, sigma)
 
     def by_level(self, levels: int) -> Tensor:

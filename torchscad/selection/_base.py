@@ -17,7 +17,7 @@ class Problem(NamedTuple):
     bands: Bands
     sigma: Tensor
     """(rows, bands)."""
-    places: CoefficientMaps
+    band_maps: CoefficientMaps
     size: int
     """The number of samples in a signal."""
     rule: Rule
@@ -47,7 +47,7 @@ class Problem(NamedTuple):
         return value.expand_as(self.sigma)
 
     def own_counts(self) -> Tensor:
-        return self.backend.count(self.bands, self.sigma, self.places)
+        return self.backend.count(self.bands, self.sigma, self.band_maps)
 
     def counts(self) -> Tensor:
         return self.pooled(self.own_counts())

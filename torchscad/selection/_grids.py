@@ -22,13 +22,16 @@ Score = Callable[[int, Tensor, Tensor, Tensor], Tensor]
 
 def _in_noise_units(bands: Bands, problem: Problem) -> list[Tensor]:
     units = formulas.divisor(problem.sigma).detach().unbind(1)
-    gain = problem.places.gain
+    relative_variance = problem.band_maps.relative_variance
     scaled = [
         band.detach().flatten(1) / unit[:, None] for band, unit in zip(bands.observed, units, strict=True)
     ]
-    if gain is None:
+    if relative_variance is None:
         return scaled
-    return [z * own.detach().flatten(1).rsqrt() for z, own in zip(scaled, gain.observed, strict=True)]
+    return [
+        z * band_variance.detach().flatten(1).rsqrt()
+        for z, band_variance in zip(scaled, relative_variance.observed, strict=True)
+    ]
 
 
 def _search(
@@ -38,7 +41,7 @@ def _search(
     scaled = _in_noise_units(problem.bands, problem)
     sigma = formulas.divisor(problem.sigma)
     weights = constant(problem.bands.grid.weights, sigma.dtype, sigma.device)
-    maps = [each.observed for each in problem.places if each is not None]
+    maps = [each.observed for each in problem.band_maps if each is not None]
 
     def summed(k: int, lam: Tensor, a: Tensor) -> Tensor:
         scores = score(k, scaled[k], lam, a[:, k, None])

@@ -42,7 +42,7 @@ _TILE = 1 << 24
 
 
 def _map(values: Bands | None, like: Array) -> Array:
-    """A gain or a weight, or no columns."""
+    """A relative variance or a weight, or no columns."""
     return np.empty((len(like), 0), like.dtype) if values is None else array(values.packed)
 
 
@@ -88,26 +88,33 @@ class NumbaBackend(CompiledBackend):
         return super().analyse(transform.lean, x)
 
     def measure(
-        self, bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool = False
+        self, bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool = False
     ) -> Tensor:
-        is_recorded = self._recorded(bands.packed, packed(places.gain))
-        if places.weight is not None or (is_recorded and places.gain is not None):
-            return super().measure(bands, which, places, tones)
+        is_recorded = self._recorded(bands.packed, packed(band_maps.relative_variance))
+        if band_maps.weight is not None or (is_recorded and band_maps.relative_variance is not None):
+            return super().measure(bands, which, band_maps, tones)
         d = array(bands.packed)
         x = array(bands.signals)
         tables = runs.samples(bands.transform, which, tones)
         x = x.reshape(len(x), -1)
         rows = len(d)
-        gain = _map(places.gain, d)
+        relative_variance = _map(band_maps.relative_variance, d)
         medians = np.empty((rows, len(which)), d.dtype)
         repeats = np.empty(rows)
         suspect = np.empty(rows, bool)
         middles = np.empty((rows, 2 * len(which) * is_recorded), np.int64)
 
         def work(begin: int, end: int) -> None:
-            own = (each[begin:end] for each in (medians, repeats, suspect, middles, d, gain, x))
+            row_slices = (
+                each[begin:end] for each in (medians, repeats, suspect, middles, d, relative_variance, x)
+            )
             statistics.measure(
-                *own, tables.pairs, tables.runs, tables.firsts, tables.limits, *_spare(sampling.MOST, d)
+                *row_slices,
+                tables.pairs,
+                tables.runs,
+                tables.firsts,
+                tables.limits,
+                *_spare(sampling.MOST, d),
             )
 
         share_out(work, rows, rows * min(x.shape[1], 2 * sampling.MOST) * 2)
@@ -119,7 +126,7 @@ class NumbaBackend(CompiledBackend):
         if not np.count_nonzero(suspect | (repeats > sampling.RARE)):
             return sigma
         return measure.refine_suspect_rows(
-            sigma, torch.from_numpy(repeats), torch.from_numpy(suspect), bands, which, places, tones
+            sigma, torch.from_numpy(repeats), torch.from_numpy(suspect), bands, which, band_maps, tones
         )
 
     def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
@@ -148,21 +155,23 @@ class NumbaBackend(CompiledBackend):
         size = places.shape[1]
 
         def work(begin: int, end: int) -> None:
-            own = out[begin:end], flat[begin:end], marks[begin:end]
+            row_slices = out[begin:end], flat[begin:end], marks[begin:end]
             if size > statistics.FEW:
-                statistics.median(*own, places, *_spare(size, flat))
+                statistics.median(*row_slices, places, *_spare(size, flat))
             else:
                 lanes = np.zeros((size, statistics.LANES), flat.dtype)
                 counts = np.empty(statistics.LANES, int)
-                statistics.median_of_few(*own, places, statistics.network(size), lanes, bits(lanes), counts)
+                statistics.median_of_few(
+                    *row_slices, places, statistics.network(size), lanes, bits(lanes), counts
+                )
 
         share_out(work, len(flat), 4 * out.size * size)
         return torch.from_numpy(out.reshape(values.shape[:-1] + (() if groups is None else (len(places),))))
 
-    def count(self, bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
+    def count(self, bands: Bands, sigma: Tensor, band_maps: CoefficientMaps) -> Tensor:
         d = array(bands.packed)
         chunks = runs.chunks(bands.grid)
-        gain, weight = (None if each is None else array(each.packed) for each in places)
+        relative_variance, weight = (None if each is None else array(each.packed) for each in band_maps)
         knees = scan.KNEE * array(sigma)
         numbers = _count_numbers(d.dtype)
         out = np.empty((len(d), chunks.number, BINS), d.dtype)
@@ -170,7 +179,17 @@ class NumbaBackend(CompiledBackend):
         def work(begin: int, end: int) -> None:
             spare = np.empty(STEP, np.int32), np.empty((3, max(8 * BINS, STEP)), d.dtype)
             statistics.count(
-                out, d, gain, weight, knees, chunks.runs, chunks.firsts, begin, end, *spare, numbers
+                out,
+                d,
+                relative_variance,
+                weight,
+                knees,
+                chunks.runs,
+                chunks.firsts,
+                begin,
+                end,
+                *spare,
+                numbers,
             )
 
         share_out(work, out.shape[0] * out.shape[1], 2 * d.size)
@@ -214,8 +233,8 @@ class NumbaBackend(CompiledBackend):
         numbers = formulas.numbers(lam.dtype)
 
         def work(begin: int, end: int) -> None:
-            own = (each[begin:end] for each in (out, counts, lam, a, scale))
-            descent.slopes(*own, bands.parts, centres, numbers, *_binned_spare(counts))
+            row_slices = (each[begin:end] for each in (out, counts, lam, a, scale))
+            descent.slopes(*row_slices, bands.parts, centres, numbers, *_binned_spare(counts))
 
         share_out(work, len(out), 256 * len(out))
         return torch.from_numpy(out.reshape(shrinkage.lam.shape))

@@ -13,13 +13,13 @@ from .statistics import STEP
 def average(out: Array, counts: Array, lams: Array, gains: Array, start: Array, scores: Array) -> None:
     """`gains` has a row for each threshold."""
     for row in range(len(out)):
-        own = row_of(counts, row)
+        row_counts = row_of(counts, row)
         best = -math.inf
         for j in range(len(lams)):
             score = start[j]
             gain = row_of(gains, j)
             for k in range(counts.shape[1]):
-                score += own[k] * gain[k]
+                score += row_counts[k] * gain[k]
             scores[j] = score
             best = score if score > best else best
         total = mass = 0.0

@@ -127,8 +127,8 @@ def descend(
     prior = ahead(penalties, 0)
     base = ahead(baseline, 0)
     for row in range(len(counts)):
-        own = row_of(counts, row)
-        best = _scan(loss, prior, own, ahead(losses, 0))
+        row_counts = row_of(counts, row)
+        best = _scan(loss, prior, row_counts, ahead(losses, 0))
         least = loss[best]
 
         line = _inner(best // shapes, points // shapes)
@@ -165,7 +165,7 @@ def descend(
         cuts = row_of(terms, 0)
         slopes = row_of(terms, 1)
         for k in range(bins):
-            end += own[k] * (cuts[k] * cuts[k] + slopes[k] + slopes[k] - c[1] - base[k])
+            end += row_counts[k] * (cuts[k] * cuts[k] + slopes[k] + slopes[k] - c[1] - base[k])
         if not end + settings[8] * log_end * log_end <= least:
             warped = warp_start + best // shapes * warp_step
             log_end = log_start + log_step * (best % shapes)
@@ -181,7 +181,7 @@ def slopes(
     """The mean smoothed slope of each row of binned coefficients."""
     rule = ahead(spare, 0)
     cuts = row_of(terms, 0)
-    own = row_of(terms, 1)
+    bin_slopes = row_of(terms, 1)
     z = ahead(centres, 0)
     for row in range(len(out)):
         rule[0] = lam[row]
@@ -192,7 +192,7 @@ def slopes(
         mass = 0.0
         weights = row_of(counts, row)
         for k in range(len(centres)):
-            slope = own[k]
+            slope = bin_slopes[k]
             if parts == 2:  # across the radius, the slope is ρ(r)/r
                 slope = (slope + (1.0 if rule[0] == 0 else 1 - cuts[k] / z[k] if z[k] > rule[0] else 0.0)) / 2
             total, mass = total + weights[k] * slope, mass + weights[k]

@@ -232,15 +232,15 @@ def _extend(
         if stationary is not None:
             i = _extended(line // rows - box[3], box[0], mode)
             j = _extended(line % rows - box[4], box[1], mode)
-            own = ahead(x, (i * box[1] + j) * box[2])
+            x_line = ahead(x, (i * box[1] + j) * box[2])
             start = start - box[5]
             is_zero = i < 0 or j < 0
-            source = ahead(own, start)
+            source = ahead(x_line, start)
             if is_zero or start < 0 or start + count > box[2]:
                 source = piece
                 for k in range(count):
                     p = _extended(start + k, box[2], mode)
-                    piece[k] = 0 if is_zero or p < 0 else own[p]
+                    piece[k] = 0 if is_zero or p < 0 else x_line[p]
         for k in range(count):
             value = source[k] - offset
             piece[k] = limit if value > limit else -limit if value < -limit else value
@@ -256,7 +256,7 @@ def analyse(
     for row in range(len(x)):
         for number in range(len(program)):
             step = row_of(program, number)
-            own = row_of(x, row)
+            x_row = row_of(x, row)
             ready = ahead(work, 0)
             high, low = abs(found[1]), abs(found[2])
             offset = found[0] * limits[1] if high < math.inf and low < math.inf else limits[2]
@@ -265,9 +265,9 @@ def analyse(
             if step[0] == SURVEY and part == 0:
                 _survey(row_of(signed, row), row_of(unsigned, row), x.shape[1], ahead(found_bits, 0))
             if step[0] == EXTEND and not is_ready:
-                _extend(ready, own, ahead(box, 0), mode, offset, limits[0], part, parts, stationary)
+                _extend(ready, x_row, ahead(box, 0), mode, offset, limits[0], part, parts, stationary)
             if step[0] == FILTER:
-                source = ahead(ready, step[1]) if step[1] >= 0 else own if is_ready else ready
+                source = ahead(ready, step[1]) if step[1] >= 0 else x_row if is_ready else ready
                 _split(
                     source, ready, row_of(details, row), step, mode, length, weights, scratch, part, parts,
                     stationary, planes, lines,
@@ -276,12 +276,19 @@ def analyse(
 
 @helper
 def _cut(
-    out: Array, d: Array, gain: Array, has_gain: bool, count: int, lam: float, a: float, c: Array
+    out: Array,
+    d: Array,
+    relative_variance: Array,
+    has_variance: bool,
+    count: int,
+    lam: float,
+    a: float,
+    c: Array,
 ) -> None:
     lam, rate, poison = formulas.prepared(lam, a, c)
-    if has_gain:
+    if has_variance:
         for k in range(count):
-            root = math.sqrt(gain[k])
+            root = math.sqrt(relative_variance[k])
             out[k] = formulas.cut(d[k], lam * root, rate / root, poison, c)
     else:
         for k in range(count):
@@ -410,21 +417,21 @@ def _finish(
         start = unit % pieces * PIECE
         padded = (line // box[1] + box[3]) * (box[1] + 2 * box[4]) + line % box[1] + box[4]
         piece = ahead(out, line * box[2] + start)
-        own = ahead(removed, padded * (box[2] + 2 * box[5]) + box[5] + start)
+        removed_piece = ahead(removed, padded * (box[2] + 2 * box[5]) + box[5] + start)
         if not has_x:
-            _copy(piece, own, _piece(box[2] - start))
+            _copy(piece, removed_piece, _piece(box[2] - start))
             continue
         source = ahead(x, line * box[2] + start)
         for k in range(_piece(box[2] - start)):
-            value = source[k] - own[k]
+            value = source[k] - removed_piece[k]
             piece[k] = limit if value > limit else -limit if value < -limit else value
 
 
 @kernel
 def remove(
-    out: Array, x: Array, details: Array, gain: Array, lam: Array, a: Array, work: Array, scratch: Array,
-    program: Array, box: Array, mode: int, length: int, weights: Array, c: Array, limit: Array,
-    part: int, parts: int, stationary: Flag, lines: Flag, folds: Flag,
+    out: Array, x: Array, details: Array, relative_variance: Array, lam: Array, a: Array, work: Array,
+    scratch: Array, program: Array, box: Array, mode: int, length: int, weights: Array, c: Array,
+    limit: Array, part: int, parts: int, stationary: Flag, lines: Flag, folds: Flag,
 ) -> None:  # fmt: skip
     for row in range(len(out)):
         for number in range(len(program)):
@@ -439,13 +446,22 @@ def remove(
                     _clear(ahead(work, target + trim + size), whole - size - trim)
                 first = row * details.shape[1] + at + begin
                 into = ahead(work, target + trim + begin)
-                own = ahead(details, first)
-                gains = ahead(gain, first)
+                band_details = ahead(details, first)
+                relative_variances = ahead(relative_variance, first)
                 count = end - begin
                 if lam.size:
-                    _cut(into, own, gains, gain.size > 0, count, lam[row, band], a[row, band], ahead(c, 0))
+                    _cut(
+                        into,
+                        band_details,
+                        relative_variances,
+                        relative_variance.size > 0,
+                        count,
+                        lam[row, band],
+                        a[row, band],
+                        ahead(c, 0),
+                    )
                 else:
-                    _copy(into, own, count)
+                    _copy(into, band_details, count)
             elif step[0] == FILTER:
                 _merge(ahead(work, 0), step, mode, length, weights, scratch, part, parts, stationary, lines)
             elif step[0] == FOLD:

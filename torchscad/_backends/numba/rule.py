@@ -40,24 +40,33 @@ def _like(d: Tensor) -> tuple[Tensor, Array]:
     return out, out.numpy().reshape(-1)
 
 
-def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> list[Tensor]:
+def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, relative_variance: Tensor | None) -> list[Tensor]:
     (out, room) = _like(d)
-    inputs = _arrays(d, gain, lam, a)
+    inputs = _arrays(d, relative_variance, lam, a)
     _over(runs.chunks(runs.flat(grid.sizes)), inputs[0], shrinking.cut, room, *inputs, False, None)
     return [out]
 
 
 def cut_backward(
-    grid: Grid, sign: int, in_gain: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None
+    grid: Grid,
+    sign: int,
+    in_variance: bool,
+    grad: Tensor,
+    d: Tensor,
+    lam: Tensor,
+    a: Tensor,
+    relative_variance: Tensor | None,
 ) -> list[Tensor | None]:
     (out, room) = _like(d)
-    inputs = _arrays(d, gain, lam, a)
+    inputs = _arrays(d, relative_variance, lam, a)
     chunks = runs.chunks(runs.flat(grid.sizes))
-    gains, gain_room = _like(d) if in_gain else (None, None)
+    relative_variances, variance_room = _like(d) if in_variance else (None, None)
     sums = np.zeros((len(d) * chunks.number, 2), room.dtype)
     weights = array(grad).reshape(-1), 1, np.array([sign], room.dtype)
-    _over(chunks, inputs[0], shrinking.cut_backward, room, sums, gain_room, *weights, *inputs, False, None)
-    return [out, *_by_band(sums, chunks), gains]
+    _over(
+        chunks, inputs[0], shrinking.cut_backward, room, sums, variance_room, *weights, *inputs, False, None
+    )
+    return [out, *_by_band(sums, chunks), relative_variances]
 
 
 def _scales(width: Tensor | None) -> Any:
@@ -65,11 +74,11 @@ def _scales(width: Tensor | None) -> Any:
 
 
 def slopes(
-    grid: Grid, d: Tensor, lam: Tensor, a: Tensor, width: Tensor | None, gain: Tensor | None,
+    grid: Grid, d: Tensor, lam: Tensor, a: Tensor, width: Tensor | None, relative_variance: Tensor | None,
     weight: Tensor | None,
 ) -> list[Tensor]:  # fmt: skip
     """The means, and the sums of the weights."""
-    inputs = _arrays(d, gain, weight, lam, a)
+    inputs = _arrays(d, relative_variance, weight, lam, a)
     chunks = runs.chunks(grid)
     sums = np.zeros((len(d) * chunks.number, 3), inputs[0].dtype)
     _over(chunks, inputs[0], shrinking.terms, sums, *inputs, _scales(width), None)
@@ -79,11 +88,11 @@ def slopes(
 
 
 def slopes_backward(
-    grid: Grid, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor, gain: Tensor | None,
-    weight: Tensor | None, masses: Tensor,
+    grid: Grid, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor,
+    relative_variance: Tensor | None, weight: Tensor | None, masses: Tensor,
 ) -> list[Tensor]:  # fmt: skip
     (out, room) = _like(d)
-    inputs = _arrays(d, gain, weight, lam, a)
+    inputs = _arrays(d, relative_variance, weight, lam, a)
     chunks = runs.chunks(grid)
     if any(grid.margins):
         out.zero_()
@@ -113,8 +122,8 @@ class _Matrix:
         self.rule = self.spread(lam), self.spread(a)
 
     def spread(self, values: Tensor) -> Array:
-        own = array(values.expand(self.lead))
-        return np.tile(own.reshape(1, -1), self.repeats) if self.by_place else own.reshape(-1, 1)
+        expanded = array(values.expand(self.lead))
+        return np.tile(expanded.reshape(1, -1), self.repeats) if self.by_place else expanded.reshape(-1, 1)
 
     def sums(self, count: int) -> Array:
         places = self.rule[0].size if self.by_place else 1
@@ -129,8 +138,8 @@ class _Matrix:
 
 def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
     (out, room) = _like(d)
-    own = _Matrix(fold, d, lam, a, True)
-    _over(own.chunks, own.d, shrinking.cut, room, own.d, None, *own.rule, True, own.by_place)
+    matrix = _Matrix(fold, d, lam, a, True)
+    _over(matrix.chunks, matrix.d, shrinking.cut, room, matrix.d, None, *matrix.rule, True, matrix.by_place)
     return [out]
 
 
@@ -138,24 +147,26 @@ def shrink_backward(
     fold: int, in_parameters: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor
 ) -> list[Tensor]:
     (out, room) = _like(d)
-    own = _Matrix(fold, d, lam, a, True)
+    matrix = _Matrix(fold, d, lam, a, True)
     is_even = not any(grad.stride())  # as that of a sum is, and then one run of it will do
-    grads = np.full(own.chunks.runs[0, 2], grad[(0,) * d.ndim].item(), room.dtype) if is_even else array(grad)
-    sums = own.sums(2)
+    grads = (
+        np.full(matrix.chunks.runs[0, 2], grad[(0,) * d.ndim].item(), room.dtype) if is_even else array(grad)
+    )
+    sums = matrix.sums(2)
     weights = (grads.reshape(-1), int(not is_even), np.array([-1], room.dtype))
-    inputs = own.d, None, *own.rule, True, own.by_place
-    _over(own.chunks, own.d, shrinking.cut_backward, room, sums, None, *weights, *inputs)
-    in_lam, in_a = own.totals(sums)
+    inputs = matrix.d, None, *matrix.rule, True, matrix.by_place
+    _over(matrix.chunks, matrix.d, shrinking.cut_backward, room, sums, None, *weights, *inputs)
+    in_lam, in_a = matrix.totals(sums)
     return [out, in_lam.sum_to_size(lam.shape), in_a.sum_to_size(a.shape)]
 
 
-def _terms(own: _Matrix, bandwidth: float, sigma: Tensor) -> tuple[Any, Tensor, Tensor]:
+def _terms(matrix: _Matrix, bandwidth: float, sigma: Tensor) -> tuple[Any, Tensor, Tensor]:
     """The scales of the smoothing; and by row, the sums of the squared cut and of 2∂ρ/∂d - 1."""
     widths = bandwidth * torch.where(sigma > 0, sigma, 1)
-    sums = own.sums(3)
-    scales = math.sqrt(0.5) / own.spread(widths) if bandwidth else None
-    _over(own.chunks, own.d, shrinking.terms, sums, own.d, None, None, *own.rule, scales, True)
-    slopes, count, squares = own.totals(sums)
+    sums = matrix.sums(3)
+    scales = math.sqrt(0.5) / matrix.spread(widths) if bandwidth else None
+    _over(matrix.chunks, matrix.d, shrinking.terms, sums, matrix.d, None, None, *matrix.rule, scales, True)
+    slopes, count, squares = matrix.totals(sums)
     return scales, squares, 2 * slopes - count
 
 
@@ -170,14 +181,24 @@ def sure_backward(
     fold: int, bandwidth: float, in_d: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
 ) -> list[Tensor]:
     (out, room) = _like(d)
-    own = _Matrix(fold, d, lam, a, False)
-    (scales, _, excess) = _terms(own, bandwidth, sigma)
-    sums = own.sums(3)
-    grads = own.spread(2 * grad * sigma.square()), own.spread(grad)
+    matrix = _Matrix(fold, d, lam, a, False)
+    (scales, _, excess) = _terms(matrix, bandwidth, sigma)
+    sums = matrix.sums(3)
+    grads = matrix.spread(2 * grad * sigma.square()), matrix.spread(grad)
     _over(
-        own.chunks, own.d, shrinking.terms_backward, room, sums, *grads, own.d, None, None, *own.rule, scales
+        matrix.chunks,
+        matrix.d,
+        shrinking.terms_backward,
+        room,
+        sums,
+        *grads,
+        matrix.d,
+        None,
+        None,
+        *matrix.rule,
+        scales,
     )
-    in_lam, in_a, in_log_width = own.totals(sums)
+    in_lam, in_a, in_log_width = matrix.totals(sums)
     in_sigma = 2 * grad * sigma * excess + in_log_width / torch.where(sigma > 0, sigma, 1)
     pairs = (in_lam, lam), (in_a, a), (in_sigma, sigma)
     return [out, *[total.sum_to_size(each.shape) for total, each in pairs]]

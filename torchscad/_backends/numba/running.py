@@ -60,7 +60,7 @@ def kernel(function: Callable[..., Any]) -> Any:
             built(*arguments)
         except Exception:  # no kernel raises, but a damaged file in the cache may raise anything
             try:
-                built.recompile()  # it also empties the cache's index, so the next process finds it mended
+                built.recompile()  # it also empties the cache's index, so the next process finds it sound
                 built(*arguments)
             except Exception:
                 built = uncached

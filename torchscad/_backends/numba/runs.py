@@ -23,8 +23,8 @@ def _places(grid: Grid, band: int, index: Array) -> Array:
     stored = grid.shapes[band]
     observed = grid.observed(band)
     along = [
-        own + (whole - n) // 2
-        for own, whole, n in zip(np.unravel_index(index, observed), stored, observed, strict=True)
+        coordinate + (whole - n) // 2
+        for coordinate, whole, n in zip(np.unravel_index(index, observed), stored, observed, strict=True)
     ]
     return sum(grid.sizes[:band]) + np.ravel_multi_index(along, stored)
 

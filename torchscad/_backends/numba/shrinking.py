@@ -16,8 +16,8 @@ from .running import Flag, ahead, inlined, kernel, row_of
 
 @kernel
 def cut(
-    out: Array, d: Array, gain: Array | None, lams: Array, shapes: Array, keep: bool, by_place: Flag,
-    numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
+    out: Array, d: Array, relative_variance: Array | None, lams: Array, shapes: Array, keep: bool,
+    by_place: Flag, numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
 ) -> None:  # fmt: skip
     """d - ρ(d), or with `keep` ρ(d)."""
     c = ahead(numbers, 0)
@@ -28,16 +28,16 @@ def cut(
         for run in range(firsts[chunk], firsts[chunk + 1]):
             band = row * lams.shape[1] + runs[run, 0]
             at = row * d.shape[1] + runs[run, 1]
-            own = (ahead(lams, band), ahead(shapes, band))
+            parameters = (ahead(lams, band), ahead(shapes, band))
             values = ahead(d, at)
             results = ahead(out, at)
-            lam = own[0][0]
-            a = own[1][0]
+            lam = parameters[0][0]
+            a = parameters[1][0]
             for k in range(runs[run, 2]):
                 if by_place is not None:
-                    lam = own[0][k]
-                    a = own[1][k]
-                factor = c[ONE] if gain is None else math.sqrt(ahead(gain, at)[k])
+                    lam = parameters[0][k]
+                    a = parameters[1][k]
+                factor = c[ONE] if relative_variance is None else math.sqrt(ahead(relative_variance, at)[k])
                 local, rate, poison = formulas.prepared(lam * factor, a, c)
                 removed = formulas.cut(values[k], local, rate, poison, c)
                 results[k] = values[k] - removed if keep else removed
@@ -45,8 +45,8 @@ def cut(
 
 @kernel
 def cut_backward(
-    out: Array, sums: Array, in_gain: Array | None, grad: Array, grad_step: int, sign: Array, d: Array,
-    gain: Array | None, lams: Array, shapes: Array, keep: bool, by_place: Flag,
+    out: Array, sums: Array, in_variance: Array | None, grad: Array, grad_step: int, sign: Array, d: Array,
+    relative_variance: Array | None, lams: Array, shapes: Array, keep: bool, by_place: Flag,
     numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
 ) -> None:  # fmt: skip
     """`sums` is (units, 2 · places): the gradients in λ, and then in a. `sign` is that of the cut."""
@@ -61,25 +61,25 @@ def cut_backward(
         for run in range(firsts[chunk], firsts[chunk + 1]):
             band = row * lams.shape[1] + runs[run, 0]
             at = row * d.shape[1] + runs[run, 1]
-            own = (ahead(lams, band), ahead(shapes, band))
+            parameters = (ahead(lams, band), ahead(shapes, band))
             values = ahead(d, at)
             results = ahead(out, at)
-            lam = own[0][0]
-            a = own[1][0]
+            lam = parameters[0][0]
+            a = parameters[1][0]
             grads = ahead(grad, at * grad_step)
             lam_total = c[0]
             a_total = c[0]
             for k in range(runs[run, 2]):
                 if by_place is not None:
-                    lam = own[0][k]
-                    a = own[1][k]
-                factor = c[ONE] if gain is None else math.sqrt(ahead(gain, at)[k])
+                    lam = parameters[0][k]
+                    a = parameters[1][k]
+                factor = c[ONE] if relative_variance is None else math.sqrt(ahead(relative_variance, at)[k])
                 local, rate, poison = formulas.prepared(lam * factor, a, c)
                 in_d, in_lam, in_a = formulas.cut_partials(values[k], local, a, rate, poison, c)
                 signed = weight * grads[k]
                 results[k] = signed * (in_d - c[ONE] if keep else in_d)
-                if in_gain is not None:
-                    ahead(in_gain, at)[k] = c[HALF] * signed * in_lam * lam / factor
+                if in_variance is not None:
+                    ahead(in_variance, at)[k] = c[HALF] * signed * in_lam * lam / factor
                 if by_place is not None:
                     lam_sums[k] = lam_sums[k] + signed * in_lam
                     a_sums[k] = a_sums[k] + signed * in_a
@@ -90,11 +90,13 @@ def cut_backward(
 
 
 @inlined
-def _weighted(gain: Array | None, weight: Array | None, at: int, c: Array) -> tuple[float, float]:
+def _weighted(
+    relative_variance: Array | None, weight: Array | None, at: int, c: Array
+) -> tuple[float, float]:
     """The factor that takes a coefficient to the mean noise level, and what it counts for."""
     factor, share = c[ONE], c[ONE]
-    if gain is not None:
-        share = ahead(gain, at)[0]
+    if relative_variance is not None:
+        share = ahead(relative_variance, at)[0]
         factor = c[ONE] / math.sqrt(share)
     if weight is not None:
         share *= ahead(weight, at)[0]
@@ -103,7 +105,7 @@ def _weighted(gain: Array | None, weight: Array | None, at: int, c: Array) -> tu
 
 @kernel
 def terms(
-    sums: Array, d: Array, gain: Array | None, weight: Array | None, lams: Array, shapes: Array,
+    sums: Array, d: Array, relative_variance: Array | None, weight: Array | None, lams: Array, shapes: Array,
     scales: Array | None, squares: Flag, numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
 ) -> None:  # fmt: skip
     """Sums of the weighted slope, which `scales` smooth; of the weights; and of the squared cut."""
@@ -123,7 +125,7 @@ def terms(
             lam, rate, poison = formulas.prepared(lams[row, band], a, c)
             scale = c[ONE] if scales is None else scales[row, band]
             for k in range(runs[run, 2]):
-                factor, share = _weighted(gain, weight, at + k, c)
+                factor, share = _weighted(relative_variance, weight, at + k, c)
                 r = abs(values[k]) * factor
                 if scales is None:
                     slopes += share * formulas.exact_slope(r, lam, a, rate, c)
@@ -133,14 +135,18 @@ def terms(
                 if squares is not None:
                     removed = formulas.cut(r, lam, rate, poison, c)
                     power += removed * removed
-            own = row_of(sums, unit)
-            own[0], own[1], own[2] = own[0] + slopes + poison, own[1] + mass, own[2] + power
+            chunk_sums = row_of(sums, unit)
+            chunk_sums[0], chunk_sums[1], chunk_sums[2] = (
+                chunk_sums[0] + slopes + poison,
+                chunk_sums[1] + mass,
+                chunk_sums[2] + power,
+            )
 
 
 @kernel
 def terms_backward(
-    out: Array, sums: Array, by_slope: Array, by_square: Array | None, d: Array, gain: Array | None,
-    weight: Array | None, lams: Array, shapes: Array, scales: Array,
+    out: Array, sums: Array, by_slope: Array, by_square: Array | None, d: Array,
+    relative_variance: Array | None, weight: Array | None, lams: Array, shapes: Array, scales: Array,
     numbers: Array, runs: Array, firsts: Array, begin: int, end: int,
 ) -> None:  # fmt: skip
     """From the gradients in the first and last of those sums: those in d, λ, a and the width's logarithm."""
@@ -163,7 +169,7 @@ def terms_backward(
             width_total = c[ZERO]
             of_square = c[ZERO] if by_square is None else by_square[row, band]
             for k in range(runs[run, 2]):
-                factor, share = _weighted(gain, weight, at + k, c)
+                factor, share = _weighted(relative_variance, weight, at + k, c)
                 value, share = values[k] * factor, share * grad
                 in_d, in_lam, in_a, in_width = formulas.slope_partials(value, lam, a, rate, scale, c)
                 in_d = share * in_d * factor
@@ -179,5 +185,9 @@ def terms_backward(
                 lam_total = lam_total + in_lam
                 a_total = a_total + in_a
                 width_total += share * in_width
-            own = row_of(sums, unit)
-            own[0], own[1], own[2] = own[0] + lam_total, own[1] + a_total, own[2] + width_total
+            chunk_sums = row_of(sums, unit)
+            chunk_sums[0], chunk_sums[1], chunk_sums[2] = (
+                chunk_sums[0] + lam_total,
+                chunk_sums[1] + a_total,
+                chunk_sums[2] + width_total,
+            )

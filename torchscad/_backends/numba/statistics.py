@@ -29,8 +29,8 @@ def _below(values: Array, count: int, bound: int) -> int:
 def _least_from(bits: Array, count: int, bound: int, last: int) -> int:
     least = last
     for k in range(count):
-        own = bits[k] if bits[k] >= bound else last
-        least = own if own < least else least
+        candidate = bits[k] if bits[k] >= bound else last
+        least = candidate if candidate < least else least
     return least
 
 
@@ -39,20 +39,20 @@ def _middle(values: Array, bits: Array, count: int, pair: Array) -> float:
     """The median, by bisection on the bits. `values` and `bits` are one memory; `pair` keeps types narrow."""
     rank = (count - 1) // 2
     top = 8 * bits.itemsize - 2
-    own = ahead(bits, 0)
+    keys = ahead(bits, 0)
     pair[0], place, below = 0, top, -1
     while place >= 0 and below != rank:
         pair[1] = pair[0] + (1 << place)
-        below = _below(own, count, pair[1])
+        below = _below(keys, count, pair[1])
         place = place - 1
         if below <= rank:
             pair[0] = pair[1]
     pair[1] = (1 << top) - 1 + (1 << top)
-    low = high = _least_from(own, count, pair[0], pair[1])
+    low = high = _least_from(keys, count, pair[0], pair[1])
     pair[0] = low + (low < pair[1])
-    if _below(own, count, pair[0]) <= count // 2:
-        high = _least_from(own, count, pair[0], pair[1])
-    own[0], own[1] = low, high
+    if _below(keys, count, pair[0]) <= count // 2:
+        high = _least_from(keys, count, pair[0], pair[1])
+    keys[0], keys[1] = low, high
     return values[0] / 2 + values[1] / 2
 
 
@@ -86,12 +86,12 @@ def median_of_few(
     for first in range(0, out.size, LANES):
         used = min(LANES, out.size - first)
         for lane in range(used):
-            own = row_of(values, row)
+            row_values = row_of(values, row)
             marks = row_of(mask, row)
             places = row_of(groups, group)
             count = np.int64(0)
             for k in range(len(lanes)):
-                ahead(lanes, count * LANES)[lane] = abs(own[places[k]])
+                ahead(lanes, count * LANES)[lane] = abs(row_values[places[k]])
                 count += marks[places[k]] if mask.size else 1
             for k in range(count, len(lanes)):
                 ahead(bits, k * LANES)[lane] = last
@@ -114,12 +114,12 @@ def median(
     out: Array, values: Array, mask: Array, groups: Array, spare: Array, spare_bits: Array, pair: Array
 ) -> None:
     for row in range(len(out)):
-        own, marks = row_of(values, row), row_of(mask, row)
+        row_values, marks = row_of(values, row), row_of(mask, row)
         for group in range(len(groups)):
             places = row_of(groups, group)
             count = np.int64(0)
             for k in range(groups.shape[1]):
-                spare[count] = abs(own[places[k]])
+                spare[count] = abs(row_values[places[k]])
                 count += marks[places[k]] if mask.size else 1
             out[row, group] = _middle(spare, spare_bits, count, pair) if count else 0
 
@@ -135,13 +135,13 @@ def _find(values: Array, runs: Array, firsts: Array, band: int, magnitude: float
 
 @kernel
 def measure(
-    out: Array, repeats: Array, suspect: Array, middles: Array, d: Array, gain: Array, x: Array, pairs: Array,
-    runs: Array, firsts: Array, limits: Array, spare: Array, spare_bits: Array, pair: Array,
+    out: Array, repeats: Array, suspect: Array, middles: Array, d: Array, relative_variance: Array, x: Array,
+    pairs: Array, runs: Array, firsts: Array, limits: Array, spare: Array, spare_bits: Array, pair: Array,
 ) -> None:  # fmt: skip
-    """Plain medians; and for the second look, how many samples repeat, and whether a witness sees a tone.
+    """Plain medians; and for the robust σ, how many samples repeat and if a reference band shows a tone.
 
     `pairs` and `runs` hold starts and lengths. If `middles` has columns, it gets the places of the two middle
-    coefficients of each band, for their gradient. That is without a gain.
+    coefficients of each band, for their gradient. That needs noise of even variance.
     """
     for row in range(len(out)):
         same = np.int32(0)
@@ -153,13 +153,13 @@ def measure(
         for band in range(len(firsts) - 1):
             count = np.int64(0)  # a literal would get builds of its own
             for run in range(firsts[band], firsts[band + 1]):
-                own = ahead(spare, count)
+                magnitudes = ahead(spare, count)
                 at = row * d.shape[1] + runs[run, 0]
-                values, gains = ahead(d, at), ahead(gain, at)
+                values, relative_variances = ahead(d, at), ahead(relative_variance, at)
                 for k in range(runs[run, 1]):
-                    own[k] = abs(values[k])
-                for k in range(runs[run, 1] if gain.size else 0):
-                    own[k] /= math.sqrt(gains[k])
+                    magnitudes[k] = abs(values[k])
+                for k in range(runs[run, 1] if relative_variance.size else 0):
+                    magnitudes[k] /= math.sqrt(relative_variances[k])
                 count += runs[run, 1]
             if band < out.shape[1]:
                 out[row, band] = _middle(spare, spare_bits, count, pair)
@@ -172,8 +172,8 @@ def measure(
 
 @kernel
 def count(
-    out: Array, d: Array, gain: Array | None, weight: Array | None, knees: Array, runs: Array, firsts: Array,
-    begin: int, end: int, indices: Array, spare: Array, c: Array,
+    out: Array, d: Array, relative_variance: Array | None, weight: Array | None, knees: Array, runs: Array,
+    firsts: Array, begin: int, end: int, indices: Array, spare: Array, c: Array,
 ) -> None:  # fmt: skip
     """For the chunks from `begin` to `end` of all rows. `c` holds 0, the last bin's number, and 1.
 
@@ -198,13 +198,13 @@ def count(
             n = runs[run, 2]
             values = ahead(d, at)
             for k in range(n):
-                own, share = knee, one
-                if gain is not None:
-                    share = ahead(gain, at)[k]
-                    own = knee * math.sqrt(share)
+                local_knee, share = knee, one
+                if relative_variance is not None:
+                    share = ahead(relative_variance, at)[k]
+                    local_knee = knee * math.sqrt(share)
                 if weight is not None:
                     share *= ahead(weight, at)[k]
-                spot = last * (own / (abs(values[k]) + own))
+                spot = last * (local_knee / (abs(values[k]) + local_knee))
                 spot = spot if spot > zero else zero
                 spot = spot if spot < last else last
                 share = share if share == share else zero

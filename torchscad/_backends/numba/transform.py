@@ -180,8 +180,8 @@ def _run(program: Program, rows: int, size: int, like: Array, call: Callable[...
     busy = min(threads, whole)
 
     def take_rows(number: int) -> None:
-        own = slice(whole * number // busy, whole * (number + 1) // busy)
-        call(own, np.empty(program.work + 3, like.dtype), scratch(), program.steps, 0, 1)
+        taken = slice(whole * number // busy, whole * (number + 1) // busy)
+        call(taken, np.empty(program.work + 3, like.dtype), scratch(), program.steps, 0, 1)
 
     if whole:
         together(take_rows, busy)
@@ -189,9 +189,9 @@ def _run(program: Program, rows: int, size: int, like: Array, call: Callable[...
         work = np.empty(program.work + 3, like.dtype)
         spares = [scratch() for _ in range(threads)]
         for row, step in itertools.product(range(whole, rows), program.steps):
-            own = slice(row, row + 1)
+            taken = slice(row, row + 1)
             one = step[None]
-            together(lambda part: call(own, work, spares[part], one, part, threads), threads)  # noqa: B023
+            together(lambda part: call(taken, work, spares[part], one, part, threads), threads)  # noqa: B023
 
 
 def down(transform: Transform, signals: Tensor, adjoint: bool = False) -> list[Tensor]:
@@ -233,13 +233,15 @@ def up(
     result = large_empty((len(d), *(_padded(transform) if adjoint else transform).shape), dtype)
     out = result.numpy().reshape(len(d), -1)
     absent = np.empty((len(d), 0), d.dtype)
-    lam, a, gain = [absent if each is None else array(each) for each in rule or (None, None, None)]
+    lam, a, relative_variance = [
+        absent if each is None else array(each) for each in rule or (None, None, None)
+    ]
     x = absent if source is None else array(source).reshape(len(d), -1)
     numbers = formulas.numbers(d.dtype), program.limits
     flags = *program.flags[::2], (adjoint and not transform.stationary) or None
 
     def call(rows: slice, work: Array, scratch: Array, steps: Array, part: int, parts: int) -> None:
-        each = out[rows], x[rows], d[rows], gain[rows], lam[rows], a[rows]
+        each = out[rows], x[rows], d[rows], relative_variance[rows], lam[rows], a[rows]
         filtering.remove(*each, work, scratch, steps, *program.settings, *numbers, part, parts, *flags)
 
     _run(program, len(d), d.shape[1], out, call)

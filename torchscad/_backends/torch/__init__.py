@@ -48,9 +48,9 @@ class TorchBackend:
         return pyramid.analyse(transform.lean, x)
 
     def measure(
-        self, bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool = False
+        self, bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool = False
     ) -> Tensor:
-        return measure.measure(bands, which, places, tones)
+        return measure.measure(bands, which, band_maps, tones)
 
     def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
         return screen.screen(x, sigma)
@@ -67,8 +67,8 @@ class TorchBackend:
     def order(self, values: Tensor) -> Tensor:
         return measure.order(values)
 
-    def count(self, bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
-        return count.count(bands, sigma, places)
+    def count(self, bands: Bands, sigma: Tensor, band_maps: CoefficientMaps) -> Tensor:
+        return count.count(bands, sigma, band_maps)
 
     def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
         return descend.descend(counts, search)

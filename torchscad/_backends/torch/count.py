@@ -26,11 +26,13 @@ def _pieces(values: Tensor) -> list[Tensor]:
     return [*whole.split(max(2, PIECE // _LANE // rows), 1), *rest]
 
 
-def _bin(values: Tensor, knee: Tensor, gain: Tensor | None, weight: Tensor | None, group: Group) -> Tensor:
+def _bin(
+    values: Tensor, knee: Tensor, relative_variance: Tensor | None, weight: Tensor | None, group: Group
+) -> Tensor:
     """For each bin, how many coefficients lie from it to the next, and the share that the next gets."""
-    if gain is not None:
-        knee = knee * gain.sqrt()
-        weight = gain if weight is None else weight * gain
+    if relative_variance is not None:
+        knee = knee * relative_variance.sqrt()
+        weight = relative_variance if weight is None else weight * relative_variance
     if concrete(values, knee):
         place = values.abs().add_(knee).reciprocal_().mul_(knee * (BINS - 1)).nan_to_num_(0, 0, 0)
         index = place.long()
@@ -51,19 +53,24 @@ def _bin(values: Tensor, knee: Tensor, gain: Tensor | None, weight: Tensor | Non
     return totals.sum(2) if spill.shape[1] > 1 else totals.squeeze(2)
 
 
-def count(bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
+def count(bands: Bands, sigma: Tensor, band_maps: CoefficientMaps) -> Tensor:
     """Two bins share each coefficient, by linear weights."""
     observed = bands.observed
     knee = KNEE * sigma
     totals = []
-    maps = [None if each is None else each.observed for each in places]
+    maps = [None if each is None else each.observed for each in band_maps]
     for group in grouped(observed):
         values = group.take(observed)
-        own = group.pick(knee, values).flatten(1)[:, None]
+        band_knee = group.pick(knee, values).flatten(1)[:, None]
         cut = _pieces if group.numbers is None else lambda each: [each[:, None]]
         pieces = cut(values)
-        gains, weights = ([None] * len(pieces) if each is None else cut(group.take(each)) for each in maps)
-        binned = [_bin(d, own, g, w, group) for d, g, w in zip(pieces, gains, weights, strict=True)]
+        relative_variances, weights = (
+            [None] * len(pieces) if each is None else cut(group.take(each)) for each in maps
+        )
+        binned = [
+            _bin(d, band_knee, g, w, group)
+            for d, g, w in zip(pieces, relative_variances, weights, strict=True)
+        ]
         totals.append(sum(binned[1:], binned[0]))
     whole, spill = torch.cat(totals, 2).unflatten(2, (-1, BINS)).unbind()
     counts = whole - spill + torch.nn.functional.pad(spill[..., :-1], (1, 0))

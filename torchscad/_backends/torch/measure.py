@@ -158,41 +158,43 @@ def _floor(bands: Analysis, approximation: Tensor, band: int) -> Tensor:
 
 
 def _in_mean_units(
-    magnitude: Tensor, bands: Analysis, places: CoefficientMaps, band: int, most: int | None = None
+    magnitude: Tensor, bands: Analysis, band_maps: CoefficientMaps, band: int, most: int | None = None
 ) -> Tensor:
-    if places.gain is None:
+    if band_maps.relative_variance is None:
         return magnitude
-    gain = _measured(places.gain, bands, band)
-    return magnitude * (gain if most is None else thin(gain, most)).rsqrt()
+    relative_variance = _measured(band_maps.relative_variance, bands, band)
+    return magnitude * (relative_variance if most is None else thin(relative_variance, most)).rsqrt()
 
 
-def _clear(magnitude: Tensor, bands: Analysis, places: CoefficientMaps, band: int) -> Tensor:
+def _clear(magnitude: Tensor, bands: Analysis, band_maps: CoefficientMaps, band: int) -> Tensor:
     """The coefficients that gaps barely touch."""
-    if places.weight is None:
+    if band_maps.weight is None:
         return torch.ones_like(magnitude, dtype=torch.bool)
-    return _measured(places.weight, bands, band) > sampling.CLEAR
+    return _measured(band_maps.weight, bands, band) > sampling.CLEAR
 
 
-def _without_tones(sigma: Tensor, bands: Analysis, approximation: Tensor, places: CoefficientMaps) -> Tensor:
+def _without_tones(
+    sigma: Tensor, bands: Analysis, approximation: Tensor, band_maps: CoefficientMaps
+) -> Tensor:
     """White noise shows alike in all bands, so one that shows far less than the finest has the truth."""
     least = sigma
     for number, band in enumerate(sampling.reference_bands(bands.transform)):
         magnitude = _measured(bands, bands, band).abs()
-        live = thin(_clear(magnitude, bands, places, band), REFERENCE_SAMPLES)
+        live = thin(_clear(magnitude, bands, band_maps, band), REFERENCE_SAMPLES)
         magnitude = thin(magnitude, REFERENCE_SAMPLES)
         # Beside silence, a coarse band is full of the faint tails of its filters.
         sounding = (live & (magnitude <= _floor(bands, approximation, band))).sum(1) <= RARE * live.sum(1)
-        magnitude = _in_mean_units(magnitude, bands, places, band, REFERENCE_SAMPLES)
-        own = median(magnitude, live) / MEDIANS[bands.parts]
+        magnitude = _in_mean_units(magnitude, bands, band_maps, band, REFERENCE_SAMPLES)
+        reference_sigma = median(magnitude, live) / MEDIANS[bands.parts]
         count = live.sum(1) * bands.grid.weights[band]
         limit = (sampling.DOUBT * count.clamp_min(1).rsqrt()).exp().clamp_min(sampling.TONE)
-        speaks = sounding & (count >= sampling.FEWEST_REFERENCE_SAMPLES) & (own * limit < least)
+        speaks = sounding & (count >= sampling.FEWEST_REFERENCE_SAMPLES) & (reference_sigma * limit < least)
         speaks = speaks if number < sampling.FIRST_REFERENCES else speaks & (least < sigma)
-        least = torch.where(speaks, own, least)
+        least = torch.where(speaks, reference_sigma, least)
     return least
 
 
-def robust_sigma(bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool) -> Tensor:
+def robust_sigma(bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool) -> Tensor:
     """The definition. It serves any row, with no look at the values."""
     approximation = _approximation(bands)
     repeats = _repeats(bands.signals)
@@ -201,13 +203,13 @@ def robust_sigma(bands: Analysis, which: tuple[int, ...], places: CoefficientMap
     levels = []
     for band in which:
         magnitude = _measured(bands, bands, band).abs()
-        usable = _clear(magnitude, bands, places, band)
+        usable = _clear(magnitude, bands, band_maps, band)
         usable = usable | (usable.sum(1, keepdim=True) < sampling.FEW)
         zero = usable & (magnitude <= _floor(bands, approximation, band))
         silent = zero & ((repeats > RARE) & (zero.sum(1) > RARE * usable.sum(1)))[:, None]
-        sigma = _with_zeros(_in_mean_units(magnitude, bands, places, band), silent, usable, bands.parts)
+        sigma = _with_zeros(_in_mean_units(magnitude, bands, band_maps, band), silent, usable, bands.parts)
         if tones:  # beside silence a coarse band may hold only the faint tails of its filters, and no zeros
-            sigma = torch.where(silent.any(1), sigma, _without_tones(sigma, bands, approximation, places))
+            sigma = torch.where(silent.any(1), sigma, _without_tones(sigma, bands, approximation, band_maps))
         levels.append(torch.maximum(sigma, least))
     return torch.where(((repeats > FLAT) & _is_clean(bands.signals))[:, None], 0, torch.stack(levels, 1))
 
@@ -224,8 +226,10 @@ def _approximation(bands: Analysis) -> Tensor:
     signals = widen(bands.signals.detach())
     first = formulas.column(signals.flatten(1)[:, 0].nan_to_num(), signals)
     filters = bands.transform.filters
-    own = replaced(bands.transform, filters=filters.detach() if isinstance(filters, Tensor) else filters)
-    return finest_approximation(own, torch.where(signals.isnan(), first, signals))
+    transform = replaced(
+        bands.transform, filters=filters.detach() if isinstance(filters, Tensor) else filters
+    )
+    return finest_approximation(transform, torch.where(signals.isnan(), first, signals))
 
 
 def refine_suspect_rows(
@@ -234,7 +238,7 @@ def refine_suspect_rows(
     odd: Tensor,
     bands: Analysis,
     which: tuple[int, ...],
-    places: CoefficientMaps,
+    band_maps: CoefficientMaps,
     tones: bool,
 ) -> Tensor:
     """Plain medians, with `robust_sigma` in the rows that are `odd`, quantised or partly silent."""
@@ -251,22 +255,23 @@ def refine_suspect_rows(
     if not odd.any():
         return sigma
     if odd.all():
-        return robust_sigma(bands, which, places, tones)
+        return robust_sigma(bands, which, band_maps, tones)
     rows = odd.nonzero()[:, 0]
-    own = Analysis(
+    suspect_bands = Analysis(
         bands.grid, tuple(each[rows] for each in bands.stored), bands.transform, bands.signals[rows]
     )
     return sigma.index_put(
-        (rows,), robust_sigma(own, which, CoefficientMaps(*(_rows_of(p, rows) for p in places)), tones)
+        (rows,),
+        robust_sigma(suspect_bands, which, CoefficientMaps(*(_rows_of(p, rows) for p in band_maps)), tones),
     )
 
 
-def measure(bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool) -> Tensor:
-    if places.weight is not None or not free_to_read(bands.stored[0]):
-        return robust_sigma(bands, which, places, tones)
+def measure(bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool) -> Tensor:
+    if band_maps.weight is not None or not free_to_read(bands.stored[0]):
+        return robust_sigma(bands, which, band_maps, tones)
 
     def sample(band: int, most: int) -> Tensor:
-        return _in_mean_units(thin(_measured(bands, bands, band), most).abs(), bands, places, band, most)
+        return _in_mean_units(thin(_measured(bands, bands, band), most).abs(), bands, band_maps, band, most)
 
     # On the CPU it costs nothing to look, and to take care only with the rows that need it.
     middles = torch.stack([median(sample(band, MOST)) for band in which], 1)
@@ -277,5 +282,5 @@ def measure(bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, to
         ) / sampling.tone_limit(bands.transform, band)
         odd |= _share(torch.from_numpy(below)) >= 0.5
     return refine_suspect_rows(
-        middles / MEDIANS[bands.parts], _repeats(bands.signals), odd, bands, which, places, tones
+        middles / MEDIANS[bands.parts], _repeats(bands.signals), odd, bands, which, band_maps, tones
     )

@@ -29,16 +29,18 @@ class TritonBackend(CompiledBackend):
         return not wait or super().may_hold(mask, wait)
 
     def measure(
-        self, bands: Analysis, which: tuple[int, ...], places: CoefficientMaps, tones: bool = False
+        self, bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool = False
     ) -> Tensor:
         d = bands.packed
-        gain = packed(places.gain)
-        weight = packed(places.weight)
-        if self._recorded(gain) or bands.local is None:  # without it, the analysis was the plain twin's
-            return super().measure(bands, which, places, tones)
+        relative_variance = packed(band_maps.relative_variance)
+        weight = packed(band_maps.weight)
+        if (
+            self._recorded(relative_variance) or bands.local is None
+        ):  # without it, the analysis was the plain twin's
+            return super().measure(bands, which, band_maps, tones)
         x = bands.signals.detach() if bands.signals.requires_grad else bands.signals
         settings = bands.transform, NAMES[x.dtype], which, tones, self._recorded(d)
-        return self._run("measure", settings, d, bands.local, x, gain, weight)[0]
+        return self._run("measure", settings, d, bands.local, x, relative_variance, weight)[0]
 
     def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
         return self._run(
@@ -50,9 +52,14 @@ class TritonBackend(CompiledBackend):
             return super().median(values, mask, groups)
         return self._run("median", (), values, mask, groups)[0]
 
-    def count(self, bands: Bands, sigma: Tensor, places: CoefficientMaps) -> Tensor:
+    def count(self, bands: Bands, sigma: Tensor, band_maps: CoefficientMaps) -> Tensor:
         return self._run(
-            "count", (bands.grid,), bands.packed, sigma, packed(places.gain), packed(places.weight)
+            "count",
+            (bands.grid,),
+            bands.packed,
+            sigma,
+            packed(band_maps.relative_variance),
+            packed(band_maps.weight),
         )[0]
 
     def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
@@ -74,7 +81,7 @@ class TritonBackend(CompiledBackend):
     def remove_frames(
         self, framing: Framing, spectra: Tensor, moduli: Bands, shrinkage: Shrinkage, slow: Tensor
     ) -> Tensor:
-        inputs = shrinkage.lam, shrinkage.a, packed(shrinkage.gain), slow
+        inputs = shrinkage.lam, shrinkage.a, packed(shrinkage.relative_variance), slow
         if self._recorded(spectra, *inputs):
             return super().remove_frames(framing, spectra, moduli, shrinkage, slow)
         return self._run("remove_frames", (framing,), torch.view_as_real(spectra.mT), *inputs)[0]

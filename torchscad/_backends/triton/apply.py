@@ -14,19 +14,21 @@ _SLOPE_BLOCK = 256
 
 
 @triton.jit
-def _local(lam: Block, a: Block, gains: Ptr, at: Block, inside: Block) -> tuple[Block, Block, Block, Block]:
+def _local(
+    lam: Block, a: Block, relative_variances: Ptr, at: Block, inside: Block
+) -> tuple[Block, Block, Block, Block]:
     """The threshold at these places, its rate and poison, and its factor over the band's."""
     factor = 1.0
-    if gains is not None:
-        factor = tl.sqrt(tl.load(gains + at, inside, 1.0))
+    if relative_variances is not None:
+        factor = tl.sqrt(tl.load(relative_variances + at, inside, 1.0))
     lam, rate, poison = formulas.prepared(lam * factor, a)
     return lam, rate, poison, factor
 
 
 @kernel
 def cut_kernel(
-    out: Ptr, d: Ptr, gains: Ptr, lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int,
-    a_band: Int, table: Ptr, number: Int, width: Int,
+    out: Ptr, d: Ptr, relative_variances: Ptr, lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr,
+    a_row: Int, a_band: Int, table: Ptr, number: Int, width: Int,
 ) -> None:  # fmt: skip
     row, band, first, begin, stop = locate(table, number)
     lam = by_band(lams, lam_row, lam_band, row, band)
@@ -35,13 +37,13 @@ def cut_kernel(
         index = start + tl.arange(0, _BLOCK)
         at = row * width + first + index
         inside = index < stop
-        own, rate, _, _ = _local(lam, a, gains, at, inside)
-        tl.store(out + at, formulas.cut(tl.load(d + at, inside, 0.0), own, rate), inside)
+        local_lam, rate, _, _ = _local(lam, a, relative_variances, at, inside)
+        tl.store(out + at, formulas.cut(tl.load(d + at, inside, 0.0), local_lam, rate), inside)
 
 
 @kernel
 def cut_backward_kernel(
-    out: Ptr, sums: Ptr, in_gains: Ptr, grads: Ptr, d: Ptr, gains: Ptr,
+    out: Ptr, sums: Ptr, in_variances: Ptr, grads: Ptr, d: Ptr, relative_variances: Ptr,
     lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
     table: Ptr, number: Int, width: Int, SIGN: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -54,12 +56,12 @@ def cut_backward_kernel(
         index = start + tl.arange(0, _BLOCK)
         at = row * width + first + index
         inside = index < stop
-        own, rate, poison, factor = _local(lam, a, gains, at, inside)
-        in_d, in_lam, in_a = formulas.cut_partials(tl.load(d + at, inside, 0.0), own, a, rate, poison)
+        local_lam, rate, poison, factor = _local(lam, a, relative_variances, at, inside)
+        in_d, in_lam, in_a = formulas.cut_partials(tl.load(d + at, inside, 0.0), local_lam, a, rate, poison)
         grad = SIGN * tl.load(grads + at, inside, 0.0)
         tl.store(out + at, grad * in_d, inside)
-        if in_gains is not None:
-            tl.store(in_gains + at, grad * in_lam * lam / (2 * factor), inside)
+        if in_variances is not None:
+            tl.store(in_variances + at, grad * in_lam * lam / (2 * factor), inside)
         lam_total = lam_total + grad * in_lam * factor
         a_total = a_total + grad * in_a
     sums += 2 * tl.program_id(0).to(tl.int64)
@@ -68,14 +70,14 @@ def cut_backward_kernel(
 
 
 @triton.jit
-def _weighted(gains: Ptr, weights: Ptr, at: Block, inside: Block) -> tuple[Block, Block]:
+def _weighted(relative_variances: Ptr, weights: Ptr, at: Block, inside: Block) -> tuple[Block, Block]:
     """The factor that takes these coefficients to the mean noise level, and their weights."""
     factor = tl.full(at.shape, 1.0, tl.float32)
     weight = tl.where(inside, 1.0, 0.0)
-    if gains is not None:
-        gain = tl.load(gains + at, inside, 1.0)
-        factor = 1 / tl.sqrt(gain)
-        weight = weight * gain
+    if relative_variances is not None:
+        relative_variance = tl.load(relative_variances + at, inside, 1.0)
+        factor = 1 / tl.sqrt(relative_variance)
+        weight = weight * relative_variance
     if weights is not None:
         weight *= tl.load(weights + at, inside, 0.0)
     return factor, weight
@@ -83,7 +85,7 @@ def _weighted(gains: Ptr, weights: Ptr, at: Block, inside: Block) -> tuple[Block
 
 @kernel
 def slope_kernel(
-    sums: Ptr, d: Ptr, d_row: Int, gains: Ptr, weights: Ptr,
+    sums: Ptr, d: Ptr, d_row: Int, relative_variances: Ptr, weights: Ptr,
     lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
     spreads: Ptr, spread_row: Int, spread_band: Int,
     table: Ptr, number: Int, width: Int, box: Ptr,
@@ -99,7 +101,7 @@ def slope_kernel(
         index = start + tl.arange(0, BLOCK)
         at = first + place(index, box)
         inside = index < stop
-        factor, weight = _weighted(gains, weights, row * width + at, inside)
+        factor, weight = _weighted(relative_variances, weights, row * width + at, inside)
         r = tl.abs(tl.load(d + row * d_row + at, inside, 0.0)) * factor
         slope = formulas.slope(r, lam, a, rate, spread, SMOOTH)
         if PARTS == 2:  # across the radius, the slope is ρ(r)/r
@@ -113,11 +115,9 @@ def slope_kernel(
 
 @kernel
 def slope_backward_kernel(
-    out: Ptr, sums: Ptr, grads: Ptr, grad_row: Int, grad_band: Int, d: Ptr, gains: Ptr, weights: Ptr,
-    lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
-    spreads: Ptr, spread_row: Int, spread_band: Int,
-    table: Ptr, number: Int, width: Int, box: Ptr,
-    BLOCK: tl.constexpr,
+    out: Ptr, sums: Ptr, grads: Ptr, grad_row: Int, grad_band: Int, d: Ptr, relative_variances: Ptr,
+    weights: Ptr, lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int, spreads: Ptr,
+    spread_row: Int, spread_band: Int, table: Ptr, number: Int, width: Int, box: Ptr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     row, band, first, begin, stop = locate(table, number)
     a = by_band(shapes, a_row, a_band, row, band)
@@ -131,9 +131,9 @@ def slope_backward_kernel(
         index = start + tl.arange(0, BLOCK)
         at = row * width + first + place(index, box)
         inside = index < stop
-        factor, weight = _weighted(gains, weights, at, inside)
-        own = tl.load(d + at, inside, 0.0) * factor
-        in_d, in_lam, in_a, in_spread = formulas.slope_partials(own, lam, a, rate, spread)
+        factor, weight = _weighted(relative_variances, weights, at, inside)
+        scaled = tl.load(d + at, inside, 0.0) * factor
+        in_d, in_lam, in_a, in_spread = formulas.slope_partials(scaled, lam, a, rate, spread)
         tl.store(out + at, grad * weight * in_d * factor, inside)
         lam_total = lam_total + weight * in_lam
         a_total = a_total + weight * in_a
@@ -145,10 +145,10 @@ def slope_backward_kernel(
     tl.store(sums + 3, 0.0)
 
 
-def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> list[Tensor]:
+def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, relative_variance: Tensor | None) -> list[Tensor]:
     out = empty(d, *d.shape)
     pieces = cut_into(CHUNK, grid, False, d.device)
-    parameters = *dense(d, gain), *strided(lam), *strided(a)
+    parameters = *dense(d, relative_variance), *strided(lam), *strided(a)
     launch(
         cut_kernel, d.shape[0] * pieces.number, out, *parameters, pieces.table, pieces.number, pieces.width
     )
@@ -156,22 +156,30 @@ def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None) -> l
 
 
 def cut_backward(
-    grid: Grid, sign: int, in_gain: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None
+    grid: Grid,
+    sign: int,
+    in_variance: bool,
+    grad: Tensor,
+    d: Tensor,
+    lam: Tensor,
+    a: Tensor,
+    relative_variance: Tensor | None,
 ) -> list[Tensor | None]:
     rows = d.shape[0]
     pieces = cut_into(CHUNK, grid, False, d.device)
     out = empty(d, *d.shape)
     sums = empty(d, rows, pieces.number, 2)
-    gains = empty(d, *d.shape) if in_gain else None
+    relative_variances = empty(d, *d.shape) if in_variance else None
     launch(
-        cut_backward_kernel, rows * pieces.number, out, sums, gains, *dense(grad, d, gain), *strided(lam),
-        *strided(a), pieces.table, pieces.number, pieces.width, SIGN=sign,
+        cut_backward_kernel, rows * pieces.number, out, sums, relative_variances,
+        *dense(grad, d, relative_variance), *strided(lam), *strided(a), pieces.table, pieces.number,
+        pieces.width, SIGN=sign,
     )  # fmt: skip
-    return [out, *totals(sums, pieces).unbind(2), gains]
+    return [out, *totals(sums, pieces).unbind(2), relative_variances]
 
 
 def slopes(
-    grid: Grid, d: Tensor, lam: Tensor, a: Tensor, width: Tensor | None, gain: Tensor | None,
+    grid: Grid, d: Tensor, lam: Tensor, a: Tensor, width: Tensor | None, relative_variance: Tensor | None,
     weight: Tensor | None,
 ) -> list[Tensor]:  # fmt: skip
     """The means; and the sums of slopes and weights that they come from."""
@@ -181,8 +189,8 @@ def slopes(
     d = d if d.stride(1) == 1 else d.contiguous()
     block = 64 if max(grid.sizes) <= 64 else _SLOPE_BLOCK
     launch(
-        slope_kernel, rows * pieces.number, sums, d, d.stride(0), *dense(gain, weight), *strided(lam),
-        *strided(a), *strided(lam if width is None else width), *pieces.arguments,
+        slope_kernel, rows * pieces.number, sums, d, d.stride(0), *dense(relative_variance, weight),
+        *strided(lam), *strided(a), *strided(lam if width is None else width), *pieces.arguments,
         SMOOTH=width is not None, PARTS=grid.parts, BLOCK=block, num_warps=block // 64,
     )  # fmt: skip
     sums = totals(sums, pieces)
@@ -190,8 +198,8 @@ def slopes(
 
 
 def slopes_backward(
-    grid: Grid, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor, gain: Tensor | None,
-    weight: Tensor | None, forward_sums: Tensor,
+    grid: Grid, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor,
+    relative_variance: Tensor | None, weight: Tensor | None, forward_sums: Tensor,
 ) -> list[Tensor]:  # fmt: skip
     rows = d.shape[0]
     pieces = cut_into(CHUNK, grid, True, d.device)
@@ -199,7 +207,8 @@ def slopes_backward(
     sums = empty(d, rows, pieces.number, 4)
     grad = grad / forward_sums[..., 1]
     launch(
-        slope_backward_kernel, rows * pieces.number, out, sums, *strided(grad), *dense(d, gain, weight),
-        *strided(lam), *strided(a), *strided(width), *pieces.arguments, BLOCK=_SLOPE_BLOCK,
+        slope_backward_kernel, rows * pieces.number, out, sums, *strided(grad),
+        *dense(d, relative_variance, weight), *strided(lam), *strided(a), *strided(width), *pieces.arguments,
+        BLOCK=_SLOPE_BLOCK,
     )  # fmt: skip
     return [out, *totals(sums, pieces).unbind(2)[:3]]

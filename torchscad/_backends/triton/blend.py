@@ -27,9 +27,9 @@ def gram_kernel(out: Ptr, removed: Ptr, units: Ptr, members: Int, n: Int, across
     linear = tl.zeros((_M, _STEP), tl.float32)
     for start in range(begin, tl.minimum(begin + _CHUNK, n), _STEP):
         index = start + tl.arange(0, _STEP)[None, :]
-        own = tl.load(removed + index, (i[:, None] < members) & (index < n), 0.0) * scale
-        mean = tl.sum(own, 0)[None, :] / members
-        spread = tl.where(i[:, None] < members, own - mean, 0.0)
+        scaled = tl.load(removed + index, (i[:, None] < members) & (index < n), 0.0) * scale
+        mean = tl.sum(scaled, 0)[None, :] / members
+        spread = tl.where(i[:, None] < members, scaled - mean, 0.0)
         gram = gram + spread[:, None, :] * spread[None, :, :]
         linear = linear + spread * mean
     out += tl.program_id(0).to(tl.int64) * _SLOT
@@ -79,8 +79,8 @@ def weights_kernel(out: Ptr, parts: Ptr, divergence: Ptr, members: Int, across: 
         w = _on_faces(quadratic, linear, ((faces[:, None] >> i[None, :]) & 1) == 1, members)
         values = tl.sum((tl.sum(w[:, None, :] * quadratic[None, :, :], 2) + 2 * linear[None, :]) * w, 1)
         value, face = tl.min(tl.where(values == values, values, _INF), 0, return_indices=True)
-        own = tl.sum(tl.where(tl.arange(0, _FACES)[:, None] == face, w, 0.0), 0)
-        best = tl.where(value < least, own, best)
+        face_weights = tl.sum(tl.where(tl.arange(0, _FACES)[:, None] == face, w, 0.0), 0)
+        best = tl.where(value < least, face_weights, best)
         least = tl.minimum(value, least)
     tl.store(out + row * members + i, best, real)
 

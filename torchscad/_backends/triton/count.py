@@ -27,16 +27,16 @@ _RUN, _HALF, _WARP = tl.constexpr(8), tl.constexpr(scan.BINS // 16), tl.constexp
 
 @triton.jit
 def _spot(
-    d: Block, gains: Ptr, weights: Ptr, base: Block, knee: Block, at: Block, inside: Block
+    d: Block, relative_variances: Ptr, weights: Ptr, base: Block, knee: Block, at: Block, inside: Block
 ) -> tuple[Block, Block]:
     """Where these coefficients lie among the bins, counted in runs; and their weights."""
     weight = 1.0
-    if gains is not None:
-        weight = tl.load(gains + base + at, inside, 1.0)
+    if relative_variances is not None:
+        weight = tl.load(relative_variances + base + at, inside, 1.0)
         knee *= tl.sqrt(weight)
     if weights is not None:
         weight *= tl.load(weights + base + at, inside, 0.0)
-    if gains is not None or weights is not None:
+    if relative_variances is not None or weights is not None:
         weight = tl.where(weight == weight, weight, 0.0)[None, None, :]
     ratio = knee / (tl.abs(tl.load(d + at, inside, 0.0).to(tl.float32)) + knee)
     # The maximum drops NaN. What is not inside goes beyond the last run.
@@ -74,8 +74,9 @@ def _running(ramps: Block, wholes: Block, bins: Block, exists: Block) -> Block:
 
 @kernel
 def bin_kernel(
-    out: Ptr, wholes: Ptr, d: Ptr, gains: Ptr, weights: Ptr, sigma: Ptr, sigma_row: Int, sigma_band: Int,
-    factors: Ptr, table: Ptr, number: Int, width: Int, box: Ptr, rows: Int, LANES: tl.constexpr,
+    out: Ptr, wholes: Ptr, d: Ptr, relative_variances: Ptr, weights: Ptr, sigma: Ptr, sigma_row: Int,
+    sigma_band: Int, factors: Ptr, table: Ptr, number: Int, width: Int, box: Ptr, rows: Int,
+    LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     """One warp takes the same chunk of several rows, with `LANES` threads for each."""
     top = (tl.program_id(0) // number).to(tl.int64) * (_WARP // LANES)
@@ -94,15 +95,23 @@ def bin_kernel(
         index = start + lane
         least = tl.full((_WARP,), _HALF, tl.float32)
         for k in tl.static_range(0, _AT_ONCE * LANES, LANES):
-            spot, weight = _spot(d, gains, weights, base, knee, place(index + k, box), index < stop - k)
+            spot, weight = _spot(
+                d, relative_variances, weights, base, knee, place(index + k, box), index < stop - k
+            )
             near, near_wholes = _add(near, near_wholes, spot, weight, _HALF)
             least = tl.minimum(least, spot)
         if tl.min(least.to(tl.int32)) < _HALF:
             for again in range(0, _AT_ONCE * LANES, LANES):
-                own, share = _spot(
-                    d, gains, weights, base, knee, place(index + again, box), index < stop - again
+                far_spot, share = _spot(
+                    d,
+                    relative_variances,
+                    weights,
+                    base,
+                    knee,
+                    place(index + again, box),
+                    index < stop - again,
                 )
-                far, far_wholes = _add(far, far_wholes, own, share, 0)
+                far, far_wholes = _add(far, far_wholes, far_spot, share, 0)
 
     out = out + (top * number + chunk) * BINS
     wholes = wholes + (top * number + chunk) * (2 * _HALF)
@@ -127,13 +136,16 @@ def _layout(grid: Grid, device: torch.device) -> tuple[Chunks, Tensor, int]:
     return cut_into(_CHUNK, grid, True, device), factors, 4 if max(grid.sizes) <= SHORT_BAND else 32
 
 
-def count(grid: Grid, d: Tensor, sigma: Tensor, gain: Tensor | None, weight: Tensor | None) -> list[Tensor]:
+def count(
+    grid: Grid, d: Tensor, sigma: Tensor, relative_variance: Tensor | None, weight: Tensor | None
+) -> list[Tensor]:
     rows = d.shape[0]
     (pieces, factors, lanes) = _layout(grid, d.device)
     parts = empty(d, rows, pieces.number, scan.BINS)
     wholes = empty(d, rows, pieces.number, scan.BINS // 8)
     launch(
-        bin_kernel, ceil_div(rows, 32 // lanes) * pieces.number, parts, wholes, *dense(d, gain, weight),
-        *strided(sigma), factors, *pieces.arguments, rows, LANES=lanes, num_warps=1,
+        bin_kernel, ceil_div(rows, 32 // lanes) * pieces.number, parts, wholes,
+        *dense(d, relative_variance, weight), *strided(sigma), factors, *pieces.arguments, rows, LANES=lanes,
+        num_warps=1,
     )  # fmt: skip
     return [totals(parts, pieces)]

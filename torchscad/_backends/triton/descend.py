@@ -68,29 +68,29 @@ def _descend(patch: Block, real: Block, p: Block, q: Block, steps: Int) -> tuple
 
 @triton.jit
 def _scan(
-    starts: Ptr, scratch: Ptr, counts: Ptr, losses: Ptr, penalties: Ptr, own: Block, problems: Int,
+    starts: Ptr, scratch: Ptr, counts: Ptr, losses: Ptr, penalties: Ptr, problem: Block, problems: Int,
     DOT: tl.constexpr,
 ) -> None:  # fmt: skip
     """The loss at each grid point, less its least. `starts` gets that least, and the number of its point."""
-    real = own < problems
+    real = problem < problems
     bins = tl.arange(0, BINS)
     points = tl.arange(0, POINTS)
-    counts += own * BINS
+    counts += problem * BINS
     if DOT:
         table = tl.load(losses + bins[:, None] * POINTS + points[None, :])
         binned = tl.load(counts[:, None] + bins[None, :], real[:, None], 0.0)
         loss = tl.dot(binned, table, input_precision="tf32x3")
     else:  # without TF32, `tl.dot` spills
-        loss = tl.zeros((own.shape[0], POINTS), tl.float32)
+        loss = tl.zeros((problem.shape[0], POINTS), tl.float32)
         for each in range(BINS):
             count = tl.load(counts + each, real, 0.0)
             loss += count[:, None] * tl.load(losses + each * POINTS + points)[None, :]
     loss += tl.load(penalties + points)[None, :]
     least = tl.min(loss, 1)
     best = tl.min(tl.where(loss == least[:, None], points[None, :], POINTS - 1), 1)
-    tl.store(scratch + own[:, None] * POINTS + points[None, :], loss - least[:, None], real[:, None])
-    tl.store(starts + own, least, real)
-    tl.store(starts + problems + own, best.to(tl.float32), real)
+    tl.store(scratch + problem[:, None] * POINTS + points[None, :], loss - least[:, None], real[:, None])
+    tl.store(starts + problem, least, real)
+    tl.store(starts + problems + problem, best.to(tl.float32), real)
 
 
 @triton.jit
@@ -123,27 +123,27 @@ def descend_kernel(
         _scan(out, scratch, counts, losses, penalties, first + start + tl.arange(0, GROUP), problems, DOT)
     tl.debug_barrier()
 
-    own = first + tl.arange(0, _BANDS)
-    real = own < problems
-    least = tl.load(out + own, real, 0.0)
-    best = tl.load(out + problems + own, real, 0.0).to(tl.int32)
+    problem = first + tl.arange(0, _BANDS)
+    real = problem < problems
+    least = tl.load(out + problem, real, 0.0)
+    best = tl.load(out + problems + problem, real, 0.0).to(tl.int32)
     row = tl.minimum(tl.maximum(best // SHAPES, 2), LAMS - 3)
     column = tl.minimum(tl.maximum(best % SHAPES, 2), SHAPES - 3)
     p = (best // SHAPES - row).to(tl.float32)
     q = (best % SHAPES - column).to(tl.float32)
-    p, q = _descend(scratch + own * POINTS + row * SHAPES + column, real, p, q, steps)
+    p, q = _descend(scratch + problem * POINTS + row * SHAPES + column, real, p, q, steps)
 
     # The interpolant can mislead, so the loss itself has the last word.
     warped = warp_start + (p + row) * warp_step
     log_end = log_start + log_step * (q + column)
     lam = warped * KNEE / (1 - warped)
     span = 4 * tl.exp(log_end)
-    end = _loss(counts + own * BINS, real, centres, baseline, lam, span, scale)
+    end = _loss(counts + problem * BINS, real, centres, baseline, lam, span, scale)
     lower = end + prior * log_end * log_end <= least - _ROUNDING * tl.abs(least)
     warped = tl.where(lower, warped, warp_start + (best // SHAPES) * warp_step)
     a = 1 + 4 * tl.exp(tl.where(lower, log_end, log_start + log_step * (best % SHAPES)))
-    tl.store(out + own, tl.clamp(warped * KNEE / (1 - warped), lam_min, lam_max), real)
-    tl.store(out + problems + own, tl.clamp(a, a_min, a_max), real)
+    tl.store(out + problem, tl.clamp(warped * KNEE / (1 - warped), lam_min, lam_max), real)
+    tl.store(out + problems + problem, tl.clamp(a, a_min, a_max), real)
 
 
 @functools.cache

@@ -34,8 +34,8 @@ _FRAMES, _LANES = tl.constexpr(16), tl.constexpr(16)
 @triton.jit
 def _frames(total: Int, count: Int) -> tuple[Block, Block, Block]:
     """This program's frames among those of all rows, their rows, and their numbers within those."""
-    own = tl.minimum(tl.program_id(0) * _FRAMES + tl.arange(0, _FRAMES)[:, None], total - 1)
-    return own.to(tl.int64), (own // count).to(tl.int64), own % count
+    flat_frame = tl.minimum(tl.program_id(0) * _FRAMES + tl.arange(0, _FRAMES)[:, None], total - 1)
+    return flat_frame.to(tl.int64), (flat_frame // count).to(tl.int64), flat_frame % count
 
 
 @triton.jit
@@ -57,7 +57,7 @@ def frame_kernel(
     limit: Float, size: Int, length: Int, hop: Int, lead: Int, count: Int, MODE: tl.constexpr,
 ) -> None:  # fmt: skip
     """Each frame less its mean, times the window."""
-    own, row, frame = _frames(total, count)
+    flat_frame, row, frame = _frames(total, count)
     x = x + row * size
     first = frame * hop - lead
     sums = tl.zeros((_FRAMES, _LANES), tl.float32)
@@ -70,19 +70,19 @@ def frame_kernel(
         value = (_samples(x, first, j, length, size, limit, MODE) - mean) * tl.load(
             window + j, j < length, 0.0
         )
-        tl.store(out + own * length + j, value, _exists(total) & (j < length))
+        tl.store(out + flat_frame * length + j, value, _exists(total) & (j < length))
 
 
 @kernel
 def cut_frames_kernel(
-    out: Ptr, spectra: Ptr, slow: Ptr, gains: Ptr, gain_row: Int,
+    out: Ptr, spectra: Ptr, slow: Ptr, relative_variances: Ptr, variance_row: Int,
     lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int, bands: Ptr, waves: Ptr,
     total: Int, limit: Float, size: Int, length: Int, hop: Int, lead: Int, count: Int, MODE: tl.constexpr,
 ) -> None:  # fmt: skip
     """What the rule cuts off each modulus; and in the two lowest frequencies, the spectrum of `slow`."""
-    own, row, frame = _frames(total, count)
-    out = out + own * (length + 2)
-    spectra = spectra + own * (length + 2)
+    flat_frame, row, frame = _frames(total, count)
+    out = out + flat_frame * (length + 2)
+    spectra = spectra + flat_frame * (length + 2)
     slow = slow + row * size
     level = tl.zeros((_FRAMES, _LANES), tl.float32)
     cosine, sine = level, level
@@ -98,8 +98,8 @@ def cut_frames_kernel(
     tl.store(out + 3, tl.sum(sine, 1)[:, None], _exists(total))
 
     factor = 1.0
-    if gains is not None:  # it is the same at all frequencies
-        factor = tl.sqrt(tl.load(gains + row * gain_row + frame))
+    if relative_variances is not None:  # it is the same at all frequencies
+        factor = tl.sqrt(tl.load(relative_variances + row * variance_row + frame))
     for start in range(_SLOW, length // 2 + 1, _LANES):
         frequency = tl.minimum(start + tl.arange(0, _LANES)[None, :], length // 2)
         real = tl.load(spectra + 2 * frequency)
@@ -164,33 +164,33 @@ def _tables(framing: Framing, device: torch.device) -> _Tables:
 
 def spectra(framing: Framing, x: Tensor) -> list[Tensor]:
     """(rows, frames, frequencies, 2)."""
-    own = _tables(framing, x.device)
+    tables = _tables(framing, x.device)
     total = x.shape[0] * framing.frames
     frames = empty(x, x.shape[0], framing.frames, framing.length)
     launch(
-        frame_kernel, ceil_div(total, _FRAMES.value), frames, x.contiguous(), own.windows.analysis,
-        own.window_sum, total, *own.numbers, MODE=framing.mode, num_warps=2,
+        frame_kernel, ceil_div(total, _FRAMES.value), frames, x.contiguous(), tables.windows.analysis,
+        tables.window_sum, total, *tables.numbers, MODE=framing.mode, num_warps=2,
     )  # fmt: skip
     return [torch.view_as_real(torch.fft.rfft(frames)).contiguous()]
 
 
 def remove_frames(
-    framing: Framing, spectra: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None, slow: Tensor
+    framing: Framing, spectra: Tensor, lam: Tensor, a: Tensor, relative_variance: Tensor | None, slow: Tensor
 ) -> list[Tensor]:
     rows = slow.shape[0]
-    own = _tables(framing, slow.device)
+    tables = _tables(framing, slow.device)
     cut = empty(slow, *spectra.shape)
     out = empty(slow, rows, framing.size)
     total = rows * framing.frames
     launch(
-        cut_frames_kernel, ceil_div(total, _FRAMES.value), cut, *dense(spectra, slow, gain),
-        0 if gain is None else gain.shape[1], *strided(lam), *strided(a), own.bands, own.waves, total,
-        *own.numbers, MODE=framing.mode, num_warps=2,
+        cut_frames_kernel, ceil_div(total, _FRAMES.value), cut, *dense(spectra, slow, relative_variance),
+        0 if relative_variance is None else relative_variance.shape[1], *strided(lam), *strided(a),
+        tables.bands, tables.waves, total, *tables.numbers, MODE=framing.mode, num_warps=2,
     )  # fmt: skip
     frames = torch.fft.irfft(torch.view_as_complex(cut), framing.length).contiguous()
     across = ceil_div(framing.size, _BLOCK)
     launch(
-        overlap_kernel, rows * across, out, frames, own.windows.synthesis, framing.size, framing.hop,
+        overlap_kernel, rows * across, out, frames, tables.windows.synthesis, framing.size, framing.hop,
         framing.frames, across, BLOCK=_BLOCK,
     )  # fmt: skip
     return [out]

@@ -68,11 +68,11 @@ def _traced_forward(name: str, text: str, count: int, *slots: Any) -> list[Tenso
     return results
 
 
-def _own(grads: Tensors, needed: Sequence[bool]) -> list[Tensor]:
+def _unshared(grads: Tensors, needed: Sequence[bool]) -> list[Tensor]:
     """The needed ones. An op's results may share no memory, as those after the first may do."""
-    own = [each for each in autograd.only(needed[:1], grads) if each is not None]
+    first = [each for each in autograd.only(needed[:1], grads) if each is not None]
     others = [each for each in autograd.only([False, *needed[1:]], grads) if each is not None]
-    return own + [each.clone(memory_format=torch.contiguous_format) for each in others]
+    return first + [each.clone(memory_format=torch.contiguous_format) for each in others]
 
 
 def _backward(name: str, text: str, count: int, needed: list[bool], *slots: Any) -> list[Tensor]:
@@ -82,19 +82,22 @@ def _backward(name: str, text: str, count: int, needed: list[bool], *slots: Any)
     operation = OPERATIONS[name]
     found = ops.attempt(name, operation.backward, settings, tensors, backward=True)
     if found is not None:
-        return _own(found, needed)
+        return _unshared(found, needed)
     with shapes_only():
         found = operation.backward(*settings, *tensors)
     # The inputs that were not saved enter linearly, so zeros give the same gradients.
     linear = [None if each is None else torch.zeros_like(each) for each in found[operation.saved_inputs :]]
     inputs = *tensors[1 : 1 + operation.saved_inputs], *linear
     plain = _plain_gradients(name, settings, tensors[0], inputs, needed[: len(inputs)])
-    return [room.copy_(each) for room, each in zip(_own(found, needed), _own(plain, needed), strict=True)]
+    return [
+        room.copy_(each)
+        for room, each in zip(_unshared(found, needed), _unshared(plain, needed), strict=True)
+    ]
 
 
 def _traced_backward(name: str, text: str, count: int, needed: list[bool], *slots: Any) -> list[Tensor]:
     with shapes_only():
-        return _own(OPERATIONS[name].backward(*decoded(text), *slots[:count]), needed)
+        return _unshared(OPERATIONS[name].backward(*decoded(text), *slots[:count]), needed)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
@@ -114,8 +117,8 @@ def _differentiate(ctx: Any, grads: list[Tensor]) -> tuple[Tensor | None, ...]:
     added = [need and 0 < operation.saved_inputs <= k for k, need in enumerate(needed)]
     computed = [need and not is_added for need, is_added in zip(needed, added, strict=True)]
     found = iter(torch.ops.torchscad.gradients(name, ctx.text, len(tensors), computed, *_padded(tensors)))
-    own = [next(found) if computed[k] else grads[0] if added[k] else None for k in range(_SLOTS)]
-    return None, None, None, *own
+    input_grads = [next(found) if computed[k] else grads[0] if added[k] else None for k in range(_SLOTS)]
+    return None, None, None, *input_grads
 
 
 def _define(name: str, function: Any, arguments: str) -> Any:

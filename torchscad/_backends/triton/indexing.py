@@ -36,9 +36,9 @@ def wrapped(p: Block, n: Int) -> Block:
 @triton.jit
 def folded(p: Block, shift: Int) -> Block:
     """The lesser of p and p + shift that is not negative. Without its sign, a negative number is huge."""
-    own = p.to(tl.uint32, bitcast=True)
+    unshifted = p.to(tl.uint32, bitcast=True)
     shifted = (p + shift).to(tl.uint32, bitcast=True)
-    return tl.minimum(own, shifted).to(tl.int32, bitcast=True)
+    return tl.minimum(unshifted, shifted).to(tl.int32, bitcast=True)
 
 
 @triton.jit

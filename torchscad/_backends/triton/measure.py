@@ -1,4 +1,4 @@
-"""The noise level of bands: a plain median, which `robust.py` mends in the odd rows.
+"""The noise level of bands: a plain median, which `robust.py` replaces where it would mislead.
 
 `torch/measure.py` is the definition.
 """
@@ -37,7 +37,7 @@ class _Layout(NamedTuple):
     """Of each band, and then of the finest."""
     references: int
     parts: int
-    """How many programs share a band in the second look."""
+    """How many programs share a band for the robust σ."""
     group: int
     """How many short bands one program takes there. Most need nothing, and a start is not free."""
     ranked: int
@@ -120,8 +120,8 @@ def _repeats(x: Ptr, pairs: Ptr, count: Int, STEP: tl.constexpr) -> Float:
 
 @kernel
 def sigma_kernel(
-    out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, gains: Ptr, x: Ptr, samples: Ptr, bands: Ptr, factors: Ptr,
-    number: Int, references: Int, parts: Int, width: Int, size: Int, pairs: Ptr, paired: Int,
+    out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, relative_variances: Ptr, x: Ptr, samples: Ptr, bands: Ptr,
+    factors: Ptr, number: Int, references: Int, parts: Int, width: Int, size: Int, pairs: Ptr, paired: Int,
     WEIGHTED: tl.constexpr, BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """A band is odd if it has weights, if many samples repeat, or if a coarser one may show a tone."""
@@ -131,45 +131,48 @@ def sigma_kernel(
     repeats = _repeats(x + row * size, pairs, paired, STEP)
     if not WEIGHTED:
         at, present = samples_of(samples, bands + band * FIELDS, BLOCK)
-        sigma, low_at, high_at = median_at(d, gains, base, at, present, slopes is not None)
+        sigma, low_at, high_at = median_at(d, relative_variances, base, at, present, slopes is not None)
         tl.store(out + tl.program_id(0), sigma)
         is_odd = repeats > RARE
         for reference in range(number, number + tl.minimum(references, FIRST_REFERENCES)):
             spots, clear = samples_of(samples, bands + reference * FIELDS, SAMPLE)
-            is_odd |= speaks_against(sigma, d, gains, base, spots, clear, tl.load(factors + 2 * reference))[0]
+            is_odd |= speaks_against(
+                sigma, d, relative_variances, base, spots, clear, tl.load(factors + 2 * reference)
+            )[0]
         repeats = tl.where(is_odd, repeats, robust.PLAIN)
         if slopes is not None:  # noqa: SIM102
             if repeats == robust.PLAIN:
-                mark(slopes, d, gains, base, low_at, high_at)
+                mark(slopes, d, relative_variances, base, low_at, high_at)
     part = tl.program_id(0).to(tl.int64) * parts + tl.arange(0, STEP)
     tl.store(notes + part * robust.NOTES + robust.REPEATS, repeats, tl.arange(0, STEP) < parts)
 
 
 def measure(
     transform: Transform, dtype: str, which: tuple[int, ...], tones: bool, differentiate: bool,
-    d: Tensor, work: Tensor, x: Tensor, gain: Tensor | None, weight: Tensor | None,
+    d: Tensor, work: Tensor, x: Tensor, relative_variance: Tensor | None, weight: Tensor | None,
 ) -> list[Tensor]:  # fmt: skip
     """σ, and if asked its derivative in each coefficient. `work` starts with the finest approximation."""
-    own = _layout(transform, which, tones, differentiate, d.device)
+    layout = _layout(transform, which, tones, differentiate, d.device)
     (rows, width) = d.shape
-    d, work, x, gain, weight = dense(d, work, x, gain, weight)
+    d, work, x, relative_variance, weight = dense(d, work, x, relative_variance, weight)
     problems = rows * len(which)
-    units = problems * own.parts
+    units = problems * layout.parts
     out = empty(d, rows, len(which))
-    notes = empty(d, units * robust.NOTE_COUNT + rows * own.ranked)
+    notes = empty(d, units * robust.NOTE_COUNT + rows * layout.ranked)
     slopes = d.new_zeros(d.shape) if differentiate else None
     shared: tuple[Any, ...] = (
-        out, notes, slopes, d, gain, x, *own.tables, len(which), own.references, own.parts, width,
-        transform.size,
+        out, notes, slopes, d, relative_variance, x, *layout.tables, len(which), layout.references,
+        layout.parts, width, transform.size,
     )  # fmt: skip
     launch(
-        sigma_kernel, problems, *shared, own.pairs, own.paired, WEIGHTED=weight is not None,
-        **own.plain_tile,
+        sigma_kernel, problems, *shared, layout.pairs, layout.paired, WEIGHTED=weight is not None,
+        **layout.plain_tile,
     )  # fmt: skip
 
-    for first, stop in own.stages:
+    for first, stop in layout.stages:
         launch(
-            robust.robust_kernel, ceil_div(units, own.group), *shared, weight, own.box, work, work.shape[1],
-            *own.numbers, units, own.group, first, STAGES=stop - first, **own.robust_tile,
+            robust.robust_kernel, ceil_div(units, layout.group), *shared, weight, layout.box, work,
+            work.shape[1], *layout.numbers, units, layout.group, first, STAGES=stop - first,
+            **layout.robust_tile,
         )  # fmt: skip
     return [out] if slopes is None else [out, slopes]

@@ -1,4 +1,4 @@
-"""The second look at the noise level, in bands with gaps, silence, coarse quantisation or a tone.
+"""The robust σ, for bands with gaps, silence, coarse quantisation or a tone.
 
 It goes in stages. In each, a program works on its part of a band and leaves notes, from which the next
 stage learns about the whole. A long band has many parts, and a launch for each stage. A short one has one
@@ -30,7 +30,7 @@ SIGMA, LOW_AT, HIGH_AT, KEPT, SQUARES = map(tl.constexpr, range(11, 16))
 MOVES, ECHOES, LATE_ECHOES, AS_FAR_ON = map(tl.constexpr, range(16, NOTE_COUNT))
 """The samples' changes; those with another at each lag behind; the samples that recur half a signal on."""
 PLAIN = tl.constexpr(-1.0)
-"""In place of the share of repeated samples: this band needs no second look."""
+"""In place of the share of repeated samples: this band needs no robust σ."""
 
 _MOST, _RUN = tl.constexpr(sampling.MOST), tl.constexpr(sampling.RUN)
 _FLAT, _LONG_RUN = tl.constexpr(sampling.FLAT), tl.constexpr(sampling.LONG_RUN)
@@ -121,11 +121,11 @@ def _note_flicker(mine: Ptr, x: Ptr, begin: Int, stop: Int, size: Int, STEP: tl.
     echoes, late_echoes, same = moves, moves, moves
     for start in range(begin, stop, STEP):
         index = start + tl.arange(0, STEP)
-        own = _moves(x, index, index < stop, size)
+        moved = _moves(x, index, index < stop, size)
         paired = index < tl.minimum(stop, size // 2)
-        moves += own
-        echoes += _moves(x, index + _LAG, own != 0, size)
-        late_echoes += _moves(x, index + _LATE_LAG, own != 0, size)
+        moves += moved
+        echoes += _moves(x, index + _LAG, moved != 0, size)
+        late_echoes += _moves(x, index + _LATE_LAG, moved != 0, size)
         here = tl.load(x + index, paired, 0.0)
         far = tl.load(x + index + size // 2, paired, 1.0)
         same += (here.to(tl.float32) == far.to(tl.float32)).to(tl.int32)
@@ -178,8 +178,8 @@ def _sort_out(
     usable = inside
     if weights is not None:
         usable = inside & (tl.load(weights + base + at, inside, 0.0) > least_weight)
-    own = tl.where(floor < 0, tl.abs(tl.load(local + at, inside, 0.0)) * _ROUNDING, floor)
-    return usable, usable & (tl.abs(tl.load(d + base + at, inside, 0.0)) <= own)
+    silence = tl.where(floor < 0, tl.abs(tl.load(local + at, inside, 0.0)) * _ROUNDING, floor)
+    return usable, usable & (tl.abs(tl.load(d + base + at, inside, 0.0)) <= silence)
 
 
 @triton.jit
@@ -220,22 +220,22 @@ def _ranks(total: Int, BLOCK: tl.constexpr) -> Block:
 
 @triton.jit
 def _kept(
-    d: Ptr, gains: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float, box: Ptr,
-    start: Int, stop: Int, unit: Float, STEP: tl.constexpr,
+    d: Ptr, relative_variances: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float,
+    box: Ptr, start: Int, stop: Int, unit: Float, STEP: tl.constexpr,
 ) -> tuple[Block, Block]:  # fmt: skip
     """The magnitudes in `unit`s that count in the RMS, with -1 for the others; and their places."""
     index = start + tl.arange(0, STEP // _STRETCH)[:, None] * _STRETCH + tl.arange(0, _STRETCH)[None, :]
     at = place(index, box)
     usable, zero = _sort_out(d, weights, base, local, floor, least_weight, at, index < stop)
     active = tl.max((usable & ~zero).to(tl.int32), 1)[:, None] > 0
-    scaled = magnitude(d, gains, base, at, usable) / unit
+    scaled = magnitude(d, relative_variances, base, at, usable) / unit
     return tl.where(active & usable & (scaled < 4), scaled, -1.0), at
 
 
 @triton.jit
 def _without_tones(
-    sigma: Float, d: Ptr, gains: Ptr, weights: Ptr, base: Int, samples: Ptr, bands: Ptr, factors: Ptr,
-    references: Int, peak: Float, LOCATE: tl.constexpr, SAMPLE: tl.constexpr,
+    sigma: Float, d: Ptr, relative_variances: Ptr, weights: Ptr, base: Int, samples: Ptr, bands: Ptr,
+    factors: Ptr, references: Int, peak: Float, LOCATE: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> tuple[Float, Int, Int]:  # fmt: skip
     """σ or a coarser band's far lower figure, with the places of that band's middle coefficients."""
     least, low_at, high_at = sigma, -1, -1
@@ -243,13 +243,17 @@ def _without_tones(
         at, clear = samples_of(samples, bands + reference * FIELDS, SAMPLE)
         if weights is not None:
             clear = clear & (tl.load(weights + base + at, clear, 0.0) > _CLEAR)
-        speaks, bound = speaks_against(least, d, gains, base, at, clear, tl.load(factors + 2 * reference))
+        speaks, bound = speaks_against(
+            least, d, relative_variances, base, at, clear, tl.load(factors + 2 * reference)
+        )
         if speaks & ((least < sigma) | (reference < FIRST_REFERENCES)):
             leak = peak * tl.load(factors + 2 * reference + 1) * _ROUNDING
             silent = tl.sum((clear & (tl.abs(tl.load(d + base + at, clear, 0.0)) <= leak)).to(tl.int32))
-            own, own_low, own_high = median_at(d, gains, base, at, clear, LOCATE)
-            if (silent <= tl.sum(clear.to(tl.int32)) * RARE) & (own < bound):
-                least, low_at, high_at = own, own_low, own_high
+            reference_sigma, reference_low, reference_high = median_at(
+                d, relative_variances, base, at, clear, LOCATE
+            )
+            if (silent <= tl.sum(clear.to(tl.int32)) * RARE) & (reference_sigma < bound):
+                least, low_at, high_at = reference_sigma, reference_low, reference_high
     return least, low_at, high_at
 
 
@@ -271,8 +275,9 @@ def _rms(notes: Ptr, parts: Int, STEP: tl.constexpr) -> tuple[Float, Float, Int]
 
 @triton.jit
 def _rank(
-    ranked: Ptr, d: Ptr, gains: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float,
-    box: Ptr, first: Int, begin: Int, stop: Int, has_silence: Int, LOCATE: tl.constexpr, STEP: tl.constexpr,
+    ranked: Ptr, d: Ptr, relative_variances: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float,
+    least_weight: Float, box: Ptr, first: Int, begin: Int, stop: Int, has_silence: Int, LOCATE: tl.constexpr,
+    STEP: tl.constexpr,
 ) -> None:  # fmt: skip
     """List the magnitudes of this part's live coefficients; or with `LOCATE`, their places in a row."""
     for start in range(begin, stop, STEP):
@@ -280,21 +285,25 @@ def _rank(
         at = place(index, box)
         usable, zero = _sort_out(d, weights, base, local, floor, least_weight, at, index < stop)
         live = usable.to(tl.int32) - tl.where(has_silence, 1, 0) * zero.to(tl.int32)
-        entry = (first + at).to(tl.float32, bitcast=True) if LOCATE else magnitude(d, gains, base, at, usable)
+        entry = (
+            (first + at).to(tl.float32, bitcast=True)
+            if LOCATE
+            else magnitude(d, relative_variances, base, at, usable)
+        )
         tl.store(ranked + tl.cumsum(live, 0) - 1, entry, live != 0)
         ranked += tl.sum(live)
 
 
 @triton.jit
 def _note_median(
-    mine: Ptr, ranked: Ptr, total: Int, d: Ptr, gains: Ptr, base: Int,
+    mine: Ptr, ranked: Ptr, total: Int, d: Ptr, relative_variances: Ptr, base: Int,
     LOCATE: tl.constexpr, BLOCK: tl.constexpr,
 ) -> Float:  # fmt: skip
     """Of a sample of all live coefficients. Returns the unit in which to sum squares."""
     ranks = _ranks(total, BLOCK)
     if LOCATE:
         sampled = tl.load(ranked + ranks, ranks < total, 0.0).to(tl.int32, bitcast=True)
-        median, low_at, high_at = median_at(d, gains, base, sampled, ranks < total, True)
+        median, low_at, high_at = median_at(d, relative_variances, base, sampled, ranks < total, True)
     else:
         median, low_at, high_at = median_at(ranked, None, 0, ranks, ranks < total, False)
     tl.store(mine + SIGMA, median)
@@ -305,12 +314,14 @@ def _note_median(
 
 @triton.jit
 def _note_squares(
-    mine: Ptr, d: Ptr, gains: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float, least_weight: Float,
-    box: Ptr, begin: Int, stop: Int, unit: Float, STEP: tl.constexpr,
+    mine: Ptr, d: Ptr, relative_variances: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float,
+    least_weight: Float, box: Ptr, begin: Int, stop: Int, unit: Float, STEP: tl.constexpr,
 ) -> None:  # fmt: skip
     count, squares = 0, 0.0
     for start in range(begin, stop, STEP):
-        scaled, _ = _kept(d, gains, weights, base, local, floor, least_weight, box, start, stop, unit, STEP)
+        scaled, _ = _kept(
+            d, relative_variances, weights, base, local, floor, least_weight, box, start, stop, unit, STEP
+        )
         count += tl.sum((scaled >= 0).to(tl.int32))
         squares += tl.sum(tl.where(scaled >= 0, scaled * scaled, 0.0))
     _note_count(mine + KEPT, count)
@@ -319,18 +330,29 @@ def _note_squares(
 
 @triton.jit
 def _finish(
-    out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, gains: Ptr, weights: Ptr, base: Int, samples: Ptr, bands: Ptr,
-    factors: Ptr, references: Int, parts: Int, size: Int, peak: Float, is_scattered: Int,
+    out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, relative_variances: Ptr, weights: Ptr, base: Int, samples: Ptr,
+    bands: Ptr, factors: Ptr, references: Int, parts: Int, size: Int, peak: Float, is_scattered: Int,
     STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """σ: the median's or the RMS, unless a tone has raised it, and at least half a step of quantisation."""
-    own = tl.load(notes + SIGMA)
+    band_sigma = tl.load(notes + SIGMA)
     if is_scattered:
-        own = _rms(notes, parts, STEP)[0]
+        band_sigma = _rms(notes, parts, STEP)[0]
     sigma, low_at, high_at = _without_tones(
-        own, d, gains, weights, base, samples, bands, factors, references, peak, slopes is not None, SAMPLE
+        band_sigma,
+        d,
+        relative_variances,
+        weights,
+        base,
+        samples,
+        bands,
+        factors,
+        references,
+        peak,
+        slopes is not None,
+        SAMPLE,
     )
-    if (sigma == own) & ~is_scattered:
+    if (sigma == band_sigma) & ~is_scattered:
         low_at = tl.load(notes + LOW_AT).to(tl.int32, bitcast=True)
         high_at = tl.load(notes + HIGH_AT).to(tl.int32, bitcast=True)
     if tl.load(notes + REPEATS) > _FLAT:
@@ -341,27 +363,30 @@ def _finish(
             sigma, low_at = 0.0, -1
     tl.store(out, sigma)
     if slopes is not None:
-        mark(slopes, d, gains, base, low_at, high_at)
+        mark(slopes, d, relative_variances, base, low_at, high_at)
 
 
 @triton.jit
 def _mark_rms(
-    slopes: Ptr, sigma: Float, notes: Ptr, parts: Int, d: Ptr, gains: Ptr, weights: Ptr, base: Int,
-    local: Ptr, floor: Float, least_weight: Float, box: Ptr, begin: Int, stop: Int, STEP: tl.constexpr,
+    slopes: Ptr, sigma: Float, notes: Ptr, parts: Int, d: Ptr, relative_variances: Ptr, weights: Ptr,
+    base: Int, local: Ptr, floor: Float, least_weight: Float, box: Ptr, begin: Int, stop: Int,
+    STEP: tl.constexpr,
 ) -> None:  # fmt: skip
     """If σ is the RMS: its derivative in this part's coefficients."""
     rms, unit, kept = _rms(notes, parts, STEP)
     for start in range(begin, tl.where((sigma == rms) & (rms > 0), stop, begin), STEP):
-        scaled, at = _kept(d, gains, weights, base, local, floor, least_weight, box, start, stop, unit, STEP)
+        scaled, at = _kept(
+            d, relative_variances, weights, base, local, floor, least_weight, box, start, stop, unit, STEP
+        )
         value = tl.load(d + base + at, scaled > 0, 1.0)
         tl.store(slopes + base + at, scaled * (unit / rms) * (scaled * unit / value) / kept, scaled > 0)
 
 
 @triton.jit
-def _look_again(
-    stage: Int, part: Int, out: Ptr, notes: Ptr, slopes: Ptr, ranked: Ptr, d: Ptr, gains: Ptr, weights: Ptr,
-    x: Ptr, local: Ptr, boxes: Ptr, samples: Ptr, bands: Ptr, factors: Ptr, base: Int, band: Int, number: Int,
-    references: Int, parts: Int, size: Int, line: Int, finest: Int,
+def _robust_stage(
+    stage: Int, part: Int, out: Ptr, notes: Ptr, slopes: Ptr, ranked: Ptr, d: Ptr, relative_variances: Ptr,
+    weights: Ptr, x: Ptr, local: Ptr, boxes: Ptr, samples: Ptr, bands: Ptr, factors: Ptr, base: Int,
+    band: Int, number: Int, references: Int, parts: Int, size: Int, line: Int, finest: Int,
     BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """One stage of one part. `out`, `notes` and `ranked` are the band's, and `x` and `local` the row's."""
@@ -407,36 +432,38 @@ def _look_again(
             if stage == RANK:
                 done = ranked + _live(notes, part, has_silence, STEP)
                 _rank(
-                    done, d, gains, weights, corner, local, floor, least_weight, box, first, begin, stop,
-                    has_silence, slopes is not None, STEP,
+                    done, d, relative_variances, weights, corner, local, floor, least_weight, box, first,
+                    begin, stop, has_silence, slopes is not None, STEP,
                 )  # fmt: skip
             if (stage == MEDIAN) & (is_scattered | (part == 0)):
-                unit = _note_median(mine, ranked, total, d, gains, base, slopes is not None, BLOCK)
+                unit = _note_median(
+                    mine, ranked, total, d, relative_variances, base, slopes is not None, BLOCK
+                )
                 _note_squares(
-                    mine, d, gains, weights, corner, local, floor, least_weight, box, begin,
+                    mine, d, relative_variances, weights, corner, local, floor, least_weight, box, begin,
                     tl.where(is_scattered, stop, begin), unit, STEP,
                 )  # fmt: skip
             if (stage == FINISH) & (part == 0):
                 _finish(
-                    out, notes, slopes, d, gains, weights, base, samples, bands + number * FIELDS,
-                    factors + 2 * number, tl.where(has_silence, 0, references), parts, size, peak,
-                    is_scattered, STEP, SAMPLE,
+                    out, notes, slopes, d, relative_variances, weights, base, samples,
+                    bands + number * FIELDS, factors + 2 * number, tl.where(has_silence, 0, references),
+                    parts, size, peak, is_scattered, STEP, SAMPLE,
                 )  # fmt: skip
             if slopes is not None:  # noqa: SIM102
                 if (stage == SLOPES) & is_scattered:
                     _mark_rms(
-                        slopes, tl.load(out), notes, parts, d, gains, weights, corner, local, floor,
-                        least_weight, box, begin, stop, STEP,
+                        slopes, tl.load(out), notes, parts, d, relative_variances, weights, corner, local,
+                        floor, least_weight, box, begin, stop, STEP,
                     )  # fmt: skip
 
 
 @kernel
 def robust_kernel(
-    out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, gains: Ptr, x: Ptr, samples: Ptr, bands: Ptr, factors: Ptr,
-    number: Int, references: Int, parts: Int, width: Int, size: Int, weights: Ptr, box: Ptr,
-    local: Ptr, local_row: Int, ranked_row: Int, local_at: Int, finest: Int, line: Int,
-    units: Int, group: Int, first_stage: Int,
-    STAGES: tl.constexpr, BLOCK: tl.constexpr, STEP: tl.constexpr, SAMPLE: tl.constexpr,
+    out: Ptr, notes: Ptr, slopes: Ptr, d: Ptr, relative_variances: Ptr, x: Ptr, samples: Ptr, bands: Ptr,
+    factors: Ptr, number: Int, references: Int, parts: Int, width: Int, size: Int, weights: Ptr, box: Ptr,
+    local: Ptr, local_row: Int, ranked_row: Int, local_at: Int, finest: Int, line: Int, units: Int,
+    group: Int, first_stage: Int, STAGES: tl.constexpr, BLOCK: tl.constexpr, STEP: tl.constexpr,
+    SAMPLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """A unit is one part of one band of one row. After the units' notes is room to rank the coefficients.
 
@@ -450,15 +477,15 @@ def robust_kernel(
     for unit in range(first, tl.minimum(first + group, units)):
         if tl.load(notes + tl.cast(unit, tl.int64) * NOTES + REPEATS) != PLAIN:
             problem = unit // parts
-            own = notes + problem.to(tl.int64) * parts * NOTES
+            band_notes = notes + problem.to(tl.int64) * parts * NOTES
             row = (problem // number).to(tl.int64)
             band = problem % number
             ranked = notes + units.to(tl.int64) * NOTES + row * ranked_row
             ranked += tl.load(bands + band * FIELDS + 4)
             for stage in range(first_stage, first_stage + STAGES):
-                _look_again(
-                    stage, unit - problem * parts, out + problem, own, slopes,
-                    ranked, d, gains, weights,
+                _robust_stage(
+                    stage, unit - problem * parts, out + problem, band_notes, slopes,
+                    ranked, d, relative_variances, weights,
                     x + row * size, local + row * local_row + local_at, box, samples, bands, factors,
                     row * width, band, number, references, parts, size, line, finest, BLOCK, STEP, SAMPLE,
                 )  # fmt: skip

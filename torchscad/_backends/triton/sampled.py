@@ -1,4 +1,4 @@
-"""The median of a band's sampled coefficients, for both looks at the noise level."""
+"""The median of a band's sampled coefficients, for the plain σ and the robust one."""
 
 import triton
 import triton.language as tl
@@ -16,11 +16,11 @@ FIELDS = tl.constexpr(5)
 
 
 @triton.jit
-def magnitude(d: Ptr, gains: Ptr, base: Int, at: Block, inside: Block) -> Block:
+def magnitude(d: Ptr, relative_variances: Ptr, base: Int, at: Block, inside: Block) -> Block:
     """In units of the mean noise level."""
     value = tl.abs(tl.load(d + base + at, inside, 0.0))
-    if gains is not None:
-        value *= tl.rsqrt(tl.load(gains + base + at, inside, 1.0))
+    if relative_variances is not None:
+        value *= tl.rsqrt(tl.load(relative_variances + base + at, inside, 1.0))
     return value
 
 
@@ -33,10 +33,10 @@ def samples_of(samples: Ptr, entry: Ptr, BLOCK: tl.constexpr) -> tuple[Block, Bl
 
 @triton.jit
 def median_at(
-    d: Ptr, gains: Ptr, base: Int, at: Block, present: Block, LOCATE: tl.constexpr
+    d: Ptr, relative_variances: Ptr, base: Int, at: Block, present: Block, LOCATE: tl.constexpr
 ) -> tuple[Float, Int, Int]:
     """σ; and with `LOCATE` the places of the two middle coefficients, or else -1."""
-    bits = as_bits(magnitude(d, gains, base, at, present), present)
+    bits = as_bits(magnitude(d, relative_variances, base, at, present), present)
     count = tl.sum(present.to(tl.int32))
     low, high = middle(bits, count)
     low_at, high_at = -1 + 0 * count, -1 + 0 * count
@@ -48,29 +48,29 @@ def median_at(
 
 @triton.jit
 def speaks_against(
-    sigma: Float, d: Ptr, gains: Ptr, base: Int, at: Block, clear: Block, share: Float
+    sigma: Float, d: Ptr, relative_variances: Ptr, base: Int, at: Block, clear: Block, share: Float
 ) -> tuple[Int, Float]:
     """Whether a coarser band's median may lie below the bound at which σ is a tone's; and that bound."""
     count = tl.sum(clear.to(tl.int32))
     worth = count * share
     bound = sigma / tl.maximum(tl.exp(tl.rsqrt(tl.maximum(worth, 1.0)) * DOUBT), TONE)
-    below = tl.sum((clear & (magnitude(d, gains, base, at, clear) < bound * UNIT)).to(tl.int32))
+    below = tl.sum((clear & (magnitude(d, relative_variances, base, at, clear) < bound * UNIT)).to(tl.int32))
     return (worth >= FEWEST_REFERENCE_SAMPLES) & (2 * below >= count), bound
 
 
 @triton.jit
-def _mark_one(slopes: Ptr, d: Ptr, gains: Ptr, at: Int, share: Float) -> None:
+def _mark_one(slopes: Ptr, d: Ptr, relative_variances: Ptr, at: Int, share: Float) -> None:
     value = tl.load(d + at)
     slope = tl.where(value > 0, share, tl.where(value < 0, -share, 0.0)) * (1 / UNIT)
-    if gains is not None:
-        slope *= tl.rsqrt(tl.load(gains + at))
+    if relative_variances is not None:
+        slope *= tl.rsqrt(tl.load(relative_variances + at))
     tl.store(slopes + at, slope)
 
 
 @triton.jit
-def mark(slopes: Ptr, d: Ptr, gains: Ptr, base: Int, low_at: Int, high_at: Int) -> None:
+def mark(slopes: Ptr, d: Ptr, relative_variances: Ptr, base: Int, low_at: Int, high_at: Int) -> None:
     """Write the derivative of σ in the two middle coefficients. In all others it is 0."""
     if low_at >= 0:
         share = tl.where(low_at == high_at, 1.0, 0.5)
-        _mark_one(slopes, d, gains, base + low_at, share)
-        _mark_one(slopes, d, gains, base + high_at, share)
+        _mark_one(slopes, d, relative_variances, base + low_at, share)
+        _mark_one(slopes, d, relative_variances, base + high_at, share)

@@ -25,15 +25,15 @@ OPERATIONS = operations(
 
 
 def _plain_measure(
-    own: Transform, dtype: str, which: tuple[int, ...], tones: bool, _: bool, d: Tensor, work: Tensor | None,
-    x: Tensor, *maps: Tensor | None,
+    transform: Transform, dtype: str, which: tuple[int, ...], tones: bool, _: bool, d: Tensor,
+    work: Tensor | None, x: Tensor, *maps: Tensor | None,
 ) -> Tensor:  # fmt: skip
-    places = CoefficientMaps(*(bands_of(own.grid, each) for each in maps))
-    return robust_sigma(Analysis(own.grid, (d,), own, x), which, places, tones)
+    places = CoefficientMaps(*(bands_of(transform.grid, each) for each in maps))
+    return robust_sigma(Analysis(transform.grid, (d,), transform, x), which, places, tones)
 
 
 def _measure_backward(
-    own: Transform,
+    transform: Transform,
     dtype: str,
     which: tuple[int, ...],
     tones: bool,
@@ -43,7 +43,7 @@ def _measure_backward(
     slopes: Tensor,
 ) -> Tensors:
     if len(which) > 1:
-        sizes = own.grid.sizes
+        sizes = transform.grid.sizes
         columns = [which.index(band) if band in which else 0 for band in range(len(sizes))]
         grad = torch.cat([grad[:, k, None].expand(-1, n) for k, n in zip(columns, sizes, strict=True)], 1)
     return [grad * slopes]
@@ -68,11 +68,13 @@ OPERATIONS["descend"] = Operation(
 
 
 def _plain_remove_frames(
-    framing: Framing, parts: Tensor, lam: Tensor, a: Tensor, gain: Tensor | None, slow: Tensor
+    framing: Framing, parts: Tensor, lam: Tensor, a: Tensor, relative_variance: Tensor | None, slow: Tensor
 ) -> Tensor:
     spectra = torch.view_as_complex(parts).mT
     moduli = framing.moduli(spectra)
-    return PLAIN.remove_frames(framing, spectra, moduli, shrinkage_of(moduli.grid, lam, a, gain), slow)
+    return PLAIN.remove_frames(
+        framing, spectra, moduli, shrinkage_of(moduli.grid, lam, a, relative_variance), slow
+    )
 
 
 OPERATIONS["spectra"] = Operation(

@@ -111,11 +111,13 @@ def _whole(transform: Transform, level: int, number: int) -> _Place:
 def _halves(transform: Transform, level: int, number: int) -> tuple[_Place, _Place]:
     """Where its low-pass and high-pass halves lie."""
     path = route(transform)
-    own = path.levels[level]
-    if number == len(own.steps) - 1:
-        return _Place(WORK, path.work, own.smooth_at), _Place(DETAILS, path.width, own.details_at)
+    level_route = path.levels[level]
+    if number == len(level_route.steps) - 1:
+        return _Place(WORK, path.work, level_route.smooth_at), _Place(
+            DETAILS, path.width, level_route.details_at
+        )
     low = _whole(transform, level, number + 1)
-    return low, low._replace(start=own.steps[number].half)
+    return low, low._replace(start=level_route.steps[number].half)
 
 
 def _schedule(
@@ -191,8 +193,8 @@ def down(transform: Transform, x: Tensor, adjoint: bool = False) -> list[Tensor]
             SHIFT=shift,
             SAMPLED=is_sampled,
         )
-    for kernel, programs, blocks, own, numbers, constants in steps:
-        tensors = *[buffers[each] for each in own], centring if constants["CENTRE"] else None, taps
+    for kernel, programs, blocks, buffer_names, numbers, constants in steps:
+        tensors = *[buffers[each] for each in buffer_names], centring if constants["CENTRE"] else None, taps
         launch(kernel, (rows * programs, blocks), *tensors, *numbers, **constants)
     if rest is not None:
         source = buffers[rest.buffers[0]]
@@ -266,7 +268,7 @@ def up(
     source: Tensor | None = None,
 ) -> Tensor:
     """The synthesis, of what the `rule` cuts and taken off `source`; or the `adjoint` of the analysis."""
-    if rule is not None and rule[2] is not None:  # the merging kernels know of no gain
+    if rule is not None and rule[2] is not None:  # the merging kernels take no relative variance
         details = apply.cut(transform.grid, details, *rule)[0]
         rule = None
     taps, table, row_lengths, steps, rest = _synthesis(

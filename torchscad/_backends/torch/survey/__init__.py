@@ -52,7 +52,7 @@ class Survey:
 
     def excerpt(self) -> "Survey":
         x = self.signals
-        gain = self.maps.gain
+        relative_variance = self.maps.relative_variance
         weight = self.maps.weight
         bridges = self.maps.bridges
         pick, weight = (samples.line_excerpt if x.ndim == 2 else samples.box_excerpt)(
@@ -61,7 +61,9 @@ class Survey:
         if bridges is not None:
             parts = {name: pick(getattr(bridges, name)) for name in ("whole", "bridged", "known")}
             bridges = replaced(bridges, **parts)
-        maps = SampleMaps(None if gain is None else pick(gain), weight, bridges=bridges)
+        maps = SampleMaps(
+            None if relative_variance is None else pick(relative_variance), weight, bridges=bridges
+        )
         return Survey(pick(x), maps, self.backend)
 
     def portable(self) -> tuple[Tensor, Tensor]:
@@ -90,13 +92,13 @@ class Survey:
         x = self._real()[0]
         weight = self.maps.weight
         bridges = self.maps.bridges
-        own = samples.transform(x, bands.depth(samples.shape_of(x)))
-        found = bands.measure(own, x, self.maps.gain, weight, self.backend)
+        transform = samples.transform(x, bands.depth(samples.shape_of(x)))
+        found = bands.measure(transform, x, self.maps.relative_variance, weight, self.backend)
         ways = found.ways
-        errors = bands.errors(own, found.live)
+        errors = bands.errors(transform, found.live)
         if bridges is not None:
             whole, bridged = (
-                bands.measure(own, each, None, weight, self.backend).ways
+                bands.measure(transform, each, None, weight, self.backend).ways
                 for each in (bridges.whole, bridges.bridged)
             )
             ways = [without_bridges(*each) for each in zip(ways, whole, bridged, strict=True)]
@@ -105,15 +107,15 @@ class Survey:
             errors = errors * bridges.coarse[:, None]
         figures, ceilings = bands.figures(ways, errors)
         spread = bands.spread_of(x.detach(), weight)
-        is_steady = bands.is_steady(own, found, self.backend)
+        is_steady = bands.is_steady(transform, found, self.backend)
         typical = figures
         if x.ndim == 2:
             typical = torch.where(is_steady[:, None], bands.without_quiet_places(ways, figures), figures)
         return ByBand(
-            figures=figures.unflatten(1, (own.level, own.per_level)).flip(1),
-            typical=typical[:, own.per_level - 1 :: own.per_level].flip(1),
-            errors=errors[:, :: own.per_level].flip(1),
-            ceilings=ceilings[:, own.per_level - 1 :: own.per_level].flip(1),
+            figures=figures.unflatten(1, (transform.level, transform.per_level)).flip(1),
+            typical=typical[:, transform.per_level - 1 :: transform.per_level].flip(1),
+            errors=errors[:, :: transform.per_level].flip(1),
+            ceilings=ceilings[:, transform.per_level - 1 :: transform.per_level].flip(1),
             is_steady=is_steady,
             spread=bands.without_hum(spread, x, self.backend) if x.ndim == 2 else spread,
             is_rounded=samples.is_rounded(x, None if weight is None else weight > 0),
@@ -128,20 +130,25 @@ class Survey:
 
     def by_view(self, unit: Tensor) -> ByView:
         x, floor = self._in_units(unit)
-        found, gain = views.energies(x, self.maps.gain, self.maps.known, floor)
-        if self.maps.gain is not None:
-            found = replaced(found, usable=found.usable & (gain > _DIM))
+        found, relative_variance = views.energies(x, self.maps.relative_variance, self.maps.known, floor)
+        if self.maps.relative_variance is not None:
+            found = replaced(found, usable=found.usable & (relative_variance > _DIM))
         figures, errors, refined = views.quietest(found, refine=True)
         unit = above_zero(unit.detach())[..., None]
         half_a_step = (3 * floor).sqrt()[:, None, None]
         return ByView(figures * unit, errors, refined.maximum(half_a_step) * unit)
 
     def by_loudness(self, sigma: Tensor) -> tuple[ByView, ByView]:
-        typical, gain = split_sigma(sigma.detach(), self.maps.weight)
-        part = Survey(self.signals.detach(), replaced(self.maps, gain=gain), self.backend).excerpt()
+        typical, relative_variance = split_sigma(sigma.detach(), self.maps.weight)
+        part = Survey(
+            self.signals.detach(), replaced(self.maps, relative_variance=relative_variance), self.backend
+        ).excerpt()
         x, floor = part._in_units(typical[:, None])
-        found, gain = views.energies(x, part.maps.gain, part.maps.known, floor)
-        loud, quiet = (replaced(found, usable=found.usable & marks) for marks in (gain > 1, gain <= 1))
+        found, relative_variance = views.energies(x, part.maps.relative_variance, part.maps.known, floor)
+        loud, quiet = (
+            replaced(found, usable=found.usable & marks)
+            for marks in (relative_variance > 1, relative_variance <= 1)
+        )
         return views.quietest(loud), views.quietest(quiet)
 
     def by_colour(self, sigma: Tensor, transform: Transform) -> ByView:

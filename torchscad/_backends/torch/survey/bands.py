@@ -49,9 +49,9 @@ def depth(shape: tuple[int, ...]) -> int:
     return min(max(3, len(fitting)), max_level(min(shape), SHORTEST, True))
 
 
-def errors(own: Transform, count: Tensor) -> Tensor:
+def errors(transform: Transform, count: Tensor) -> Tensor:
     """(rows, bands): the relative error of each median, from this many samples in each row."""
-    independent = count[:, None] * constant(own.shares, count.dtype, count.device)
+    independent = count[:, None] * constant(transform.shares, count.dtype, count.device)
     worth = torch.threshold(independent, 0.98 * FEWEST, 0) * 1.4  # all shifts are worth 1.4 of one
     return sampling.ERROR * worth.clamp_max(_MOST).rsqrt()  # too few count as none: the error is infinite
 
@@ -90,17 +90,19 @@ def _taken(values: Tensor, places: Tensor) -> Tensor:
     return values.gather(-1, places.expand(*values.shape[:-1], -1))
 
 
-def _medians(own: Transform, magnitude: Tensor, usable: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
+def _medians(
+    transform: Transform, magnitude: Tensor, usable: Tensor, backend: Backend
+) -> tuple[Tensor, Tensor]:
     """Each band's median, and that in its quietest quarter. Other levels judge that, so it has no bias."""
-    places, tiles, inner = _sampled(own.shape, own.level, magnitude.device)
+    places, tiles, inner = _sampled(transform.shape, transform.level, magnitude.device)
     sample = _taken(magnitude.flatten(2), places)
     marked = _taken(usable.flatten(1), places)[:, None] & inner
     plain = backend.median(sample, marked)
-    if own.level < 2 or min(own.shape) < _TILES[len(own.shape)][1]:
+    if transform.level < 2 or min(transform.shape) < _TILES[len(transform.shape)][1]:
         return plain, plain
-    pool, side = _TILES[len(own.shape)]
+    pool, side = _TILES[len(transform.shape)]
     loudness = pool(magnitude, side).flatten(2) / above_zero(plain[..., None])
-    judged = loudness[:, _judges(own.level, own.per_level, plain.device)].sum(1)
+    judged = loudness[:, _judges(transform.level, transform.per_level, plain.device)].sum(1)
     quiet = pool(usable[:, None].to(plain.dtype), side).flatten(2).gt(0.9).expand_as(judged)
     for _ in range(2):
         quiet = quiet & (judged <= backend.median(judged, quiet)[..., None])
@@ -114,26 +116,28 @@ def _window(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return window * (sampling.MEDIANS[1] / sampling.MEDIANS[2]) / (window.square().sum() / 2).sqrt()
 
 
-def _spectral(own: Transform, x: Tensor, gain: Tensor | None, usable: Tensor, backend: Backend) -> Tensor:
+def _spectral(
+    transform: Transform, x: Tensor, relative_variance: Tensor | None, usable: Tensor, backend: Backend
+) -> Tensor:
     """Each band's median by the floor of a spectrogram, which neither a tone nor a chirp raises."""
-    length = min(_WINDOW, own.size // 16 * 4)
-    hop = max(length // 4, (own.size - length) // _FRAMES)
+    length = min(_WINDOW, transform.size // 16 * 4)
+    hop = max(length // 4, (transform.size - length) // _FRAMES)
     window = _window(length, x.dtype, x.device)
     frames = samples.windows(x, 1, length, hop)
     magnitude = torch.fft.rfft((frames - frames[..., length // 2, None]) * window).abs()
-    if gain is not None:
-        middle = gain[:, length // 4 : -(length // 4)].unfold(1, length - length // 4 * 2, hop)
+    if relative_variance is not None:
+        middle = relative_variance[:, length // 4 : -(length // 4)].unfold(1, length - length // 4 * 2, hop)
         magnitude = magnitude * middle.mean(2, keepdim=True).rsqrt()
     whole = usable.unfold(1, length, hop).sum(2, dtype=x.dtype) > 0.9 * length
     by_frequency = backend.median(magnitude.mT, whole[:, None].expand(-1, length // 2 + 1, -1))
     floor = samples.running_median(by_frequency, _TONE, backend)
-    return overlap.mixed(floor, overlap.from_frequencies(own, length, x.dtype, x.device))
+    return overlap.mixed(floor, overlap.from_frequencies(transform, length, x.dtype, x.device))
 
 
-def is_steady(own: Transform, found: Measures, backend: Backend) -> Tensor:
+def is_steady(transform: Transform, found: Measures, backend: Backend) -> Tensor:
     """Whether level 2 has no stretches that are quieter than chance allows, as it has under speech."""
     ways, count, magnitude, usable = found
-    if len(own.shape) > 1 or own.level < 2:
+    if len(transform.shape) > 1 or transform.level < 2:
         return torch.ones_like(count, dtype=torch.bool)
     tile = min(128, magnitude.shape[1] // 2)
     tiles = magnitude.unfold(1, tile, tile)
@@ -172,24 +176,26 @@ def without_hum(spread: Tensor, x: Tensor, backend: Backend) -> Tensor:
 
 def _ceiling(shown: Tensor, error: Tensor) -> Tensor:
     """Four standard errors up, and more for a median of few values, which strays further down than up."""
-    own = constant(_ERRORS[: shown.shape[0]], error.dtype, error.device)[:, None, None] * error
-    return (shown * (4 * torch.addcmul(own, own, own)).exp()).amin(0)
+    scaled_error = constant(_ERRORS[: shown.shape[0]], error.dtype, error.device)[:, None, None] * error
+    return (shown * (4 * torch.addcmul(scaled_error, scaled_error, scaled_error)).exp()).amin(0)
 
 
 def measure(
-    own: Transform, x: Tensor, gain: Tensor | None, weight: Tensor | None, backend: Backend
+    transform: Transform, x: Tensor, relative_variance: Tensor | None, weight: Tensor | None, backend: Backend
 ) -> Measures:
-    magnitude = samples.by_level(own, x, backend).abs()
+    magnitude = samples.by_level(transform, x, backend).abs()
     usable = samples.off_lines(samples.sounding(magnitude[:, -1], x), x, backend)
     live = usable if weight is None else usable & (weight > 0.99)
     usable = usable if x.ndim == 2 else live  # in a line's excerpt, what has no weight repeats the rest
     count = samples.count_of(live).to(x.dtype)
-    if gain is not None:
-        magnitude = magnitude * samples.by_level(own.blurring, gain, backend).rsqrt()
-    ways = list(_medians(own, magnitude, usable, backend))
-    if x.ndim == 2 and own.size >= _WINDOW:
-        ways.append(_spectral(own, x, gain, usable, backend) * (count[:, None] >= 0.98 * _WINDOW))
-    return Measures(ways, count, magnitude[:, -min(2, len(own.shares))], usable)
+    if relative_variance is not None:
+        magnitude = magnitude * samples.by_level(transform.blurring, relative_variance, backend).rsqrt()
+    ways = list(_medians(transform, magnitude, usable, backend))
+    if x.ndim == 2 and transform.size >= _WINDOW:
+        ways.append(
+            _spectral(transform, x, relative_variance, usable, backend) * (count[:, None] >= 0.98 * _WINDOW)
+        )
+    return Measures(ways, count, magnitude[:, -min(2, len(transform.shares))], usable)
 
 
 def figures(ways: list[Tensor], error: Tensor) -> tuple[Tensor, Tensor]:

@@ -33,9 +33,11 @@ class Fine(NamedTuple):
 
     @staticmethod
     def of(x: Tensor, weight: Tensor | None, backend: Backend) -> "Fine":
-        own = samples.transform(x, 2 if x.ndim == 2 else 1)
+        transform = samples.transform(x, 2 if x.ndim == 2 else 1)
         height = samples.blur(x, backend)
-        magnitude = samples.by_level(own, x, backend)[:, own.per_level - 1 :: own.per_level].abs()
+        magnitude = samples.by_level(transform, x, backend)[
+            :, transform.per_level - 1 :: transform.per_level
+        ].abs()
         usable = samples.off_lines(samples.sounding(magnitude[:, -1], height), x, backend)
         usable = usable if weight is None else usable & (samples.blur(weight, backend) > 0.99)
         inner = usable[(slice(None), *[slice(_BORDER, -_BORDER)] * (x.ndim - 1))]

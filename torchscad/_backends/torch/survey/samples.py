@@ -194,13 +194,13 @@ def transform(x: Tensor, level: int) -> Transform:
     return Transform(orthonormal_taps("sym8"), shape_of(x), level, "symmetric", True, centred=False)
 
 
-def by_level(own: Transform, x: Tensor, backend: Backend) -> Tensor:
+def by_level(transform: Transform, x: Tensor, backend: Backend) -> Tensor:
     """(rows, bands, *shape): the coefficients in line with the samples, from coarse to fine."""
-    bands = backend.analyse(own, x)
+    bands = backend.analyse(transform, x)
     if len(set(bands.grid.shapes)) > 1:  # a long line's finer bands are stored with shorter margins
         return torch.stack(bands.observed, 1)
-    stacked = bands.packed.unflatten(1, (len(own.shares), *own.grid.shapes[0]))
-    return bands.crop(stacked.flatten(0, 1)).unflatten(0, (-1, len(own.shares)))
+    stacked = bands.packed.unflatten(1, (len(transform.shares), *transform.grid.shapes[0]))
+    return bands.crop(stacked.flatten(0, 1)).unflatten(0, (-1, len(transform.shares)))
 
 
 def blur(x: Tensor, backend: Backend) -> Tensor:

@@ -139,11 +139,13 @@ def _stacked(parts: list[Tensor]) -> Tensor:
     return torch.stack([pad(each, (0, longest - each.shape[-1])) for each in parts], -2)
 
 
-def energies(x: Tensor, gain: Tensor | None, known: Tensor | None, floor: Tensor) -> tuple[Energies, Tensor]:
-    """In each view; and if there is a gain, its mean at each. `floor` is each row's variance of rounding."""
+def energies(
+    x: Tensor, relative_variance: Tensor | None, known: Tensor | None, floor: Tensor
+) -> tuple[Energies, Tensor]:
+    """In each view, with the mean of any relative variance there. `floor` is the variance of rounding."""
     shape = samples.shape_of(x)
     views = _views(len(shape), min(*shape, _LONGEST), x.dtype, x.device)
-    maps = [samples.moves(x), *[each for each in (known, gain) if each is not None]]
+    maps = [samples.moves(x), *[each for each in (known, relative_variance) if each is not None]]
     joined = torch.cat(maps)
     squares = []
     means = []
@@ -165,7 +167,7 @@ def energies(x: Tensor, gain: Tensor | None, known: Tensor | None, floor: Tensor
     usable = sounding | (is_rare & touched)
     usable = usable if known is None else usable & (local[1] > 0.9)
     values = torch.maximum(_stacked(squares), floor[:, None, None])
-    values = values if gain is None else values / local[-1].clamp_min(1e-12)
+    values = values if relative_variance is None else values / local[-1].clamp_min(1e-12)
     return Energies(values, usable, tuple([view.freedom for view in views]), tuple(worths)), local[-1]
 
 
@@ -225,7 +227,9 @@ def in_bands(
         claimed = above_zero(carry_sigma(sigma, source, short))[..., None]
         ratios.append((torch.maximum(outputs.abs(), floor.sqrt()[:, None, None]) / claimed).clamp_max(1e15))
     values = torch.cat(ratios, 1).square()
-    values = values if maps.gain is None else values / thin(maps.gain, _MOST)[:, None]
+    values = (
+        values if maps.relative_variance is None else values / thin(maps.relative_variance, _MOST)[:, None]
+    )
     # Neighbouring coefficients of coloured noise are far from independent.
     worths = (0.6 ** (x.ndim - 1),) * int(values.shape[1])
     return Energies(values, thin(usable, _MOST)[:, None].expand_as(values), (1,) * len(worths), worths)
