@@ -127,21 +127,23 @@ def test_export_with_a_dynamic_length_says_what_works():
 
 
 @pytest.mark.parametrize(
-    "make",
+    ("make", "optimize"),
     [
-        ts.nn.SmoothSCAD,
-        partial(ts.nn.WaveletDenoiser, 3),
-        ts.nn.AdaptiveDenoiser,
-        partial(ts.nn.AdaptiveDenoiser, noise="auto"),
+        (ts.nn.SmoothSCAD, True),
+        (partial(ts.nn.WaveletDenoiser, 3), True),
+        (partial(ts.nn.AdaptiveDenoiser, noise="white"), True),
+        (ts.nn.AdaptiveDenoiser, False),  # the optimiser takes many minutes on the survey's graph
     ],
 )
 @pytest.mark.slow
-def test_onnx(make, tmp_path):
+def test_onnx(make, optimize, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     layer, path = make().eval(), str(tmp_path / "layer.onnx")
     traced, x = noisy(256, 5, dtype=torch.float32)[1][:, None].split([2, 3])
     shapes = ({0: torch.export.Dim("batch")},)
-    torch.onnx.export(layer, (traced,), path, dynamo=True, dynamic_shapes=shapes, verbose=False)
+    torch.onnx.export(
+        layer, (traced,), path, dynamo=True, dynamic_shapes=shapes, optimize=optimize, verbose=False
+    )
     session = runtime.InferenceSession(path, providers=["CPUExecutionProvider"])
     (result,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
     assert_close(torch.from_numpy(result), layer(x), atol=2e-3, rtol=0)

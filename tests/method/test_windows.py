@@ -43,12 +43,12 @@ def test_a_chirp_does_not_raise_sigma():
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_a_window_alone_has_an_unbiased_risk(monkeypatch, dtype):
-    """With λ fixed and all weight on the window, `risk` rests on its Stein term alone.
+    """With λ fixed and all weight on the window, `risk` rests on its divergence alone.
 
     Smoothing the rule's jump costs up to 0.01σ² in each part.
     """
     monkeypatch.setattr(windows, "_SELECTOR", ts.selection.SUREAverage(lams=(2.0,)))
-    monkeypatch.setattr(planning, "Window", lambda framing: windows.Window(framing, handicap=-1e6))
+    monkeypatch.setattr(planning, "Window", lambda framing: windows.Window(framing, risk_penalty=-1e6))
     monkeypatch.setattr(planning, "_cached_build", planning._build)
     noise = double(800, 2048) + (1j * double(800, 2048) if dtype.is_complex else 0)
     fit = ts.fit_ensemble(CHIRP + noise, 1.0, wavelets=("sym4",), windows=(64,), mode="periodization")

@@ -1,4 +1,4 @@
-"""The decisions, on figures typed by hand."""
+"""The decisions, on made-up figures."""
 
 import math
 
@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from torchscad._core.survey import ByBand, ByHeight, ByPlace
-from torchscad.noise import _colour, _gain
+from torchscad.noise import _colour, _local
 
 
 def bands(figures, error=0.03, ceiling=1.3, spread=1e3, is_rounded=False):
@@ -106,12 +106,12 @@ def groups(variances, precision=10.0):
     ],
 )
 def test_shot_noise(survey, is_shot):
-    assert (_gain.shot_strength(survey, _gain.fit_line(survey)) > 1).item() == is_shot
+    assert (_local.shot_strength(survey, _local.fit_line(survey)) > 1).item() == is_shot
 
 
 def test_the_line_is_not_trusted_far_beyond_the_groups():
     survey = groups([1.0, 3, 5, 7, 9])
-    found = _gain.sigma_at(torch.tensor([[-50.0, 1.5, 12, 1e9]]), survey, _gain.fit_line(survey))
+    found = _local.sigma_at(torch.tensor([[-50.0, 1.5, 12, 1e9]]), survey, _local.fit_line(survey))
     assert_close(found.square(), torch.tensor([[0.5, 4, 25, 9000]]))
 
 
@@ -124,5 +124,5 @@ def test_varying_noise(top, second, swell, is_varying):
     """The powers say how far the top of the spectrum and level 2 move with level 1."""
     course = torch.tensor([[1.0] * 16 + [swell] * 16])
     blocks = ByPlace(course**top, course**second, course, course, torch.full_like(course, 64))
-    strength, is_alike = _gain.varying_strength(blocks)
+    strength, is_alike = _local.varying_strength(blocks)
     assert ((strength > 1) & is_alike).item() == is_varying

@@ -1,4 +1,4 @@
-"""The two stages for noise whose σ changes from sample to sample: one finds it, and one makes it a gain."""
+"""The two stages for noise whose σ changes from sample to sample. One finds it, and one splits it."""
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from .types import FirstPass, Plan, Signals, Undo
 
 
 class _Found(Undo):
+    """Adds what `find` learned to the results."""
+
     def __init__(
         self, plan: Plan, before: Signals, sample_noise: SampleNoise | None, backend: Backend
     ) -> None:
@@ -27,7 +29,7 @@ class _Found(Undo):
         return torch.where(column(self.sample_noise.counted, x) & (denoised < least), least, denoised)
 
     def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
-        """The course that was known beforehand, at the height that the method then measured."""
+        """σ at each sample: the shape that `find` gave it, at the size that the method then measured."""
         local = self.before.given.sigma if self.sample_noise is None else self.sample_noise.sigma
         if local is None:
             return sigma
@@ -57,6 +59,7 @@ def _first_pass(plan: Plan, signals: Signals, backend: Backend) -> tuple[Tensor,
 
 
 def find(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]:
+    """Let the noise model look at the samples, before channels are rotated. It may give a σ for each."""
     x, given, maps = signals.x, signals.given, signals.maps
     finest, first = _first_pass(plan, signals, backend) if plan.noise._screens else (None, None)
     sample_noise = (
@@ -69,7 +72,8 @@ def find(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]
     return Signals(x, given, replaced(maps, sigma=local), sample_noise), undo
 
 
-def split_off_level(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
+def split_sigma_map(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
+    """Turn a σ for each sample into one for the row and a relative variance, as the method takes them."""
     x, given, maps, sample_noise, _ = signals
     if maps.sigma is None:
         return None

@@ -25,8 +25,10 @@ from .types import Given, Noise, Plan, Removal, Signals
 Method = Callable[[Plan, Signals], Removal]
 _MOST = 16
 """Components. Measurements of one process seldom need more, and each costs as much as a channel."""
-_EXACT, _POWER_STEPS = 256, 4
+_EXACT = 256
 """Beyond this many channels and samples, all eigenvectors would cost far more than the denoising."""
+_POWER_STEPS = 4
+"""Rounds of multiplying by the covariance, which then find the strong components alone."""
 _CLEAR = 2.0
 """Standard errors by which a channel's own SURE must show that it is better off alone."""
 _OWNS = 0.6
@@ -40,6 +42,8 @@ _RISES = 3.0
 
 
 class _Group(NamedTuple):
+    """Channels that are denoised together."""
+
     z: Tensor
     """The samples, less their mean."""
     variance: Tensor
@@ -83,9 +87,10 @@ def _directions(group: _Group, backend: Backend) -> Tensor:
 def _with_shared_noise(
     plan: Plan, rows: Signals, variance: Tensor, vectors: Tensor, samples: Tensor, backend: Backend
 ) -> Tensor:
-    """Noise that all channels have, such as a detector's pattern, gathers in a component as signal does.
+    """The variances, raised for components that hold noise which the channels share.
 
-    `variance` is that of independent noise, in the components and then in what they leave. Its sum stays.
+    Such noise, like a detector's pattern, gathers in a component as signal does. `variance` is that of
+    independent noise, in the components and then in what they leave. Its sum stays.
     """
     full = plan.transform
     count = vectors.shape[2]
@@ -154,7 +159,10 @@ def _mean(values: Tensor, weight: Tensor | None) -> Tensor:
 
 
 def _weights(slope: Tensor, curve: Tensor, samples: Tensor, vectors: Tensor) -> Tensor:
-    """One for the group. A stranger among its channels, which that would clearly harm, gets its own."""
+    """The joint result's weight, where SURE changes by curve·w² - 2·slope·w for each channel.
+
+    The group has one weight. A stranger among its channels, which that would clearly harm, gets its own.
+    """
     common = (slope.sum(1, keepdim=True) / divisor(curve.sum(1, keepdim=True))).clamp(0, 1)
     is_harmed = common * curve / 2 - slope > _CLEAR * (curve / samples.clamp_min(1)).sqrt()
     return torch.where(is_harmed & (power(vectors).sum(2) > _OWNS), (slope / divisor(curve)).relu(), common)
@@ -163,7 +171,10 @@ def _weights(slope: Tensor, curve: Tensor, samples: Tensor, vectors: Tensor) -> 
 def blend(
     plan: Plan, signals: Signals, noise: Noise, apart: Removal, remove: Method, backend: Backend
 ) -> tuple[Removal, Tensor]:
-    """The blend, and for each row the weight of the joint result."""
+    """Blend `apart`, each channel's own result, with the joint one. Also gives each row's weight of that.
+
+    `remove` is the method, which is run on the components and on what they leave.
+    """
 
     def grouped(rows: Tensor) -> Tensor:
         return rows.reshape(-1, plan.related, rows.shape[1:].numel())
@@ -204,9 +215,8 @@ def blend(
     gained = torch.where(takes_part, joint_divergence[..., None] - scaled(scaled(divergence)), 0)
     slope = parts(x) * gained[..., 0] - _mean((alone.conj() * change).real, weight)
     curve = _mean(power(change), weight)
-    share = _weights(plan.detached_selection(slope), plan.detached_selection(curve), samples, vectors)[
-        ..., None
-    ]
+    share = _weights(plan.detached_selection(slope), plan.detached_selection(curve), samples, vectors)
+    share = share[..., None]
     blended = Removal(
         (removed + share * unit * change).reshape(apart.removed.shape),
         (divergence + share * unit * (unit * gained)).reshape(-1, 1),

@@ -10,6 +10,8 @@ from .types import Plan, Signals, Undo
 
 
 class _ToCounts(Undo):
+    """Takes results back to counts."""
+
     def __init__(self, model: Poisson, before: Signals) -> None:
         self.model = model
         self.x = before.x
@@ -26,6 +28,7 @@ class _ToCounts(Undo):
 
 
 def stabilise(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
+    """Under `noise.Poisson`, take a square root that makes the noise of every count equally strong."""
     if not isinstance(plan.noise, Poisson):
         return None
     return replaced(signals, x=plan.noise._stabilise(signals.x)), _ToCounts(plan.noise, signals)

@@ -36,11 +36,13 @@ def _slope(end: Tensor, most: Tensor) -> Tensor:
 
 
 class _WithTrend(Undo):
-    def __init__(self, x: Tensor, level: Tensor) -> None:
-        self.x, self.level = x, level
+    """Puts the trend back."""
+
+    def __init__(self, x: Tensor, detrended: Tensor) -> None:
+        self.x, self.detrended = x, detrended
 
     def signals(self, denoised: Tensor) -> Tensor:
-        return less(self.x, self.level - denoised)
+        return less(self.x, self.detrended - denoised)
 
 
 def level_out(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
@@ -61,8 +63,10 @@ def level_out(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, 
     most = ((last - first + 1) // 4).clamp(3, _FITTED).to(dtype)
     first_slope = _slope(x.gather(1, (first + index[:_FITTED]).clamp_max(n - 1)), most)
     last_slope = -_slope(x.gather(1, (last - index[:_FITTED]).clamp_min(0)), most)
-    time = (torch.minimum(index, last) - first).clamp_min(0).to(dtype)  # a gap at an end is filled level
+    time = (
+        (torch.minimum(index, last) - first).clamp_min(0).to(dtype)
+    )  # a gap at an end is filled with one value
     trend = time * (first_slope + (last_slope - first_slope) * (time / (2 * (last - first).clamp_min(1))))
-    level = x - (trend if lengths is None else mirrored(trend, lengths))
+    detrended = x - (trend if lengths is None else mirrored(trend, lengths))
     maps = replaced(signals.maps, recorded=signals.x)
-    return replaced(signals, x=level, maps=maps), _WithTrend(signals.x, level)
+    return replaced(signals, x=detrended, maps=maps), _WithTrend(signals.x, detrended)

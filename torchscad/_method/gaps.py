@@ -1,4 +1,4 @@
-"""The stages for padding and for missing samples."""
+"""The stages for padding and for missing samples. A *bridge* is the straight line that fills a gap."""
 
 import math
 from collections.abc import Callable
@@ -91,6 +91,8 @@ def unless_empty(weight: Tensor) -> Tensor:
 
 
 class _PutBack(Undo):
+    """Gives padding and missing samples back as they came."""
+
     def __init__(self, x: Tensor, left_alone: Tensor) -> None:
         self.x, self.left_alone = x, left_alone
 
@@ -107,6 +109,7 @@ def _with_sigma(given: Given, fill_in: Callable[[Tensor], Tensor]) -> Given:
 
 
 def mirror_padding(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
+    """With `lengths`, replace each row's padding by a mirror image that counts for nothing."""
     x = signals.x
     lengths = signals.given.lengths
     if lengths is None:
@@ -118,6 +121,7 @@ def mirror_padding(plan: Plan, signals: Signals, backend: Backend) -> tuple[Sign
 
 
 def bridge_gaps(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
+    """With `nan_policy="omit"`, fill each gap with a straight line."""
     x = signals.x
     if not plan.omit or not backend.may_hold(missing := ~x.isfinite()):
         return None

@@ -1,4 +1,4 @@
-"""σ by band."""
+"""The noise's σ in each band: given by the user, or measured by the noise model."""
 
 from torch import Tensor
 
@@ -22,6 +22,7 @@ def statistics_for(plan: Plan, signals: Signals, backend: Backend) -> BandStatis
 
 
 def measure(plan: Plan, statistics: BandStatistics, signals: Signals) -> Noise:
+    """σ for each row and band, and what the model found on the way."""
     given = signals.given
     found: Findings = {}
     if given.band_sigma is not None:

@@ -54,20 +54,24 @@ def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
 
 
 def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
+    """What the method takes off prepared signals."""
     if plan.related > 1:
-        return _with_components(plan, signals, *_in_tiles(_removal, plan, signals, backend), backend)[
-            0
-        ].removed
+        noise, apart = _in_tiles(_removal, plan, signals, backend)
+        together, _ = _with_components(plan, signals, noise, apart, backend)
+        return together.removed
     if plan.members:
         return ensemble.estimate(plan, signals, backend).removed
     estimate = shrink.estimate(plan, signals, backend)
     return backend.remove(estimate.bands, estimate.shrinkage)
 
 
-_USUAL, _SCORED, _NO_MAPS = stages.listed(_removed), stages.listed(_removed, scored=True), SampleMaps()
+_USUAL = stages.listed(_removed)
+_SCORED = stages.listed(_removed, scored=True)
+_NO_MAPS = SampleMaps()
 
 
 def _removal_of(plan: Plan, signals: Signals, estimate: shrink.Estimate, backend: Backend) -> Removal:
+    """What one wavelet's estimate takes off, with the divergence that its risk needs."""
     statistics, noise, shrinkage = estimate
     if rules._has_sure(plan.rule):
         weight = risk.scored(plan.transform, statistics.band_maps, signals.maps, backend)
@@ -79,12 +83,14 @@ def _removal_of(plan: Plan, signals: Signals, estimate: shrink.Estimate, backend
 
 
 class _Alone(NamedTuple):
+    """The outcome for rows that are each denoised on their own."""
+
     noise: Noise
     removal: Removal
 
 
 def _removal(plan: Plan, signals: Signals, backend: Backend) -> _Alone:
-    """Of each row on its own."""
+    """Denoise each row on its own, by one wavelet or by the ensemble."""
     if plan.members:
         blend = ensemble.estimate(plan, signals, backend)
         return _Alone(blend.noise, blend.removal)
@@ -95,7 +101,10 @@ def _removal(plan: Plan, signals: Signals, backend: Backend) -> _Alone:
 def _in_tiles(
     method: Callable[[Plan, Signals, Backend], T], plan: Plan, signals: Signals, backend: Backend
 ) -> T:
-    """A group with a learned rotation comes whole, however large, but the method need not take it so."""
+    """Run `method` on a few rows at a time.
+
+    A group with a learned rotation comes whole, however large, but the method need not take it so.
+    """
     if plan.related == 1 or plan.sharing.axes:
         return method(plan, signals, backend)
     step = max(1, backend.tile(plan.transform, plan.footprint, signals.x))
@@ -108,6 +117,8 @@ def _in_tiles(
 def _with_components(
     plan: Plan, signals: Signals, noise: Noise, apart: Removal, backend: Backend
 ) -> tuple[Removal, Tensor]:
+    """Blend each row's own result with its group's joint one. Also gives the joint result's weight."""
+
     def remove(rows_plan: Plan, rows: Signals) -> Removal:
         return _in_tiles(_removal, rows_plan, rows, backend).removal
 
@@ -144,6 +155,8 @@ def loss(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
 
 
 class _Fitted(NamedTuple):
+    """What a report needs of either method."""
+
     noise: Noise
     removal: Removal
     level_sigma: Tensor
@@ -151,6 +164,7 @@ class _Fitted(NamedTuple):
 
 
 def _level_sigma(statistics: BandStatistics) -> Tensor:
+    """The σ that each level shows on its own, whatever the noise model says."""
     return statistics.by_level(statistics.transform.level).detach()
 
 
@@ -164,7 +178,7 @@ def _fit_one(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
 def _fit_ensemble(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
     statistics = noise_level.statistics_for(plan, signals, backend)
     level_sigma = _level_sigma(statistics)
-    (setting, lead) = ensemble.begin(plan, signals, statistics)
+    setting, lead = ensemble.begin(plan, signals, statistics)
     del statistics  # before the other members take their own memory
     blend = ensemble.finish(setting, lead)
     return _Fitted(setting.noise, blend.removal, level_sigma, ensemble.shares(plan, blend.weights))
@@ -192,6 +206,7 @@ def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tenso
 
 
 def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
+    """Denoise, and gather all that a fit shows."""
     signals, undo = stages.apply(_SCORED, plan, Signals(x, given, _NO_MAPS), backend)
     fit = _fit_ensemble if plan.members else _fit_one
     noise, removal, level_sigma, choices = _in_tiles(fit, plan, signals, backend)
@@ -203,6 +218,7 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     )
     result = undo.signals(less(signals.x, removal.removed))
     sigma = noise_level.overall(plan.transform, noise.whole)
+    no_spikes = column(torch.zeros_like(sigma, dtype=torch.bool), x)
     return Report(
         denoised=result,
         sigma=sigma,
@@ -211,9 +227,7 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
         level_sigma=level_sigma,
         sigma_map=undo.sigma_map(column(sigma, x), result),
         removed_share=_removed_share(plan, x.detach(), result.detach(), given),
-        spikes=findings["spikes"]
-        if "spikes" in findings
-        else column(torch.zeros_like(sigma, dtype=torch.bool), x),
+        spikes=findings.get("spikes", no_spikes),
         findings={name: values for name, values in findings.items() if name != "spikes"},
         choices=choices,
     )

@@ -35,6 +35,7 @@ def coloured(white: Tensor, sigma: Tensor, transform: Transform, backend: Backen
 
 
 def has_many_gaps(missing: Tensor) -> Tensor:
+    """For each row: whether its gaps are too many for SURE's formula."""
     return (missing[..., 1:] != missing[..., :-1]).flatten(1).float().mean(1) > _MANY
 
 

@@ -1,4 +1,7 @@
-"""The whole method: transform, measure the noise, and choose λ and a. `outcomes.py` uses the result."""
+"""The core of the method: transform, measure the noise, and choose λ and a.
+
+`stages.py` prepares the signals for it, and `outcomes.py` shrinks the coefficients by what it chose.
+"""
 
 from typing import NamedTuple
 
@@ -14,6 +17,8 @@ from .types import Given, Noise, Plan, Signals
 
 
 class Estimate(NamedTuple):
+    """All that is needed to shrink: the coefficients, their noise, and the rule with its λ and a."""
+
     statistics: BandStatistics
     noise: Noise
     shrinkage: Shrinkage
@@ -24,6 +29,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(plan: Plan, signals: Signals, backend: Backend) -> Estimate:
+    """The three steps, for rows that the stages have prepared."""
     statistics = noise_level.statistics_for(plan, signals, backend)
     noise = noise_level.measure(plan, statistics, signals)
     return Estimate(statistics, noise, choose(plan, statistics, noise, signals.given))
@@ -38,6 +44,7 @@ def choose(plan: Plan, statistics: BandStatistics, noise: Noise, given: Given) -
         return by_samples if given.sigma is None else by_samples | noise.sigma[:, 0].isnan()
 
     def confined(values: Tensor) -> Tensor:
+        """A given value must not carry one row's NaN into the gradient that all rows share."""
         return formulas.confined(values, is_spoiled)
 
     if given.a is not None and given.lam is not None:

@@ -49,6 +49,7 @@ def _in_pieces(summary: Callable[..., Tensor], *windows: Tensor) -> Tensor:
 def _over_box(
     x: Tensor, dims: range | list[int], before: int, after: int, beyond: float, of: Callable
 ) -> Tensor:
+    """The least or the largest value, as `of` says, in a box around each sample."""
     return reduce(lambda values, dim: of(_windows(values, dim, before, after, beyond), -1), dims, x)
 
 
@@ -99,6 +100,7 @@ def _pace(x: Tensor, known: Tensor, reach: int, typical: Callable[[Tensor, Tenso
 
 
 def _mean(values: Tensor, mask: Tensor) -> Tensor:
+    """Of each window's known values. The others must be 0."""
     return values.sum(-1) / divisor(mask.sum(-1, dtype=values.dtype))
 
 
@@ -129,6 +131,8 @@ def _find(x: Tensor, known: Tensor, sigma: Tensor, width: int, backend: Backend)
 
 
 class _Marked(Undo):
+    """Adds the spikes' places to the findings."""
+
     def __init__(self, marks: Tensor) -> None:
         self.marks = marks
 

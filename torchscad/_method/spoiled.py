@@ -10,6 +10,8 @@ from .types import Plan, Signals, Undo
 
 
 class _Spoiled(Undo):
+    """Puts NaN back into the rows that were set aside."""
+
     def __init__(self, is_spoiled: Tensor) -> None:
         self.is_spoiled = is_spoiled
 
@@ -21,6 +23,7 @@ class _Spoiled(Undo):
 
 
 def set_aside(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
+    """With learned filters, hand the method zeros in place of each row that holds NaN."""
     if not isinstance(plan.transform.filters, Tensor):
         return None
     x = signals.x

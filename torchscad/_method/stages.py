@@ -22,8 +22,9 @@ _LATER: tuple[Stage, ...] = (
     by_place.find,
     ends.level_out,
     rotation.rotate,
-    by_place.split_off_level,
+    by_place.split_sigma_map,
 )
+"""The stages that need every sample to be there."""
 
 
 def listed(removed: Callable[[Plan, Signals, Backend], Tensor], scored: bool = False) -> tuple[Stage, ...]:
@@ -33,11 +34,13 @@ def listed(removed: Callable[[Plan, Signals, Backend], Tensor], scored: bool = F
         ready, undo = apply(_LATER, plan, signals, backend)
         return undo.signals(less(ready.x, removed(plan, ready, backend)))
 
-    whole = gaps.mirror_padding, gaps.bridge_gaps, partial(spikes.take_out, first_pass)
-    return *whole, *([scoring.weigh] if scored else []), *_LATER
+    filling_in = gaps.mirror_padding, gaps.bridge_gaps, partial(spikes.take_out, first_pass)
+    return *filling_in, *([scoring.weigh] if scored else []), *_LATER
 
 
 class _All(Undo):
+    """Undoes several stages, in the order given."""
+
     def __init__(self, steps: list[Undo]) -> None:
         self.steps = steps
 
@@ -63,6 +66,7 @@ class _All(Undo):
 
 
 def apply(stages: tuple[Stage, ...], plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]:
+    """Run the stages in order. Gives the prepared signals, and how to undo them all."""
     steps = []
     for stage in stages:
         if (done := stage(plan, signals, backend)) is not None:

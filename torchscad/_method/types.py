@@ -24,7 +24,9 @@ class Given(NamedTuple):
     """λ in units of σ."""
     a: Tensor | None = None
     clean: Tensor | None = None
+    """The truth, for an `Oracle`."""
     sample: Tensor | None = None
+    """Noise alone, for `noise.Measured`."""
     lengths: Tensor | None = None
     band_sigma: Tensor | None = None
     """(rows, bands) or (rows, 1), for signals that the method has made itself."""
@@ -53,9 +55,11 @@ class Undo:
     """How to take results back through a stage. Each stage overrides what it affects."""
 
     def signals(self, denoised: Tensor) -> Tensor:
+        """The denoised signals, as they would be without this stage's change."""
         return denoised
 
     def risk(self, risk: Tensor) -> Tensor:
+        """The risk, in the units that the signals had before this stage."""
         return risk
 
     def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
@@ -63,11 +67,12 @@ class Undo:
         return sigma
 
     def findings(self, found: Findings) -> Findings:
+        """What was found about the noise, with what this stage adds."""
         return found
 
 
 class Noise(NamedTuple):
-    """σ²(band, place) = sigma(band)² · gain(place)."""
+    """The noise in the coefficients. Its variance is `sigma`² for the band, times any relative variance."""
 
     sigma: Tensor
     """(rows, bands), or (rows, 1) if it is the same in all."""
@@ -82,7 +87,7 @@ class Removal(NamedTuple):
 
     removed: Tensor
     divergence: Tensor
-    """By band: Stein's estimate of the mean product of the noise and what is removed."""
+    """By band: the mean product of the noise and what is removed, as the rule's slope predicts it."""
 
 
 class Setting(NamedTuple):
@@ -102,7 +107,7 @@ class Member(Protocol):
 
     @property
     def risk_penalty(self) -> float:
-        """In units of σ²: how far its SURE flatters it, beyond what a wavelet's does."""
+        """Added to this member's SURE, which is too low. In units of σ², for the whole signal."""
 
     def shrink(self, setting: Setting, lead: Removal) -> Removal:
         """Its `divergence` is (rows, 1 or 2, bands): the first chooses the weights, the last is reported."""
@@ -123,16 +128,19 @@ class Plan(NamedTuple):
     a: float | None
     """The shape, if it was given as a number."""
     omit: bool
+    """Whether NaN is a gap to bridge, as under `nan_policy="omit"`."""
     channels: int
     """In a group that the DCT rotates, or 1."""
     related: int
     """In a group whose rotation is learned, or 1."""
     spikes: int
+    """The width of the widest spike to take out, or 0."""
     smooth_ends: bool
     rotates_sample: bool
     """Whether the noise model's sample has channels of its own. One that all share stays as it is."""
     sharing: Sharing
     through_selection: bool
+    """Whether gradients follow the choice of λ, a and the weights."""
     footprint: int
     """How many numbers the kernels hold for one signal, at most."""
 

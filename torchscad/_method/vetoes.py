@@ -1,4 +1,4 @@
-"""Where SURE is known to mislead, members of the ensemble are ruled out."""
+"""Where SURE is known to mislead, members of the ensemble are ruled out by a huge penalty."""
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ def _is_staircase(x: Tensor) -> Tensor:
 
 
 def _keeps_hum(removed: Tensor, lead: Removal, unit: Tensor) -> Tensor:
-    """(rows, members)."""
+    """(rows, members): whether a member removes so much less than the lead that it must have kept a tone."""
     sizes = torch.linalg.vector_norm(removed.detach() / unit[..., None], dim=2)
     return sizes < _KEEPS_A_TONE * torch.linalg.vector_norm(lead.removed.detach() / unit, dim=1, keepdim=True)
 
@@ -37,6 +37,7 @@ def added_to(risk_penalties: Tensor, setting: Setting, removed: Tensor, lead: Re
     plan, signals, _, unit, _ = setting
 
     def against(members: list[bool]) -> Tensor:
+        """The penalty for each member that is marked, and 0 for the others."""
         return constant(
             tuple([_RULED_OUT * plan.transform.size * each for each in members]), unit.dtype, unit.device
         )

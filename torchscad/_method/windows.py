@@ -18,50 +18,63 @@ _SELECTOR = SUREAverage(lams=tuple([lam + 0.5 for lam in SELECTOR.lams]))
 
 
 class Window(NamedTuple):
+    """A `Member` that shrinks the moduli of a short-time Fourier transform, in bands of frequencies.
+
+    It leaves the lowest frequencies, which its frames are too short for, to the lead wavelet.
+    """
+
     framing: Framing
     risk_penalty: float = 16.0
-    """Its many short bands each get a threshold of their own."""
+    """Its many short bands each get a threshold fitted to their noise, so its SURE is too low."""
 
-    def _placed(self, values: Tensor | None, like: Bands) -> Bands | None:
-        """A map's mean over each coefficient's frame."""
+    def _by_frame(self, values: Tensor | None, like: Bands) -> Bands | None:
+        """For each coefficient, the mean of these values by sample over its frame."""
         if values is None:
             return None
-        length = self.framing.length
-        hop = self.framing.hop
-        count = self.framing.frames
-        frames = self.framing.extended(values).unfold(1, length, hop)
-        means = (frames * windows_of(length, False, values.dtype, values.device).shares).sum(2)
-        return Bands(like.grid, (means.repeat(1, sum(like.grid.sizes) // count),))
+        framing = self.framing
+        frames = framing.extended(values).unfold(1, framing.length, framing.hop)
+        means = (frames * windows_of(framing.length, False, values.dtype, values.device).shares).sum(2)
+        frequencies = sum(like.grid.sizes) // framing.frames
+        return Bands(like.grid, (means.repeat(1, frequencies),))
+
+    def _shares(self, is_complex: bool) -> tuple[float, ...]:
+        """Each band's share of all frequencies."""
+        widths = self.framing.widths(is_complex)
+        # A real signal's frequency stands for its negative twin too, apart from the highest.
+        counts = widths if is_complex else [2 * width for width in widths[:-1]] + [2 * widths[-1] - 1]
+        return tuple([count / self.framing.length for count in counts])
 
     def shrink(self, setting: Setting, lead: Removal) -> Removal:
         plan, signals, noise, unit, backend = setting
-        analysis = backend.spectra(self.framing, signals.x)
-        sigma = noise.sigma
+        framing = self.framing
         maps = signals.maps
         is_complex = lead.removed.is_complex()
-        length = self.framing.length
-        edges = self.framing.edges(is_complex)
-        widths = self.framing.widths(is_complex)
-        bands = self.framing.moduli(analysis)
+        spectra = backend.spectra(framing, signals.x)
+        moduli = framing.moduli(spectra)
         band_maps = CoefficientMaps(
-            self._placed(maps.relative_variance, bands), self._placed(maps.weight, bands)
+            self._by_frame(maps.relative_variance, moduli), self._by_frame(maps.weight, moduli)
         )
-        scored = band_maps.weight if maps.scored is None else self._placed(maps.scored, bands)
+        scored = band_maps.weight if maps.scored is None else self._by_frame(maps.scored, moduli)
 
-        lead_sigma = plan.detached_selection(sigma) / unit
-        to_bands, slow_share = overlap.to_frames(plan.transform, length, edges, sigma.dtype, sigma.device)
-        sigma = sigma if sigma.shape[1] == 1 else overlap.mixed(sigma, to_bands)
-        shrinkage, slopes = choose(bands, sigma, band_maps, scored, _SELECTOR, setting)
-        removed = backend.remove_frames(self.framing, analysis, bands, shrinkage, lead.removed)
+        # `slow_share` is the part of each of the lead's bands that lies below this window's frequencies.
+        to_bands, slow_share = overlap.to_frames(
+            plan.transform, framing.length, framing.edges(is_complex), unit.dtype, unit.device
+        )
+        is_white = noise.sigma.shape[1] == 1
+        sigma = noise.sigma if is_white else overlap.mixed(noise.sigma, to_bands)
+        shrinkage, slopes = choose(moduli, sigma, band_maps, scored, _SELECTOR, setting)
+        removed = backend.remove_frames(framing, spectra, moduli, shrinkage, lead.removed)
 
-        # A real signal's frequency stands for its negative twin too, apart from the highest.
-        counts = widths if is_complex else [2 * width for width in widths[:-1]] + [2 * widths[-1] - 1]
-        shares = tuple([count / length for count in counts])
-        divergence = risk.covariance(shares, (plan.detached_selection(sigma) / unit)[:, None], slopes)
+        shares = self._shares(is_complex)
+        relative_sigma = plan.detached_selection(sigma) / unit
+        divergence = risk.covariance(shares, relative_sigma[:, None], slopes)
         terms = [divergence, lead.divergence * slow_share]
-        if sigma.shape[1] > 1:  # all members must see the same total, or it would decide the blend
-            nothing = torch.zeros_like(unit)
-            wanted = (risk.covariance(plan.transform.shares, lead_sigma, nothing) * (1 - slow_share)).sum(1)
-            surplus = wanted - risk.covariance(shares, plan.detached_selection(sigma) / unit, nothing).sum(1)
+        if not is_white:
+            # Coloured noise sums to slightly different totals here and in the lead, which must not decide
+            # the blend. With a slope of 0, `covariance` gives those totals.
+            no_slope = torch.zeros_like(unit)
+            lead_sigma = plan.detached_selection(noise.sigma) / unit
+            in_lead = risk.covariance(plan.transform.shares, lead_sigma, no_slope) * (1 - slow_share)
+            surplus = in_lead.sum(1) - risk.covariance(shares, relative_sigma, no_slope).sum(1)
             terms.append(surplus[:, None, None].expand(-1, divergence.shape[1], 1))
         return Removal(removed, torch.cat(terms, 2))

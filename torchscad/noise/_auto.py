@@ -1,4 +1,9 @@
-"""Models that find the noise from the data."""
+"""Models that find the noise from the data.
+
+A quick *screen* passes the rows whose noise is plainly white. The others are *suspects*, and get a *survey*:
+measurements by level, by height and by place, from which `_colour.py` and `_local.py` make claims that
+`_ceiling.py` may refute.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -18,7 +23,7 @@ from .._core.sampling import RARE
 from .._core.survey import BLOCK, SHORTEST, ByBand, Survey
 from .._core.transform import Transform
 from .._core.types import SampleMaps, replaced
-from . import _ceiling, _colour, _gain
+from . import _ceiling, _colour, _local
 from ._gaussian import Findings, NoiseInputs, NoiseModel, SampleNoise
 from ._statistics import BandStatistics
 
@@ -35,6 +40,7 @@ class _Suspects(NamedTuple):
     numbers: Tensor | None
 
     def pick(self, record: Any) -> Any:
+        """The suspect rows of a tensor, or of a record of tensors."""
         return record if self.numbers is None else rows_of(record, self.numbers)
 
     def merged(self, others: Tensor, found: Tensor) -> Tensor:
@@ -60,35 +66,48 @@ def _screened(x: Tensor, maps: SampleMaps, finest: Tensor, channels: int, backen
 
 
 def by_sample(x: Tensor, maps: SampleMaps, backend: Backend) -> tuple[Tensor, Findings]:
-    """σ from what is clearly there, which broadcasts to `x`; and the strengths of shot and varying noise."""
+    """σ from what is clearly there, which broadcasts to `x`; and the strengths of shot and varying noise.
+
+    Each kind is first claimed from the finest level, and then stands only if no quiet place refutes it.
+    """
     survey = backend.survey(x, maps)
-    groups = survey.by_height()
-    line = _gain.fit_line(groups)
-    sigma = column(groups.unit, x)
-    varying = torch.zeros_like(groups.unit[:, 0])
-    shot = (
-        varying
-        if x.is_complex() or x.shape[1:].numel() < _gain.FEWEST_SAMPLES
-        else _gain.shot_strength(groups, line)
-    )
-    if backend.may_hold(shot > 1, wait=True):
-        claimed = _gain.sigma_at(survey.heights(), groups, line)
-        loud, quiet = survey.by_loudness(claimed)
-        shot = shot * ~(_ceiling.refutes_local_sigma(loud, quiet) | _ceiling.hides_local_sigma(loud, quiet))
-        if backend.may_hold(shot > 1, wait=True):
-            sigma = torch.where(column(shot > 1, x), claimed, sigma)
-    if x.ndim == 2 and x.shape[1] >= _gain.FEWEST_BLOCKS * BLOCK:
-        blocks = survey.by_place(sigma)
-        varying, is_alike = _gain.varying_strength(blocks)
-        if backend.may_hold(varying > 1, wait=True):
-            claimed = sigma * _gain.course_of(blocks, x.shape[1])
-            loud, quiet = survey.by_loudness(claimed)
-            varying = varying * (
-                (is_alike | _ceiling.shows_local_sigma(loud)) & ~_ceiling.refutes_local_sigma(loud, quiet)
-            )
-            if backend.may_hold(varying > 1, wait=True):
-                sigma = torch.where(varying[:, None] > 1, claimed, sigma)
+    sigma, shot = _with_shot_noise(x, survey, backend)
+    varying = torch.zeros_like(shot)
+    if x.ndim == 2 and x.shape[1] >= _local.FEWEST_BLOCKS * BLOCK:
+        sigma, varying = _with_varying_noise(sigma, x.shape[1], survey, backend)
     return sigma, {"shot": shot, "varying": varying}
+
+
+def _with_shot_noise(x: Tensor, survey: Survey, backend: Backend) -> tuple[Tensor, Tensor]:
+    """σ, which grows with the signal's height in the rows where that is clear; and the strength of that."""
+    groups = survey.by_height()
+    sigma = column(groups.unit, x)
+    if x.is_complex() or x.shape[1:].numel() < _local.FEWEST_SAMPLES:
+        return sigma, torch.zeros_like(groups.unit[:, 0])
+    line = _local.fit_line(groups)
+    strength = _local.shot_strength(groups, line)
+    if backend.may_hold(strength > 1, wait=True):
+        claimed = _local.sigma_at(survey.heights(), groups, line)
+        loud, quiet = survey.by_loudness(claimed)
+        is_false = _ceiling.refutes_local_sigma(loud, quiet) | _ceiling.hides_local_sigma(loud, quiet)
+        strength = strength * ~is_false
+        if backend.may_hold(strength > 1, wait=True):
+            sigma = torch.where(column(strength > 1, x), claimed, sigma)
+    return sigma, strength
+
+
+def _with_varying_noise(sigma: Tensor, n: int, survey: Survey, backend: Backend) -> tuple[Tensor, Tensor]:
+    """`sigma`, made to change along the n samples in the rows where that is clear; and its strength."""
+    blocks = survey.by_place(sigma)
+    strength, is_alike = _local.varying_strength(blocks)
+    if backend.may_hold(strength > 1, wait=True):
+        claimed = sigma * _local.course_of(blocks, n)
+        loud, quiet = survey.by_loudness(claimed)
+        is_shown = is_alike | _ceiling.shows_local_sigma(loud)
+        strength = strength * (is_shown & ~_ceiling.refutes_local_sigma(loud, quiet))
+        if backend.may_hold(strength > 1, wait=True):
+            sigma = torch.where(strength[:, None] > 1, claimed, sigma)
+    return sigma, strength
 
 
 @dataclass(frozen=True)
@@ -112,7 +131,7 @@ class Varying(NoiseModel):
             return None
         survey = backend.survey(x, maps)
         even = survey.by_height().unit
-        sigma = _gain.course_of(survey.by_place(), x.shape[1]) * even
+        sigma = _local.course_of(survey.by_place(), x.shape[1]) * even
         return SampleNoise(
             torch.where(_ceiling.refutes_local_sigma(*survey.by_loudness(sigma))[:, None], even, sigma), {}
         )
@@ -140,6 +159,7 @@ class Auto(NoiseModel):
     def _by_sample(
         self, x: Tensor, maps: SampleMaps, channels: int, finest: Tensor | None, backend: Backend
     ) -> SampleNoise | None:
+        """Screen the rows, and look for shot and varying noise in the suspects."""
         assert finest is not None  # since this model screens
         marks = _screened(x, maps, finest, channels, backend)
         suspects = _Suspects(marks, backend.marked(marks))
@@ -167,6 +187,7 @@ class Auto(NoiseModel):
         return SampleNoise(sigma.flatten() if is_even else sigma, strengths, colour, marks, counted)
 
     def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+        """The white model's σ for most rows, and a surveyed one for the suspects."""
         plain = statistics.white(inputs.window, inputs.finest)
         sample_noise = inputs.sample_noise
         backend = statistics.backend
@@ -235,6 +256,8 @@ def _are_counts(x: Tensor) -> Tensor:
 
 
 class _White(NamedTuple):
+    """The σ of rows whose noise is taken as white."""
+
     sigma: Tensor
     is_lowered: Tensor
     """Whether a coarser level undercut the finest."""

@@ -1,4 +1,8 @@
-"""Decisions on whether a σ is too high: noise is at most what the quietest places allow."""
+"""Decisions on whether a σ is too high: noise is at most what the quietest places allow.
+
+A *view* is the signal through one filter, and its *figure* is the σ that its quietest places show. A *claim*
+is a σ that a model proposes. Signal only ever adds to a figure, so a figure well below a claim refutes it.
+"""
 
 import math
 
@@ -53,7 +57,7 @@ def lowered(sigma: Tensor, views: ByView) -> Tensor:
 
 
 def refutes_colour(views: ByView, share: float = _UNEVEN) -> Tensor:
-    """For figures in units of the σ that is claimed for their band."""
+    """Whether any view shows too little. Figures are in units of the σ that is claimed for their band."""
     return (_most(views) < share).flatten(1).any(1)
 
 
@@ -63,15 +67,16 @@ def _typical(quiet: ByView) -> Tensor:
 
 
 def refutes_local_sigma(loud: ByView, quiet: ByView) -> Tensor:
-    """For figures in units of the σ that is claimed for their place, where that is high and where it is low.
+    """Whether a σ for each sample is refuted, from views of where it is high and where it is low.
 
-    True noise grows alike in every view. The detail of a peak shows too little in some.
+    Figures are in units of that σ. True noise grows alike in every view. The detail of a peak shows too
+    little in some.
     """
     return (_most(loud) < _UNEVEN * _typical(quiet)).flatten(1).any(1)
 
 
 def hides_local_sigma(loud: ByView, quiet: ByView) -> Tensor:
-    """For the same figures: whether the loud places hold so much detail that no noise shows there."""
+    """From the same views: whether the loud places hold so much detail that no noise shows there."""
     shown = loud.figures.detach()[..., -1]
     is_hidden = shown > _HIDDEN * _typical(quiet)[..., 0].clamp_min(1)
     return (2 * is_hidden.sum(1) > is_hidden.shape[1]) | (shown.amin(1) > _SHOWN)
@@ -118,6 +123,7 @@ def if_too_short(sigma: Tensor, spread: Tensor, samples: Tensor) -> Tensor:
 
 
 def _excerpt(statistics: BandStatistics) -> Survey:
+    """A survey of a bounded number of each row's samples."""
     return statistics.backend.survey(statistics.bands.signals, statistics.maps).excerpt()
 
 

@@ -1,6 +1,8 @@
 """Decisions on how σ changes from level to level: whether the noise is coloured, and how strong white is.
 
-Filtered noise rises by ever smaller steps to a plateau. Signal goes on rising, rises faster, or falls again.
+A level's *figure* is the σ that its coefficients show, and a *step* is the ratio of a figure to that of the
+next finer level. Filtered noise rises by ever smaller steps to a *plateau*, where the figures stay equal. A
+*knee* is where the steps have shrunk, but not ended. Signal goes on rising, rises faster, or falls again.
 """
 
 import math
@@ -34,7 +36,7 @@ _DIP = 0.6
 _SHARE = 0.6
 """The most of a signal's variance that may be called noise."""
 _OCTAVES = 4
-"""Colour is clear if so many levels are level. An EEG has one flat step or two, and then rises again."""
+"""Colour is clear if so many levels show the same. An EEG has one flat step or two, and then rises again."""
 
 
 class _Plateau(NamedTuple):
@@ -58,7 +60,7 @@ _RAISED = 1.15
 
 
 class Colour(NamedTuple):
-    """Each is (rows,)."""
+    """What was judged about each row's colour. Each field is (rows,)."""
 
     rises: Tensor
     """Whether level 2 shows more than level 1, so that something is not white."""
@@ -73,6 +75,7 @@ class Colour(NamedTuple):
 
 
 def _numbers(count: int, like: Tensor) -> Tensor:
+    """0 to count - 1, on the device of `like`."""
     return constant(tuple(range(count)), torch.int64, like.device)
 
 
@@ -93,7 +96,7 @@ def _has_shrunk(steps: Tensor) -> Tensor:
 
 
 def _has_flat_octaves(logs: Tensor, variances: Tensor, plateau: _Plateau) -> Tensor:
-    """From the logarithm of each level's figure, and the square of its error."""
+    """Whether `_OCTAVES` levels in a row show the same, from the figures' logarithms and their variances."""
     if logs.shape[1] < _OCTAVES:
         return torch.zeros_like(logs[:, 0], dtype=torch.bool)
     reach = plateau.latest_start + _OCTAVES - 1
@@ -103,57 +106,78 @@ def _has_flat_octaves(logs: Tensor, variances: Tensor, plateau: _Plateau) -> Ten
     return (is_flat & (variances < math.inf)).all(2).any(1)
 
 
+class _Steps(NamedTuple):
+    """From each level to the next coarser one: (rows, levels - 1)."""
+
+    size: Tensor
+    """The logarithm of the ratio of their figures."""
+    error: Tensor
+    """Its standard error."""
+
+
+def _first_level(marks: Tensor, start: int, exists: Tensor) -> Tensor:
+    """The first marked level, or the number of levels if there is none.
+
+    `marks` begin at the level `start`. Each needs the levels up to its place among the last ones to exist.
+    """
+    count = exists.shape[1]
+    numbers = _numbers(count + 1, marks)
+    is_valid = marks & exists[:, count - marks.shape[1] :]
+    return torch.where(is_valid, numbers[start : start + marks.shape[1]], numbers[count]).amin(1)
+
+
+def _end_of_rise(steps: _Steps, exists: Tensor, is_1d: bool) -> Tensor:
+    """Where noise without a plateau ends: at a knee, or where the steps grow again because signal begins."""
+    knee = _first_level(_has_shrunk(steps.size), 1, exists)
+    if steps.size.shape[1] < 2:
+        return knee
+    steepens = torch.sub(steps.size.diff(dim=1), steps.error[:, 1:], alpha=2) > math.log(_FLAT)
+    if not is_1d:  # a picture's own detail may rise faster and faster too, but not so gently
+        steepens = steepens & (steps.size[:, :-1] < math.log(_GENTLE))
+    return torch.minimum(knee, _first_level(steepens, 1, exists))
+
+
 def find(survey: ByBand) -> Colour:
-    """For at least two levels."""
+    """Judge whether each row's figures are those of coloured noise. It needs at least two levels."""
     figures = survey.figures.detach()[:, :MOST_LEVELS]
     errors = survey.errors[:, :MOST_LEVELS]
     count = figures.shape[1]
-    is_line = figures.shape[2] == 1
+    is_1d = figures.shape[2] == 1
     diagonal = figures[..., -1]
-    numbers = _numbers(count + 1, figures)
     exists = errors < math.inf
-    levels, never = numbers[:count], numbers[count]
     logs = above_zero(survey.figures.detach()[..., -1]).log()
     variances = survey.errors.square()
-    steps = logs[:, :count].diff(dim=1)
-    chance = (variances[:, : count - 1] + variances[:, 1:count]).sqrt()
+    steps = _Steps(logs[:, :count].diff(dim=1), (variances[:, : count - 1] + variances[:, 1:count]).sqrt())
 
-    def first(marks: Tensor, start: int, needs: int) -> Tensor:
-        """The first marked level, if the marks are for those from `start` and rest on those from `needs`."""
-        return torch.where(marks & exists[:, needs:], levels[start : start + marks.shape[1]], never).amin(1)
-
-    plateau = first(torch.sub(steps, chance, alpha=0.6) < math.log(_FLAT), 1, 1)
-    end = first(_has_shrunk(steps), 1, 1)
-    if count > 2:
-        steepens = torch.sub(steps.diff(dim=1), chance[:, 1:], alpha=2) > math.log(_FLAT)
-        if not is_line:  # a picture's own detail may rise faster and faster too, but not so gently
-            steepens = steepens & (steps[:, :-1] < math.log(_GENTLE))
-        end = torch.minimum(end, first(steepens, 1, 2))
+    # From which level on would the noise be most of the signal? It must end before that.
     is_most = _explained(figures, survey.spread) > _SHARE
-    too_much = first(is_most, 0, 0)
-    is_steep = steps[:, 0] > math.log(_STEEP)
-    if not is_line and count > 2:  # a dim micrograph may be nearly all noise, of a fine grain
-        is_fine_grain = (steps[:, 0] < math.log(_GRAIN[0])) & (steps[:, 1] < math.log(_GRAIN[1]))
-        too_much = torch.where(is_steep & is_fine_grain, never, too_much)
-    last = torch.where(plateau < too_much, plateau, end)
+    too_much = _first_level(is_most, 0, exists)
+    is_steep = steps.size[:, 0] > math.log(_STEEP)
+    if not is_1d and count > 2:  # a dim micrograph may be nearly all noise, of a fine grain
+        is_fine_grain = (steps.size[:, 0] < math.log(_GRAIN[0])) & (steps.size[:, 1] < math.log(_GRAIN[1]))
+        too_much = torch.where(is_steep & is_fine_grain, count, too_much)
 
-    top, beyond = _top_and_beyond(diagonal, errors, levels <= last[:, None])
-    rises = steps[:, 0] > (3 * chance[:, 0]).clamp_min(math.log(_RISE))
+    plateau = _first_level(torch.sub(steps.size, steps.error, alpha=0.6) < math.log(_FLAT), 1, exists)
+    last = torch.where(plateau < too_much, plateau, _end_of_rise(steps, exists, is_1d))
+
+    top, beyond = _top_and_beyond(diagonal, errors, _numbers(count, figures) <= last[:, None])
     at_last = diagonal.gather(1, last.clamp_max(count - 1)[:, None])[:, 0]
-    is_likely = rises & (last < too_much) & (beyond.minimum(at_last) > _DIP * top)
-    if not is_line:
+    stays_up = beyond.minimum(at_last) > _DIP * top
+    rises = steps.size[:, 0] > (3 * steps.error[:, 0]).clamp_min(math.log(_RISE))
+    is_likely = rises & (last < too_much) & stays_up
+    if not is_1d:
         return Colour(rises, is_likely, is_likely, last, last == plateau)
-    is_likely = (
-        is_likely & (survey.is_steady | is_steep) & (diagonal[:, 1:3].amin(1) > _RISE * diagonal[:, 0])
-    )
+
+    # In 1-D, speech and an EEG rise in much the same way, so more is asked.
+    stays_above_finest = diagonal[:, 1:3].amin(1) > _RISE * diagonal[:, 0]
+    is_likely = is_likely & (survey.is_steady | is_steep) & stays_above_finest
     is_flat = torch.where(
         is_steep,
         _has_flat_octaves(logs, variances, _BEHIND_A_FILTER),
         _has_flat_octaves(logs, variances, _OTHERWISE),
     )
-    return Colour(
-        rises, is_likely, is_likely & is_flat & ~is_most[:, :_OCTAVES].any(1), last, last == plateau
-    )
+    is_clear = is_likely & is_flat & ~is_most[:, :_OCTAVES].any(1)
+    return Colour(rises, is_likely, is_clear, last, last == plateau)
 
 
 def _top_and_beyond(diagonal: Tensor, errors: Tensor, within: Tensor) -> tuple[Tensor, Tensor]:
@@ -191,7 +215,7 @@ def white_sigma(survey: ByBand, plain: Tensor) -> tuple[Tensor, Tensor]:
     figures = survey.figures[:, :count, -1]
     most = figures * survey.ceilings[:, :count].clamp_min(_RAISED)
     is_lower = (most < plain) & (figures > 0) & ~survey.is_rounded[:, None]
-    if count > _OCTAVES:  # so many level octaves are noise, whose slow part a high-pass filter has taken
+    if count > _OCTAVES:  # so many equal figures are noise, whose slow part a high-pass filter has taken
         finest = figures[:, :_OCTAVES]
         is_uneven = finest.amax(1, keepdim=True) >= _HIGH_PASSED * finest.amin(1, keepdim=True)
         is_lower = is_lower & (is_uneven | (_numbers(count, plain) < _OCTAVES))

@@ -13,7 +13,7 @@ from .._core.dtypes import widen
 from .._core.formulas import clipped, column, divisor, root, weighted_mean
 from .._core.survey import SHORTEST
 from .._core.types import SampleMaps, replaced
-from . import _ceiling, _gain
+from . import _ceiling, _local
 from ._gaussian import Findings, NoiseInputs, NoiseModel, SampleNoise
 from ._statistics import BandStatistics
 
@@ -103,11 +103,11 @@ class Shot(NoiseModel):
         through = None
         if self.offset is not None:
             through = (self.offset - survey.offset) / groups.unit, (self.read_noise / groups.unit).square()
-        line = _gain.fit_line(groups, through, None if self.gain is None else self.gain / groups.unit)
+        line = _local.fit_line(groups, through, None if self.gain is None else self.gain / groups.unit)
         if self.gain is None:  # a slope that chance could give must not be carried out to a tall peak
             sure = (line.slope.clamp_min(0).square() - 4 * line.doubt).clamp_min(0)
             line = replaced(line, slope=sure / divisor(line.slope))
-        sigma = _gain.sigma_at(survey.heights(), groups, line)
+        sigma = _local.sigma_at(survey.heights(), groups, line)
         if self.gain is None:
             is_false = _ceiling.refutes_local_sigma(*survey.by_loudness(sigma))
             sigma = torch.where(column(is_false, x), column(groups.unit, x), sigma)

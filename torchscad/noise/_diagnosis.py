@@ -37,10 +37,12 @@ _DOUBTS = {
 
 
 def _where(marks: np.ndarray) -> str:
+    """How many signals of a batch are meant, in words."""
     return f" in {marks.sum()} of {len(marks)} signals" if len(marks) > 1 else ""
 
 
 def _of_auto(found: Found, options: dict[str, str]) -> str:
+    """What `noise="auto"` found, and a line for each thing that it could not tell."""
     nowhere = np.zeros(len(next(iter(found.values()))), bool)
     marks = {name: found.get(name, nowhere).astype(bool) for name in ("coloured", "clean", *_DOUBTS)}
     marks |= {name: found.get(name, nowhere) > 1 for name in ("shot", "varying")}
@@ -71,11 +73,12 @@ def by_level(model: str, levels: np.ndarray, size: int, dims: int) -> Found:
 
 
 def _clear(strength: np.ndarray) -> np.ndarray:
-    """Among many signals, a few pass any test by chance."""
+    """Which strengths count. Among many signals, a few pass any test by chance."""
     return strength > (1 if 2 * np.count_nonzero(strength > 1) >= len(strength) else 2.5)
 
 
 def _against(model: str, found: Found, options: dict[str, str]) -> str | None:
+    """What contradicts a model that the user has named, with advice; or `None`."""
     lines = []
     advice = ["auto"]
     if "not_white" in found and (marks := found["not_white"] > 0).any():

@@ -1,4 +1,4 @@
-"""Models of Gaussian noise whose level does not depend on the signal."""
+"""Models of Gaussian noise whose strength does not depend on the signal."""
 
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
@@ -55,7 +55,7 @@ class NoiseModel:
     _screens: ClassVar[bool] = False
     """Whether it surveys only the rows that the screen marks, for which it waits for the device."""
     _counts_hum: ClassVar[bool] = False
-    """Whether a steady tone goes into the level that it finds."""
+    """Whether a steady tone goes into the σ that it finds."""
 
     def __post_init__(self) -> None:
         checks.number("factor", self.factor)
@@ -99,7 +99,7 @@ class White(NoiseModel):
 
 @dataclass(frozen=True)
 class Oversampled(NoiseModel):
-    """One level in all bands: the largest that the finest `levels` show. `noise="oversampled"`.
+    """One σ in all bands: the largest that the finest `levels` show. `noise="oversampled"`.
 
     For instruments that filter or oversample, and so leave the finest band nearly empty. In a picture or a
     volume, no band gets more than it shows itself.
@@ -125,10 +125,10 @@ class Oversampled(NoiseModel):
 
 @dataclass(frozen=True, kw_only=True)
 class Colored(NoiseModel):
-    """A level for each band, from its own median (Johnstone and Silverman, 1997). `noise="colored"`.
+    """A σ for each band, from its own median (Johnstone and Silverman, 1997). `noise="colored"`.
 
     Coarse bands are mostly signal. So σ may grow from one level to the next by at most `growth` times
-    its growth at the step before, and stays level on bands of fewer than `min_size` coefficients.
+    its growth at the step before, and stays the same on bands of fewer than `min_size` coefficients.
     """
 
     growth: float = 1.1
@@ -162,7 +162,7 @@ class Colored(NoiseModel):
 
 @dataclass(frozen=True, eq=False)
 class Measured(NoiseModel):
-    """A level for each band, measured on a `sample` of noise alone, such as a recording's quiet start.
+    """A σ for each band, measured on a `sample` of noise alone, such as a recording's quiet start.
 
     The sample is one signal, or has the input's axes with a batch that broadcasts to the input's. Its
     length is free. Levels too coarse for it take the value of the last one that fits.

@@ -19,10 +19,12 @@ _ON_A_BRIDGE = 1e-4
 
 
 def blurred(transform: Transform, values: Tensor | None, backend: Backend) -> Bands | None:
+    """For each coefficient, the mean of these values by sample over the samples that it is made of."""
     return None if values is None else backend.analyse(transform.blurring, values)
 
 
 def coefficient_maps_of(transform: Transform, maps: SampleMaps, backend: Backend) -> CoefficientMaps:
+    """The samples' relative variances and weights, carried over to the coefficients."""
     return CoefficientMaps(
         blurred(transform, maps.relative_variance, backend), blurred(transform, maps.weight, backend)
     )
@@ -38,6 +40,8 @@ class _Probes(NamedTuple):
 
 
 class BandStatistics(NamedTuple):
+    """The coefficients of some signals, with the ways to measure their noise."""
+
     bands: Analysis
     band_maps: CoefficientMaps
     maps: SampleMaps
@@ -46,6 +50,7 @@ class BandStatistics(NamedTuple):
 
     @staticmethod
     def of(transform: Transform, x: Tensor, maps: SampleMaps, backend: Backend) -> "BandStatistics":
+        """Transform `x`. If it has gaps, made-up noise with the same gaps is transformed too."""
         bands = backend.analyse(transform, x)
         band_maps = coefficient_maps_of(transform, maps, backend)
         probes = None
@@ -81,6 +86,7 @@ class BandStatistics(NamedTuple):
         )
 
     def finest(self) -> Tensor:
+        """The σ of the finest band, which holds the least signal. A tone in it is allowed for."""
         return self.sigma((len(self.bands.grid.shapes) - 1,), tones=True)
 
     def white(self, window: int, finest: Tensor | None = None) -> Tensor:
@@ -93,14 +99,14 @@ class BandStatistics(NamedTuple):
         figures = self.backend.survey(x, self.maps).by_frames(window)
         steadier, nearer = figures[:, :1], figures[:, 1:]  # under signal, the second is nearer the truth
         is_lower = (nearer > 0) & (steadier * (1 + 3 / math.sqrt(min(int(x.shape[1]), MOST))) < sigma)
-        if relative_variance is not None:  # it knows nothing of a gain
+        if relative_variance is not None:  # the spectrogram takes σ to be the same everywhere
             is_lower = is_lower & (
                 relative_variance.amin(1, keepdim=True) == relative_variance.amax(1, keepdim=True)
             )
         return torch.where(is_lower, nearer, sigma)
 
     def by_level(self, levels: int) -> Tensor:
-        """That of the finest levels, from coarse to fine. In 2-D and 3-D, that of the diagonal bands."""
+        """The σ of each of the finest levels, from coarse to fine. In 2-D and 3-D, the diagonal band's."""
         width = self.transform.per_level
         every = tuple(range(width - 1, self.transform.level * width, width))
         return self.sigma(every[-levels:])

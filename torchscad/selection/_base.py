@@ -46,11 +46,11 @@ class Problem(NamedTuple):
             value = constant((float(value),), self.sigma.dtype, self.sigma.device)
         return value.expand_as(self.sigma)
 
-    def own_counts(self) -> Tensor:
+    def histograms(self) -> Tensor:
         return self.backend.count(self.bands, self.sigma, self.band_maps)
 
     def counts(self) -> Tensor:
-        return self.pooled(self.own_counts())
+        return self.pooled(self.histograms())
 
     def pooled(self, counts: Tensor) -> Tensor:
         """For each row, the counts of all that share its thresholds."""

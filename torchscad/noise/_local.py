@@ -21,6 +21,7 @@ _CLEAR = 12.0
 _WIDEST = 1e3
 """No sample gets more than this many times the variance of the brightest group."""
 _TINY = 1e-30
+"""Keeps a quotient finite where nothing was measured."""
 
 
 class Line(NamedTuple):
@@ -38,13 +39,14 @@ class Line(NamedTuple):
         return 0.25 / self.moment
 
     def at(self, height: Tensor) -> Tensor:
+        """The variance at these heights."""
         return torch.addcmul(self.base, self.slope, height - self.pivot)
 
 
 def fit_line(
     groups: ByHeight, through: tuple[Tensor, Tensor] | None = None, slope: Tensor | None = None
 ) -> Line:
-    """By least squares, given a point on it or its slope."""
+    """The variance as a straight line in the height, by least squares. A point or the slope may be given."""
     points = torch.stack([groups.height, groups.variance])
 
     def weighed_by(fitted: Tensor) -> Line:
@@ -63,7 +65,7 @@ def fit_line(
 
 
 def shot_strength(groups: ByHeight, line: Line) -> Tensor:
-    """The line must rise, and explain most of what one variance for all heights does not."""
+    """How clear shot noise is. The line must rise, and explain most of what one variance does not."""
     errors = torch.stack([groups.variance, groups.variance / line.at(groups.height).clamp_min(1e-6)]).log()
     weighted = groups.precision * errors
     # χ² of the logarithms, at the best common factor.
@@ -73,7 +75,7 @@ def shot_strength(groups: ByHeight, line: Line) -> Tensor:
 
 
 def sigma_at(heights: Tensor, groups: ByHeight, line: Line) -> Tensor:
-    """The line is not trusted far beyond what the groups show."""
+    """σ for samples of these heights, by the line. It is not trusted far beyond what the groups show."""
     most = groups.variance.amax(1, keepdim=True)
     least = torch.where(groups.precision > 0, groups.variance, most).amin(1, keepdim=True)
     variance = line.at((heights.flatten(1) / groups.unit).clamp(-1e15, 1e15)).clamp(least / 2, _WIDEST * most)
@@ -81,7 +83,7 @@ def sigma_at(heights: Tensor, groups: ByHeight, line: Line) -> Tensor:
 
 
 def varying_strength(blocks: ByPlace) -> tuple[Tensor, Tensor]:
-    """And whether the other frequencies rise and fall with the finest level."""
+    """How clearly σ changes along the signal; and whether all frequencies change alike, as in noise."""
     counts = blocks.samples > 0
     number = counts.sum(1, dtype=blocks.smooth.dtype).clamp_min(1)
     course = blocks.smooth.log() * counts
@@ -106,6 +108,7 @@ class _Between(NamedTuple):
 
 
 def _between(n: int, samples: Any, blocks: Any, dtype: torch.dtype, device: torch.device) -> _Between:
+    """For n samples, of which the first `samples` are divided into this many `blocks`."""
     places = (torch.arange(n, dtype=dtype, device=device) + 0.5) * blocks / samples - 0.5
     before = places.clamp_min(0).long().clamp(max=blocks - 1)
     return _Between(before, (before + 1).clamp(max=blocks - 1), (places - before).clamp(0, 1))
