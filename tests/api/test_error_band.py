@@ -6,16 +6,18 @@ from scipy.stats import norm
 from torch.testing import assert_close
 
 import torchscad as ts
-from torchscad._api.error_band import _WIDER
 
 from ..support import double, noisy
+
+WIDER = 1.15
+"""Than the spread of the draws, which are of a smoother signal than the true one."""
 
 
 @pytest.mark.parametrize("confidence", [0.5, 0.95])
 def test_the_band_is_two_sided(confidence):
     low, high = ts.error_band(double(32), 2.0, lam=0.0, confidence=confidence, draws=1500)
     # The largest of five neighbours' estimates is taken, which adds about 1%.
-    assert ((high - low) / 2).mean() == pytest.approx(_WIDER * 2 * norm.interval(confidence)[1], rel=0.03)
+    assert ((high - low) / 2).mean() == pytest.approx(WIDER * 2 * norm.interval(confidence)[1], rel=0.03)
 
 
 def test_the_draws_have_the_colour_of_the_noise():
@@ -28,7 +30,7 @@ def test_the_draws_have_the_colour_of_the_noise():
     x, options = averaged(2048), {"lam": 1e3, "level": 4, "mode": "periodization"}
     low, high = ts.error_band(x, noise=ts.noise.Measured(averaged(1 << 16)), draws=400, **options)
     error = ts.denoise(torch.stack([averaged(2048) for _ in range(50)]), **options).std().item()
-    assert ((high - low) / 2).mean() == pytest.approx(_WIDER * 1.96 * error, rel=0.15)
+    assert ((high - low) / 2).mean() == pytest.approx(WIDER * 1.96 * error, rel=0.15)
 
 
 @pytest.mark.parametrize("shape", [(), (4,), (4, 1)])

@@ -56,6 +56,11 @@ def test_a_window_alone_has_an_unbiased_risk(monkeypatch, dtype):
     assert fit.risk.mean() == pytest.approx(mse(fit.denoised, CHIRP), abs=0.01 * (1 + dtype.is_complex))
 
 
+def test_windows_get_no_weight_for_fitting_noise():
+    """Their SURE is too low, and without the penalty for that they get 0.4."""
+    assert ts.fit_ensemble(double(100, 512), 1.0).window_weights.sum(1).mean() < 0.1
+
+
 def test_the_blends_risk_and_weights():
     fit = ts.fit_ensemble(CHIRP + double(64, 2048), 1.0)
     assert fit.risk.mean() == pytest.approx(mse(fit.denoised, CHIRP), rel=0.15)

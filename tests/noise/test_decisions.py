@@ -69,6 +69,13 @@ def test_coloured_sigma_follows_the_figures_up_to_the_plateau():
     )
 
 
+@pytest.mark.parametrize(("next_step", "expected"), [(1.1, 1.1), (1.7, 1.2)])
+def test_beyond_a_knee_sigma_rises_a_little_more(next_step, expected):
+    survey = bands(from_steps(4, 1.7, next_step, 1.7, 1.7))
+    colour = _colour.find(survey)._replace(last=torch.tensor([2]), is_plateau=torch.tensor([False]))
+    assert _colour.coloured_sigma(survey, colour)[0, 0] == pytest.approx(4 * 1.7 * expected)
+
+
 def test_a_group_follows_most_of_its_channels():
     yes, no = (_colour.find(bands(each)) for each in (from_steps(4, 2, 1, 1, 1), [1.0] * 6))
     rows = _colour.Colour(*map(torch.cat, zip(yes, no, yes, no, no, yes, strict=True)))
