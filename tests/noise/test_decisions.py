@@ -131,5 +131,5 @@ def test_varying_noise(top, second, swell, is_varying):
     """The powers say how far the top of the spectrum and level 2 move with level 1."""
     course = torch.tensor([[1.0] * 16 + [swell] * 16])
     blocks = ByPlace(course**top, course**second, course, course, torch.full_like(course, 64))
-    strength, is_alike = _local.varying_strength(blocks)
+    strength, is_alike, _ = _local.variation(blocks)
     assert ((strength > 1) & is_alike).item() == is_varying

@@ -1,5 +1,8 @@
 """One call: plan it, check what it was given, and send the rows through the method."""
 
+import itertools
+import sys
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -43,6 +46,12 @@ def run(
     return tiles.through_method(outcome, planned, x, known), planned
 
 
+def _depth_of_caller() -> int:
+    """The `stacklevel` at which a warning points to the user's line, whichever call it came through."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return 1 + len(list(itertools.takewhile(lambda name: name.startswith("torchscad."), modules)))
+
+
 def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:
     if plan.transform.level == 0 and recipe.level is None:
         n = min(layout.shape)
@@ -50,7 +59,7 @@ def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:
             f"axis {layout.axes[layout.shape.index(n)]} has length {n}, too short for one level of the "
             "wavelet, so nothing is denoised; if it holds colours, channels or the frames of a stack, "
             "leave it out of axes and pass it as channel_axis",
-            stacklevel=4,
+            stacklevel=_depth_of_caller(),
         )
     elif recipe.axes is None and plan.transform.size <= 64 and not recipe.share and not modes.tracing():
         n = layout.shape[0]
@@ -59,5 +68,5 @@ def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:
             warnings.warn(
                 f"x has shape {layout.full}, and is denoised along its last axis, of only {n} samples; if "
                 f"time runs along the long one, pass axes={layout.full.index(longest)}, or else axes=-1",
-                stacklevel=4,
+                stacklevel=_depth_of_caller(),
             )

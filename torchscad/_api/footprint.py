@@ -27,7 +27,7 @@ def of(transforms: tuple[Transform, ...], windows: int, spikes: int) -> Footprin
     coefficients = max([sum(each.grid.sizes) for each in transforms])
     bands = (len(transforms[0].shares) + 20 * bool(windows)) * _FOR_A_BAND
     members = (2 * (len(transforms) - 1 + windows) + 26 * bool(windows)) * size
-    survey = 24 * 2 ** len(transforms[0].shape) * size  # it takes a stationary transform of its own
+    survey = 26 * 2 ** len(transforms[0].shape) * size  # it takes a stationary transform of its own
     return Footprint(
         largest=coefficients + 2 * size,
         simple=3 * coefficients + 3 * size + members + bands,

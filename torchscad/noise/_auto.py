@@ -99,7 +99,8 @@ def _with_shot_noise(x: Tensor, survey: Survey, backend: Backend) -> tuple[Tenso
 def _with_varying_noise(sigma: Tensor, n: int, survey: Survey, backend: Backend) -> tuple[Tensor, Tensor]:
     """`sigma`, made to change along the n samples in the rows where that is clear; and its strength."""
     blocks = survey.by_place(sigma)
-    strength, is_alike = _local.varying_strength(blocks)
+    strength, is_alike, is_bursts = _local.variation(blocks)
+    strength = strength * ~is_bursts
     if backend.may_hold(strength > 1, wait=True):
         claimed = sigma * _local.course_of(blocks, n)
         loud, quiet = survey.by_loudness(claimed)

@@ -82,8 +82,16 @@ def sigma_at(heights: Tensor, groups: ByHeight, line: Line) -> Tensor:
     return (groups.unit * variance.sqrt()).view(heights.shape)
 
 
-def varying_strength(blocks: ByPlace) -> tuple[Tensor, Tensor]:
-    """How clearly σ changes along the signal; and whether all frequencies change alike, as in noise."""
+class Variation(NamedTuple):
+    strength: Tensor
+    """How clearly σ changes along the signal."""
+    is_alike: Tensor
+    """Whether all frequencies change alike, as in noise."""
+    is_bursts: Tensor
+    """Whether low frequencies change clearly more than high ones, as in speech."""
+
+
+def variation(blocks: ByPlace) -> Variation:
     counts = blocks.samples > 0
     number = counts.sum(1, dtype=blocks.smooth.dtype).clamp_min(1)
     course = blocks.smooth.log() * counts
@@ -92,11 +100,13 @@ def varying_strength(blocks: ByPlace) -> tuple[Tensor, Tensor]:
     # Noise moves the top of the spectrum, level 1 and level 2 alike. Speech and other signal does not.
     moves = (torch.stack([blocks.top, blocks.second, blocks.finest], 1).log() * course[:, None]).sum(2)
     top, second = (moves[:, :2] / moves[:, 2:].clamp_min(_TINY)).unbind(1)
-    is_alike = (top > 0.8) & (second > 0.55) & (second - top < 0.25)
+    is_bursts = second - top >= 0.25
+    is_alike = (top > 0.8) & (second > 0.55) & ~is_bursts
 
     # The running median keeps 0.43 of a block's variance. By chance, χ² stays under 4 (n + 4 √n).
     chance = 0.43 * sampling.ERROR**2 * 4 * torch.add(number, number.sqrt(), alpha=4)
-    return (course.square().sum(1) * blocks.samples.amax(1) / chance).detach(), is_alike
+    strength = (course.square().sum(1) * blocks.samples.amax(1) / chance).detach()
+    return Variation(strength, is_alike, is_bursts)
 
 
 class _Between(NamedTuple):
