@@ -121,7 +121,7 @@ def test_docstrings():
 
 
 def test_the_library_needs_no_extras():
-    blocked = "chardet matplotlib scipy skimage soundfile tifffile imagecodecs triton numba"
+    blocked = "chardet dateutil openpyxl matplotlib scipy skimage soundfile tifffile imagecodecs triton numba"
     code = f"import sys; sys.modules.update(dict.fromkeys({blocked.split()})); from torchscad.cli import main"
     code += "; main(['demo']); main(['demo', '--plot', 'unused.png'])"
     result = subprocess.run(

@@ -8,6 +8,7 @@ import struct
 import subprocess
 import sys
 import tempfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from PIL import Image
 from scipy.io import loadmat, matlab, savemat
 
 from torchscad.cli import document, formats, main, work
+from torchscad.cli.formats import riff
 
 RNG = np.random.default_rng(1)
 LINE = np.sin(np.arange(200) / 15) + 0.1 * RNG.normal(size=200)
@@ -178,13 +180,10 @@ def test_unlike_colours_stay_apart():
     dyes = [60 + 120 * ((u // 9 + v // 13) % 2), 100 + 40 * np.sin(u / 5)]
     file = io.BytesIO()
     Image.fromarray(np.stack([*RNG.normal(dyes, 8), 0 * u], -1).clip(0, 255).astype("u1")).save(file, "png")
-    blue = {
-        flag: np.asarray(Image.open(io.BytesIO(through(file.getvalue(), ".png", "--colours", flag)[0])))[
-            ..., 2
-        ].max()
-        for flag in ("auto", "apart", "together")
-    }
-    assert blue["auto"] == blue["apart"] == 0 < blue["together"]
+    for flag, word in {"auto": "apart", "apart": "apart", "together": ""}.items():
+        out, notes = through(file.getvalue(), ".png", "--colours", flag)
+        assert word in " ".join(notes)
+        assert np.asarray(Image.open(io.BytesIO(out)))[..., 2].max() == 0
 
 
 @pytest.mark.parametrize("name", ["teststructnest_7.4_GLNX86", "test_empty_struct", "testfunc_7.4_GLNX86"])
@@ -272,3 +271,64 @@ def test_the_plot_has_the_files_axis_a_close_up_and_a_band(cli):
         cli("x.csv", "-o", "y.csv", "--fast", "--plot", "p.svg", "--band")
     texts = "wavelength nm", "light mV", "close-up", "95% band", "800"
     assert all(f">{text}</text>" in Path("p.svg").read_text() for text in texts)
+
+
+def test_a_table_may_start_as_parquet_does():
+    rows = "".join(f"{value:.2f}\n" for value in LINE)
+    assert through(f"PAR1\n{rows}".encode(), ".csv")[0].startswith(b"PAR1\n")
+    assert "Parquet" in through(b"PAR1\x15\x04\x15" + bytes(99) + b"PAR1", ".dat")[1][0]
+
+
+def test_alpha_is_found_by_its_index():
+    pixels = RNG.normal(128, 10, (40, 40, 5)).astype("u1")
+    data = tiff(pixels, photometric="rgb", planarconfig="contig", extrasamples=["unassalpha", "unspecified"])
+    changed = tifffile.imread(io.BytesIO(through(data, ".tif")[0])) != pixels
+    assert changed.any((0, 1)).tolist() == [True, True, True, False, True]
+
+
+def test_png_chunks_that_are_unsafe_to_copy_are_dropped():
+    def chunk(name, body):
+        return struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
+
+    file = io.BytesIO()
+    Image.fromarray(RNG.normal(128, 10, (40, 40)).astype("u1")).save(file, "png")
+    unsafe, safe, known = chunk(b"iDOT", bytes(28)), chunk(b"myOw", b"x"), chunk(b"gAMA", b"\0\0\xb1\x8f")
+    out, notes = through(file.getvalue()[:33] + unsafe + safe + known + file.getvalue()[33:], ".png")
+    assert [each in out for each in (unsafe, safe, known)] == [False, True, True]
+    assert "iDOT" in " ".join(notes)
+
+
+def test_a_picture_of_labels_comes_back_byte_for_byte():
+    labels = RNG.integers(0, 9, (20, 20), "u1").repeat(4, 0).repeat(4, 1)
+    file = io.BytesIO()
+    picture = Image.fromarray(labels).convert("P")
+    picture.putpalette(RNG.integers(0, 255, 27).tolist())
+    picture.save(file, "png")
+    assert through(file.getvalue(), ".png")[0] == file.getvalue()
+
+
+@pytest.mark.parametrize("container", ["WAV", "WAVEX", "RF64", "W64"])
+def test_floats_get_the_header_that_the_format_asks_for(container):
+    wave = riff.parse(through(sound(container, "PCM_16"), ".wav", "--float")[0])
+    layout = wave.chunk(b"fmt ")
+    assert len(layout) == 18 + struct.unpack_from("<H", layout, 16)[0]
+    assert int.from_bytes(wave.chunk(b"fact"), "little") == 300
+
+
+def test_the_stated_peaks_are_those_of_the_new_samples():
+    out = through(sound("WAV", "FLOAT"), ".wav")[0]
+    sizes = abs(soundfile.read(io.BytesIO(out))[0])
+    stated = struct.unpack_from("<fIfI", out, out.index(b"PEAK") + 16)
+    assert stated == (sizes[:, 0].max(), sizes[:, 0].argmax(), sizes[:, 1].max(), sizes[:, 1].argmax())
+
+
+def test_bits_beyond_the_valid_ones_stay_zero():
+    file = io.BytesIO()
+    soundfile.write(file, (LINE * 2e5).astype("i4") << 12, 8000, "PCM_24", format="WAVEX")
+    data = bytearray(file.getvalue())
+    struct.pack_into("<H", data, 38, 20)
+    before, after = (
+        soundfile.read(io.BytesIO(each), dtype="int32")[0] for each in (data, through(data, ".wav")[0])
+    )
+    assert (after != before).any()
+    assert not (after % (1 << 12)).any()

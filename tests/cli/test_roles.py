@@ -89,16 +89,81 @@ def test_each_sensor_is_its_own_series(cli, order, labels):
     before, after = (np.loadtxt(name, str, delimiter=",", skiprows=1) for name in ("a.csv", "b.csv"))
     assert np.array_equal(before[:, :2], after[:, :2])
     for k in range(3):
-        assert np.allclose(after[sensor == k, 2].astype(float), ts.denoise(x[sensor == k], noise="auto"))
+        rows = np.flatnonzero(sensor == k)
+        clean = [20, 21, 23][k] + np.sin(rows / 60)
+        assert np.std(after[rows, 2].astype(float) - clean) < 0.7 * np.std(x[rows] - clean)
+        assert order == "random" or np.allclose(after[rows, 2].astype(float), ts.denoise(x[rows]))
 
 
-@pytest.mark.parametrize("order", ["random", "in turn"])
-@pytest.mark.parametrize("labels", [[1, 2, 3], ["north", "roof", "cellar"]])
-def test_mixed_sensors_are_refused(cli, order, labels):
+@pytest.mark.parametrize("order", ["random", "in turn", "sorted"])
+@pytest.mark.parametrize("labels", [[1, 2, 3], ["north", "roof", "cellar"], [0.5, 1.5, 4.25]])
+def test_sensors_are_found_without_the_flag(cli, order, labels):
     long_table(order, labels)
+    cli("a.csv", "-o", "named.csv", "--group", "sensor_id", "--fast")
     for flags in [], ["--column", "temp"]:
-        assert "--group sensor_id" in cli("a.csv", "-o", "b.csv", *flags, status=1)
-    assert "denoised 'temp'" in cli("a.csv", "-o", "b.csv", "--group", "", "--fast")
+        assert "3 series, by 'sensor_id'" in cli("a.csv", "-o", "b.csv", "--fast", "--force", *flags)
+        assert Path("b.csv").read_text() == Path("named.csv").read_text()
+    assert "denoised 'temp':" in cli("a.csv", "-o", "c.csv", "--group", "", "--fast")
+
+
+def test_sensors_with_too_few_readings_each_are_refused(cli):
+    rng = np.random.default_rng(0)
+    sensor = rng.integers(0, 100, 800)
+    save("t,k,v", TIME[:800], sensor, (rng.normal(size=100)[sensor] + 0.01 * rng.normal(size=800)).round(3))
+    assert "--group k" in cli("a.csv", "-o", "b.csv", status=1)
+
+
+def test_two_columns_may_name_a_series(cli):
+    site, depth = TIME % 2, TIME // 2 % 3
+    x = 5 * site + depth + 0.05 * np.random.default_rng(0).normal(size=N)
+    save("time,site,depth,v", TIME // 6, np.array(["a", "b"])[site], depth + 0.5, x.round(3))
+    assert "6 series" in cli("a.csv", "-o", "b.csv", "--fast")
+    assert np.std(np.loadtxt("b.csv", delimiter=",", skiprows=1, usecols=3) - 5 * site - depth) < 0.02
+
+
+def test_rounded_channels_with_common_noise_are_not_a_long_table(cli):
+    rng = np.random.default_rng(0)
+    common = 6 * rng.normal(size=N) + 9 * np.sin(TIME / 99)
+    save("time,a,b", TIME, *(common + 0.3 * rng.normal(size=(2, N))).round())
+    assert "denoised 'a', 'b':" in cli("a.csv", "-o", "b.csv", "--fast")
+
+
+NO_MEASUREMENTS = {
+    "flux_err": lambda rng, x: np.sqrt(x),
+    "dflux": lambda rng, x: np.sqrt(x),
+    "StdDev": lambda rng, x: rng.uniform(1, 2, N),
+    "likelihood": lambda rng, x: rng.uniform(0.5, 1, N),
+    "host": lambda rng, x: 1.7e9 + 0.01 * TIME + 0.2 * rng.normal(size=N),
+    "rx_time": lambda rng, x: TIME + 40 * rng.normal(size=N),
+    "a": lambda rng, x: TIME + rng.normal(size=N),
+    "b": lambda rng, x: rng.exponential(size=N).cumsum(),
+    "dose": lambda rng, x: rng.choice([0.25, 0.5, 2.5], N // 100).repeat(100),
+    "particle_id": lambda rng, x: rng.integers(0, 10**6, N),
+}
+MEASUREMENTS_ALL_THE_SAME = {
+    "position_error": lambda rng, x: np.sin(TIME / 99) + 0.1 * rng.normal(size=N),
+    "var1": lambda rng, x: rng.uniform(1, 2, N),
+    "drift": lambda rng, x: 0.01 * TIME + rng.normal(size=N),
+}
+
+
+@pytest.mark.parametrize("name", [*NO_MEASUREMENTS, *MEASUREMENTS_ALL_THE_SAME])
+def test_only_measurements_change(cli, name):
+    rng = np.random.default_rng(0)
+    flux = rng.normal(100 + 50 * np.sin(TIME / 70), 5)
+    other = (NO_MEASUREMENTS | MEASUREMENTS_ALL_THE_SAME)[name](rng, flux).round(3)
+    save(f"time,flux,{name}", TIME, flux.round(3), other)
+    cli("a.csv", "-o", "b.csv", "--fast")
+    after = np.loadtxt("b.csv", delimiter=",", skiprows=1)
+    assert np.std(after[:, 1] - 100 - 50 * np.sin(TIME / 70)) < 2.5
+    assert np.array_equal(after[:, 2], other) == (name in NO_MEASUREMENTS)
+
+
+def test_an_uncertainty_without_a_name(cli):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(100 + 900 * np.exp(-TIME / 500))
+    np.savetxt("a.txt", np.c_[TIME, counts, np.sqrt(counts)], "%.3f")
+    assert "'column 3' (uncertainty)" in cli("a.txt", "-o", "b.txt", "--fast")
 
 
 def test_a_switch_or_a_season_is_no_sensor(cli):

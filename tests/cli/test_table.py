@@ -44,6 +44,8 @@ VARIANTS = {
     "long preamble": "".join(f"setting {k}: {k}\n" for k in range(30)) + table(),
     "preamble longer than the table": "".join(f"key {k},{k * k % 7}\n" for k in range(200)) + table(";"),
     "count and total": "40\n\n" + table(header=None) + "\n,1.5,2.5\n",
+    "numbers in the preamble": "Run 7\n40,0,0,0,1\n0,0,0\nformat 3\n" + table(header=None),
+    "settings just above": "Run 7\n0.5,300.5,1.5,0.5,2.5\n40,2\n" + table(header=None),
     "unknown units": table().replace("b\n", "b\ntick,lux,furlong\n", 1),
     "units": table().replace("b\n", "b\ns,mV,mV\n", 1),
     "dashes for units": table().replace("b\n", "b\n-,-,-\n", 1),
@@ -259,8 +261,8 @@ def test_one_series_over_several_values_a_line():
         "".join(" ".join(f"{v:.3f}" for v in row) + "\n" for row in each)
         for each in (series.reshape(-1, 5), scans)
     )
-    with pytest.raises(ValueError, match=r"one series with 5 values on a line.*--column"):
-        read(wrapped)
+    assert np.array_equal(read(wrapped).signals[0].values, [series.round(3)])
+    assert len(read(wrapped, along="columns").signals[0].values) == 5
     assert len(read(separate).signals[0].values) == 5
     with pytest.raises(ValueError, match="JCAMP"):
         read("##XYDATA=(X++(Y..Y))\n" + separate)
@@ -272,6 +274,7 @@ def test_one_series_over_several_values_a_line():
         ("x-axis,1,2", "second,Volt,Volt"),
         ("X,A,B", "rel. 1/cm,CCD cts,CCD cts"),
         ("time,a,b", "tick,lux,furlong"),
+        ("N,Uc,Ua", "#,V vs. SCE,V"),
     ],
 )
 def test_columns_go_by_their_names(names, units):

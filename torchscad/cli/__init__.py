@@ -1,155 +1,19 @@
 """The command line: a thin shell that nothing else imports. Only `main` is public."""
 
-import argparse
 import signal
 import sys
 import threading
 from collections.abc import Sequence
-from functools import partial
-from pathlib import Path
 
-from .. import __version__, noise
-from .._api.options import ENDS
-from . import command, demo
+from . import parser
 from .errors import EXPECTED, explain
 
 __all__ = ["main"]
 
 
-def _integers(text: str) -> tuple[int, ...]:
-    try:
-        return tuple(int(each) for each in text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"expected integers with commas, such as 0,1, got {text!r}"
-        ) from None
-
-
-def _line_range(text: str, least: int = 1) -> tuple[int, int]:
-    first, _, last = text.partition(":")
-    if not (first.isdecimal() and last.isdecimal() and least <= int(first) <= int(last)):
-        raise argparse.ArgumentTypeError(
-            f"expected FIRST:LAST, counting from {least}, such as 3:500, got {text!r}"
-        )
-    return int(first), int(last)
-
-
-def _encoding(name: str) -> str:
-    try:
-        "a".encode(name)
-    except (LookupError, ValueError):
-        raise argparse.ArgumentTypeError(f"expected a name such as utf-8 or cp1250, got {name!r}") from None
-    return name
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="torchscad", description="Wavelet denoising with smooth SCAD.")
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(required=True, dest="command")
-    show = commands.add_parser("demo", help="denoise an ECG and a batch of test signals", allow_abbrev=False)
-    show.set_defaults(run=demo.run)
-    work = commands.add_parser("denoise", help="denoise files", allow_abbrev=False)
-    work.set_defaults(run=command.run)
-
-    add = work.add_argument
-    add(
-        "inputs", nargs="+", type=Path, metavar="INPUT", help="text, WAV, FLAC, PNG, TIFF, .npy, .npz or .mat"
-    )
-    add(
-        "-o",
-        "--output",
-        required=True,
-        help="a file, or a folder for many; .npy gets only the denoised channels",
-    )
-    add("--report", type=Path, metavar="FILE", help="write what was done as JSON")
-    add(
-        "--float",
-        action="store_true",
-        help="write integer data as floats, so that nothing is lost to rounding",
-    )
-    add("--band", action="store_true", help="show a 95%% error band in the plot's close-up")
-    for each in (show, work):
-        each.add_argument(
-            "--plot", type=Path, metavar="FILE", help="draw input, result, what was removed, and spectra"
-        )
-        each.add_argument(
-            "--device", metavar="D", help="where to compute (default: cuda if present, else cpu)"
-        )
-        each.add_argument("--force", action="store_true", help="overwrite existing files, but never an input")
-
-    add = work.add_argument_group("method").add_argument
-    add("--fast", action="store_true", help="one decimated transform instead of the ensemble")
-    add("--sigma", type=float, metavar="S", help="the noise level, in the file's units (default: estimated)")
-    add(
-        "--noise", choices=list(noise._NAMES), help="the kind of noise (default: auto, or white with --sigma)"
-    )
-    add(
-        "--sparse-signal",
-        action="store_true",
-        help="the signal is not dense, as an EEG is: doubtful colour is noise",
-    )
-    add(
-        "--noise-from",
-        type=partial(_line_range, least=0),
-        metavar="START:STOP",
-        help="samples that are only noise",
-    )
-    add("--colours", "--colors", choices=["auto", "together", "apart"], default="auto", help="of a picture")
-    add(
-        "--factor",
-        type=float,
-        default=1.0,
-        metavar="F",
-        help="scale the estimated noise level: more smooths more",
-    )
-    add(
-        "--wavelet",
-        action="append",
-        metavar="NAME",
-        help="once with --fast, or once for each in the ensemble",
-    )
-    add("--together", action="store_true", help="the columns, channels or planes are related: learn how")
-    add(
-        "--spikes",
-        type=int,
-        default=0,
-        metavar="N",
-        help="remove spikes, and true peaks, up to N samples wide",
-    )
-    add("--level", type=int, metavar="N", help="the number of levels")
-    add("--mode", choices=ENDS, default="symmetric", help="how the ends are extended (default: symmetric)")
-
-    add = work.add_argument_group("reading").add_argument
-    add(
-        "--column",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="a column, channel, variable or struct.field: name, or number from 1",
-    )
-    add(
-        "--axes", type=_integers, metavar="A,B", help="arrays and TIFF stacks: the axes that make up a signal"
-    )
-    add(
-        "--separator", choices=[",", ";", "|", "tab", "space"], metavar="SEP", help="text: , ; | tab or space"
-    )
-    add("--group", metavar="COLUMN", help="text: each value of this column, such as a sensor's, is a series")
-    add("--encoding", type=_encoding, metavar="NAME", help="text: such as cp1250 (default: guessed)")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="text: the decimal mark, . or ,")
-    add("--lines", type=_line_range, metavar="FIRST:LAST", help="text: the lines that hold the data")
-    add(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="TEXT",
-        help="text: a cell that means no value, such as ERR",
-    )
-    return parser
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    arguments = _parser().parse_args(argv)
+    arguments = parser.build().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show must not end the run
         sys.stdout.reconfigure(errors="backslashreplace")
     # As an exception, a request to stop lets unfinished files be removed.

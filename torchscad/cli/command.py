@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from . import formats, summary, work
 from .document import READING_FLAGS, SHORTEST, Document, Request, Signals, listed
 from .errors import explain
 from .output import Outputs
+from .reading.arranging import arrange
 
 REPORT_FORMAT = 1
 _MOST_PRINTED = 20
@@ -107,6 +108,7 @@ def _check_signals(signals: Signals, kind: str) -> None:
 
 
 def _as_array(document: Document, results: list[np.ndarray]) -> np.ndarray:
+    """The results of a file as one array, for an .npy output."""
     if len(results) == 1:
         return results[0]
     lines = [result.squeeze() for result in results]
@@ -117,6 +119,66 @@ def _as_array(document: Document, results: list[np.ndarray]) -> np.ndarray:
             "choose with --column"
         )
     return np.stack(lines)
+
+
+def _denoise(
+    signals: Signals, arguments: Namespace, options: dict[str, Any], notes: list[str]
+) -> work.Outcome:
+    """Denoise signals of one shape as the flags say."""
+    _check_signals(signals, arguments.noise)
+    if arguments.mode == "smooth" and signals.dims > 1:
+        raise ValueError(
+            f"--mode smooth needs 1-D signals, but {listed(signals.names)} has {signals.dims} axes"
+        )
+    related = work.related_axis(signals) if arguments.together else None
+    if signals.alike and related is None and arguments.colours != "together":
+        signals = replace(signals, alike=arguments.colours == "auto" and work.are_alike(signals))
+        notes.append(f"colours denoised {'together' if signals.alike else 'apart'}; --colours changes that")
+    method = functools.partial(fit if arguments.fast else fit_ensemble, **options)
+    return work.denoise(signals, method, _device(arguments.device), arguments.noise_from, related)
+
+
+def _draw(
+    file: BinaryIO,
+    title: str,
+    signals: list[Signals],
+    outcomes: list[work.Outcome],
+    arguments: Namespace,
+    options: dict[str, Any],
+) -> None:
+    from . import plot
+
+    band = None
+    if arguments.band:
+        generator = torch.Generator().manual_seed(0)
+        band = functools.partial(
+            error_band,
+            draws=100,
+            ensemble=not arguments.fast,
+            generator=generator,
+            nan_policy="omit",
+            **options,
+        )
+    results = [outcome.denoised for outcome in outcomes]
+    spikes = [outcome.spikes for outcome in outcomes]
+    plot.draw(file, plot.format_of(arguments.plot), title, signals, results, spikes, band)
+
+
+def _announce(
+    heading: str, document: Document, outcomes: list[work.Outcome], counts_spikes: bool
+) -> dict[str, Any]:
+    """Print what was done to a file, and return the same for the report."""
+    lines = [heading]
+    entries = list[dict[str, Any]]()
+    for signals, outcome in zip(document.signals, outcomes, strict=True):
+        new_lines, entry = summary.of(signals, outcome, counts_spikes)
+        lines += new_lines if len(entries) < _MOST_PRINTED else []
+        entries.append(entry)
+    if len(entries) > _MOST_PRINTED:
+        lines.append(f"denoised {len(entries) - _MOST_PRINTED} more; --report lists them all")
+    notes = list(dict.fromkeys(document.notes))
+    print("\n  ".join([*lines, *notes]), flush=True)
+    return {"signals": entries, "notes": notes}
 
 
 def _process(
@@ -133,63 +195,31 @@ def _process(
     reading = {name: getattr(arguments, name) for name in READING_FLAGS}
     request = Request(target.suffix.lower(), arguments.float, **reading)
     document = formats.read(source, request)
-    method = functools.partial(fit if arguments.fast else fit_ensemble, **options)
-    outcomes = []
     if arguments.together and all(work.related_axis(each) is None for each in document.signals):
         names = listed([name for each in document.signals for name in each.names])
         raise ValueError(
             f"--together needs two or more columns, channels or planes in one array, got {names}"
         )
-    for signals in document.signals:
-        _check_signals(signals, arguments.noise)
-        if arguments.mode == "smooth" and signals.dims > 1:
-            raise ValueError(
-                f"--mode smooth needs 1-D signals, but {listed(signals.names)} has {signals.dims} axes"
-            )
-        related = work.related_axis(signals) if arguments.together else None
-        if signals.alike and related is None and arguments.colours != "together":
-            signals = replace(signals, alike=arguments.colours == "auto" and work.are_alike(signals))
-            document.notes.append(
-                f"colours denoised {'together' if signals.alike else 'apart'}; --colours changes that"
-            )
-        outcomes.append(
-            work.denoise(signals, method, _device(arguments.device), arguments.noise_from, related)
-        )
-    results = [outcome.denoised for outcome in outcomes]
-    as_array = request.suffix == ".npy" != source.suffix.lower()
+    arranged = [arrange(signals) for signals in document.signals]
+    document.notes += [note for each in arranged for note in each.notes]
+    outcomes = [_denoise(each.signals, arguments, options, document.notes) for each in arranged]
+    results = [each.restored(outcome.denoised) for each, outcome in zip(arranged, outcomes, strict=True)]
+
     converted = request.suffix != source.suffix.lower()
-    verify = functools.partial(
-        formats.verify, request=request, document=document, results=results, converted=converted
-    )
-    with outputs.writing(target, None if as_array else verify) as file:
-        if as_array:
+    if converted and request.suffix == ".npy":
+        with outputs.writing(target) as file:
             np.save(file, _as_array(document, results))
-        else:
+    else:
+        with outputs.writing(
+            target, lambda path: formats.verify(path, request, document, results, converted)
+        ) as file:
             document.write(file, results)
     if picture:
-        from . import plot
-
-        seeded: dict = {
-            "ensemble": not arguments.fast,
-            "generator": torch.Generator().manual_seed(0),
-            "nan_policy": "omit",
-        }
-        band = functools.partial(error_band, draws=100, **options, **seeded) if arguments.band else None
-        marks = [outcome.spikes for outcome in outcomes]
         with outputs.writing(picture) as file:
-            plot.draw(file, plot.format_of(picture), source.name, document.signals, results, marks, band)
-
-    lines = [f"{source} -> {target}"]
-    entries = list[dict[str, Any]]()
-    for signals, outcome in zip(document.signals, outcomes, strict=True):
-        own, entry = summary.of(signals, outcome, arguments.spikes > 0)
-        lines += own if len(entries) < _MOST_PRINTED else []
-        entries.append(entry)
-    if len(entries) > _MOST_PRINTED:
-        lines.append(f"denoised {len(entries) - _MOST_PRINTED} more; --report lists them all")
-    notes = list(dict.fromkeys(document.notes))
-    print("\n  ".join([*lines, *notes]), flush=True)
-    return {"output": str(target), "signals": entries, "notes": notes}
+            _draw(file, source.name, [each.signals for each in arranged], outcomes, arguments, options)
+    return {"output": str(target)} | _announce(
+        f"{source} -> {target}", document, outcomes, arguments.spikes > 0
+    )
 
 
 def run(arguments: Namespace) -> int:
@@ -197,20 +227,24 @@ def run(arguments: Namespace) -> int:
         return _run(arguments, rank, world)
 
 
+def _is_folder(output: str, inputs: int) -> bool:
+    """Whether -o names a folder, as it must for several inputs."""
+    path = Path(output)
+    has_slash = output.endswith(("/", os.sep))
+    is_folder = inputs > 1 or path.is_dir() or has_slash
+    looks_like_file = path.exists() or (path.suffix and not has_slash)
+    if is_folder and not path.is_dir() and looks_like_file:
+        raise ValueError(f"with several inputs, -o must be a folder, such as denoised/, got {output!r}")
+    return is_folder
+
+
 def _run(arguments: Namespace, rank: int, world: int) -> int:
+    """Process this rank's share of the inputs, and return the exit status."""
     options = _options(arguments)
-    _ = _device(arguments.device)
+    _device(arguments.device)  # a wrong name is refused before any file is read
     inputs = arguments.inputs
     output = Path(arguments.output)
-    in_folder = len(inputs) > 1 or output.is_dir() or arguments.output.endswith(("/", os.sep))
-    if (
-        in_folder
-        and not output.is_dir()
-        and (output.exists() or (output.suffix and len(inputs) > 1 and arguments.output[-1] not in "/\\"))
-    ):
-        raise ValueError(
-            f"with several inputs, -o must be a folder, such as denoised/, got {arguments.output!r}"
-        )
+    in_folder = _is_folder(arguments.output, len(inputs))
     if arguments.plot:
         from . import plot
 

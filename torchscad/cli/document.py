@@ -10,7 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-READING_FLAGS = ("column", "axes", "separator", "decimal", "lines", "missing", "group", "encoding")
+TABLE_FLAGS = ("column", "along", "lines", "missing", "group")
+READING_FLAGS = (*TABLE_FLAGS, "axes", "separator", "decimal", "encoding", "sheet")
 MOST_SAMPLES = 1 << 30
 _BYTES_A_SAMPLE = 64
 SHORTEST = 16
@@ -26,11 +27,26 @@ class Signals:
     values: np.ndarray
     dims: int = 1
     alike: bool = False
-    """Whether the axis before the signal's holds colours."""
+    """Whether the axis before the signal's holds colours that are denoised together."""
     rate: float | None = None
     axis: tuple[np.ndarray, str] | None = None
     """The file's own time or wavelength, and its name."""
     units: Sequence[str] = ()
+    slots: np.ndarray | None = None
+    """Where each of the file's samples lies, if they were sorted or spread out. -1 is for no place."""
+    most_noise: np.ndarray | None = None
+    """A limit on each signal's σ, where the file shows more about it than the samples alone do."""
+
+
+@dataclass
+class Part:
+    """Signals of one length in a table."""
+
+    names: list[str]
+    units: list[str]
+    cells: np.ndarray
+    """For each signal, the numbers of its cells, counted down one column after another."""
+    axis: tuple[np.ndarray, str] | None
 
 
 @dataclass
@@ -59,8 +75,12 @@ class Request:
     missing: Sequence[str] = ()
     group: str | None = None
     encoding: str | None = None
-    skipped: frozenset[tuple[str, int]] = frozenset()
-    """No flag: the series and columns that were left alone, for reading an output back."""
+    along: str | None = None
+    sheet: str | None = None
+    parts: list[Part] | None = None
+    """No flag: the signals of a table, for reading an output back."""
+    array_axes: dict[str, list[int]] | None = None
+    """No flag: the axes of each array, for the same purpose."""
 
     def allow(self, kind: str, *flags: str) -> None:
         """Refuse the flags that this kind of file would ignore."""

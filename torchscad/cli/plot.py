@@ -137,22 +137,22 @@ def draw(
 
     with warnings.catch_warnings(action="ignore"):  # about missing glyphs and empty spectra
         figure.suptitle(_printable(title), parse_math=False, usetex=False)
-        for panels, (name, before, after, marks, own) in zip(
+        for panels, (name, before, after, marks, source) in zip(
             figure.subplots(len(rows), 5, squeeze=False), rows, strict=True
         ):
             for axes, values, label in zip(panels, (before, after, before - after), _TITLES, strict=False):
                 axes.set_title(label)
                 if values.ndim == 1:
-                    _line(axes, values, own)
+                    _line(axes, values, source)
                 else:
                     _image(axes, values, values if label == "removed" else before)
             if marks.any():
-                _mark(panels[0], before, marks, own)
+                _mark(panels[0], before, marks, source)
             if before.ndim == 1:
                 panels[1].sharey(panels[0])
             panels[0].set_ylabel(_printable(name[:40].strip()), parse_math=False, usetex=False)
             panels[3].set_title("close-up")
-            _close_up(panels[3], before, after, own, band)
+            _close_up(panels[3], before, after, source, band)
             panels[4].set_title("power spectrum")
-            _spectra(panels[4], before, after, own.rate)
+            _spectra(panels[4], before, after, source.rate)
         figure.savefig(file, format=kind, dpi=100)

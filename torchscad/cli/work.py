@@ -8,19 +8,25 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
-from .. import estimate_sigma
+from .. import Fit, estimate_sigma
+from .. import fit as fit_once
 from .._api.chunked import chunks
 from .._api.layout import Layout
 from .._core import checks
 from .._core.devices import best_device
 from .._core.dtypes import widen
-from ..noise import Measured
+from ..noise import Auto, Measured, White
 from .document import SHORTEST, Signals
 
 PIECE = 1 << 22
+"""The most samples of one signal that are denoised at once."""
 _ALIKE = 0.6
+"""Colours go together if their outlines correlate by more than this."""
+_LEEWAY = 1.2
+"""A limit on σ is itself an estimate, so a σ that exceeds it by less than this factor stands."""
 _MARGIN = 16
 """A longer signal is cut into pieces that overlap by one part in this many."""
 
@@ -84,9 +90,10 @@ def related_axis(signals: Signals) -> int | None:
 
 
 def _quiet(signals: Signals, span: tuple[int, int]) -> np.ndarray:
-    """Samples of each line, or rows of each image."""
-    n = signals.values.shape[-signals.dims]
-    stretch: tuple = (..., slice(*span), *[slice(None)] * (signals.dims - 1))
+    """The samples of each line, or the rows of each image, that --noise-from names in the file's order."""
+    slots = np.arange(signals.values.shape[-signals.dims]) if signals.slots is None else signals.slots
+    n = len(slots)
+    stretch: tuple = (..., np.sort(slots[slice(*span)]), *[slice(None)] * (signals.dims - 1))
     sample = signals.values[stretch]
     if span[1] > n or span[1] - span[0] < 2 * SHORTEST or not np.isfinite(sample).all():
         raise ValueError(
@@ -96,6 +103,14 @@ def _quiet(signals: Signals, span: tuple[int, int]) -> np.ndarray:
     return sample
 
 
+def _limited(found: Fit, limit: Tensor) -> Tensor | None:
+    """The σ to give each signal, or `None` if the noise that was found stays within the limit everywhere."""
+    largest = found.sigma_map.nan_to_num(0).flatten(limit.ndim).amax(-1)
+    if (largest < _LEEWAY * limit).all():
+        return None
+    return torch.minimum(found.sigma, limit)
+
+
 def denoise(
     signals: Signals,
     fit: Any,
@@ -103,6 +118,10 @@ def denoise(
     quiet: tuple[int, int] | None,
     related: int | None,
 ) -> Outcome:
+    """Denoise with `fit`, which is `fit` or `fit_ensemble` with its options bound.
+
+    `quiet` is the span of --noise-from, and `related` the axis of --together.
+    """
     values, dims = signals.values, signals.dims
     rank = values.ndim - dims
     channel_axis = related if related is not None else rank - 1 if signals.alike else None
@@ -122,21 +141,25 @@ def denoise(
         batch = box[:rank]
         x = checks.array("x", values[(*batch, *outer)]).to(device or best_device(), dtype)
         policy = "propagate" if x.isfinite().all() else "omit"
-        model = (
-            Measured(_quiet(signals, quiet)[batch], factor=fit.keywords["noise"].factor)
-            if quiet
-            else fit.keywords["noise"]
-        )
-        result = fit(x, noise=model, axes=layout.axes, channel_axis=layout.channel_axis, nan_policy=policy)
+        where: dict[str, Any] = {"axes": layout.axes, "nan_policy": policy}
+        model = fit.keywords["noise"]
+        sigma = fit.keywords["sigma"]
+        if quiet:
+            model = Measured(_quiet(signals, quiet)[batch], factor=model.factor)
+        elif signals.most_noise is not None and isinstance(model, Auto):
+            limit = torch.as_tensor(model.factor * signals.most_noise[batch]).to(x.real)
+            sigma = _limited(fit_once(x, noise=model, **where), limit)
+            model = model if sigma is None else White()
+        result = fit(x, sigma=sigma, noise=model, channel_axis=layout.channel_axis, **where)
         out[(*batch, *inner)] = result.denoised[(..., *within)].numpy(force=True)
         outcome.spikes[(*batch, *inner)] = result.spikes[(..., *within)].numpy(force=True)
         share = math.prod(cut.stop - cut.start for cut in inner) / layout.size
         outcome.sigma[batch] += share * result.sigma.numpy(force=True)
         outcome.risk[batch] += share * result.risk.numpy(force=True)
         outcome.removed_share[batch] += share * result.removed_share.numpy(force=True)
-        own = np.moveaxis(numbers[batch], channel_axis, -1) if channel_axis is not None else numbers[batch]
+        rows = np.moveaxis(numbers[batch], channel_axis, -1) if channel_axis is not None else numbers[batch]
         for name, found in result._all_findings().items():
-            np.fmax.at(outcome.findings.setdefault(name, np.zeros(layout.rows)), np.ravel(own), found)
+            np.fmax.at(outcome.findings.setdefault(name, np.zeros(layout.rows)), np.ravel(rows), found)
         outcome.model = type(model).__name__
     if outcome.spikes.any():
         from scipy import ndimage

@@ -14,6 +14,7 @@ _KINDS = {
     ".npy": ("arrays", "read_npy"),
     ".npz": ("arrays", "read_npz"),
     ".mat": ("matlab", "read"),
+    ".xlsx": ("excel", "read"),
     ".wav": ("audio", "read"),
     ".flac": ("audio", "read"),
     ".png": ("images", "read_png"),
@@ -26,8 +27,8 @@ _FOREIGN = {  # by name: its suffixes, and how its files start
     "HDF5 or NetCDF": (".h5 .hdf5 .nc .nwb", rb"\x89HDF|CDF[\x01\x02]"),
     "EDF or BDF": (".edf .bdf", rb"(?:0 {7}|\xffBIOSEMI).{160}\d\d\.\d\d\.\d{4}\.\d\d\.\d\d"),
     "FITS, DICOM or NIfTI": (".fits .dcm .nii", rb"SIMPLE  =|.{128}DICM"),
-    "TDMS, ABF or Parquet": (".tdms .abf .parquet", rb"TDSm|ABF[ 2].\x00|PAR1"),
-    "a spreadsheet": (".xlsx .xls .ods", rb"\xd0\xcf\x11\xe0"),
+    "TDMS, ABF or Parquet": (".tdms .abf .parquet", rb"TDSm.\x00|ABF[ 2].\x00|PAR1[\x00-\x08\x0e-\x1f]"),
+    "an old, an encrypted or an OpenDocument spreadsheet": (".xls .ods", rb"\xd0\xcf\x11\xe0"),
     "JPEG, BMP, GIF or WebP": (".jpg .jpeg .bmp .gif .webp", rb"\xff\xd8\xff|GIF8[79]a"),
     "MP3, Ogg, AAC or AIFF sound": (".mp3 .ogg .m4a .aif .aiff", rb"OggS|FORM....AIF"),
     "a compressed archive": (".gz .zip", rb"\x1f\x8b"),
@@ -36,6 +37,7 @@ _NOT_TEXT = " ".join(suffixes for suffixes, _ in _FOREIGN.values()).split()
 
 
 def read(path: Path, request: Request, suffix: str | None = None) -> Document:
+    """Read a file by its suffix, after checking that it can be saved under the output's."""
     suffix = path.suffix.lower() if suffix is None else suffix
     kind = _KINDS.get(suffix, _TEXT)
     target = _KINDS.get(request.suffix, _TEXT)
@@ -68,30 +70,33 @@ def read(path: Path, request: Request, suffix: str | None = None) -> Document:
         ) from None
 
 
+def _holds(stored: np.ndarray, result: np.ndarray, before: np.ndarray) -> bool:
+    """Whether stored values are the result, but for rounding, and are missing where the input's were."""
+    if stored.shape != result.shape or not np.array_equal(np.isfinite(stored), np.isfinite(before)):
+        return False
+
+    def largest(values: np.ndarray) -> float:
+        return np.nanmax(abs(np.where(np.isfinite(result), values, 0)))
+
+    # The input could be stored, so rounding moves a result no further than back to it.
+    return bool(largest(result - stored) <= 2 * largest(result - before) + 1e-6 * largest(result))
+
+
 def verify(
     path: Path, request: Request, document: Document, results: list[np.ndarray], converted: bool
 ) -> None:
     """Read an output back. It must hold the results as nearly as its type can, and all else as it was."""
     again = read(path, replace(request, **document.settled), request.suffix)
-    is_same = len(again.signals) == len(results) and (converted or again.rest == document.rest)
-    for before, result, after in zip(
-        document.signals, results, again.signals if is_same else (), strict=False
+    keeps_the_rest = len(again.signals) == len(results) and (converted or again.rest == document.rest)
+    triples = zip(again.signals, results, document.signals, strict=False)
+    if not keeps_the_rest or not all(
+        _holds(after.values, result, before.values) for after, result, before in triples
     ):
-        is_same &= after.values.shape == result.shape
-        if is_same:
-            off, moved = (
-                np.nanmax(abs(np.where(np.isfinite(result), result - each.values, 0)))
-                for each in (after, before)
-            )
-            slack = 2 * moved + 1e-6 * np.nanmax(abs(np.where(np.isfinite(result), result, 0)))
-            is_same &= bool(off <= slack) and np.array_equal(
-                np.isfinite(after.values), np.isfinite(before.values)
-            )
-    if not is_same:
         raise ValueError("the output did not read back as it should, so it was not kept; use an .npy output")
 
 
 def _raised_here(error: Exception) -> bool:
+    """Whether an error is one of this package's own messages, and not a library's."""
     trace = error.__traceback__
     while trace is not None and trace.tb_next is not None:
         trace = trace.tb_next

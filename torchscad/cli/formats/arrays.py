@@ -10,8 +10,10 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 
 from ..._core import checks
+from .. import roles
 from ..document import SHORTEST, Document, Request, Signals, check_size, listed, stored_as
-from ..roles import left_alone, why_not_a_signal
+from ..reading import direction
+from ..reading.roughness import clear_ratio
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -22,18 +24,33 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 
 
 def _is_unclear(shape: tuple[int, ...]) -> bool:
+    """Whether it may be a picture with its colours last."""
     return sum(size >= SHORTEST for size in shape) > 1 and shape[-1] < SHORTEST
 
 
-def _axes(name: str, shape: tuple[int, ...], request: Request) -> list[int]:
+def _axes(name: str, array: np.ndarray, request: Request, axis_lengths: set[int]) -> list[int]:
+    """The axes of a signal: by the flags, or else the long one along which the array is smoothest."""
+    if request.array_axes:
+        return request.array_axes[name]
     if request.axes:
-        return checks.axes("--axes", request.axes, len(shape))
-    long = [axis for axis, size in enumerate(shape) if size >= SHORTEST]
-    if _is_unclear(shape):
+        return checks.axes("--axes", request.axes, array.ndim)
+    if request.along and sum(size > 1 for size in array.shape) > 1:
+        if array.ndim != 2:
+            raise ValueError(f"--along is for a matrix, but {name!r} has shape {array.shape}; give --axes")
+        return [1 if request.along == "rows" else 0]
+    if _is_unclear(array.shape):
         raise ValueError(
-            f"{name!r} has shape {shape}, so the signal's axes are unclear; give them, as in --axes 0,1"
+            f"{name!r} has shape {array.shape}, so the signal's axes are unclear; give them, as in --axes 0,1"
         )
-    return long[-1:] or [len(shape) - 1]
+    *others, best = [axis for axis, size in enumerate(array.shape) if size >= SHORTEST]
+    for axis in reversed(others):
+        sizes = array.shape[axis], array.shape[best]
+        down, along = (direction.roughness_along(array, each) for each in (axis, best))
+        chosen = direction.choose(sizes, down, along, sizes[0] in axis_lengths, sizes[1] in axis_lengths)
+        # In a doubt it is the smoother, if that is clear, and else the last, as in the library.
+        if chosen == "columns" or (chosen is None and along > clear_ratio(array.size) * down):
+            best = axis
+    return [best]
 
 
 def _reason(value: Any) -> str | None:
@@ -45,71 +62,73 @@ def _reason(value: Any) -> str | None:
     return "too short" if value.size == 0 or max(value.shape, default=0) < SHORTEST else None
 
 
+def _why_not_among_others(name: str, array: np.ndarray, is_field: bool, request: Request) -> str | None:
+    """Why an array that was not asked for by name is left alone."""
+    if array.size == max(array.shape):
+        return roles.why_not_a_signal(name, array.ravel(), leading=False)
+    if reason := roles.reason_in_name(name, array[np.isfinite(array)]):
+        return reason
+    if min(array.shape[-2:]) >= SHORTEST and roles.is_label_picture(array):
+        return "labels"
+    return "needs --axes" if is_field and not request.axes and _is_unclear(array.shape) else None
+
+
 def of_variables(
     variables: dict[str, Any], request: Request, save: Callable[[BinaryIO, dict[str, Any]], None]
 ) -> Document:
     """A struct is a dictionary of its fields, by their full names. They are numbered after the variables."""
-    fields = {
-        name: own for each in variables.values() if isinstance(each, dict) for name, own in each.items()
-    }
+    structs = [each for each in variables.values() if isinstance(each, dict)]
+    fields = {name: value for struct in structs for name, value in struct.items()}
     variables = variables | fields
     names = list(variables)
-    short = [name.rpartition(".")[2] if name in fields else name for name in names]
-    chosen = request.chosen(names, short)
+    short_names = [name.rpartition(".")[2] if name in fields else name for name in names]
+    chosen = [names[place] for place in request.chosen(names, short_names)]
     reasons = {name: _reason(value) for name, value in variables.items()}
-    for place, (name, value) in enumerate(variables.items()):
-        if chosen and place in chosen and reasons[name]:
+    for name, short_name in zip(names, short_names, strict=True):
+        if name in chosen and reasons[name]:
             raise ValueError(
                 f"--column {name!r} is {reasons[name]}; choose an array of at least {SHORTEST} numbers"
             )
-        if chosen and place not in chosen:
-            reasons[name] = "not chosen"
-        elif not chosen and len(names) > 1 and not reasons[name] and value.size == max(value.shape):
-            reasons[name] = why_not_a_signal(short[place], value.ravel(), leading=False)
-        elif (
-            not chosen
-            and name in fields
-            and not reasons[name]
-            and not request.axes
-            and _is_unclear(value.shape)
-        ):
-            reasons[name] = "needs --axes"
-    notes = left_alone(
-        [(name, why) for name, why in reasons.items() if not isinstance(variables[name], dict)]
+        if name not in chosen and len(names) > 1 and not reasons[name]:
+            reasons[name] = _why_not_among_others(short_name, variables[name], name in fields, request)
+    file_axes = [(variables[name].ravel(), name) for name in names if reasons[name] == "axis"]
+    reasons |= {name: "not chosen" for name in names if chosen and name not in chosen}
+    notes = roles.left_alone(
+        [(name, reasons[name]) for name in names if not isinstance(variables[name], dict)]
     )
-    axes = {name: _axes(name, variables[name].shape, request) for name in names if not reasons[name]}
+    lengths = [len(values) for values, _ in file_axes]
+    axes = {name: _axes(name, variables[name], request, set(lengths)) for name in names if not reasons[name]}
     if not axes:
         raise ValueError(f"nothing to denoise; {''.join(notes) or 'it has no arrays'}; choose with --column")
-    for name, own in axes.items():
-        if sum(size > 1 for size in variables[name].shape) > 1 and not request.axes:
+
+    signals = []
+    for name, signal_axes in axes.items():
+        array = variables[name]
+        if sum(size > 1 for size in array.shape) > 1 and not request.axes:
             notes.append(
-                f"{listed([name])} has shape {variables[name].shape}: "
-                f"each line along axis {own[0]} is a signal; --axes changes that"
+                f"{listed([name])} has shape {array.shape}: "
+                f"each line along axis {signal_axes[0]} is a signal; --axes changes that"
             )
+        values = np.moveaxis(array, signal_axes, range(-len(signal_axes), 0))
+        length = array.shape[signal_axes[0]]
+        axis = file_axes[lengths.index(length)] if length in lengths else None
+        signals.append(Signals([name], values, len(signal_axes), axis=axis))
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
         changed = {}
-        for (name, own), result in zip(axes.items(), results, strict=True):
+        for (name, signal_axes), result in zip(axes.items(), results, strict=True):
             dtype = variables[name].dtype
             dtype = result.dtype if request.as_float and dtype.kind in "iu" else dtype
-            changed[name] = stored_as(np.moveaxis(result, range(-len(own), 0), own), dtype, notes)
+            changed[name] = stored_as(
+                np.moveaxis(result, range(-len(signal_axes), 0), signal_axes), dtype, notes
+            )
         save(file, changed)
 
-    along = [(variables[name].ravel(), name) for name in names if reasons[name] == "axis"]
-    signals = [
-        Signals(
-            [name],
-            np.moveaxis(variables[name], own, range(-len(own), 0)),
-            len(own),
-            axis=next((each for each in along if len(each[0]) == variables[name].shape[own[0]]), None),
-        )
-        for name, own in axes.items()
-    ]
-    return Document(signals, write, notes, settled={"column": list(axes)})
+    return Document(signals, write, notes, settled={"column": list(axes), "array_axes": axes})
 
 
 def read_npy(path: Path, request: Request) -> Document:
-    request.allow(".npy files", "axes")
+    request.allow(".npy files", "axes", "along")
     with path.open("rb") as file:
         shape, dtype = _header(file)
     check_size(shape)
@@ -119,14 +138,14 @@ def read_npy(path: Path, request: Request) -> Document:
             f"the array is {reason}: it has shape {shape} and dtype {dtype}, "
             f"and needs {SHORTEST} numbers in a row"
         )
-    document = of_variables(
-        {path.stem: array}, request, lambda file, changed: np.save(file, changed[path.stem])
-    )
-    return replace(document, settled={})
+    # An output is read back under another name.
+    name = next(iter(request.array_axes or [path.stem]))
+    document = of_variables({name: array}, request, lambda file, changed: np.save(file, changed[name]))
+    return replace(document, settled={"array_axes": document.settled["array_axes"]})
 
 
 def read_npz(path: Path, request: Request) -> Document:
-    request.allow(".npz files", "axes", "column")
+    request.allow(".npz files", "axes", "along", "column")
     with zipfile.ZipFile(path) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         headers = {

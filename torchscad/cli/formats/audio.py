@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,6 +14,9 @@ from . import riff
 
 _BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "ULAW": 16, "ALAW": 16}
 _FLOATS = ("FLOAT", "DOUBLE")
+_SUMMARIES = (b"MD5 ", b"levl")
+_OF_THE_SAMPLES = (b"fmt ", b"data", b"ds64", b"fact", b"PEAK", *_SUMMARIES)
+"""The chunks of a WAV file that change with its samples."""
 _SEEK_TABLE, _LAST = 3, 128
 _UNSTATED = 1 << 60
 """More frames than this stand for a length that the file does not state."""
@@ -53,6 +57,7 @@ def _samples(source: _Stream, notes: list[str]) -> np.ndarray:
 
 
 def _subtype_for(subtype: str, target: str, as_float: bool) -> str:
+    """The sample format of the output: the input's, if that is lossless and the target has it."""
     if as_float or subtype in _FLOATS:
         return "DOUBLE" if subtype == "DOUBLE" else "FLOAT"
     if _BITS.get(subtype) == 8:
@@ -81,6 +86,8 @@ def read(path: Path, request: Request) -> Document:
     target = "FLAC" if request.suffix == ".flac" else "WAV"
     stored = _subtype_for(subtype, target, request.as_float)
     bits = _BITS.get(stored, 32)
+    if wave and stored == subtype and subtype.startswith("PCM"):
+        bits = min(bits, wave.valid_bits)
     if request.suffix != ".npy" and not soundfile.check_format(target, stored):
         raise ValueError(f"{target} cannot hold {stored} samples; end the output in .wav")
     names = [f"channel {k + 1}" for k in range(samples.shape[1])]
@@ -90,14 +97,22 @@ def read(path: Path, request: Request) -> Document:
         frames = samples.copy()
         encoded = io.BytesIO()
         frames[:, chosen] = results[0].T
+        levels = frames
         if stored not in _FLOATS:
-            frames = stored_as(frames * 2.0 ** (bits - 1), np.int32, notes, bits) << (32 - bits)
+            whole = stored_as(frames * 2.0 ** (bits - 1), np.int32, notes, bits)
+            levels = whole / 2.0 ** (bits - 1)
+            frames = whole << (32 - bits)
         if wave and target == "WAV":
             soundfile.write(encoded, frames, rate, stored, "BIG" if wave.order == ">" else "LITTLE", "RAW")
-            own = wave if stored == subtype else wave.holding(stored == "FLOAT", bits)
+            new = wave if stored == subtype else wave.holding(stored == "FLOAT", bits, len(frames))
             if stored == "PCM_16" != subtype:
                 notes.append(f"written as 16-bit PCM, since {subtype} is lossy")
-            file.write(own.changed(b"data", encoded.getvalue()).encode())
+            if encoded.getvalue() != wave.chunk(b"data"):
+                new = new.changed(b"data", encoded.getvalue()).with_peaks(levels)
+                new = replace(new, chunks=[each for each in new.chunks if each[0][:4] not in _SUMMARIES])
+                if any(map(wave.chunk, _SUMMARIES)):
+                    notes.append("not kept: the checksum or peak envelope of the old samples")
+            file.write(new.encode())
             return
         with soundfile.SoundFile(encoded, "w", rate, len(names), stored, format=target) as sound:
             for name, text in tags.items():
@@ -114,7 +129,7 @@ def read(path: Path, request: Request) -> Document:
         tail = frames_and_tail[-128:] if frames_and_tail[-128:].startswith(b"TAG") else b""
         file.write(b"".join([head, *first, bytes([last[0] + _LAST]), last[1:], sound_bytes, tail]))
 
-    rest = [each for each in wave.chunks if each[0][:4] not in (b"fmt ", b"data", b"ds64")] if wave else kept
+    rest = [each for each in wave.chunks if each[0][:4] not in _OF_THE_SAMPLES] if wave else kept
     signals = Signals([names[k] for k in chosen], samples.T[chosen], rate=rate)
     others = np.delete(samples, chosen, 1).astype("f4") + 0  # μ-law has two zeros
     return Document([signals], write, notes, (rate, others.tobytes(), rest))

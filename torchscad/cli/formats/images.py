@@ -14,13 +14,15 @@ from ..document import Document, Request, Signals, check_size, stored_as
 
 _PNG_HEADER = 33
 _BY_COLOUR_TYPE = (b"PLTE", b"tRNS", b"bKGD", b"sBIT", b"hIST")
+_STILL_TRUE = b"PLTE tRNS bKGD sBIT hIST gAMA cHRM sRGB iCCP cICP mDCV cLLI sPLT tIME sCAL pCAL sTER".split()
+"""The chunks that are not marked as safe to copy, but are known to hold for the new pixels too."""
 
 
 class Picture:
-    """An array whose `colour_axis`, if it has one, holds `colours` colours and then alpha."""
+    """An array of pixels. Along its `colour_axis`, if it has one, all but the `colours` are alpha."""
 
     def __init__(
-        self, name: str, pixels: np.ndarray, axes: list[int], colour_axis: int | None, colours: int
+        self, name: str, pixels: np.ndarray, axes: list[int], colour_axis: int | None, colours: list[int]
     ) -> None:
         if pixels.dtype.kind not in "iufc":
             raise ValueError("it is a black-and-white image, with nothing to denoise")
@@ -28,32 +30,30 @@ class Picture:
             raise ValueError(
                 f"--axes must leave out axis {colour_axis} of shape {pixels.shape}, which holds the colours"
             )
-        self.pixels, self.colours = pixels, colours
+        self.pixels = pixels
+        self.colours = colours
         self.bits: int | None = None
         self.no_data: float | None = None
         self.flipped: np.ndarray | int = 0
         self.order = axes if colour_axis is None else [colour_axis, *axes]
         self.dims = len(axes)
-        self.has_colour = colour_axis is not None
-        self.signals = Signals([name], self._view(pixels), self.dims, self.has_colour)
+        has_colour = colour_axis is not None
+        self.without_alpha: tuple = (..., colours, *[slice(None)] * self.dims) if has_colour else (...,)
+        self.signals = Signals([name], self._signals_last(pixels)[self.without_alpha], self.dims, has_colour)
 
-    def _view(self, pixels: np.ndarray) -> np.ndarray:
-        moved = np.moveaxis(pixels, self.order, range(-len(self.order), 0))
-        return (
-            moved[(slice(None),) * (moved.ndim - len(self.order)) + (slice(self.colours),)]
-            if self.has_colour
-            else moved
-        )
+    def _signals_last(self, pixels: np.ndarray) -> np.ndarray:
+        return np.moveaxis(pixels, self.order, range(-len(self.order), 0))
 
     def has_signed_chroma(self) -> None:
         """With its top bit flipped, a signed number is in order among unsigned ones."""
         top = 1 << 8 * self.pixels.itemsize - 1
-        self.flipped = np.array([0, top, top][: self.colours], self.pixels.dtype).reshape(
+        self.flipped = np.array([0, top, top][: len(self.colours)], self.pixels.dtype).reshape(
             -1, *[1] * self.dims
         )
         self.signals.values = self.signals.values ^ self.flipped
 
     def replaced(self, result: np.ndarray, as_float: bool, notes: list[str]) -> np.ndarray:
+        """The pixels with this result in them. Alpha and missing pixels stay."""
         pixels = self.pixels.astype(
             np.float32 if as_float and self.pixels.dtype.kind in "iu" else self.pixels.dtype
         )
@@ -66,11 +66,14 @@ class Picture:
                 values[is_lost] = self.no_data + np.sign(before[is_lost] - self.no_data)
             else:
                 values[is_lost] = np.nextafter(values[is_lost], before[is_lost].astype(values.dtype))
-        np.copyto(self._view(pixels), values ^ self.flipped if np.any(self.flipped) else values, where=known)
+        values = values ^ self.flipped if np.any(self.flipped) else values
+        view = self._signals_last(pixels)
+        view[self.without_alpha] = np.where(known, values, view[self.without_alpha])
         return pixels
 
 
 def _png_chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """The name of each chunk, and all its bytes."""
     at = 8
     while at + 12 <= len(data):
         size, name = struct.unpack_from(">I4s", data, at)
@@ -96,9 +99,11 @@ def read_png(path: Path, request: Request) -> Document:
     logging.getLogger("imagecodecs").setLevel(logging.ERROR)  # libpng's remarks on colour profiles
     pixels = imagecodecs.png_decode(data)
     samples = pixels.shape[2] if pixels.ndim == 3 else 1
-    picture = Picture("image", pixels, [0, 1], 2 if samples > 1 else None, 3 if samples > 2 else 1)
+    picture = Picture("image", pixels, [0, 1], 2 if samples > 1 else None, [0, 1, 2] if samples > 2 else [0])
     notes = ["left alone: alpha"] if samples in (2, 4) else []
     others = [(name, chunk) for name, chunk in chunks if name not in (b"IHDR", b"IDAT", b"IEND")]
+    # A capital last letter marks a chunk that depends on the pixels' bytes.
+    unsafe = [name for name, _ in others if name[3:].isupper() and name not in _STILL_TRUE]
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
         out = picture.replaced(results[0], request.as_float, notes)
@@ -110,6 +115,13 @@ def read_png(path: Path, request: Request) -> Document:
                 file, out, photometric="rgb" if samples > 2 else "minisblack", extrasamples=alpha
             )
             return
+        if np.array_equal(out, pixels):  # a picture of labels keeps its palette
+            file.write(data)
+            return
+        if unsafe:
+            notes.append(
+                f"not kept, since it describes the old pixels: {b', '.join(unsafe).decode('latin1')}"
+            )
         encoded = bytes(imagecodecs.png_encode(out))
         dropped = () if encoded[24:26] == data[24:26] else _BY_COLOUR_TYPE
         if dropped:
@@ -121,10 +133,13 @@ def read_png(path: Path, request: Request) -> Document:
         kept = [
             pieces.pop(name, b"" if name == b"IDAT" else chunk)
             for name, chunk in chunks
-            if name not in dropped
+            if name not in (*dropped, *unsafe)
         ]
         file.write(b"".join([data[:8], *kept, data[8 + sum(len(chunk) for _, chunk in chunks) :]]))
 
     return Document(
-        [picture.signals], write, notes, [chunk for name, chunk in others if name not in _BY_COLOUR_TYPE]
+        [picture.signals],
+        write,
+        notes,
+        [chunk for name, chunk in others if name not in (*_BY_COLOUR_TYPE, *unsafe)],
     )

@@ -108,7 +108,7 @@ class _Variable:
         else:
             values = changed[self.name]
             code = values.real.dtype.str[1:]
-            word = self.flags // 256 * 256 + next(number for number, own in _CLASSES.items() if own == code)
+            word = self.flags // 256 * 256 + next(number for number, each in _CLASSES.items() if each == code)
             flags = _element(parts[0].kind, struct.pack(order + "i", word) + parts[0].body[4:], order)
             pieces = [flags, bytes(parts[1].raw), bytes(parts[2].raw)]
             for part in (values.real, values.imag)[: 1 + np.iscomplexobj(values)]:
@@ -119,29 +119,29 @@ class _Variable:
 
 def _variable(element: _Element, name: str = "") -> _Variable:
     """With its fields, which are named as MATLAB does: `rig.accel`, or `rig(2).accel`."""
-    own = _Variable(element, name)
+    variable = _Variable(element, name)
     if not element.body:  # an empty field
-        return own
-    heading = own.parts(_HEADING)
-    own.flags = next(heading).integers()[0]
+        return variable
+    heading = variable.parts(_HEADING)
+    variable.flags = next(heading).integers()[0]
     second = next(heading)
-    if own.code is None and own.flags % 256 != _STRUCT:
-        own.name = name or bytes(next(heading, second).body).decode("latin1")
-        return own
-    own.shape = second.integers()
-    own.name = name or bytes(next(heading).body).decode("latin1")
-    if own.code is None:
+    if variable.code is None and variable.flags % 256 != _STRUCT:
+        variable.name = name or bytes(next(heading, second).body).decode("latin1")
+        return variable
+    variable.shape = second.integers()
+    variable.name = name or bytes(next(heading).body).decode("latin1")
+    if variable.code is None:
         if element.kind == _COMPRESSED:  # the shapes of its fields show only once it is unpacked
             tag = zlib.decompressobj().decompress(element.body[:_HEADING], 8)
             check_size((struct.unpack(element.order + "II", tag)[1] // 8,))
-        length, labels, *members = list(own.parts())[3:]
+        length, labels, *members = list(variable.parts())[3:]
         names = [
             each.decode("latin1") for each in np.frombuffer(labels.body, f"S{length.integers()[0] or 1}")
         ]
         for k, member in enumerate(members):
             number = f"({k // len(names) + 1})" if len(members) > len(names) else ""
-            own.fields.append(_variable(member, f"{own.name}{number}.{names[k % len(names)]}"))
-    return own
+            variable.fields.append(_variable(member, f"{variable.name}{number}.{names[k % len(names)]}"))
+    return variable
 
 
 def _read_v4(path: Path, request: Request) -> Document:
@@ -152,7 +152,7 @@ def _read_v4(path: Path, request: Request) -> Document:
 
 
 def read(path: Path, request: Request) -> Document:
-    request.allow(".mat files", "axes", "column")
+    request.allow(".mat files", "axes", "along", "column")
     with path.open("rb") as file:
         if matlab.matfile_version(file)[0] == 0:
             return _read_v4(path, request)
@@ -161,10 +161,10 @@ def read(path: Path, request: Request) -> Document:
     variables = dict[int, _Variable]()
     at = _HEADER
     for element in _elements(data[_HEADER:], order):
-        own = _variable(element)
-        if not own.name or any(own.name == other.name for other in variables.values()):
-            own = _Variable(element, f"object at {at}")
-        variables[at] = own
+        variable = _variable(element)
+        if not variable.name or any(variable.name == other.name for other in variables.values()):
+            variable = _Variable(element, f"object at {at}")
+        variables[at] = variable
         at = at + len(element.raw)
     leaves = [leaf for each in variables.values() for leaf in each.leaves()]
     check_size(*(leaf.shape for leaf in leaves if leaf.code))

@@ -3,6 +3,9 @@
 import struct
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _UNKNOWN = 0x7FFF0000
 """From here to 2³¹, and at 2³² - 1, lie the sizes that programs write to a pipe."""
 
@@ -19,24 +22,44 @@ class Wave:
     def order(self) -> str:
         return ">" if self.head.startswith(b"RIFX") else "<"
 
+    @property
+    def valid_bits(self) -> int:
+        """How many of a sample's bits are used. The others, at its low end, must be 0."""
+        layout = self.chunk(b"fmt ")
+        kind, bits = struct.unpack_from(self.order + "H12xH", layout)
+        return (kind == _EXTENSIBLE and struct.unpack_from(self.order + "H", layout, 18)[0]) or bits
+
     def chunk(self, name: bytes) -> bytes:
-        return next((body for own, body in self.chunks if own[:4] == name), b"")
+        return next((body for each, body in self.chunks if each[:4] == name), b"")
 
     def changed(self, name: bytes, body: bytes) -> "Wave":
-        return replace(self, chunks=[(own, body if own[:4] == name else old) for own, old in self.chunks])
+        return replace(self, chunks=[(each, body if each[:4] == name else old) for each, old in self.chunks])
 
-    def holding(self, floats: bool, bits: int) -> "Wave":
+    def holding(self, floats: bool, bits: int, frames: int) -> "Wave":
         """With another sample format. The rate and the speakers' places stay."""
         old = self.chunk(b"fmt ")
-        tag = 3 if floats else 1
         kind, channels, rate = struct.unpack_from(self.order + "HHI", old)
-        common = struct.pack(
-            self.order + "HIIHH", channels, rate, rate * channels * bits // 8, channels * bits // 8, bits
-        )
-        code = struct.pack(self.order + "H", tag)
-        valid = struct.pack(self.order + "H", bits)
-        extension = old[16:18] + valid + old[20:24] + code + old[26:]
-        return self.changed(b"fmt ", old[:2] + common + extension if kind == 0xFFFE else code + common)
+        frame_bytes = channels * bits // 8
+        common = struct.pack(self.order + "HIIHH", channels, rate, rate * frame_bytes, frame_bytes, bits)
+        code = struct.pack(self.order + "H", _FLOAT if floats else _PCM)
+        if kind == _EXTENSIBLE:
+            valid = struct.pack(self.order + "H", bits)
+            layout = old[:2] + common + old[16:18] + valid + old[20:24] + code + old[26:]
+        else:  # every format but PCM states the size of its extension, here 0
+            layout = code + common + bytes(2 * floats)
+        chunks = list(self.changed(b"fmt ", layout).chunks)
+        if floats and not self.chunk(b"fact"):  # and it states its length in this chunk
+            at = next(index for index, (name, _) in enumerate(chunks) if name[:4] == b"fmt ")
+            chunks.insert(at + 1, (b"fact" + chunks[at][0][4:], b""))
+        length = struct.pack(self.order + ("Q" if len(self.head) > 12 else "I"), frames)
+        return replace(self, chunks=chunks).changed(b"fact", length)
+
+    def with_peaks(self, frames: np.ndarray) -> "Wave":
+        """With the PEAK chunk, if it has one, true of these samples, in which full scale is 1."""
+        sizes = np.nan_to_num(np.abs(frames)).T
+        peaks = b"".join(struct.pack(self.order + "fI", channel.max(), channel.argmax()) for channel in sizes)
+        version_and_time = self.chunk(b"PEAK")[:8]
+        return self.changed(b"PEAK", version_and_time + peaks)
 
     def encode(self) -> bytes:
         is_wide = len(self.head) > 12

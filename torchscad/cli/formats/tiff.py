@@ -28,11 +28,12 @@ def _groups(tiff: Any, pages: dict[int, Any]) -> list[tuple[Any, list[Any]]]:
     groups = [
         (series, [None if page is None else page.offset for page in series.pages]) for series in tiff.series
     ]
-    taken = {at for _, own in groups for at in own}
+    taken = {at for _, offsets in groups for at in offsets}
     return groups + [(page, [at]) for at, page in pages.items() if at not in taken]
 
 
 def _is_plain(page: Any) -> bool:
+    """Whether a page is a picture to denoise, and not a thumbnail, a palette or a mask."""
     is_large = min(page.imagelength, page.imagewidth) >= SHORTEST
     return is_large and page.photometric != _PALETTE and page.bitspersample != 1
 
@@ -43,10 +44,12 @@ def _picture(name: str, group: Any, page: Any, request: Request) -> Picture:
     if page.photometric in (_LAB, YCBCR) and page.compression not in JPEG and request.as_float:
         raise ValueError("its colours are Lab or YCbCr, which floats would misstate; drop --float")
     axes = checks.axes("--axes", request.axes or [group.axes.index(c) for c in "YX"], len(group.axes))
-    alpha = sum(kind != tifffile.EXTRASAMPLE.UNSPECIFIED for kind in page.extrasamples)
+    extras = enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples))
+    alpha = [index for index, kind in extras if kind != tifffile.EXTRASAMPLE.UNSPECIFIED]
+    colours = [index for index in range(page.samplesperpixel) if index not in alpha]
     pixels = group.asarray().reshape(group.shape)
     colour_axis = group.axes.find("S") if "S" in group.axes else None
-    picture = Picture(name, pixels, axes, colour_axis, page.samplesperpixel - alpha)
+    picture = Picture(name, pixels, axes, colour_axis, colours)
     picture.signals.alike &= page.photometric == RGB or page.compression in JPEG
     picture.bits = page.bitspersample if pixels.dtype.kind == "u" else None
     if page.photometric == _LAB and pixels.dtype.kind == "u":
@@ -73,9 +76,9 @@ def read(path: Path, request: Request) -> Document:
                 each for each in every if each[1][0] in pages and _is_plain(pages[each[1][0]])
             ] or every[:1]
             check_size(*(group.shape for group, _ in groups))
-            for number, (group, own) in enumerate(groups, 1):
+            for number, (group, offsets) in enumerate(groups, 1):
                 name = f"image {number}" if len(groups) > 1 else "image"
-                pictures.append(_picture(name, group, pages[own[0]], request))
+                pictures.append(_picture(name, group, pages[offsets[0]], request))
             tags = [
                 tag for page in pages.values() for tag in page.tags if tag.code not in tiff_writing.STORAGE
             ]
@@ -92,11 +95,11 @@ def read(path: Path, request: Request) -> Document:
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
         out = bytearray(path.read_bytes())
         changes = {}
-        for picture, result, (_, own) in zip(pictures, results, groups, strict=True):
+        for picture, result, (_, offsets) in zip(pictures, results, groups, strict=True):
             pixels = picture.replaced(result, request.as_float, notes)
-            first = pages[own[0]]
-            if pixels.size == len(own) * first.size:
-                for at, plane in zip(own, pixels.reshape(len(own), -1), strict=True):
+            first = pages[offsets[0]]
+            if pixels.size == len(offsets) * first.size:
+                for at, plane in zip(offsets, pixels.reshape(len(offsets), -1), strict=True):
                     changes[at] = tiff_writing.replace(out, pages[at], plane, layout) if at in pages else {}
             elif first.is_final and pixels.dtype == first.dtype:  # ImageJ's large stacks have one directory
                 raw = pixels.astype(pixels.dtype.newbyteorder(layout.byteorder)).tobytes()
@@ -104,7 +107,7 @@ def read(path: Path, request: Request) -> Document:
                 out[start : start + len(raw)] = raw
             else:
                 raise ValueError("its planes have no pages of their own; drop --float, or use an .npy output")
-        if any(tiff_writing.COMPRESSION in own for own in changes.values()):
+        if any(tiff_writing.COMPRESSION in tags for tags in changes.values()):
             notes.append("written with lossless compression in place of its own")
         if any(changes.values()):
             tiff_writing.relink(out, list(pages.values()), changes, layout)

@@ -95,12 +95,12 @@ def relink(out: bytearray, pages: list[Any], changes: dict[int, Changes], layout
         count = struct.unpack_from(layout.tagnoformat, out, page.offset)[0]
         first = page.offset + layout.tagnosize
         places = range(first, first + count * layout.tagsize, layout.tagsize)
-        own = changes.get(page.offset, {})
+        new_tags = changes.get(page.offset, {})
         entries = [
             (struct.unpack_from(order + "H", out, at)[0], out[at : at + layout.tagsize]) for at in places
         ]
-        entries = [(code, entry) for code, entry in entries if code not in own]
-        for code, (kind, values) in own.items():
+        entries = [(code, entry) for code, entry in entries if code not in new_tags]
+        for code, (kind, values) in new_tags.items():
             body = struct.pack(f"{order}{len(values)}{kind}", *values)
             field = body if len(body) <= offset.size else offset.pack(_append(out, body))
             entry = struct.pack(order + "HH", code, _TYPES[kind]) + offset.pack(len(values)) + field

@@ -28,14 +28,15 @@ def _evident_mark(cells: list[str]) -> str | None:
 
 
 def decimal_marks(columns: dict[int, list[str]], table: Table, request: Request) -> dict[int, str]:
+    """The decimal mark of each column: by its own cells, or else by those of the other columns."""
     if request.decimal:
         return dict.fromkeys(columns, request.decimal)
-    own = {k: _evident_mark(cells) for k, cells in columns.items()}
-    evident = set(own.values()) - {None}
+    evident_in = {k: _evident_mark(cells) for k, cells in columns.items()}
+    evident = set(evident_in.values()) - {None}
     marks = {}
     for k, cells in columns.items():
         row = next((row for row, cell in enumerate(cells) if "." in cell or "," in cell), None)
-        if mark := own[k] or (len(evident) == 1 and next(iter(evident))):
+        if mark := evident_in[k] or (len(evident) == 1 and next(iter(evident))):
             marks[k] = mark
         elif row is None:
             marks[k] = "."
@@ -65,18 +66,21 @@ def numbers(cells: list[str], mark: str, k: int, table: Table) -> np.ndarray:
     return values
 
 
-def speller(
-    cells: list[str], mark: str, separator: str, no_data: list[float]
-) -> Callable[[str, str, float, float], str]:
-    """A function from a cell as written, its bare text, its value and a new value to the new cell."""
+def style_of(cells: list[str], mark: str) -> str:
+    """The format of new numbers among these: with an exponent if they have one, and a few more digits."""
     mantissas = [re.split("[eEdD]", cell) for cell in cells if cell]
     if any(len(parts) > 1 for parts in mantissas):
         digits = max(len(re.sub(r"\D", "", parts[0]).lstrip("0")) for parts in mantissas)
-        style = f".{min(digits + _EXTRA_DIGITS, 16)}{'E' if any('E' in cell for cell in cells) else 'e'}"
-    else:
-        style = (
-            f".{max((len(parts[0].partition(mark)[2]) for parts in mantissas), default=0) + _EXTRA_DIGITS}f"
-        )
+        letter = "E" if any("E" in cell for cell in cells) else "e"
+        return f".{min(digits + _EXTRA_DIGITS, 16)}{letter}"
+    decimals = max((len(parts[0].partition(mark)[2]) for parts in mantissas), default=0)
+    return f".{decimals + _EXTRA_DIGITS}f"
+
+
+def speller(
+    style: str, mark: str, separator: str, no_data: list[float]
+) -> Callable[[str, str, float, float], str]:
+    """A function from a cell as written, its bare text, its value and a new value to the new cell."""
 
     def spell(written: str, old: str, old_value: float, value: float) -> str:
         nudge = (old_value - value) * 2**-50 if no_data else 0

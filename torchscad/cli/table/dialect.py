@@ -57,7 +57,7 @@ def _numeric_share(dialect: Dialect, sample: Sequence[str]) -> float:
     """The share of numbers among the cells of the lines that split, or 0 if few do."""
     rows = [row for row in map(dialect.cells, sample) if len(row) > 1 and any(map(is_number, row))]
     cells = [cell for row in rows for cell in row if cell]
-    return sum(map(is_number, cells)) / len(cells) if 2 * len(rows) > len(sample) else 0.0
+    return sum(map(is_number, cells)) / len(cells) if rows and 2 * len(rows) >= len(sample) else 0.0
 
 
 def _commas_are_decimal(sample: Sequence[str], lines: Sequence[str]) -> bool:

@@ -5,7 +5,10 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..document import SHORTEST, Request
+from ..reading.roughness import typical_size
 from .dialect import Dialect, bare, is_number, sniff
 from .lines import Text
 
@@ -13,6 +16,10 @@ _DASHES = {"", "-", "--", "---"}
 _MISSING = _DASHES | {"?", ".", "na", "n/a", "nan", "-nan", "null", "none", "inf", "+inf", "-inf", "infinity"}
 _MISSING |= {"-infinity", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}
 _SAMPLE = 400
+"""The lines from which the table's form is guessed."""
+_UNLIKE = 5
+"""A line of wavelengths is so many times as even as a row of data, or so many times as far from the next."""
+_PLAIN = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d{1,2})?", re.ASCII)
 _STAMP = re.compile(r"\d[-/:.]\d|\d[- ][A-Za-z]{3}|[A-Za-z]{3}\.? \d")
 _NUMBER_LIKE = re.compile(r"[\W_]{0,3}\d")
 _FAULT = re.compile(
@@ -21,8 +28,8 @@ _FAULT = re.compile(
 _SUMMARY = re.compile(r"(?i)\W*(?:total|sum|mean|av[eg]|min|max|st\.?d|sd|count|checksum|median|end|rms)")
 _AXIS = re.compile(r"(?i)\W*(?:time|date|x\b|t\b|wave|freq|index|sample)")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[-%°1]?|[fpnuµμmckMG]?(?:[sVAWmgNKTCF]|Hz|Pa|eV|Ohm|Ω|bar)(?:[/^*·-]\S+)?|°[CF]|dB\w*|a\.?u\.?|"
-    r"(?i:(?:milli|micro)?(?:volt|second|sec|amp|ampere|watt)s?|min|h|sequence|counts?|ppmv?|deg\w*|rpm|units?)"
+    r"[(\[].*[)\]]|[-%°1#]?|[fpnuµμmckMG]?(?:[sVAWmgNKTCF]|Hz|Pa|eV|Ohm|Ω|bar)(?:[/^*·-]\S+)?|°[CF]|dB\w*|a\.?u\.?|"
+    r"(?i:(?:milli|micro)?(?:volt|second|sec|amp|ampere|watt)s?|min|h|sequence|counts?|ppmv?|deg\w*|rpm|units?|bits?)"
 )
 
 
@@ -70,6 +77,10 @@ class _Profile:
         self.width = max(map(_filled, rows))
         self.spaced = not dialect.joiner
         self.missing = missing
+        with_fractions = sum(
+            any(is_number(cell) and not cell.lstrip("+-").isdecimal() for cell in row) for row in rows
+        )
+        self.has_fractions = with_fractions > 0.9 * len(rows)
         self.numeric = []
         self.stamps = []
         for k in range(self.width):
@@ -79,6 +90,11 @@ class _Profile:
             elif sum(bool(_STAMP.search(cell)) for cell in cells) > 0.8 * len(cells):
                 self.stamps.append(k)
 
+    def is_typical(self, cells: list[str]) -> bool:
+        """Whether a row has all its cells, and is not whole numbers where the others have fractions."""
+        is_whole = all(cell.lstrip("+-").isdecimal() for cell in cells if cell)
+        return len(cells) >= self.width and not (is_whole and self.has_fractions)
+
     def is_partial(self, row: list[str]) -> bool:
         return len(row) < self.width or not bare(row[0])
 
@@ -86,28 +102,36 @@ class _Profile:
         """One letter: d for data, b for blank or a comment, x for a row with a fault, t for other text."""
         if not any(cells) or (cells[0].startswith(("#", "%", "//")) and cells[0].lower() not in self.missing):
             return "b"
-        own = [cells[k] for k in self.numeric if k < len(cells)]
+        numeric_cells = [cells[k] for k in self.numeric if k < len(cells)]
         stamps = [cells[k] for k in self.stamps if k < len(cells)]
         fits = len(cells) == self.width if self.spaced else not any(map(is_number, cells[self.fields :]))
-        numbers = all(is_number(cell) or cell.lower() in self.missing for cell in own)
+        numbers = all(is_number(cell) or cell.lower() in self.missing for cell in numeric_cells)
         if fits and numbers and all(cell in _DASHES or _STAMP.search(cell) for cell in stamps):
-            return "b" if _DASHES.issuperset(own + stamps) else "d"
+            return "b" if _DASHES.issuperset(numeric_cells + stamps) else "d"
+        if not is_number(cells[0]) and _axis_in(cells) is not None:  # a name, and then wavelengths
+            return "t"
         # A line of metadata starts with a word, where a row has a number or a date.
         if 0 in self.stamps:
             starts_well = bool(_STAMP.search(cells[0])) and not cells[0].endswith(":")
         else:
-            starts_well = bool(_NUMBER_LIKE.match(cells[0] if 0 in self.numeric else " ".join(own)))
+            starts_well = bool(_NUMBER_LIKE.match(cells[0] if 0 in self.numeric else " ".join(numeric_cells)))
         is_row = len(cells) >= self.width and (
-            starts_well or all(is_number(c) or _FAULT.match(c) for c in own)
+            starts_well or all(is_number(c) or _FAULT.match(c) for c in numeric_cells)
         )
         # "w" has the shape of a row and some of its numbers: what stands around it decides.
         is_mixed = (
             len(cells) == self.fields
             and 0 in self.numeric
-            and any(map(is_number, own))
+            and any(map(is_number, numeric_cells))
             and not _SUMMARY.match(cells[0])
         )
-        return "x" if is_row and (starts_well or any(map(_FAULT.match, own))) else "w" if is_mixed else "t"
+        return (
+            "x"
+            if is_row and (starts_well or any(map(_FAULT.match, numeric_cells)))
+            else "w"
+            if is_mixed
+            else "t"
+        )
 
 
 def _block(text: Text, kinds: str, first: int) -> tuple[int, int]:
@@ -121,12 +145,12 @@ def _block(text: Text, kinds: str, first: int) -> tuple[int, int]:
     faults += [main[1]] * kinds.startswith("w", main[1])
     if kinds.endswith("w", 0, main[0]):  # a header may have numbers for names, but not below another header
         start = len(kinds[: main[0]].rstrip("w"))
-        above, own = (
+        above, suspect = (
             re.split(r"[,;|\t]|\s\s", text.lines[first + max(0, k)].strip()) for k in (start - 1, start)
         )
         is_list = len({line.split()[0][:4] for line in text.lines[first + start : first + main[0]]}) > 1
-        has_decimals = re.search(r"\d[.,]\d", "".join(own[1:2])) and not _AXIS.match(own[0])
-        faults += [start] * bool(not is_list and ((start and len(above) == len(own)) or has_decimals))
+        has_decimals = re.search(r"\d[.,]\d", "".join(suspect[1:2])) and not _AXIS.match(suspect[0])
+        faults += [start] * bool(not is_list and ((start and len(above) == len(suspect)) or has_decimals))
     for before, after in itertools.pairwise(runs):
         gap = kinds[before[1] : after[0]]
         other = before if after <= main else after
@@ -168,9 +192,13 @@ def _header(text: Text, dialect: Dialect, start: int, width: int) -> tuple[list[
     above = [line for line in text.lines[max(0, start - 6) : start] if line.strip("-=_+*~#|,; \t")]
     last, before = ([fitting(line) for line in above[:-3:-1]] + [None, None])[:2]
     if last and before and not is_number(before[0]):
-        has_units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in last) > width
+        # A unit may be followed by words, as in "V vs. SCE".
+        has_units = (
+            2 * sum(bool(_UNIT.fullmatch(cell) or _UNIT.fullmatch(cell.split()[0])) for cell in last) > width
+        )
         is_worded = not any(map(is_number, before))
-        repeats = len(set(last)) < width == len(set(before) - {""})
+        used = [k for k in range(width) if last[k] or before[k]]
+        repeats = len({last[k] for k in used}) < len(used) == len(set(before) - {""})
         starts_above = _AXIS.match(before[0]) and not _AXIS.match(last[0])
         if (has_units and (is_worded or repeats or starts_above)) or (
             is_worded and (repeats or starts_above)
@@ -185,6 +213,46 @@ def _is_numbered_header(first: list[str], second: list[str]) -> bool:
     named = first[1:] if first[0] == "" else first
     counts = len(first) > 1 and named == [str(k) for k in range(len(named))]
     return counts and (first[0] == "" or not all(cell.lstrip("-").isdecimal() for cell in second))
+
+
+def _as_floats(cells: list[str]) -> np.ndarray:
+    return np.array([float(cell.replace(",", ".")) if _PLAIN.fullmatch(cell) else np.nan for cell in cells])
+
+
+def _axis_in(cells: list[str]) -> slice | None:
+    """The cells of a line that only rise or only fall, if they are most of a wide one."""
+    if len(cells) < SHORTEST:
+        return None
+    directions = "".join("+" if step > 0 else "-" if step < 0 else " " for step in np.diff(_as_floats(cells)))
+    start, stop = max((run.span() for run in re.finditer(r"\++|-+|$", directions)), key=lambda s: s[1] - s[0])
+    return slice(start, stop + 1) if stop + 1 - start >= max(SHORTEST, len(cells) / 2) else None
+
+
+def _is_axis_line(first: list[str], *below: list[str]) -> bool:
+    """Whether the first row holds wavelengths: it is monotonic, and far more even or far from the others."""
+    span = _axis_in(first)
+    if span is None or any(len(row) < span.stop for row in below):
+        return False
+    rows = np.array([_as_floats(row[span]) for row in (first, *below)])
+    to_next = [typical_size(step) for step in np.diff(rows, axis=0)]
+    is_far = len(to_next) > 1 and to_next[0] > _UNLIKE * to_next[1]
+    unevenness = [np.median(abs(np.diff(row, 2))) / (np.median(abs(np.diff(row))) or 1) for row in rows[:2]]
+    return bool(is_far or unevenness[1] > _UNLIKE * unevenness[0])
+
+
+def _without_numeric_preamble(kinds: str, split: list[list[str]], profile: _Profile) -> str:
+    """The kinds, with "t" for the lines of settings that stand above the first typical row."""
+    marked = list(kinds)
+    is_under_header = False
+    for index, row in enumerate(split):
+        cells = [bare(cell) for cell in row]
+        if kinds[index] == "d" and (is_under_header or profile.is_typical(cells)):
+            return "".join(marked)
+        if kinds[index] in "dx" and all(is_number(cell) for cell in cells if cell):
+            marked[index] = "t"
+        if kinds[index] != "b":
+            is_under_header = len(cells) == profile.fields and not any(map(is_number, cells))
+    return kinds
 
 
 def find(text: Text, request: Request) -> Table:
@@ -207,14 +275,16 @@ def find(text: Text, request: Request) -> Table:
 
     split = [dialect.split(line) for line in text.lines[first:stop]]
     kinds = "".join(profile.kind([bare(cell) for cell in row]) for row in split)
+    kinds = _without_numeric_preamble(kinds, split, profile)
     start, end = _block(text, kinds, first)
     # A lone row with empty cells, set off by a blank line, is a count or a total.
     if kinds[start - first : end - first].startswith("db") and profile.is_partial(split[start - first]):
         start = first + kinds.index("d", start - first + 1)
     if kinds[start - first : end - first].endswith("b") and profile.is_partial(split[end - first]):
         end = first + kinds.rindex("d", 0, end - first)
-    if start < end and _is_numbered_header(*(dialect.cells(line) for line in text.lines[start : start + 2])):
-        start += 1
+    top = [dialect.cells(line) for line in text.lines[start : min(start + 3, end + 1)]]
+    if len(top) > 1 and (_is_numbered_header(*top[:2]) or _is_axis_line(*top)):
+        start = first + kinds.index("d", start - first + 1)
     final = len(text.lines) - 1
     if (
         stop > final
