@@ -93,25 +93,6 @@ def published(folder, device, draws):
     )
 
 
-def weak_peaks(device, draws):
-    t, rng = np.arange(2048), np.random.default_rng(0)
-    methods = {"BayesShrink, sym4": peers.bayes_shrink, "Cycle-spun, sym4": peers.cycle_spun} | ours(device)
-    rows, heights = [[name] for name in methods], (1, 2, 5)
-    for height in heights:
-        centres = rng.integers(500, 1500, size=(draws, 1))
-        clean = height * np.exp(-((t - centres) ** 2) / (2 * 4**2))
-        noisy, near = clean + rng.normal(size=clean.shape), np.abs(t - centres) <= 12
-        for row, method in zip(rows, methods.values(), strict=True):
-            result = method(noisy)
-            row.append(
-                f"{result[t == centres].mean() / height:.0%} / {result[near].sum() / clean[near].sum():.0%}"
-            )
-    header = ["Method", *(f"Height {height}σ" for height in heights)]
-    common.table(
-        "What is left of the height / area of a Gaussian peak with a width of 4 samples", header, rows
-    )
-
-
 def noise_models(device, draws):
     kinds, rows = [cases.noise_kinds(name, draws=draws) for name in cases.PAPER], []
     methods = ours(device).values()
@@ -159,21 +140,6 @@ def electrode_motion(folder, device):
     )
 
 
-def risk_bias(device, draws):
-    modes = ("periodization", "symmetric", "reflect", "periodic", "constant", "zero")
-    settings = {
-        "λ = 2.5σ": {"lam": 2.5},
-        "selected λ": {},
-        "selected λ, shift-invariant": {"shift_invariant": True},
-    }
-    rows = []
-    for (name, options), n in itertools.product(settings.items(), (256, 4096)):
-        clean, noisy = (x.to(device) for x in cases.paper_signal("Doppler", n, draws=draws))
-        fits = [ts.fit(noisy, 1.0, mode=mode, **options) for mode in modes]
-        rows.append([name, n, *(f"{f.risk.mean() / (f.denoised - clean).square().mean():.2f}" for f in fits)])
-    common.table("Mean `risk` over the true error, on Doppler with σ known", ["", "N", *modes], rows)
-
-
 def main():
     parser = common.parser(__doc__)
     parser.add_argument(
@@ -199,9 +165,7 @@ def main():
         device,
         (None, 3, 4, 5),
     )
-    weak_peaks(device, 2 if quick else 200)
     noise_models(device, 1 if quick else 16)
-    risk_bias(device, 2 if quick else 1000)
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ class _Result(Generic[A]):
     denoised: A
     sigma: A
     risk: A
+    risk_error: A | None = None
     level_sigma: A
     sigma_map: A
     removed_share: A | None = None
@@ -84,10 +85,9 @@ class _Result(Generic[A]):
             return title
         count = math.prod(self.sigma.shape)
         sigma, risk = (_typical(_rows(value[..., None]))[0] for value in (self.sigma, self.risk))
-        lines: list[str] = [
-            f"{title}: sigma {sigma:.4g}, risk {risk:.4g}" + (f" (medians of {count})" if count > 1 else "")
-        ]
-        lines[0] += self._note()
+        error = "" if self.risk_error is None else f" ± {_typical(_rows(self.risk_error[..., None]))[0]:.2g}"
+        medians = f" (medians of {count})" if count > 1 else ""
+        lines: list[str] = [f"{title}: sigma {sigma:.4g}, risk {risk:.4g}{error}{medians}{self._note()}"]
         columns = {name: _typical(values) for name, values in self._columns().items()}
         if self.removed_share is not None:
             lines.append(f"removed {_typical(_rows(self.removed_share[..., None]))[0]:.1%} of the variance")
@@ -156,7 +156,8 @@ class Fit(_Result[A]):
     Attributes:
         denoised: What `denoise` returns.
         sigma: The noise level, in the shape of the batch.
-        risk: SURE's estimate of the mean squared error per sample, likewise. NaN for the hard rule.
+        risk: An estimate of the mean squared error per sample, likewise. NaN for the hard rule.
+        risk_error: Its standard error, with that of an estimated `sigma` in it.
         sigma_map: The noise level at each sample, in the shape of `denoised`.
         removed_share: The variance of what was removed, over the input's, in the shape of the batch.
         spikes: True at the samples that were taken for spikes, in the shape of `denoised`.
@@ -186,7 +187,8 @@ class EnsembleFit(_Result[A]):
     """The result of `fit_ensemble`.
 
     Attributes:
-        denoised, sigma, risk, sigma_map, removed_share, spikes, together, level_sigma: As in `Fit`.
+        denoised, sigma, risk, risk_error, sigma_map, removed_share, spikes, together, level_sigma: As in
+            `Fit`.
         weights: The shares among the wavelets: (*batch, wavelets), at least 0 and summing to 1.
         window_weights: The windows' shares of the whole: (*batch, windows). The wavelets divide the rest.
     """

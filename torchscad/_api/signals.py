@@ -39,6 +39,7 @@ def _fitted(x: Any, sigma: Any, keywords: dict[str, Any], ensemble: bool) -> Any
     by_signal = report.choices | {
         "sigma": report.sigma,
         "risk": report.risk,
+        "risk_error": report.risk_error,
         "level_sigma": report.level_sigma,
         "removed_share": report.removed_share,
     }

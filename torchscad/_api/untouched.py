@@ -24,6 +24,7 @@ def _report(plan: Plan, rows: Tensor, known: Given) -> outcomes.Report:
         denoised=rows.clone(),
         sigma=sigma,
         risk=sigma.square() * formulas.parts(rows),
+        risk_error=0 * sigma,
         band_sigma=filled(bands),
         level_sigma=filled(plan.transform.level),
         sigma_map=given[(..., *[None] * (rows.ndim - given.ndim))].clone(),

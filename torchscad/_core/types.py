@@ -3,6 +3,7 @@
 Every tensor has one row for each signal.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,6 +26,11 @@ class Sharing(NamedTuple):
 
     batch: tuple[int, ...] = ()
     axes: tuple[int, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The rows in a group."""
+        return math.prod([self.batch[axis] for axis in self.axes])
 
     def pool(self, values: Tensor) -> Tensor:
         """For each row, the sum over its group."""

@@ -13,9 +13,9 @@ from .._core.backend import Backend
 from .._core.constants import constant
 from .._core.formulas import divisor
 from ..noise._statistics import BandStatistics
-from . import noise_level, vetoes
+from . import noise_level, peaks, vetoes
 from .members import Wavelet, shrink_bands
-from .types import Noise, Plan, Removal, Setting, Signals
+from .types import Plan, Removal, Setting, Signals
 from .windows import Window
 
 
@@ -26,19 +26,21 @@ class Blend(NamedTuple):
     weights: Tensor
     """(rows, members): at least 0, and summing to 1."""
     divergence: Tensor
-    """(rows, members): each one's `Removal.divergence`, in units of `unit`²."""
-    unit: Tensor
-    noise: Noise
-
-    @property
-    def removal(self) -> Removal:
-        """In the signal's own units. The blend is linear, so the divergences are blended likewise."""
-        return Removal(self.removed, self.weights * self.divergence * self.unit.square())
+    """(rows, members): each one's `Removal.divergence`, in units of `Setting.unit`²."""
 
 
-def estimate(plan: Plan, signals: Signals, backend: Backend) -> Blend:
-    """The whole ensemble. It comes in two halves, so that the lead's coefficients are freed in between."""
-    return finish(*begin(plan, signals, noise_level.statistics_for(plan, signals, backend)))
+def estimate(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
+    """What the ensemble removes. It comes in halves, so that the lead's coefficients are freed in between."""
+    setting, lead = begin(plan, signals, noise_level.statistics_for(plan, signals, backend))
+    return peaks.give_back(setting, finish(setting, lead).removed, for_risk=False)[0]
+
+
+def removal(setting: Setting, blend: Blend) -> Removal:
+    """What `estimate` gives, with its divergence in the signal's own units."""
+    still_removed, given_back = peaks.give_back(setting, blend.removed, for_risk=True)
+    # The blend is linear, so the divergences are blended likewise.
+    divergence = (blend.weights * blend.divergence).sum(1, keepdim=True) - given_back
+    return Removal(still_removed, divergence * setting.unit.square())
 
 
 def begin(plan: Plan, signals: Signals, statistics: BandStatistics) -> tuple[Setting, Removal]:
@@ -62,7 +64,7 @@ def finish(setting: Setting, lead: Removal) -> Blend:
     penalties = constant(tuple([member.risk_penalty for member in plan.members]), unit.dtype, unit.device)
     penalties = vetoes.added_to(penalties, setting, removed, lead)
     weights = _best_weights(setting, removed, for_choosing, penalties)
-    return Blend(_weighted_sum(removed, weights), weights, for_reporting, unit, setting.noise)
+    return Blend(_weighted_sum(removed, weights), weights, for_reporting)
 
 
 def _best_weights(setting: Setting, removed: Tensor, divergence: Tensor, penalties: Tensor) -> Tensor:

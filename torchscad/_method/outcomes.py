@@ -26,6 +26,7 @@ class Report(NamedTuple):
     denoised: Tensor
     sigma: Tensor
     risk: Tensor
+    risk_error: Tensor
     band_sigma: Tensor
     level_sigma: Tensor
     sigma_map: Tensor
@@ -60,7 +61,7 @@ def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
         together, _ = _with_components(plan, signals, noise, apart, backend)
         return together.removed
     if plan.members:
-        return ensemble.estimate(plan, signals, backend).removed
+        return ensemble.estimate(plan, signals, backend)
     estimate = shrink.estimate(plan, signals, backend)
     return backend.remove(estimate.bands, estimate.shrinkage)
 
@@ -75,6 +76,7 @@ def _removal_of(plan: Plan, signals: Signals, estimate: shrink.Estimate, backend
     statistics, noise, shrinkage = estimate
     if rules._has_sure(plan.rule):
         weight = risk.scored(plan.transform, statistics.band_maps, signals.maps, backend)
+        weight = risk.within_signal(statistics.bands, weight, backend)
         slopes = backend.exact_slopes(statistics.bands, shrinkage, weight, noise.sigma)
     else:
         slopes = torch.full_like(shrinkage.lam, torch.nan)
@@ -92,8 +94,8 @@ class _Alone(NamedTuple):
 def _removal(plan: Plan, signals: Signals, backend: Backend) -> _Alone:
     """Denoise each row on its own, by one wavelet or by the ensemble."""
     if plan.members:
-        blend = ensemble.estimate(plan, signals, backend)
-        return _Alone(blend.noise, blend.removal)
+        setting, lead = ensemble.begin(plan, signals, noise_level.statistics_for(plan, signals, backend))
+        return _Alone(setting.noise, ensemble.removal(setting, ensemble.finish(setting, lead)))
     estimate = shrink.estimate(plan, signals, backend)
     return _Alone(estimate.noise, _removal_of(plan, signals, estimate, backend))
 
@@ -181,7 +183,9 @@ def _fit_ensemble(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
     setting, lead = ensemble.begin(plan, signals, statistics)
     del statistics  # before the other members take their own memory
     blend = ensemble.finish(setting, lead)
-    return _Fitted(setting.noise, blend.removal, level_sigma, ensemble.shares(plan, blend.weights))
+    return _Fitted(
+        setting.noise, ensemble.removal(setting, blend), level_sigma, ensemble.shares(plan, blend.weights)
+    )
 
 
 def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tensor:
@@ -197,8 +201,6 @@ def _removed_share(plan: Plan, x: Tensor, result: Tensor, given: Given) -> Tenso
 
     def variance(values: Tensor) -> Tensor:
         values = values / unit
-        if weight is None:
-            return values.var(1, correction=0)
         return weighted_mean(power(values - weighted_mean(values, weight)[:, None]), weight)
 
     whole = variance(x)
@@ -213,7 +215,7 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     if plan.related > 1:
         removal, choices["together"] = _with_components(plan, signals, noise, removal, backend)
     findings = undo.findings(noise.found)
-    error = risk.per_sample(
+    scored = risk.reported(
         plan, signals, noise, removal, lambda other: _removed(plan, other, backend), backend
     )
     result = undo.signals(less(signals.x, removal.removed))
@@ -222,7 +224,8 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     return Report(
         denoised=result,
         sigma=sigma,
-        risk=plan.detached_selection(undo.risk(error)) if plan.members else undo.risk(error),
+        risk=undo.risk(plan.detached_selection(scored.value) if plan.members else scored.value),
+        risk_error=undo.risk(scored.error).detach(),
         band_sigma=noise.sigma.expand(-1, len(plan.transform.shares)),
         level_sigma=level_sigma,
         sigma_map=undo.sigma_map(column(sigma, x), result),

@@ -1,6 +1,7 @@
 """SURE for a whole result, per sample and in the signal domain."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,11 +10,22 @@ from .. import rules
 from .._core import formulas
 from .._core.backend import Backend
 from .._core.constants import constant
+from .._core.dtypes import real_dtype
 from .._core.transform import Transform
-from .._core.types import Bands, CoefficientMaps, SampleMaps
+from .._core.types import Analysis, Bands, CoefficientMaps, SampleMaps, replaced
 from ..noise._statistics import blurred
 from . import noise_level, probing
-from .types import Noise, Plan, Removal, Signals
+from .types import Given, Noise, Plan, Removal, Signals
+
+_IF_STATIONARY = 0.4
+"""A band of all shifts has more coefficients, so a λ that is fitted to it follows its noise less."""
+_OF_ENSEMBLE, _OF_WINDOW = 2.0, 0.02
+"""The ensemble's SURE is too low by so many σ² for each band, and for each sample of its longest window.
+`benchmarks/risk.py` checks these figures."""
+_FULL_BAND = 8
+"""A band with fewer coefficients is charged in proportion."""
+_KNEE = 0.1
+"""The floor bends the risk within this share of a standard error from 0."""
 
 
 def scored(
@@ -23,38 +35,125 @@ def scored(
     return band_maps.weight if maps.scored is None else blurred(transform, maps.scored, backend)
 
 
+def within_signal(bands: Analysis, weight: Bands | None, backend: Backend) -> Bands | None:
+    """`weight`, times the share of each coefficient's samples that are the signal's and not its extension's.
+
+    A decimated band has more coefficients than its part of the signal, and those at its ends count for less.
+    """
+    transform = bands.transform
+    if transform.stationary or transform.mode == "periodization":
+        return weight
+    like = bands.stored[0]
+    ones = torch.ones(1, *transform.shape, dtype=real_dtype(like.dtype), device=like.device)
+    inside = backend.analyse(replaced(transform.blurring, mode="zero"), ones).packed
+    return Bands(
+        bands.grid, (inside.expand(like.shape[0], -1) if weight is None else inside * weight.packed,)
+    )
+
+
 def covariance(shares: tuple[float, ...], sigma: Tensor, slopes: Tensor) -> Tensor:
     """By band, the mean product of the noise and what is removed, from the mean of ∂ρ/∂d."""
     whole = constant(shares, sigma.dtype, sigma.device) * sigma.square()
     return torch.addcmul(whole, whole, slopes, value=-1)
 
 
+def _sure_parts(
+    plan: Plan, signals: Signals, noise: Noise, removal: Removal, again: Callable[[Signals], Tensor],
+    backend: Backend,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """The mean power of what is removed, and the covariance of the result with the noise, in each part."""
+    maps = signals.maps
+    bridges = maps.bridges
+    variance = noise_level.overall(plan.transform, noise.sigma).square()
+    passed_on = variance - removal.divergence.sum(1)
+    if bridges is not None:
+        # Only known samples are scored. What a kept coefficient passes on is their noise, not the bridges'.
+        share_known = formulas.weighted_mean(bridges.known, maps.weight)
+        passed_on = passed_on / formulas.divisor(bridges.coarse * share_known)
+    passed_on = passed_on * _mean_relative_variance(maps)
+    if bridges is not None and rules._has_sure(plan.rule):
+        has_many_gaps = probing.has_many_gaps(bridges.missing)
+        if backend.may_hold(has_many_gaps):
+            probed = probing.passed_on(
+                again, signals, removal.removed, noise.whole, bridges, plan.transform, backend
+            )
+            passed_on = torch.where(has_many_gaps, probed, passed_on)
+    return formulas.weighted_mean(formulas.power(removal.removed), maps.risk_weight), passed_on
+
+
+def _mean_relative_variance(maps: SampleMaps) -> Tensor | float:
+    """Among the samples that are scored."""
+    if maps.relative_variance is None:
+        return 1.0
+    return formulas.weighted_mean(maps.relative_variance, maps.risk_weight)
+
+
 def per_sample(
     plan: Plan, signals: Signals, noise: Noise, removal: Removal, again: Callable[[Signals], Tensor],
     backend: Backend,
 ) -> Tensor:  # fmt: skip
-    """`again` gives what the method removes from other signals, for rows with too many gaps for a formula."""
-    maps = signals.maps
-    bridges = signals.maps.bridges
-    weight = signals.maps.risk_weight
-    variance = noise_level.overall(plan.transform, noise.sigma).square()
-    divergence = removal.divergence.sum(1)
-    if bridges is not None:
-        # Only known samples are scored. What a kept coefficient passes on is their noise, not the bridges'.
-        share_known = formulas.weighted_mean(bridges.known, maps.weight)
-        kept = (variance - divergence) / formulas.divisor(bridges.coarse * share_known)
-        variance = noise_level.overall(plan.transform, noise.whole).square()
-        divergence = variance - kept
-    of_noise = torch.sub(variance, divergence, alpha=2)
+    """Plain SURE. `again` gives what the method removes from other signals, for rows with many gaps."""
+    removed, passed_on = _sure_parts(plan, signals, noise, removal, again, backend)
+    variance = noise_level.overall(plan.transform, noise.whole).square() * _mean_relative_variance(
+        signals.maps
+    )
+    return torch.add(removed, 2 * passed_on - variance, alpha=formulas.parts(removal.removed))
+
+
+class Risk(NamedTuple):
+    value: Tensor
+    error: Tensor
+    """Its standard error."""
+
+
+def _samples(plan: Plan, maps: SampleMaps, like: Tensor) -> Tensor:
+    """For each row: how many equal samples its scored ones are worth."""
+    weight = maps.risk_weight
     if maps.relative_variance is not None:
-        relative_variance = formulas.weighted_mean(maps.relative_variance, weight)
-        of_noise, variance = of_noise * relative_variance, variance * relative_variance
-    if bridges is not None and rules._has_sure(plan.rule):
-        has_many_gaps = probing.has_many_gaps(bridges.missing)
-        if backend.may_hold(has_many_gaps):
-            passed_on = probing.passed_on(
-                again, signals, removal.removed, noise.whole, bridges, plan.transform, backend
-            )
-            of_noise = torch.where(has_many_gaps, 2 * passed_on - variance, of_noise)
-    removed = formulas.weighted_mean(formulas.power(removal.removed), weight)
-    return torch.add(removed, of_noise, alpha=formulas.parts(removal.removed))
+        weight = maps.relative_variance if weight is None else weight * maps.relative_variance
+    if weight is None:
+        return torch.full_like(like, plan.transform.size)
+    flat = weight.detach().flatten(1)
+    return (flat.sum(1).square() / formulas.divisor(flat.square().sum(1))).clamp_min(1)
+
+
+def _optimism(plan: Plan, given: Given) -> float:
+    """By how many σ² the whole signal's SURE is too low, because λ, a and any weights were fitted to it."""
+    transform = plan.transform
+    bands = sum([min(1.0, transform.size * share / _FULL_BAND) for share in transform.shares])
+    if plan.members:
+        total = _OF_ENSEMBLE * bands + _OF_WINDOW * plan.longest_window
+    elif given.lam is None and given.ratio is None:
+        total = plan.selector._optimism() * (_IF_STATIONARY if transform.stationary else 1) * bands
+    else:
+        total = 0.0
+    return total / plan.sharing.size
+
+
+def reported(
+    plan: Plan, signals: Signals, noise: Noise, removal: Removal, again: Callable[[Signals], Tensor],
+    backend: Backend,
+) -> Risk:  # fmt: skip
+    """SURE with the noise that `noise_level.reference` finds, and with a charge for what was selected."""
+    parts = formulas.parts(removal.removed)
+    removed, passed_on = _sure_parts(plan, signals, noise, removal, again, backend)
+    reference = noise_level.reference(plan, signals, noise, backend)
+    variance = reference.sigma.square() * _mean_relative_variance(signals.maps)
+    samples = _samples(plan, signals.maps, removed)
+    # What passes on lies mostly in the coarse bands, so their σ rescales it.
+    passed_on = passed_on * (reference.coarse / formulas.raised(noise.whole[:, 0], 1)).square()
+    charge = _optimism(plan, signals.given) * reference.coarse.square() / samples
+    value = removed + parts * (2 * passed_on - variance) + charge
+
+    # From here on in units of the variance, whose square might overflow.
+    unit = formulas.unit_for(parts * variance)
+    relative = (value / unit).detach()
+    of_draw = 2 * reference.unevenness / (parts * samples)
+    of_sigma = reference.doubt * (1 - 2 * parts * passed_on.detach() / unit)
+    error = (of_draw * (1 + 2 * relative.clamp(0, 1)) + of_sigma.square()).sqrt()
+    if plan.members or signals.given.lam is None:
+        # A smooth floor, unlike a clip, keeps the order of the settings that are being compared.
+        knee = _KNEE * of_draw.sqrt() * parts * variance.detach()
+        size = torch.hypot(value, formulas.above_zero(2 * knee))
+        value = torch.where(value < 0, 2 * knee * (knee / (size + value.abs())), (size + value) / 2)
+    return Risk(value, parts * variance.detach() * error)

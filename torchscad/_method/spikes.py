@@ -7,9 +7,10 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from .._core import sampling
 from .._core.backend import Backend
 from .._core.dtypes import real_dtype, widen
-from .._core.formulas import column, divisor
+from .._core.formulas import column, divisor, raised
 from .._core.types import replaced
 from ..noise._gaussian import Findings
 from ..noise._statistics import BandStatistics
@@ -24,6 +25,10 @@ _STEADY = 12
 """Steps on each side, whose mean chance seldom lowers by a third."""
 _ALONE = 0.6
 """Of a spike's height, more than this share rises above anything wider that it stands on."""
+_CHANCE = 2.6
+"""About three standard errors of the median height of noise, times the root of the number of channels."""
+_DWARFS = 3.0
+"""A sample that is so many times as high as in any other channel is a spike, even on a shared peak."""
 _COPIES = 32
 """Of the signal, that its windows may take up at a time."""
 
@@ -130,6 +135,16 @@ def _find(x: Tensor, known: Tensor, sigma: Tensor, width: int, backend: Backend)
     return marks & ((x - guess).abs() > _FAR * pace + drift), guess
 
 
+def _is_shared(heights: Tensor) -> Tensor:
+    """For (groups, channels, *shape) heights in σ: where most channels have a peak that none dwarfs."""
+    channels = int(heights.shape[1])
+    # Half of all noise is higher than the first term. The second allows for chance among few channels.
+    stands_out = heights > sampling.MEDIANS[1] + _CHANCE / math.sqrt(channels - 1)
+    is_near_top = _DWARFS * heights > heights.amax(1, keepdim=True)
+    dwarfs = is_near_top & (is_near_top.sum(1, keepdim=True) == 1)
+    return (2 * stands_out.sum(1, keepdim=True) > channels) & ~dwarfs
+
+
 class _Marked(Undo):
     """Adds the spikes' places to the findings."""
 
@@ -156,6 +171,9 @@ def take_out(
         sigma = BandStatistics.of(plan.transform, x.detach(), maps, backend).finest()[:, 0]
     sigma = column(sigma, x) if sigma.ndim == 1 else sigma
     marks, guess = _find(widen(x.detach()), known, sigma.detach(), plan.spikes, backend)
+    if (channels := plan.related * plan.channels) > 1 and backend.may_hold(marks):
+        heights = torch.where(known, (x.detach() - guess).abs() / raised(sigma.detach(), 1), 0)
+        marks = marks & ~_is_shared(heights.unflatten(0, (-1, channels))).flatten(0, 1)
     if not backend.may_hold(marks):
         return None
     weight = (~marks).to(real_dtype(x.dtype))

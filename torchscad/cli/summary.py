@@ -43,6 +43,7 @@ def of(signals: Signals, outcome: Outcome, counts_spikes: bool) -> tuple[list[st
         "shape": shape,
         "sigma": _finite(outcome.sigma),
         "risk": _finite(outcome.risk),
+        "risk_error": _finite(outcome.risk_error),
         "diagnosis": diagnosis,
         "removed_share": _finite(outcome.removed_share),
         "spikes": outcome.spike_count,

@@ -35,8 +35,9 @@ _MARGIN = 16
 class Outcome:
     denoised: np.ndarray
     sigma: np.ndarray
-    """For each signal, as are `risk` and `removed_share`. A signal in pieces gets their mean."""
+    """For each signal, as are the next three. A signal in pieces gets their mean."""
     risk: np.ndarray
+    risk_error: np.ndarray
     removed_share: np.ndarray
     spikes: np.ndarray
     model: str = ""
@@ -129,11 +130,12 @@ def denoise(
     dtype = widen(checks.array("x", values[(slice(0),) * values.ndim])).dtype
     out = torch.empty(values.shape, dtype=dtype).numpy()
     outcome = Outcome(
-        out,
-        np.zeros(layout.batch),
-        np.zeros(layout.batch),
-        np.zeros(layout.batch),
-        np.zeros(values.shape, bool),
+        denoised=out,
+        sigma=np.zeros(layout.batch),
+        risk=np.zeros(layout.batch),
+        risk_error=np.zeros(layout.batch),
+        removed_share=np.zeros(layout.batch),
+        spikes=np.zeros(values.shape, bool),
     )
     numbers = np.arange(layout.rows).reshape(layout.batch)
     todo = list(itertools.product(chunks(layout, PIECE // 4), _pieces(layout.shape)))
@@ -156,6 +158,10 @@ def denoise(
         share = math.prod(cut.stop - cut.start for cut in inner) / layout.size
         outcome.sigma[batch] += share * result.sigma.numpy(force=True)
         outcome.risk[batch] += share * result.risk.numpy(force=True)
+        # The pieces' errors are independent, so they add in squares.
+        outcome.risk_error[batch] = np.hypot(
+            outcome.risk_error[batch], share * result.risk_error.numpy(force=True)
+        )
         outcome.removed_share[batch] += share * result.removed_share.numpy(force=True)
         rows = np.moveaxis(numbers[batch], channel_axis, -1) if channel_axis is not None else numbers[batch]
         for name, found in result._all_findings().items():

@@ -56,6 +56,8 @@ class NoiseModel:
     """Whether it surveys only the rows that the screen marks, for which it waits for the device."""
     _counts_hum: ClassVar[bool] = False
     """Whether a steady tone goes into the σ that it finds."""
+    _shows_its_sigma: ClassVar[bool] = True
+    """Whether `_shown` is the same as `_by_band`."""
 
     def __post_init__(self) -> None:
         checks.number("factor", self.factor)
@@ -76,6 +78,10 @@ class NoiseModel:
     def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
         """σ as (rows, bands), or (rows, 1) if it is the same in all."""
         return statistics.finest(), {}
+
+    def _shown(self, statistics: BandStatistics, inputs: NoiseInputs) -> Tensor:
+        """The σ that the bands really hold, for the risk. A model may shrink some by more than that."""
+        return self._by_band(statistics, inputs)[0]
 
     def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
         """What an error at each stabilised sample counts for in the input's units, up to a factor."""
@@ -106,21 +112,26 @@ class Oversampled(NoiseModel):
     """
 
     levels: int = 3
+    _shows_its_sigma: ClassVar[bool] = False
     _counts_hum: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.integer("levels", self.levels, 1)
 
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+    def _shown(self, statistics: BandStatistics, inputs: NoiseInputs) -> Tensor:
         transform = statistics.transform
         count = len(statistics.transform.shares)
         measured = min(count, self.levels * transform.per_level)
         figures = statistics.sigma(tuple(range(count - measured, count)))
         largest = figures[:, transform.per_level - 1 :: transform.per_level].amax(1, keepdim=True)
         shown = torch.cat([largest.expand(-1, count - measured), figures.minimum(largest)], 1)
+        return _ceiling.on_colour(shown, shown, statistics)
+
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+        shown = self._shown(statistics, inputs)
         # A picture's edges fill its fine bands too, so there a σ above a band's own would blur them.
-        return _ceiling.on_colour(largest if transform.per_level == 1 else shown, shown, statistics), {}
+        return shown.amax(1, keepdim=True) if statistics.transform.per_level == 1 else shown, {}
 
 
 @dataclass(frozen=True, kw_only=True)

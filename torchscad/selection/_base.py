@@ -69,6 +69,13 @@ class Problem(NamedTuple):
 class Selector:
     """The base of all selectors. It is not meant to be subclassed: pass your own `lam` and `a` instead."""
 
+    def _optimism(self) -> float:
+        """By how many σ² a band's SURE is too low, at the λ and a that this selector has fitted to it.
+
+        The figures are measured. They hardly depend on the signal, its length or the wavelet.
+        """
+        return 0.0
+
     def _check(self, rule: Rule, a: Value | None) -> None:
         """Refuse a rule, or a given shape, that this selector cannot work with."""
 

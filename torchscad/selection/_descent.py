@@ -53,6 +53,9 @@ class SUREDescent(Selector):
         checks.number("bandwidth", self.bandwidth, above=True)
         checks.integer("steps", self.steps, 0)
 
+    def _optimism(self) -> float:
+        return 3.4
+
     def _a_bounds(self, rule: Rule) -> tuple[float, float]:
         low = self.a_min or min(rule.min_a + 0.5, self.a_max or math.inf)
         return low, self.a_max or max(rule.min_a + 39, low)

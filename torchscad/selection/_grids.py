@@ -100,6 +100,9 @@ class GridSURE(Selector):
         if self.shapes is not None:
             self._check_shapes(rule, a, min(self.shapes))
 
+    def _optimism(self) -> float:
+        return 5.4 if self.by_level else 1.7
+
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
         shapes = [problem.fixed_a] if self.shapes is None else [problem.spread(a) for a in self.shapes]
 
@@ -168,6 +171,9 @@ class SUREAverage(Selector):
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
         return self._average(problem, problem.counts())
+
+    def _optimism(self) -> float:
+        return 1.8
 
     def _average(self, problem: Problem, counts: Tensor) -> tuple[Tensor, Tensor]:
         rule = problem.rule

@@ -77,6 +77,9 @@ class _Adjusted(Selector):
     def _clean(self) -> Any:
         return self.selector._clean()
 
+    def _optimism(self) -> float:
+        return self.selector._optimism()
+
 
 @dataclass(frozen=True)
 class Floor(_Adjusted):
@@ -90,6 +93,9 @@ class Floor(_Adjusted):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number("c", self.c)
+
+    def _optimism(self) -> float:
+        return self.selector._optimism() / 4  # the floor overrules most of its choices
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
         lam, a = self.selector._select(problem)
