@@ -138,6 +138,7 @@ def with_gradients(function, layer, x):
     return out, torch.autograd.grad(out.square().sum(), [x, *layer.parameters()], materialize_grads=True)
 
 
+@pytest.mark.slow
 def test_compile(make, device):
     torch.compiler.reset()
     layer, x = scrambled(make()).to(device, torch.float64), batch(device=device, dtype=torch.float64)
@@ -161,6 +162,7 @@ def test_sure_loss_compiles():
     assert_close(with_gradients(compiled, layer, x), with_gradients(layer.sure_loss, layer, x))
 
 
+@pytest.mark.slow
 def test_export_and_then_eager(make):
     layer, x = scrambled(make()).double(), double(4, 3, 8, 62)
     program = torch.export.export(layer, (x,), dynamic_shapes=({0: torch.export.Dim("batch")},))

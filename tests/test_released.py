@@ -63,6 +63,7 @@ def test_fits(release):
     for fit, fields, printed in unpickled(release, "fits.pickle"):
         assert_close({name: getattr(fit, name) for name in fields}, fields, atol=0, rtol=0)
         assert (fit.removed_share is None) == (release != "v3")
+        assert fit.risk_error is None
         if release != "v1":
             figures = printed.split("\nCould not")[0]  # the advice has new words
             assert str(fit).startswith(figures)

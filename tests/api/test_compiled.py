@@ -77,6 +77,7 @@ def test_a_changed_option_is_not_served_by_the_old_graph():
         assert_close(compiled(*options), call(*options))
 
 
+@pytest.mark.slow
 def test_an_exported_graph_holds_plain_operations(layer):
     program = torch.export.export(layer, (batch(2).detach(),))
     assert not [node for node in program.graph.nodes if "torchscad" in str(node.target)]

@@ -99,6 +99,10 @@ def test_the_input_may_change_before_the_backward_pass(gpu):
     assert_close(torch.autograd.grad(x.sum(), leaf), expected)
 
 
+OF_RISK, OF_PEAKS = 70, 19
+"""The launches for the reported risk with its error, and for the ensemble's step that restores peaks."""
+
+
 def backward_of(method):
     def step(x):
         layer = step.layer = getattr(step, "layer", None) or ts.nn.WaveletDenoiser(7, device=x.device)
@@ -114,10 +118,10 @@ def backward_of(method):
         (WHITE, (1 << 20,), 28),
         (lambda x: WHITE(x, axes=(1, 2)), (512, 512), 36),
         (lambda x: WHITE(x, shift_invariant=True), (1024,), 25),
-        (partial(ts.fit, noise="white"), (1024,), 70),
+        (partial(ts.fit, noise="white"), (1024,), 70 + OF_RISK),
         (backward_of("forward"), (1, 1024), 35),
         (backward_of("sure_loss"), (1, 1024), 50),
-        (lambda x: ts.denoise_ensemble(x, windows=(), noise="white"), (1024,), 70),
+        (lambda x: ts.denoise_ensemble(x, windows=(), noise="white"), (1024,), 70 + OF_PEAKS),
     ],
 )
 def test_launches(gpu, monkeypatch, call, shape, most):
@@ -132,7 +136,7 @@ def test_launches_of_a_window(gpu, monkeypatch):
 
 @pytest.mark.parametrize(
     ("call", "is_coloured", "most"),
-    [(ts.denoise, False, 12), (ts.denoise_ensemble, False, 150), (ts.denoise, True, 620)],
+    [(ts.denoise, False, 12), (ts.denoise_ensemble, False, 136 + OF_PEAKS), (ts.denoise, True, 620)],
 )
 def test_launches_of_the_default_follow_the_noise(gpu, monkeypatch, call, is_coloured, most):
     """The kernels run here, since their results decide what else is launched."""
@@ -226,7 +230,7 @@ def test_results_repeat(gpu):
 @pytest.mark.skipif(
     not hasattr(torch.compiler, "is_exporting"), reason="torch 2.6 cannot tell compiling from export"
 )
-@pytest.mark.parametrize("compiler", ["aot_eager", "inductor"])
+@pytest.mark.parametrize("compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
 def test_compile_keeps_the_kernels_and_export_does_not(gpu, monkeypatch, compiler):
     torch.compiler.reset()
     layers = torch.nn.Sequential(

@@ -214,3 +214,71 @@ def test_a_workbook_keeps_all_but_its_measurements(cli):
     with zipfile.ZipFile("a.xlsx", "a") as archive:
         archive.writestr("_xmlsignatures/sig1.xml", "")
     assert "signed" in cli("a.xlsx", "-o", "c.xlsx", status=1)
+
+
+TIME = np.arange(300) / 10
+SLOW = np.sin(TIME / 3)
+
+
+def changed_columns(rows):
+    return [
+        name for name, is_changed in zip(rows[0], (denoised(rows) != rows).any(0), strict=True) if is_changed
+    ]
+
+
+def test_columns_without_order_stay():
+    rng = np.random.default_rng(0)
+    names = ["time", "slow", "dose", "subject", "tone", "peak"]
+    peak = 9 * np.exp(-((np.arange(300) - 99) ** 2) / 8)
+    signals = [each + rng.normal(size=300) for each in (9 * SLOW, np.sin(25 * TIME), peak)]
+    rows = table(names, TIME, signals[0], rng.lognormal(size=300), rng.permutation(9000)[:300], *signals[1:])
+    assert changed_columns(rows) == ["slow", "tone", "peak"]
+
+
+def test_a_table_of_unrelated_rows_is_refused(tmp_path, capsys):
+    values = np.random.default_rng(0).normal([170, 70, 40], 9, (300, 3))
+    np.savetxt(tmp_path / "a.csv", values, "%.2f", ",", header="height,weight,age", comments="")
+    assert main(["denoise", str(tmp_path / "a.csv"), "-o", str(tmp_path / "b.csv")]) == 1
+    assert "'height' (no order)" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("is_even", [True, False])
+def test_a_shuffled_axis_of_any_name(is_even):
+    rng = np.random.default_rng(0)
+    voltage = rng.permutation(np.linspace(-1, 1, 300)) if is_even else rng.uniform(-1, 1, 300)
+    rows = table(["voltage", "current"], voltage, rng.normal(np.sin(3 * voltage), 0.05))
+    assert changed_columns(rows) == ["current"]
+    assert error(denoised(rows)[1:, 1], np.sin(3 * voltage)) < 0.5 * 0.05**2
+
+
+def test_a_clock_that_jitters_by_several_steps():
+    rng = np.random.default_rng(0)
+    rows = table(["t_ms", "temp"], rng.normal(100 * TIME, 40), rng.normal(SLOW, 0.2))
+    assert changed_columns(rows) == ["temp"]
+
+
+def test_uncertainties_that_stand_apart():
+    rng = np.random.default_rng(0)
+    doubt = rng.normal(1 + SLOW / 2, 0.01)
+    rows = table(["t", "a", "b", "da", "db", "a_se"], TIME, *rng.normal(SLOW, 0.1, (2, 300)), *[doubt] * 3)
+    assert changed_columns(rows) == ["a", "b"]
+
+
+def test_the_phases_of_a_power_line_are_series():
+    rng = np.random.default_rng(0)
+    time, phase = np.repeat(TIME, 3), np.tile([1, 2, 3], 300)
+    clean = np.sin(time / 3 + 2 * phase)
+    order = rng.permutation(900)
+    rows = table(["time", "phase", "V"], time[order], phase[order], rng.normal(clean, 0.1)[order])
+    assert error(denoised(rows)[1:, 2], clean[order]) < 0.2 * 0.1**2
+
+
+def test_the_columns_of_a_matrix_have_roles(tmp_path):
+    rng = np.random.default_rng(0)
+    order = rng.permutation(300)
+    matrix = np.c_[TIME, rng.normal(SLOW, 0.1), rng.integers(0, 4, 300)][order]
+    np.save(tmp_path / "a.npy", matrix)
+    assert main(["denoise", str(tmp_path / "a.npy"), "-o", str(tmp_path / "b.npy")]) == 0
+    result = np.load(tmp_path / "b.npy")
+    assert np.array_equal(result[:, [0, 2]], matrix[:, [0, 2]])
+    assert error(result[:, 1], SLOW[order]) < 0.2 * 0.1**2

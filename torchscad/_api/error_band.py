@@ -84,11 +84,12 @@ def error_band(
     lengths: Values | None = None,
     **options: Any,
 ) -> tuple[Any, Any]:
-    """A band around the denoised `x` that holds the clean signal at about this share of the samples.
+    """A band around the denoised `x` that holds the clean signal at this share of the samples, on average.
 
     Noise of the fitted model is added to the result `draws` times, and each draw is denoised. The band is
-    as wide as their errors, and wider beside sharp features, where shrinkage is biased. It holds sample by
-    sample, not for the whole signal at once, and it misses features that were too weak to survive.
+    as wide as their errors, and wider beside sharp features, where shrinkage is biased. No adaptive method
+    can promise more than that average: it covers less at jumps and at the tops of weak peaks, and it
+    misses features that were too weak to survive.
 
     Args:
         x, sigma, lengths, options: As in `denoise`. With `ensemble=True`, `wavelets` or `windows`, as in

@@ -24,16 +24,18 @@ class Operation(NamedTuple):
     backward: Callable[..., Any] = lambda *_: ()
     """From the settings, the gradient and what was saved: each input's gradient, or `None` if it fails."""
     saved_inputs: int = 0
-    """How many of the first inputs `backward` needs. In the others, the operation is at most linear."""
+    """How many of the first inputs `backward` needs. No gradient depends on the values of the others."""
     saved_results: int = 0
     """How many of the results after the first."""
     saves_slopes: bool = False
-    """Whether the second result is the derivative in the first input, so that `backward` needs no kernel."""
+    """Whether the second result is the derivative in the first input. Under `torch.compile`, the backward
+    pass is then a product, and needs no op of its own."""
 
 
 def plain_gradients(
     operation: Operation, settings: Settings, grad: Tensor, inputs: Tensors, needed: Sequence[bool]
 ) -> list[Tensor | None]:
+    """The gradients of the `needed` inputs, by running the plain twin again under autograd."""
     higher = torch.is_grad_enabled()
     with torch.enable_grad():
         # An input may depend on another. Views of their own keep each derivative a partial one.
@@ -46,15 +48,19 @@ def plain_gradients(
 
 
 def save(ctx: Any, operation: Operation, tensors: Tensors, results: Sequence[Tensor]) -> None:
+    """Keep what the operation's `backward` needs."""
     ctx.save_for_backward(*tensors[: operation.saved_inputs], *results[1 : 1 + operation.saved_results])
     ctx.mark_non_differentiable(*results[1:])
 
 
 def only(needed: Sequence[bool], found: Tensors) -> list[Tensor | None]:
+    """One entry for each input: its gradient if that is needed, and else `None`."""
     return [found[k] if need and k < len(found) else None for k, need in enumerate(needed)]
 
 
 class Recorded(torch.autograd.Function):
+    """Any `Operation` as a node in autograd's graph."""
+
     @staticmethod
     def forward(
         ctx: Any, operation: Operation, settings: Settings, *tensors: Tensor | None
@@ -63,7 +69,7 @@ class Recorded(torch.autograd.Function):
         ctx.operation, ctx.settings = operation, settings
         save(ctx, operation, tensors, results)
         ctx.set_materialize_grads(False)
-        # These are not saved, so the user may go on to change them in place.
+        # Only their shapes matter. Saved tensors are checked for changes, which would forbid `x += f(x)`.
         ctx.others = [None if each is None else each.detach() for each in tensors[operation.saved_inputs :]]
         return tuple(results)
 
@@ -78,6 +84,7 @@ class Recorded(torch.autograd.Function):
             found = operation.backward(*ctx.settings, modes.with_memory(grad), *saved)
             if found is not None:
                 return None, None, *only(needed, found)
+        # The twin marks its inputs as needing gradients, which must not reach those that are held.
         others = [each if each is None else each.clone() for each in ctx.others]
         inputs = *saved[: operation.saved_inputs], *others
         return None, None, *plain_gradients(operation, ctx.settings, grad, inputs, needed)

@@ -14,7 +14,9 @@ from . import devices, modes
 
 
 def _reduced_on_cpu(operation: str) -> bool:
-    if precision := getattr(getattr(torch.backends.mkldnn, operation, None), "fp32_precision", None):
+    settings = getattr(torch.backends.mkldnn, operation, None)  # older releases of torch have none
+    precision = getattr(settings, "fp32_precision", None)
+    if precision:
         return precision not in ("ieee", "none")
     return operation == "matmul" and torch.get_float32_matmul_precision() != "highest"
 
@@ -39,7 +41,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:
-    """Unlike the precision flags, autocast belongs to one thread, and nests."""
+    """Turn autocast off for a block. That is safe since it belongs to one thread, unlike the flags."""
     kind = "cuda" if x.is_cuda else "cpu" if x.is_cpu else x.device.type
     if kind == "meta" or not (modes.compiling() or torch.is_autocast_enabled(kind)):
         return modes.NOTHING

@@ -1,7 +1,8 @@
 """The screen: a few sums over a row's samples, which say whether it is plain white noise on a sparse signal.
 
-A row that passes needs no survey. All back ends share these blocks and limits, and `torch/screen.py` is
-the definition of the statistics. A *step* is a first difference, and a *bend* a second one.
+A row that fails is a *suspect*, and gets the slower survey of `survey.py`. All back ends share these blocks
+and limits, and `torch/screen.py` is the definition of the statistics. A *step* is a first difference, and a
+*bend* a second one. A *wide* one is taken between samples that lie further apart.
 """
 
 import math
@@ -43,14 +44,19 @@ _DRIFT = {512: math.inf, 256: 0.2, 0: 0.14}
 @cached_numbers
 def blocks(size: int) -> tuple[int, int]:
     """How many blocks a row gets, and where the last one starts. The others are spread evenly before it."""
-    return min(-(-(size - REACH) // BLOCK), _MOST_BLOCKS), size - SPAN
+    to_cover_all = (size - REACH + BLOCK - 1) // BLOCK
+    return min(to_cover_all, _MOST_BLOCKS), size - SPAN
 
 
 Range = tuple[float, float]
 
 
 class Limits(NamedTuple):
-    """The least and the most of each statistic in a row that passes, in the order that all back ends keep."""
+    """The least and the most of each statistic in a row that passes, in the order that all back ends keep.
+
+    Most are means of how *small* the differences are, which is 1 at 0 and 0 from σ on. The notes say what
+    makes each fail.
+    """
 
     small_bends: Range
     """Wrong if σ is too high or too low."""
@@ -63,6 +69,7 @@ class Limits(NamedTuple):
     wide_steps: Range
     """Too few are small under any strong signal."""
     bursts: Range
+    """Too many small bends lie side by side if the noise comes and goes."""
     by_block: Range
     """Too uneven under varying noise."""
     by_height: Range
@@ -85,12 +92,16 @@ def _for_size(table: dict[int, float], size: int) -> float:
 
 @cached_numbers
 def limits(size: int, dims: int) -> tuple[Range, ...]:
-    """The spreads were simulated on white noise. The fixed allowances are for a signal's edges and peaks."""
+    """Each limit is the statistic's mean, plus a fixed allowance, plus a multiple of `chance`.
+
+    The allowances are for a signal's edges and peaks. The multiples are each statistic's standard deviation
+    for one sample, as simulated on white noise.
+    """
     count = blocks(size)[0]
-    errors = _for_size(_CHANCE, size)
-    chance = errors / math.sqrt(min(size - REACH, count * BLOCK))
+    standard_errors = _for_size(_CHANCE, size)
+    chance = standard_errors / math.sqrt(min(size - REACH, count * BLOCK))
     # In more axes, σ itself rests on fewer coefficients.
-    with_sigma = max(chance, errors * math.sqrt(4**dims / 3 / size))
+    with_sigma = max(chance, standard_errors * math.sqrt(4**dims / 3 / size))
 
     def around(expected: float, allowed: float) -> Range:
         return expected - allowed, expected + allowed
@@ -103,12 +114,15 @@ def limits(size: int, dims: int) -> tuple[Range, ...]:
         wide_bends=(-0.03 - 0.5 * chance, 0.5 * chance),
         wide_steps=(-_for_size(_DRIFT, size), math.inf),
         bursts=(-math.inf, 0.003 + 0.13 * chance),
-        by_block=(-math.inf, 0.001 + _BLOCK_VARIANCE * (1 + errors * math.sqrt(2 / count) + 8 / count)),
+        by_block=(
+            -math.inf,
+            0.001 + _BLOCK_VARIANCE * (1 + standard_errors * math.sqrt(2 / count) + 8 / count),
+        ),
         by_height=around(0, 0.01 + 0.38 * chance),
         lag_3=uncorrelated,
         lag_4=uncorrelated,
         lag_5=uncorrelated,
         lag_6=uncorrelated,
-        slow_steps=(-math.inf, _SMALL + 0.36 * errors / math.sqrt(count)),
+        slow_steps=(-math.inf, _SMALL + 0.36 * standard_errors / math.sqrt(count)),
     )
     return tuple(named)

@@ -1,6 +1,6 @@
 """The noise's σ in each band: given by the user, or measured by the noise model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,6 @@ from .._core.constants import constant
 from .._core.filters import orthonormal_taps
 from .._core.formulas import parts, rms, unit_for
 from .._core.transform import Transform, default_level
-from .._core.types import SampleMaps
 from ..noise._gaussian import Findings, NoiseInputs
 from ..noise._statistics import BandStatistics
 from .types import Noise, Plan, Signals
@@ -20,6 +19,8 @@ _REFERENCE_WAVELET = "sym4"
 """That of the default call, which then need not measure twice."""
 _FEWEST_MEASURED = 16
 """A band with fewer coefficients has its σ from a finer one."""
+_LEVELS_IN_DOUBT = 4
+"""Coarser levels than these hold mostly signal, even under coloured noise."""
 _ALIKE = 1.001
 """Variances that differ by less than this factor are one, but for rounding."""
 
@@ -67,53 +68,78 @@ def overall(transform: Transform, sigma: Tensor) -> Tensor:
 
 
 class Reference(NamedTuple):
-    """The noise by which a result is scored. Each field has one number for each row."""
+    """The noise by which a result is scored. Each field has a number for each row, or one for all."""
 
     sigma: Tensor
     """Of the samples."""
     coarse: Tensor
     """The σ of the coarsest band."""
-    unevenness: Tensor
+    unevenness: Tensor | float
     """The mean square of the bands' variances, over the square of their mean. White noise has 1."""
-    doubt: Tensor
+    doubt: Tensor | float
     """The relative standard error of `sigma`²."""
 
 
-def _doubt(transform: Transform, variances: Tensor, maps: SampleMaps, parts: int) -> Tensor:
-    """That of a variance from medians: of the finest band if all bands are alike, and else of each band."""
-    known = 1 if maps.known is None else maps.known.flatten(1).mean(1, keepdim=True)
-    sizes = constant(_weights(transform), variances.dtype, variances.device)[None] * transform.size * known
-    errors = 2 * sampling.ERROR * (parts * sizes.clamp(_FEWEST_MEASURED, sampling.MOST)).rsqrt()
+def _error_of_variance(count: Any) -> Any:
+    """The relative standard error of a variance from the median of this many values."""
+    if isinstance(count, Tensor):
+        return 2 * sampling.ERROR * count.clamp(_FEWEST_MEASURED, sampling.MOST).rsqrt()
+    return 2 * sampling.ERROR / min(max(count, _FEWEST_MEASURED), sampling.MOST) ** 0.5
+
+
+def _doubt(transform: Transform, variances: Tensor | None, signals: Signals) -> Tensor | float:
+    """That of the finest band if all bands are alike, as they are without `variances`. Else that of each."""
+    known = signals.maps.known
+    count = parts(signals.x) * (transform.size if known is None else known.flatten(1).sum(1))
+    if_white = _error_of_variance(count * transform.shares[-1])
+    if variances is None:
+        return if_white
+    weights = constant(_weights(transform), variances.dtype, variances.device)
+    errors = _error_of_variance(weights * (count[:, None] if isinstance(count, Tensor) else count))
     is_white = variances.amax(1) < _ALIKE * variances.amin(1)
-    return torch.where(is_white, errors[:, -1], _over_bands(transform, variances * errors))
+    return torch.where(is_white, if_white, _over_bands(transform, variances * errors))
+
+
+def kept_in_doubt(transform: Transform, noise: Noise, level_sigma: Tensor) -> Tensor:
+    """For each row, the variance that was kept because it could be coloured noise or dense signal."""
+    if "doubtful" not in noise.found:
+        return torch.zeros_like(level_sigma[:, 0])
+    excess = (level_sigma.square() - noise.whole[:, -1:].square()).relu()[:, -_LEVELS_IN_DOUBT:]
+    by_level = [transform.per_level * share for share in transform.shares[:: transform.per_level]]
+    shares = constant(tuple(by_level[-_LEVELS_IN_DOUBT:]), excess.dtype, excess.device)
+    return torch.where(noise.found["doubtful"] | noise.found["unclear"], (excess * shares).sum(1), 0)
+
+
+def _by_fixed_wavelet(
+    plan: Plan, signals: Signals, used: Noise, backend: Backend
+) -> tuple[Transform, Tensor, Tensor]:
+    """That wavelet's transform, the σ that the model finds in its bands, and what the finest shows."""
+    transform = plan.transform
+    taps = orthonormal_taps(_REFERENCE_WAVELET)
+    level = default_level(transform.shape, len(taps[0]), False)
+    fixed = Transform(taps, transform.shape, level, "symmetric") if level else transform
+    is_same = not isinstance(transform.filters, Tensor) and fixed == transform
+    if is_same and plan.noise.factor == 1 and plan.noise._shows_its_sigma:
+        return fixed, used.whole, used.whole[:, -1:] if signals.first is None else signals.first.finest
+    statistics = BandStatistics.of(fixed, signals.x, signals.maps, backend)
+    finest = statistics.finest()
+    inputs = NoiseInputs(signals.given.sample, signals.sample_noise, 0, finest)
+    return fixed, plan.noise._shown(statistics, inputs), finest
 
 
 def reference(plan: Plan, signals: Signals, used: Noise, backend: Backend) -> Reference:
     """The noise as one fixed wavelet shows it, without `factor`, so that all settings are scored alike."""
-    transform = plan.transform
-    is_given = signals.given.sigma is not None
-    sigma = used.whole
-    unexplained: Tensor | float = 0.0
-    if not is_given:
-        taps = orthonormal_taps(_REFERENCE_WAVELET)
-        level = default_level(transform.shape, len(taps[0]), False)
-        fixed = Transform(taps, transform.shape, level, "symmetric") if level else transform
-        is_same = not isinstance(transform.filters, Tensor) and fixed == transform
-        if is_same and plan.noise.factor == 1 and plan.noise._shows_its_sigma:
-            finest = sigma[:, -1:] if signals.first is None else signals.first.finest
-        else:
-            statistics = BandStatistics.of(fixed, signals.x, signals.maps, backend)
-            finest = statistics.finest()
-            inputs = NoiseInputs(signals.given.sample, signals.sample_noise, 0, finest)
-            sigma = plan.noise._shown(statistics, inputs)
-            transform = fixed
-        # Where the model has lowered σ for safety, the rest of the finest band may be noise all the same.
-        unexplained = (finest[:, 0].square() - sigma[:, -1].square()).relu().detach()
+    if signals.given.sigma is None:
+        transform, sigma, finest = _by_fixed_wavelet(plan, signals, used, backend)
+    else:
+        transform, sigma, finest = plan.transform, used.whole, None
     whole = overall(transform, sigma)
     unit = unit_for(whole)
-    variances = (sigma.detach() / unit[:, None]).square().expand(-1, len(transform.shares))
-    unevenness = _over_bands(transform, variances.square())
-    doubt = (
-        torch.zeros_like(unit) if is_given else _doubt(transform, variances, signals.maps, parts(signals.x))
-    )
-    return Reference(whole, sigma[:, 0], unevenness, doubt + unexplained / unit / unit / 2)
+    variances = None if sigma.shape[1] == 1 else (sigma.detach() / unit[:, None]).square()
+    unevenness = 1.0 if variances is None else _over_bands(transform, variances.square())
+    if finest is None:
+        return Reference(whole, sigma[:, 0], unevenness, 0.0)
+    # Where the model has lowered σ for safety, the rest of the finest band may be noise all the same.
+    shown, taken = ((each.detach() / unit).square() for each in (finest[:, 0], sigma[:, -1]))
+    doubt = _doubt(transform, variances, signals) + (shown - taken).relu() / 2
+    return Reference(whole, sigma[:, 0], unevenness, doubt)

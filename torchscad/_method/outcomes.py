@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import rules
 from .._core.backend import Backend
 from .._core.dtypes import widen
-from .._core.formulas import column, divisor, less, power, smoothing, unit_for, weighted_mean
+from .._core.formulas import column, divisor, less, parts, power, smoothing, unit_for, weighted_mean
 from .._core.records import joined, rows_of
 from .._core.types import SampleMaps, Shrinkage, replaced
 from ..noise._gaussian import Findings
@@ -18,6 +18,10 @@ from . import components, ensemble, gaps, noise_level, risk, shrink, stages
 from .types import Given, Noise, Plan, Removal, Signals
 
 T = TypeVar("T")
+
+_OF_DOUBT = 2 / 3
+"""If what was kept in doubt is noise, all of it is error. With this share of it in `risk_error`, two of
+those reach that far, and over the coarser levels' noise too."""
 
 
 class Report(NamedTuple):
@@ -218,6 +222,8 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     scored = risk.reported(
         plan, signals, noise, removal, lambda other: _removed(plan, other, backend), backend
     )
+    in_doubt = noise_level.kept_in_doubt(plan.transform, noise, level_sigma)
+    risk_error = scored.error.add(in_doubt, alpha=_OF_DOUBT * parts(x))
     result = undo.signals(less(signals.x, removal.removed))
     sigma = noise_level.overall(plan.transform, noise.whole)
     no_spikes = column(torch.zeros_like(sigma, dtype=torch.bool), x)
@@ -225,7 +231,7 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
         denoised=result,
         sigma=sigma,
         risk=undo.risk(plan.detached_selection(scored.value) if plan.members else scored.value),
-        risk_error=undo.risk(scored.error).detach(),
+        risk_error=undo.risk(risk_error).detach(),
         band_sigma=noise.sigma.expand(-1, len(plan.transform.shares)),
         level_sigma=level_sigma,
         sigma_map=undo.sigma_map(column(sigma, x), result),

@@ -57,7 +57,7 @@ def give_back(setting: Setting, removed: Tensor, for_risk: bool) -> tuple[Tensor
     plan, signals, noise, unit, backend = setting
     transform = replaced(plan.transform, filters=orthonormal_taps(_WAVELET))
     kept_bands = backend.analyse(transform, signals.x - removed)
-    removed_bands = backend.analyse(transform, removed)
+    removed_bands = backend.analyse(replaced(transform, centred=False), removed)  # it has no offset
     maps = coefficient_maps_of(transform, signals.maps, backend)
     kept_groups = _by_band(kept_bands)
     variances, weights = ([None] * len(kept_groups) if each is None else _by_band(each) for each in maps)

@@ -57,11 +57,21 @@ def covariance(shares: tuple[float, ...], sigma: Tensor, slopes: Tensor) -> Tens
     return torch.addcmul(whole, whole, slopes, value=-1)
 
 
+class _Parts(NamedTuple):
+    """Of SURE, for each row."""
+
+    removed: Tensor
+    """The mean power of what is removed."""
+    passed_on: Tensor
+    """The covariance of the result with the noise, in each of a complex sample's parts."""
+    variance: Tensor
+    """Of the noise, with any gaps bridged."""
+
+
 def _sure_parts(
     plan: Plan, signals: Signals, noise: Noise, removal: Removal, again: Callable[[Signals], Tensor],
     backend: Backend,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
-    """The mean power of what is removed, and the covariance of the result with the noise, in each part."""
+) -> _Parts:  # fmt: skip
     maps = signals.maps
     bridges = maps.bridges
     variance = noise_level.overall(plan.transform, noise.sigma).square()
@@ -70,7 +80,7 @@ def _sure_parts(
         # Only known samples are scored. What a kept coefficient passes on is their noise, not the bridges'.
         share_known = formulas.weighted_mean(bridges.known, maps.weight)
         passed_on = passed_on / formulas.divisor(bridges.coarse * share_known)
-    passed_on = passed_on * _mean_relative_variance(maps)
+    passed_on = _where_scored(passed_on, maps)
     if bridges is not None and rules._has_sure(plan.rule):
         has_many_gaps = probing.has_many_gaps(bridges.missing)
         if backend.may_hold(has_many_gaps):
@@ -78,14 +88,16 @@ def _sure_parts(
                 again, signals, removal.removed, noise.whole, bridges, plan.transform, backend
             )
             passed_on = torch.where(has_many_gaps, probed, passed_on)
-    return formulas.weighted_mean(formulas.power(removal.removed), maps.risk_weight), passed_on
+    return _Parts(
+        formulas.weighted_mean(formulas.power(removal.removed), maps.risk_weight), passed_on, variance
+    )
 
 
-def _mean_relative_variance(maps: SampleMaps) -> Tensor | float:
-    """Among the samples that are scored."""
+def _where_scored(variance: Tensor, maps: SampleMaps) -> Tensor:
+    """A mean variance over all samples, as one over those that are scored."""
     if maps.relative_variance is None:
-        return 1.0
-    return formulas.weighted_mean(maps.relative_variance, maps.risk_weight)
+        return variance
+    return variance * formulas.weighted_mean(maps.relative_variance, maps.risk_weight)
 
 
 def per_sample(
@@ -93,11 +105,11 @@ def per_sample(
     backend: Backend,
 ) -> Tensor:  # fmt: skip
     """Plain SURE. `again` gives what the method removes from other signals, for rows with many gaps."""
-    removed, passed_on = _sure_parts(plan, signals, noise, removal, again, backend)
-    variance = noise_level.overall(plan.transform, noise.whole).square() * _mean_relative_variance(
-        signals.maps
-    )
-    return torch.add(removed, 2 * passed_on - variance, alpha=formulas.parts(removal.removed))
+    removed, passed_on, variance = _sure_parts(plan, signals, noise, removal, again, backend)
+    if signals.maps.bridges is not None:
+        variance = noise_level.overall(plan.transform, noise.whole).square()
+    of_noise = 2 * passed_on - _where_scored(variance, signals.maps)
+    return torch.add(removed, of_noise, alpha=formulas.parts(removal.removed))
 
 
 class Risk(NamedTuple):
@@ -106,13 +118,13 @@ class Risk(NamedTuple):
     """Its standard error."""
 
 
-def _samples(plan: Plan, maps: SampleMaps, like: Tensor) -> Tensor:
+def _samples(plan: Plan, maps: SampleMaps) -> Tensor | float:
     """For each row: how many equal samples its scored ones are worth."""
     weight = maps.risk_weight
     if maps.relative_variance is not None:
         weight = maps.relative_variance if weight is None else weight * maps.relative_variance
     if weight is None:
-        return torch.full_like(like, plan.transform.size)
+        return plan.transform.size
     flat = weight.detach().flatten(1)
     return (flat.sum(1).square() / formulas.divisor(flat.square().sum(1))).clamp_min(1)
 
@@ -136,24 +148,29 @@ def reported(
 ) -> Risk:  # fmt: skip
     """SURE with the noise that `noise_level.reference` finds, and with a charge for what was selected."""
     parts = formulas.parts(removal.removed)
-    removed, passed_on = _sure_parts(plan, signals, noise, removal, again, backend)
+    removed, passed_on, _ = _sure_parts(plan, signals, noise, removal, again, backend)
     reference = noise_level.reference(plan, signals, noise, backend)
-    variance = reference.sigma.square() * _mean_relative_variance(signals.maps)
-    samples = _samples(plan, signals.maps, removed)
+    variance = _where_scored(reference.sigma.square(), signals.maps)
+    samples = _samples(plan, signals.maps)
     # What passes on lies mostly in the coarse bands, so their σ rescales it.
     passed_on = passed_on * (reference.coarse / formulas.raised(noise.whole[:, 0], 1)).square()
-    charge = _optimism(plan, signals.given) * reference.coarse.square() / samples
-    value = removed + parts * (2 * passed_on - variance) + charge
+    correction = torch.sub(variance, passed_on, alpha=2)
+    charge = _optimism(plan, signals.given) / samples * reference.coarse.square()
+    value = torch.sub(removed, correction, alpha=parts) + charge
 
-    # From here on in units of the variance, whose square might overflow.
-    unit = formulas.unit_for(parts * variance)
-    relative = (value / unit).detach()
+    # The errors are in units of the noise's power, whose square might overflow.
+    noise_power = parts * variance.detach()
+    unit = formulas.unit_for(noise_power)
     of_draw = 2 * reference.unevenness / (parts * samples)
-    of_sigma = reference.doubt * (1 - 2 * parts * passed_on.detach() / unit)
-    error = (of_draw * (1 + 2 * relative.clamp(0, 1)) + of_sigma.square()).sqrt()
+    of_sigma = parts * reference.doubt * correction.detach() / unit
+    error = (of_draw * (1 + 2 * (value.detach() / unit).clamp(0, 1)) + of_sigma.square()).sqrt()
     if plan.members or signals.given.lam is None:
-        # A smooth floor, unlike a clip, keeps the order of the settings that are being compared.
-        knee = _KNEE * of_draw.sqrt() * parts * variance.detach()
-        size = torch.hypot(value, formulas.above_zero(2 * knee))
-        value = torch.where(value < 0, 2 * knee * (knee / (size + value.abs())), (size + value) / 2)
-    return Risk(value, parts * variance.detach() * error)
+        value = _floored(value, _KNEE * of_draw**0.5 * noise_power)
+    return Risk(value, noise_power * error)
+
+
+def _floored(value: Tensor, knee: Tensor) -> Tensor:
+    """Above 0. Unlike a clip, this keeps the order of the settings that are being compared."""
+    twice = 2 * knee
+    total = torch.hypot(value, formulas.above_zero(twice)) + value.abs()
+    return torch.where(value < 0, twice * (knee / total), total / 2)

@@ -13,7 +13,7 @@ import numpy as np
 TABLE_FLAGS = ("column", "along", "lines", "missing", "group")
 READING_FLAGS = (*TABLE_FLAGS, "axes", "separator", "decimal", "encoding", "sheet")
 MOST_SAMPLES = 1 << 30
-_BYTES_A_SAMPLE = 64
+_BYTES_PER_SAMPLE = 64
 SHORTEST = 16
 """The fewest samples along an axis that the ensemble can work on."""
 
@@ -34,6 +34,8 @@ class Signals:
     units: Sequence[str] = ()
     slots: np.ndarray | None = None
     """Where each of the file's samples lies, if they were sorted or spread out. -1 is for no place."""
+    taken: list[int] | None = None
+    """The lines of a matrix that are measurements, if others are not."""
     most_noise: np.ndarray | None = None
     """A limit on each signal's σ, where the file shows more about it than the samples alone do."""
 
@@ -78,9 +80,9 @@ class Request:
     along: str | None = None
     sheet: str | None = None
     parts: list[Part] | None = None
-    """No flag: the signals of a table, for reading an output back."""
+    """Not from a flag: the signals that were found in a table, so that its output is read back alike."""
     array_axes: dict[str, list[int]] | None = None
-    """No flag: the axes of each array, for the same purpose."""
+    """Not from a flag: the axes of each array, for the same purpose."""
 
     def allow(self, kind: str, *flags: str) -> None:
         """Refuse the flags that this kind of file would ignore."""
@@ -122,7 +124,7 @@ def memory() -> int:
 
 def check_size(*shapes: Sequence[int]) -> None:
     samples = sum(math.prod(map(int, shape)) for shape in shapes)
-    if samples > (most := min(MOST_SAMPLES, memory() // _BYTES_A_SAMPLE)):
+    if samples > (most := min(MOST_SAMPLES, memory() // _BYTES_PER_SAMPLE)):
         raise ValueError(
             f"too large: {samples:,} samples, and the limit here is {most:,}; split the file, or use "
             "torchscad.denoise_chunked from Python"
@@ -134,9 +136,8 @@ def stored_as(values: np.ndarray, dtype: Any, notes: list[str], bits: int | None
     if np.dtype(dtype).kind not in "iu":
         return values.astype(dtype)
     bits = bits or 8 * np.dtype(dtype).itemsize
-    low, high = (
-        (0, (1 << bits) - 1) if np.dtype(dtype).kind == "u" else (-(1 << bits - 1), (1 << bits - 1) - 1)
-    )
+    low = 0 if np.dtype(dtype).kind == "u" else -(2 ** (bits - 1))
+    high = low + 2**bits - 1
     rounded = np.rint(values.astype(float))
     top = float(high) if float(high) <= high else np.nextafter(float(high), 0)  # 64-bit limits round up
     if clipped := np.count_nonzero((rounded < low) | (rounded > top)):

@@ -23,7 +23,9 @@ _POSSIBLE_AXIS_NAME = re.compile(
     r"depth|year|epoch|elapsed|lambda|clock|tick|millis|micros|"
     + _any_word("[txnfi]|[mun]?s|ts|utc|m?jd|sec|min|nm|[km]?hz|ppm|ev|id|no|row|day|m/z")
 )
-_CLOCK_NAME = re.compile(r"stamp|epoch|elapsed|clock|uptime|" + _any_word("time|ts|utc|ticks?|millis|micros"))
+_CLOCK_NAME = re.compile(
+    r"stamp|epoch|elapsed|clock|uptime|" + _any_word(r"time|ts|utc|ticks?|millis|micros|t[\W_]*([mun]s|sec)")
+)
 _COUNT_NAME = re.compile(r"^$|^column \d|^unnamed|" + _any_word("index|idx|id|no|nr|n|i|row|sample|number"))
 _CALENDAR = re.compile(
     r"\W*(y(ea)?r|y+|mo(n|nth)?|d(ay|oy|d)|h(ou)?r?s?|hh|mm|min(ute)?s?|s(ec(ond)?)?s?|ss|ms(ec)?)\W*$"
@@ -32,8 +34,8 @@ _CYCLIC = re.compile(r"week|monat|quarter|season|angle|phase")
 _CODE_NAME = re.compile(_any_word("id|code|marker|event|flag|status|state|labels?|qc|quality|class|mask"))
 _LABEL_NAME = re.compile(_any_word("id|labels?|class"))
 _UNCERTAINTY_NAME = re.compile(
-    r"uncert|±|\+/-|^e_|_(e|var)$|^[xy]err|(flux|mag|std)err|"
-    + _any_word("errs?|errors?|unc|sigma|std|stdd?ev|sd|sem|ivar|variance|fehler")
+    r"uncert|±|\+/-|^e_|^u\(|_(e|var)$|^[xy]err|(flux|mag|std)err|"
+    + _any_word("errs?|errors?|unc|sigma|std|stdd?e?v|sd|se|sem|ci|ivar|variance|fehler")
 )
 _LIKELIHOOD_NAME = re.compile(
     r"likelihood|probabilit|confidence|" + _any_word("prob|proba|conf|score|p.?val(ue)?|visibility")
@@ -52,6 +54,8 @@ _EPOCH_DIGITS = (9, 12, 15, 18)
 """The time since 1970 is 1 to 2 times 10 to one of these powers, in seconds down to nanoseconds."""
 _FEWEST_PLACES = 16
 """Fewer evenly spaced values in a random order are codes, not an axis."""
+_ROUNDING = 0.02
+"""The steps of an even axis may differ by this share, since its values are written with few digits."""
 _SAME_NOISE = 1.5
 """An uncertainty is within this factor of the noise that its neighbour shows."""
 _FLAT, _SPECKS = 0.6, 0.2
@@ -63,8 +67,12 @@ def _words(name: str) -> str:
     return re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()
 
 
+def is_calendar(name: str) -> bool:
+    return _CALENDAR.match(name.lower()) is not None
+
+
 def is_cyclic(name: str) -> bool:
-    return bool(_CALENDAR.match(name.lower()) or _CYCLIC.search(name.lower()))
+    return is_calendar(name) or _CYCLIC.search(name.lower()) is not None
 
 
 def always_names_axis(name: str) -> bool:
@@ -128,7 +136,7 @@ def _is_grid(known: np.ndarray) -> bool:
     is_complete = len(values) >= _FEWEST_PLACES and counts.min() == counts.max()
     steps = np.diff(values if is_complete else known)
     usual = np.median(steps)
-    return bool(usual != 0 and np.mean(np.abs(steps - usual) <= 1e-3 * abs(usual)) > 0.95)
+    return bool(usual != 0 and np.mean(np.abs(steps - usual) <= _ROUNDING * abs(usual)) > 0.95)
 
 
 def _is_jittery_clock(name: str, known: np.ndarray) -> bool:
@@ -183,10 +191,11 @@ def why_not_a_signal(name: str, values: np.ndarray, leading: bool) -> str | None
         return "axis" if _is_axis(_words(name), known.astype(float), leading) else None
 
 
-def is_difference_of(name: str, neighbour: str, values: np.ndarray) -> bool:
-    """Whether a column is named as the uncertainty of its neighbour, as dI is of I."""
-    prefixed = [prefix + neighbour.lower() for prefix in ("d", "e", "s", "δ", "sig", "delta_", "d_")]
-    return name.lower() in prefixed and not (values < 0).any()
+def is_difference_of(name: str, measured: set[str], values: np.ndarray) -> bool:
+    """Whether a column is named as the uncertainty of one of the lower-case `measured`, as dI is of I."""
+    prefixes = ("d", "e", "s", "δ", "sig", "delta_", "d_")
+    rests = [name.lower().removeprefix(prefix) for prefix in prefixes if name.lower().startswith(prefix)]
+    return not measured.isdisjoint(rests) and not (values < 0).any()
 
 
 def is_noise_of(values: np.ndarray, neighbour: np.ndarray) -> bool:

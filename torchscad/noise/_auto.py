@@ -99,8 +99,8 @@ def _with_shot_noise(x: Tensor, survey: Survey, backend: Backend) -> tuple[Tenso
 def _with_varying_noise(sigma: Tensor, n: int, survey: Survey, backend: Backend) -> tuple[Tensor, Tensor]:
     """`sigma`, made to change along the n samples in the rows where that is clear; and its strength."""
     blocks = survey.by_place(sigma)
-    strength, is_alike, is_bursts = _local.variation(blocks)
-    strength = strength * ~is_bursts
+    strength, is_alike, has_no_bursts = _local.variation(blocks)
+    strength = strength * has_no_bursts
     if backend.may_hold(strength > 1, wait=True):
         claimed = sigma * _local.course_of(blocks, n)
         loud, quiet = survey.by_loudness(claimed)
@@ -219,29 +219,30 @@ class Auto(NoiseModel):
         if backend.may_hold(bands.is_rounded, wait=True):
             is_clean = is_clean | (bands.is_rounded & survey.is_clean())
         colour = _colour.find(bands) if sample_noise.colour is None else sample_noise.colour
-        is_likely = colour.is_likely & ~is_clean
+        is_noisy = ~is_clean
+        is_likely = colour.is_likely & is_noisy
         is_coloured = is_likely if self.sparse_signal else is_likely & colour.is_clear
         sigma = plain
         if backend.may_hold(is_coloured, wait=True):
             levels = min(bands.errors.shape[1], _colour.MOST_LEVELS)
             surveyed = Transform(orthonormal_taps("sym8"), transform.shape, levels, "symmetric", True)
             claimed = _colour.coloured_sigma(bands, colour)
-            is_false = is_coloured & _ceiling.refutes_colour(survey.by_colour(claimed, surveyed))
-            is_likely, is_coloured = is_likely & ~is_false, is_coloured & ~is_false
+            stands = ~(is_coloured & _ceiling.refutes_colour(survey.by_colour(claimed, surveyed)))
+            is_likely, is_coloured = is_likely & stands, is_coloured & stands
             # The errors of rounding come in bursts, which medians miss. The white model allows for them.
             sigma = carry_sigma(claimed, surveyed, transform).maximum(plain * bands.is_rounded[:, None])
         is_lowered = is_unsure = is_white = ~is_coloured
         if backend.may_hold(is_white, wait=True):
             white, is_lowered, is_unsure = _white(survey, bands, plain)
-            sigma = torch.where(is_white[:, None], white * ~is_clean[:, None], sigma)
+            sigma = torch.where(is_white[:, None], white * is_noisy[:, None], sigma)
         return sigma, {
             "coloured": is_coloured,
             "doubtful": is_likely & is_white,
-            "unclear": colour.rises & ~is_likely & ~is_clean,
-            "lowered": is_lowered & is_white & ~is_clean,
-            "unsure": is_unsure & is_white & ~is_clean,
+            "unclear": colour.rises & ~is_likely & is_noisy,
+            "lowered": is_lowered & is_white & is_noisy,
+            "unsure": is_unsure & is_white & is_noisy,
             "clean": is_clean,
-            "too_short": (bands.errors[:, 1] == math.inf) & ~is_clean,
+            "too_short": (bands.errors[:, 1] == math.inf) & is_noisy,
         }
 
     def _against(self, x: Tensor, maps: SampleMaps, backend: Backend) -> Findings:

@@ -87,8 +87,8 @@ class Variation(NamedTuple):
     """How clearly σ changes along the signal."""
     is_alike: Tensor
     """Whether all frequencies change alike, as in noise."""
-    is_bursts: Tensor
-    """Whether low frequencies change clearly more than high ones, as in speech."""
+    has_no_bursts: Tensor
+    """False if low frequencies change clearly more than high ones, as in speech."""
 
 
 def variation(blocks: ByPlace) -> Variation:
@@ -100,13 +100,13 @@ def variation(blocks: ByPlace) -> Variation:
     # Noise moves the top of the spectrum, level 1 and level 2 alike. Speech and other signal does not.
     moves = (torch.stack([blocks.top, blocks.second, blocks.finest], 1).log() * course[:, None]).sum(2)
     top, second = (moves[:, :2] / moves[:, 2:].clamp_min(_TINY)).unbind(1)
-    is_bursts = second - top >= 0.25
-    is_alike = (top > 0.8) & (second > 0.55) & ~is_bursts
+    has_no_bursts = second - top < 0.25
+    is_alike = (top > 0.8) & (second > 0.55) & has_no_bursts
 
     # The running median keeps 0.43 of a block's variance. By chance, χ² stays under 4 (n + 4 √n).
     chance = 0.43 * sampling.ERROR**2 * 4 * torch.add(number, number.sqrt(), alpha=4)
     strength = (course.square().sum(1) * blocks.samples.amax(1) / chance).detach()
-    return Variation(strength, is_alike, is_bursts)
+    return Variation(strength, is_alike, has_no_bursts)
 
 
 class _Between(NamedTuple):

@@ -7,17 +7,22 @@ from ..._core import sampling
 from .launching import Block, Float, Int, Ptr
 from .median import as_bits, mean_of, middle
 
-UNIT, RARE = tl.constexpr(sampling.MEDIANS[1]), tl.constexpr(sampling.RARE)
-TONE, DOUBT = tl.constexpr(sampling.TONE), tl.constexpr(sampling.DOUBT)
+UNIT = tl.constexpr(sampling.MEDIANS[1])
+"""The median size of noise whose σ is 1."""
+# A kernel can read only `constexpr` globals. `_core/sampling.py` explains these.
+RARE = tl.constexpr(sampling.RARE)
+TONE = tl.constexpr(sampling.TONE)
+DOUBT = tl.constexpr(sampling.DOUBT)
 FEWEST_REFERENCE_SAMPLES = tl.constexpr(sampling.FEWEST_REFERENCE_SAMPLES)
 FIRST_REFERENCES = tl.constexpr(sampling.FIRST_REFERENCES)
 FIELDS = tl.constexpr(5)
-"""Of a band's entry in the table."""
+"""The numbers for each band in the table that `table.py` builds. The first two say where the band's
+sampled places start in `samples`, and how many there are."""
 
 
 @triton.jit
 def magnitude(d: Ptr, relative_variances: Ptr, base: Int, at: Block, inside: Block) -> Block:
-    """In units of the mean noise level."""
+    """The sizes of the coefficients `d` at these places, as if the noise were even."""
     value = tl.abs(tl.load(d + base + at, inside, 0.0))
     if relative_variances is not None:
         value *= tl.rsqrt(tl.load(relative_variances + base + at, inside, 1.0))
@@ -39,7 +44,7 @@ def median_at(
     bits = as_bits(magnitude(d, relative_variances, base, at, present), present)
     count = tl.sum(present.to(tl.int32))
     low, high = middle(bits, count)
-    low_at, high_at = -1 + 0 * count, -1 + 0 * count
+    low_at, high_at = -1 + 0 * count, -1 + 0 * count  # both branches must give Triton the same type
     if LOCATE:
         low_at = tl.max(tl.where(present & (bits == low), at, -1))
         high_at = tl.max(tl.where(present & (bits == high), at, -1))
@@ -50,12 +55,18 @@ def median_at(
 def speaks_against(
     sigma: Float, d: Ptr, relative_variances: Ptr, base: Int, at: Block, clear: Block, share: Float
 ) -> tuple[Int, Float]:
-    """Whether a coarser band's median may lie below the bound at which σ is a tone's; and that bound."""
+    """Whether a coarser band shows clearly less noise than σ, which a tone may then have raised.
+
+    Also the σ below which that is clear. `clear` marks the coefficients to count, and each is worth `share`
+    of an independent one.
+    """
     count = tl.sum(clear.to(tl.int32))
-    worth = count * share
-    bound = sigma / tl.maximum(tl.exp(tl.rsqrt(tl.maximum(worth, 1.0)) * DOUBT), TONE)
-    below = tl.sum((clear & (magnitude(d, relative_variances, base, at, clear) < bound * UNIT)).to(tl.int32))
-    return (worth >= FEWEST_REFERENCE_SAMPLES) & (2 * below >= count), bound
+    independent = count * share
+    by_chance = tl.exp(tl.rsqrt(tl.maximum(independent, 1.0)) * DOUBT)
+    bound = sigma / tl.maximum(by_chance, TONE)
+    is_below = clear & (magnitude(d, relative_variances, base, at, clear) < bound * UNIT)
+    has_median_below = 2 * tl.sum(is_below.to(tl.int32)) >= count
+    return (independent >= FEWEST_REFERENCE_SAMPLES) & has_median_below, bound
 
 
 @triton.jit

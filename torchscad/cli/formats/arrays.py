@@ -13,6 +13,7 @@ from ..._core import checks
 from .. import roles
 from ..document import SHORTEST, Document, Request, Signals, check_size, listed, stored_as
 from ..reading import direction
+from ..reading.order import has_any_order
 from ..reading.roughness import clear_ratio
 
 
@@ -73,6 +74,22 @@ def _why_not_among_others(name: str, array: np.ndarray, is_field: bool, request:
     return "needs --axes" if is_field and not request.axes and _is_unclear(array.shape) else None
 
 
+def _is_line_without_order(array: np.ndarray) -> bool:
+    return array.size == max(array.shape) and not has_any_order(array.ravel())
+
+
+def _as_table(signals: Signals, notes: list[str]) -> Signals:
+    """A matrix of a few lines may hold times or labels beside its signals, as a table does."""
+    lines = signals.values
+    reasons = [roles.why_not_a_signal("", line, leading=k == 0) for k, line in enumerate(lines)]
+    taken = [k for k, reason in enumerate(reasons) if reason is None]
+    if len(taken) in (0, len(lines)):
+        return signals
+    notes += roles.left_alone([(f"line {k} of {signals.names[0]}", why) for k, why in enumerate(reasons)])
+    has_own_axis = reasons[0] == "axis" and signals.axis is None
+    return replace(signals, taken=taken, axis=(lines[0], "line 0") if has_own_axis else signals.axis)
+
+
 def of_variables(
     variables: dict[str, Any], request: Request, save: Callable[[BinaryIO, dict[str, Any]], None]
 ) -> Document:
@@ -91,6 +108,10 @@ def of_variables(
             )
         if name not in chosen and len(names) > 1 and not reasons[name]:
             reasons[name] = _why_not_among_others(short_name, variables[name], name in fields, request)
+    candidates = [name for name in names if not reasons[name] and not chosen]
+    unordered = [name for name in candidates if _is_line_without_order(variables[name])]
+    if unordered != candidates:
+        reasons |= dict.fromkeys(unordered, "no order")
     file_axes = [(variables[name].ravel(), name) for name in names if reasons[name] == "axis"]
     reasons |= {name: "not chosen" for name in names if chosen and name not in chosen}
     notes = roles.left_alone(
@@ -113,6 +134,8 @@ def of_variables(
         length = array.shape[signal_axes[0]]
         axis = file_axes[lengths.index(length)] if length in lengths else None
         signals.append(Signals([name], values, len(signal_axes), axis=axis))
+        if values.ndim == 2 and 1 < len(values) < SHORTEST and not request.axes:
+            signals[-1] = _as_table(signals[-1], notes)
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
         changed = {}

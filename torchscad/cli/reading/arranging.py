@@ -21,13 +21,16 @@ class Arranged:
 
     def restored(self, result: np.ndarray) -> np.ndarray:
         """A result in the file's order and range."""
-        slots = self.signals.slots
-        if slots is None and not self.circles:
+        slots, taken = self.signals.slots, self.original.taken
+        if slots is None and taken is None and not self.circles:
             return result
         result = result.copy()
         for index, circle in self.circles.items():
             result[index] = circle.wrapped(result[index])
-        return result if slots is None else np.where(slots >= 0, result[..., slots], self.original.values)
+        whole = self.original.values.astype(np.result_type(self.original.values, result))
+        lines = slice(None) if taken is None else taken
+        whole[lines] = result if slots is None else np.where(slots >= 0, result[..., slots], whole[lines])
+        return whole
 
 
 def _along_axis(signals: Signals, notes: list[str]) -> Signals:
@@ -71,7 +74,8 @@ def arrange(signals: Signals) -> Arranged:
     if signals.dims > 1:
         return Arranged(signals, signals)
     notes = list[str]()
-    ordered = _along_axis(signals, notes)
+    measured = signals if signals.taken is None else replace(signals, values=signals.values[signals.taken])
+    ordered = _along_axis(measured, notes)
     is_sound_or_complex = signals.rate is not None or np.iscomplexobj(signals.values)
     indices: Iterable = [] if is_sound_or_complex else np.ndindex(ordered.values.shape[:-1])
     circles = {index: circle for index in indices if (circle := angles.circle_of(ordered.values[index]))}

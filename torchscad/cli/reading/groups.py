@@ -82,6 +82,7 @@ def _joined(grouping: np.ndarray, other: np.ndarray) -> np.ndarray:
 def choose(
     candidates: dict[int, np.ndarray],
     sure: set[int],
+    cyclic: set[int],
     signals: dict[int, np.ndarray],
     axis: np.ndarray | None,
     rows: int,
@@ -89,6 +90,7 @@ def choose(
     """Split the table by one candidate after another, as long as that is clearly the better reading.
 
     `candidates` has the grouping by each column, and `sure` those that are known to be no measurements.
+    The `cyclic` ones, such as a season, recur within one series, so they count only if they part equal times.
     """
     choice = Choice([], np.zeros(rows, int))
     candidates = {k: each for k, each in candidates.items() if 0 < each.max() < rows // _FEWEST_READINGS}
@@ -100,7 +102,7 @@ def choose(
         for k, labels in candidates.items():
             grouping = _joined(choice.grouping, labels)
             parts_the_times = has_repeats and _repeated_share(grouping, axis) < _UNIQUE
-            takes_turns = np.mean(np.diff(labels) != 0) > _TAKES_TURNS
+            takes_turns = k not in cyclic and np.mean(np.diff(labels) != 0) > _TAKES_TURNS
             if not parts_the_times and not (takes_turns and (k in sure or could_be_labels(labels))):
                 continue
             compared = [signals[each] for each in spread_over(others[others != k])]

@@ -11,9 +11,15 @@ from .. import roles
 from ..document import SHORTEST, Part, Request, listed, places_of
 from ..table import dates
 from . import direction, groups, spacing
+from .order import has_any_order
 from .roughness import clear_ratio, roughness, spread_over
 
+Reasons = dict[int, str | None]
+"""For each column: why it is no signal, or `None` if it is one."""
+
 _UNNAMED = re.compile(r"(column|row) \d+")
+_DEPENDS = 4
+"""A column of any name is the axis if sorting by it makes another so many times as smooth."""
 _RUNS_ON = 1.5
 """In one series over many lines, the step to the next line is under this many times a step within one."""
 
@@ -50,6 +56,9 @@ class Sheet:
             return ""
         return f"{self.names[k]} {self.units[k]}".strip()
 
+    def has_fixed_numbers(self, k: int) -> bool:
+        return bool((self.is_fixed[k] & np.isfinite(self.values[k])).any())
+
     def label(self, k: int, row: int) -> str:
         return self.text[k][row] if k in self.text else f"{self.values[k, row]:.15g}"
 
@@ -70,25 +79,29 @@ class _Columns:
         return None if self.axis is None else self.axis[0]
 
 
-def _reasons(sheet: Sheet, rows: np.ndarray, columns: list[int]) -> dict[int, str | None]:
+def _reasons(sheet: Sheet, rows: np.ndarray, columns: list[int]) -> Reasons:
     """Why each of these columns is no signal in these rows, or `None` if it is one."""
     has_dates_first = sheet.outer_axis is not None and sheet.is_turned
     has_dates_first |= any(stamp < k for stamp in sheet.stamps for k in columns[:1])
-    reasons = dict[int, str | None]()
+    reasons: Reasons = {}
+    measured = set[str]()
     for k in columns:
         leading = k == columns[0] and len(columns) > 1 and not has_dates_first
         values = sheet.values[k, rows]
         reasons[k] = roles.why_not_a_signal(sheet.title(k), values, leading)
-        if reasons[k] is None and reasons.get(k - 1, "absent") is None:
-            is_unnamed = _UNNAMED.fullmatch(sheet.names[k]) is not None
-            if roles.is_difference_of(sheet.names[k], sheet.names[k - 1], values) or (
-                is_unnamed and roles.is_noise_of(values, sheet.values[k - 1, rows])
-            ):
-                reasons[k] = "uncertainty"
+        if reasons[k] is not None:
+            continue
+        may_state_noise = _UNNAMED.fullmatch(sheet.names[k]) and reasons.get(k - 1, "absent") is None
+        if roles.is_difference_of(sheet.names[k], measured, values) or (
+            may_state_noise and roles.is_noise_of(values, sheet.values[k - 1, rows])
+        ):
+            reasons[k] = "uncertainty"
+        else:
+            measured.add(sheet.names[k].lower())
     return reasons
 
 
-def _axis_column(sheet: Sheet, reasons: dict[int, str | None]) -> int | None:
+def _axis_column(sheet: Sheet, reasons: Reasons) -> int | None:
     """The column that says most about where the rows lie."""
     signals = [k for k, reason in reasons.items() if reason is None]
     axes = [k for k, reason in reasons.items() if reason == "axis"]
@@ -96,9 +109,9 @@ def _axis_column(sheet: Sheet, reasons: dict[int, str | None]) -> int | None:
         # Uneven places in a random order look like noise, until the table is sorted by them.
         first = signals[0]
         may_be_axis = roles.may_name_axis(sheet.title(first)) or _UNNAMED.fullmatch(sheet.names[first])
-        if may_be_axis and not direction.has_order(sheet.values[first : first + 1]):
+        if not direction.has_order(sheet.values[first : first + 1]):
             gain = spacing.gains_by_sorting(sheet.values[first], sheet.values[signals[1:]])
-            if gain.max() > clear_ratio(sheet.values.shape[1]):
+            if gain.max() > (clear_ratio(sheet.values.shape[1]) if may_be_axis else _DEPENDS):
                 axes.append(first)
 
     def merit(k: int) -> tuple[bool, bool, int]:
@@ -128,14 +141,15 @@ def _down_columns(sheet: Sheet, request: Request) -> _Columns:
     candidates = {
         k: sheet.grouping(k)
         for k in range(len(sheet.names))
-        if request.group is None and k not in ruled_out and not roles.is_cyclic(sheet.names[k])
+        if request.group is None and k not in ruled_out and not roles.is_calendar(sheet.names[k])
     }
+    cyclic = {k for k in candidates if roles.is_cyclic(sheet.names[k])}
     sure = {k for k in candidates if reasons.get(k, "text") in ("text", "codes", "flag")}
     # Series in turn may pass for codes, so if no column looks like a signal, all are compared.
     measured = chosen or [k for k, reason in reasons.items() if reason is None]
     measured = measured or [k for k in reasons if k != axis_column]
     signals = {k: sheet.values[k] for k in measured}
-    choice = groups.choose(candidates, sure, signals, None if axis is None else axis[0], count)
+    choice = groups.choose(candidates, sure, cyclic, signals, None if axis is None else axis[0], count)
     return _Columns(axis, axis_column, choice)
 
 
@@ -260,43 +274,70 @@ def _is_one_series(lines: np.ndarray) -> bool:
     return down > clear_ratio(len(lines)) * within and to_next_line < _RUNS_ON * within
 
 
-def _parts(sheet: Sheet, columns: _Columns, request: Request, notes: list[str]) -> list[Part]:
-    """The signals of each series: the chosen columns, or else those that are measurements."""
-    chosen = request.chosen(sheet.names, sheet.units)
+def _without_order(
+    sheet: Sheet, columns: _Columns, signals: list[int], series: list[np.ndarray]
+) -> list[int]:
+    """Those columns that show no order in any series, and so no sign of being a signal.
+
+    If none shows any, they may be a recording of noise alone. That needs an axis, plain names,
+    or values on both sides of 0.
+    """
+    unordered = [k for k in signals if not any(has_any_order(sheet.values[k, rows]) for rows in series)]
+    is_plain = len(signals) == 1 or all(_UNNAMED.fullmatch(sheet.names[k]) for k in signals)
+    is_about_zero = all((sheet.values[k] < 0).any() for k in signals)
+    may_be_noise = is_plain or is_about_zero or columns.axis is not None
+    return [] if unordered == signals and may_be_noise else unordered
+
+
+def _measurements(
+    sheet: Sheet, columns: _Columns, series: dict[str, np.ndarray]
+) -> tuple[Reasons, dict[str, Reasons]]:
+    """Why each column of numbers is no signal: in the whole table, and in each series."""
+    others = [k for k in sheet.numeric if k not in columns.choice.columns]
+    ordered = {label: _in_order(sheet, columns, rows, others) for label, rows in series.items()}
+    by_series = {label: _reasons(sheet, rows, others) for label, rows in ordered.items()}
+    reasons = {k: _reason_in_all([each[k] for each in by_series.values()]) for k in others}
+    if columns.axis_column is not None:
+        reasons[columns.axis_column] = "axis"
+    signals = [k for k in others if reasons[k] is None]
+    if not sheet.is_turned:  # a blank among spectra is a spectrum all the same
+        reasons |= dict.fromkeys(_without_order(sheet, columns, signals, list(ordered.values())), "no order")
+    return reasons | {k: "formulas or text" for k in signals if sheet.has_fixed_numbers(k)}, by_series
+
+
+def _check_chosen(sheet: Sheet, columns: _Columns, chosen: list[int]) -> None:
     for k in chosen:
         if k in sheet.text or k in columns.choice.columns:
             fault = "is the --group" if k in columns.choice.columns else "does not hold numbers"
             raise ValueError(f"--column {sheet.names[k]!r} {fault}; choose another")
+        if sheet.has_fixed_numbers(k):
+            raise ValueError(f"--column {sheet.names[k]!r} has formulas or text; paste it as numbers first")
+
+
+def _parts(sheet: Sheet, columns: _Columns, request: Request, notes: list[str]) -> list[Part]:
+    """The signals of each series: the chosen columns, or else those that are measurements."""
+    chosen = request.chosen(sheet.names, sheet.units)
+    _check_chosen(sheet, columns, chosen)
     series = _series(sheet, columns, notes)
-    others = [k for k in sheet.numeric if k not in columns.choice.columns]
-    reasons: dict[int, str | None] = dict.fromkeys(
-        range(len(sheet.names)), "not chosen" if chosen else "text"
-    )
-    if chosen:
-        by_series = {label: dict.fromkeys(chosen) for label in series}
-        reasons |= dict.fromkeys(chosen)
-    else:
-        by_series = {
-            label: _reasons(sheet, _in_order(sheet, columns, rows, others), others)
-            for label, rows in series.items()
-        }
-        reasons |= {k: _reason_in_all([each[k] for each in by_series.values()]) for k in others}
-        reasons |= {} if columns.axis_column is None else {columns.axis_column: "axis"}
-    reasons |= dict.fromkeys(columns.choice.columns, "group")
-    for k in others:
-        if reasons[k] is None and (sheet.is_fixed[k] & np.isfinite(sheet.values[k])).any():
-            if chosen:
-                raise ValueError(
-                    f"--column {sheet.names[k]!r} has formulas or text; paste it as numbers first"
-                )
-            reasons[k] = "formulas or text"
+    found: Reasons = dict.fromkeys(chosen)
+    by_series = dict.fromkeys(series, found)
+    if not chosen:
+        found, by_series = _measurements(sheet, columns, series)
+    otherwise = "not chosen" if chosen else "text"
+    reasons = {
+        k: "group" if k in columns.choice.columns else found.get(k, otherwise)
+        for k in range(len(sheet.names))
+    }
     signals = [k for k, reason in reasons.items() if reason is None]
     left = [(sheet.names[k], reason) for k, reason in reasons.items()]
     left += [(sheet.names[k] + label, each[k]) for label, each in by_series.items() for k in signals]
     notes += roles.left_alone(left)
     if not signals:
         kind = "row" if sheet.is_turned else "column"
-        raise ValueError(f"no {kind} looks like a signal; {'; '.join(notes)}; choose one with --column")
+        advice = (
+            "paste it as numbers" if "formulas or text" in reasons.values() else "choose one with --column"
+        )
+        raise ValueError(f"no {kind} looks like a signal; {'; '.join(notes)}; {advice}")
 
     is_settled = chosen or request.along or columns.choice.columns or sheet.is_turned
     if not is_settled and _is_one_series(sheet.values[signals][:, series[""]].T):

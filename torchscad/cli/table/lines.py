@@ -25,7 +25,7 @@ class Text:
     ends: list[str]
     """What follows each line. The last line may have nothing."""
     encoding: str
-    mark: str
+    byte_order_mark: str
 
     def number(self, index: int) -> int:
         """A line's number in an editor, where a quoted cell may span several."""
@@ -34,12 +34,12 @@ class Text:
     def encode(self, changed: dict[int, str]) -> bytes:
         pairs = enumerate(zip(self.lines, self.ends, strict=True))
         text = "".join(changed.get(index, line) + end for index, (line, end) in pairs)
-        return (self.mark + text).encode(self.encoding, "surrogateescape")
+        return (self.byte_order_mark + text).encode(self.encoding, "surrogateescape")
 
 
-def _as_text(data: bytes, named: str | None) -> tuple[str, str]:
+def _as_text(data: bytes, given_encoding: str | None) -> tuple[str, str]:
     """The text with any byte-order mark, and the encoding that turns it into the same bytes again."""
-    found = named or chardet.detect(data.rstrip(b"\x1a"), include_encodings=_GUESSED)["encoding"]
+    found = given_encoding or chardet.detect(data.rstrip(b"\x1a"), include_encodings=_GUESSED)["encoding"]
     if found is None:
         raise ValueError(_BINARY)
     encoding = codecs.lookup(found).name.removesuffix("-sig")
@@ -54,10 +54,10 @@ def _as_text(data: bytes, named: str | None) -> tuple[str, str]:
     )
 
 
-def decode(data: bytes, named: str | None = None) -> Text:
-    marked, encoding = _as_text(data, named)
+def decode(data: bytes, given_encoding: str | None = None) -> Text:
+    marked, encoding = _as_text(data, given_encoding)
     text = marked.removeprefix(_MARK)
-    mark = marked[: len(marked) - len(text)]
+    byte_order_mark = marked[: len(marked) - len(text)]
     body = text.rstrip(_PADDING)
     if _CONTROL.search(body):
         raise ValueError(_BINARY)
@@ -67,10 +67,11 @@ def decode(data: bytes, named: str | None = None) -> Text:
     lines, ends, index = [], [], 0
     while index < len(raw):
         last = index
+        # A quoted cell may hold line breaks. Its lines are joined up to the closing quote.
         if raw[index].count('"') % 2 and _OPEN_QUOTE.search(raw[index]):
             following = range(index + 1, min(index + 1 + _MOST_BREAKS_IN_A_CELL, len(raw)))
             last = next((later for later in following if raw[later].count('"') % 2), index)
         lines.append("".join(pieces[2 * index : 2 * last + 1]))
         ends.append(raw_ends[last])
         index = last + 1
-    return Text(lines, ends, encoding, mark)
+    return Text(lines, ends, encoding, byte_order_mark)

@@ -1,0 +1,72 @@
+"""`risk` and `risk_error`, against the true error over many draws."""
+
+from functools import partial
+
+import pytest
+import torch
+from scipy.signal import lfilter
+from torch.testing import assert_close
+
+import torchscad as ts
+
+CALLS = {"fit": ts.fit, "shifts": partial(ts.fit, shift_invariant=True), "ensemble": ts.fit_ensemble}
+each_call = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+
+
+def doppler(n, draws):
+    return [each.float() for each in ts.signals.add_noise(ts.signals.doppler(n), draws=draws)]
+
+
+def true_error(fit, clean):
+    return (fit.denoised - clean).square().mean(-1)
+
+
+@each_call
+@pytest.mark.parametrize("mode", ["symmetric", "periodization", "zero"])
+def test_the_mean_is_the_true_error(call, mode):
+    clean, noisy = doppler(256, 800)
+    fit = call(noisy, 1.0, mode=mode)
+    assert 0.87 < fit.risk.mean() / true_error(fit, clean).mean() < 1.2
+
+
+@each_call
+def test_the_standard_error_is_neither_too_small_nor_too_large(call):
+    clean, noisy = doppler(1024, 300)
+    fit = call(noisy)
+    distance = (fit.risk - true_error(fit, clean)).abs() / fit.risk_error
+    assert (fit.risk >= 0).all()
+    assert (distance < 2).float().mean() > 0.88
+    assert distance.median() > 0.25
+
+
+@each_call
+def test_both_scale_with_the_signal(call):
+    x = doppler(512, 4)[1].double()
+    small, large = call(x), call(1e9 * x)
+    assert_close((large.risk, large.risk_error), (1e18 * small.risk, 1e18 * small.risk_error))
+
+
+def test_a_given_sigma_narrows_the_error():
+    noisy = doppler(1024, 8)[1]
+    assert (ts.fit(noisy, 1.0).risk_error < 0.7 * ts.fit(noisy).risk_error).all()
+
+
+def test_the_least_risk_picks_a_good_wavelet():
+    clean, noisy = doppler(1024, 200)
+    fits = [ts.fit(noisy, wavelet=name) for name in ("haar", "db2", "sym4", "sym8")]
+    errors = torch.stack([true_error(fit, clean) for fit in fits])
+    chosen = errors.gather(0, torch.stack([fit.risk for fit in fits]).argmin(0, keepdim=True))
+    assert chosen.mean() < 1.12 * errors.amin(0).mean()
+
+
+def test_noise_that_is_kept_in_doubt_widens_the_error():
+    clean = 7 * ts.signals.blocks(2048).float()
+    coloured = torch.tensor(lfilter([1], [1, -0.7], torch.randn(20, 2048).numpy())).float()
+    fit = ts.fit(clean + coloured)
+    assert "Could not tell" in fit.diagnosis()
+    assert ((fit.risk - true_error(fit, clean)).abs() < 2 * fit.risk_error).float().mean() > 0.8
+
+
+def test_it_is_printed():
+    fit = ts.fit(doppler(256, 1)[1][0])
+    assert f"risk {fit.risk:.4g} ± {fit.risk_error:.2g}" in repr(fit)
