@@ -38,6 +38,12 @@ def using(monkeypatch):
     return call
 
 
+@pytest.fixture
+def without_peaks(monkeypatch):
+    """The ensemble ends with its blend."""
+    monkeypatch.setattr("torchscad._method.peaks._FLOORS", {})
+
+
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)

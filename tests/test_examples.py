@@ -116,7 +116,7 @@ def test_docs(page):
 
 def test_docstrings():
     names = [f"_api.{each.name}" for each in pkgutil.iter_modules(torchscad._api.__path__)]
-    names += ["bayes", "nn", "rules", "signals"]
+    names += ["bayes", "nn", "operators", "rules", "signals"]
     modules = [importlib.import_module(f"torchscad.{name}") for name in names]
     results = [doctest.testmod(module, extraglobs={"torch": torch}) for module in modules]
     assert sum(result.attempted for result in results) > 10

@@ -18,7 +18,7 @@ LAYERS = [
     "_method",
     "noise selection",
     "_backends",
-    "rules",
+    "rules operators",
     "_core",
 ]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}

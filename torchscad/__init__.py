@@ -1,11 +1,12 @@
 """Wavelet denoising with the smooth SCAD rule, tuned by SURE."""
 
-from . import bayes, nn, noise, rules, selection, signals
+from . import bayes, nn, noise, operators, rules, selection, signals
 from ._api.chunked import denoise_chunked
 from ._api.coefficients import select_thresholds, smooth_scad, sure, sure_loss, threshold
 from ._api.decomposition import denoise_coefficients
 from ._api.error_band import error_band
 from ._api.penalty import penalty, prox
+from ._api.restoring import restore
 from ._api.results import EnsembleFit, Fit
 from ._api.signals import backend_for, denoise, denoise_ensemble, estimate_sigma, fit, fit_ensemble
 
@@ -26,8 +27,10 @@ __all__ = [
     "fit_ensemble",
     "nn",
     "noise",
+    "operators",
     "penalty",
     "prox",
+    "restore",
     "rules",
     "select_thresholds",
     "selection",

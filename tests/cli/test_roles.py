@@ -142,7 +142,7 @@ NO_MEASUREMENTS = {
 }
 MEASUREMENTS_ALL_THE_SAME = {
     "position_error": lambda rng, x: np.sin(TIME / 99) + 0.1 * rng.normal(size=N),
-    "var1": lambda rng: 2 + np.sin(TIME / 99) + rng.uniform(0, 1, N),
+    "var1": lambda rng, x: 2 + np.sin(TIME / 99) + rng.uniform(0, 1, N),
     "drift": lambda rng, x: 0.01 * TIME + rng.normal(size=N),
 }
 

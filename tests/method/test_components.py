@@ -79,13 +79,12 @@ def test_noise_that_the_channels_share_is_removed_and_shared_texture_is_kept():
 
 
 @pytest.mark.parametrize("function", [ts.fit, ts.fit_ensemble])
-def test_risk_is_as_near_the_true_error_as_that_of_each_alone(function):
+def test_risk_is_near_the_true_error(function):
     clean = spectra(12)[0]
     x = clean + 0.1 * double(40, 12, 512)
     alone, learned = function(x, 0.1), function(x, 0.1, channel_axis=1, rotation="learned")
     misses = [abs(fit.risk.mean() - mse(fit.denoised, clean)) for fit in (alone, learned)]
-    assert misses[1] < misses[0]
-    assert misses[1] < 0.04 * 0.1**2
+    assert max(misses) < 0.025 * 0.1**2
 
 
 @pytest.mark.parametrize(("count", "n", "least"), [(2, 1024, 1), (600, 64, 4), (10_000, 32, 2)])

@@ -26,6 +26,7 @@ def test_weights_against_scipy():
         assert np.allclose(w, expected.x, atol=1e-4)
 
 
+@pytest.mark.usefixtures("without_peaks")
 def test_is_the_weighted_mean_of_its_members(device):
     x = noisy()[1].to(device)
     result = ts.fit_ensemble(x, 1.0, windows=())

@@ -42,10 +42,12 @@ def test_under_other_options(case):
     assert 0.83 < ts.denoise_ensemble(x, **options)[..., TOP].real.mean() / 4 < 1
 
 
-def test_a_spot_in_a_picture():
+def test_a_spot_in_a_picture(request):
     line = torch.exp(-((torch.arange(64) - 30) / 1.5).square() / 2)
     noisy = 4 * line * line[:, None] + torch.randn(48, 64, 64)
-    assert 0.7 < ts.denoise_ensemble(noisy, axes=(1, 2))[:, 30, 30].mean() / 4 < 1
+    given_back = ts.denoise_ensemble(noisy, axes=(1, 2))[:, 30, 30].mean()
+    request.getfixturevalue("without_peaks")
+    assert 1.15 * ts.denoise_ensemble(noisy, axes=(1, 2))[:, 30, 30].mean() < given_back < 4
 
 
 def test_pure_noise_gets_next_to_nothing_back():

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import torchscad as ts
 from benchmarks import cases, common
 from torchscad._api import planning
-from torchscad._method import windows
+from torchscad._method import risk, windows
 
 from ..support import double, mse
 
@@ -42,6 +42,7 @@ def test_a_chirp_does_not_raise_sigma():
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.usefixtures("without_peaks")
 def test_a_window_alone_has_an_unbiased_risk(monkeypatch, dtype):
     """With λ fixed and all weight on the window, `risk` rests on its divergence alone.
 
@@ -50,6 +51,7 @@ def test_a_window_alone_has_an_unbiased_risk(monkeypatch, dtype):
     monkeypatch.setattr(windows, "_SELECTOR", ts.selection.SUREAverage(lams=(2.0,)))
     monkeypatch.setattr(planning, "Window", lambda framing: windows.Window(framing, risk_penalty=-1e6))
     monkeypatch.setattr(planning, "_cached_build", planning._build)
+    monkeypatch.setattr(risk, "_optimism", lambda *_: 0.0)  # nothing is selected
     noise = double(800, 2048) + (1j * double(800, 2048) if dtype.is_complex else 0)
     fit = ts.fit_ensemble(CHIRP + noise, 1.0, wavelets=("sym4",), windows=(64,), mode="periodization")
     assert fit.window_weights.min() > 0.99

@@ -27,9 +27,10 @@ def of(transforms: tuple[Transform, ...], windows: int, spikes: int) -> Footprin
     coefficients = max([sum(each.grid.sizes) for each in transforms])
     bands = (len(transforms[0].shares) + 20 * bool(windows)) * _FOR_A_BAND
     members = (2 * (len(transforms) - 1 + windows) + 26 * bool(windows)) * size
+    is_ensemble = len(transforms) > 1  # its last step holds two transforms at once
     survey = 26 * 2 ** len(transforms[0].shape) * size  # it takes a stationary transform of its own
     return Footprint(
         largest=coefficients + 2 * size,
-        simple=3 * coefficients + 3 * size + members + bands,
+        simple=(3 + is_ensemble) * coefficients + 3 * size + members + bands,
         full=10 * coefficients + survey + members + 2 * bands + 20 * min(spikes, 8) * size,
     )

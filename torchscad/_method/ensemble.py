@@ -32,14 +32,15 @@ class Blend(NamedTuple):
 def estimate(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
     """What the ensemble removes. It comes in halves, so that the lead's coefficients are freed in between."""
     setting, lead = begin(plan, signals, noise_level.statistics_for(plan, signals, backend))
-    return peaks.give_back(setting, finish(setting, lead).removed, for_risk=False)[0]
+    return peaks.give_back(setting, finish(setting, lead).removed, None)[0]
 
 
 def removal(setting: Setting, blend: Blend) -> Removal:
     """What `estimate` gives, with its divergence in the signal's own units."""
-    still_removed, given_back = peaks.give_back(setting, blend.removed, for_risk=True)
     # The blend is linear, so the divergences are blended likewise.
-    divergence = (blend.weights * blend.divergence).sum(1, keepdim=True) - given_back
+    blended = (blend.weights * blend.divergence).sum(1, keepdim=True)
+    still_removed, divergence = peaks.give_back(setting, blend.removed, blended)
+    assert divergence is not None
     return Removal(still_removed, divergence * setting.unit.square())
 
 

@@ -45,7 +45,7 @@ def fill(x: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @cached_tensors_if_small(lambda shape, dtype, device: math.prod(shape))
-def _made_up_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+def made_up_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Unit white noise from a hash, so that the user's seed does not move."""
     state = torch.arange(math.prod(shape), device=device)
     for multiplier in (1103515245, 1664525, 22695477):
@@ -61,7 +61,7 @@ def _bridge(
     """The bridged signals; their weight, which is 0 in long gaps; and what the bridges do to white noise."""
     dtype = real_dtype(x.dtype)
     shape = tuple([int(n) for n in x.shape[1:]])
-    noise = _made_up_noise((channels, *shape), dtype, x.device)
+    noise = made_up_noise((channels, *shape), dtype, x.device)
     whole = noise.repeat(x.shape[0] // channels, *[1] * len(shape))
     bridged, span = fill(whole, missing)
     known = (~missing).to(dtype)

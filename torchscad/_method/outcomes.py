@@ -220,7 +220,13 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
         removal, choices["together"] = _with_components(plan, signals, noise, removal, backend)
     findings = undo.findings(noise.found)
     scored = risk.reported(
-        plan, signals, noise, removal, lambda other: _removed(plan, other, backend), backend
+        plan,
+        signals,
+        noise,
+        removal,
+        lambda other: _removed(plan, other, backend),
+        choices.get("together"),
+        backend,
     )
     in_doubt = noise_level.kept_in_doubt(plan.transform, noise, level_sigma)
     risk_error = scored.error.add(in_doubt, alpha=_OF_DOUBT * parts(x))

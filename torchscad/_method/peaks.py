@@ -4,6 +4,8 @@ A peak's energy is spread over several levels, where each part is near λ and lo
 wherever the result has a coefficient that stands out from its band, what was removed there is put back.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -11,15 +13,18 @@ from .._core.constants import constant
 from .._core.filters import orthonormal_taps
 from .._core.formulas import above_zero, divisor, parts, power, raised
 from .._core.overlap import carry_sigma
-from .._core.types import Bands, replaced
+from .._core.types import Analysis, Bands, replaced
 from ..noise._statistics import coefficient_maps_of
 from .types import Setting
 
 _WAVELET = "db2"
 """It is short, so what is given back stays close to the feature."""
-_FLOOR, _RARE = 1.0, 32.0
-"""A coefficient gets all back once its power is the first times σ², plus the second times the mean power of
-its band. A weaker one gets back in proportion. In a busy band, the members' own choice of λ is better."""
+_RARE = 32.0
+"""A coefficient gets all back once its power is this many times its band's mean power, plus a floor. A weaker
+one gets back in proportion. In a busy band, the members' own choice of λ is better."""
+_FLOORS = {1: 1.0, 2: 12.0}
+"""In σ², by the number of axes. With a lower one, specks of real noise come back in micrographs. Smooth
+volumes lose with any, so they do without this step."""
 _HUGE = 1e24
 """In σ². Powers are held below this, so that their sum stays finite."""
 
@@ -42,47 +47,76 @@ def _band_mean(values: Tensor, weight: Tensor | None, shape: tuple[int, ...]) ->
     return (values * weight)[inside].sum(dims, keepdim=True) / divisor(weight[inside].sum(dims, keepdim=True))
 
 
-def _passed_on(kept: Tensor, removed: Tensor, share: Tensor) -> Tensor:
-    """How much a coefficient's `share · removed` moves with the noise in it.
+class _Group(NamedTuple):
+    """Bands of one shape, as (rows, bands, *shape)."""
 
-    The ensemble is taken to pass on the same part of a coefficient's noise as it keeps of its power.
-    """
-    slope = power(kept) / above_zero(power(kept) + power(removed))
-    through_share = 2 * share * (share < 1) * (removed * kept.conj()).real / above_zero(power(kept))
-    return share * (1 - slope) + slope * through_share / parts(kept)
+    sigma: Tensor
+    """At each coefficient, or one for each band."""
+    variance: Tensor | None
+    weight: Tensor | None
 
 
-def give_back(setting: Setting, removed: Tensor, for_risk: bool) -> tuple[Tensor, Tensor | float]:
-    """What is still removed, and `for_risk` the (rows, 1) amount by which its divergence has fallen."""
-    plan, signals, noise, unit, backend = setting
-    transform = replaced(plan.transform, filters=orthonormal_taps(_WAVELET))
-    kept_bands = backend.analyse(transform, signals.x - removed)
-    removed_bands = backend.analyse(replaced(transform, centred=False), removed)  # it has no offset
-    maps = coefficient_maps_of(transform, signals.maps, backend)
-    kept_groups = _by_band(kept_bands)
-    variances, weights = ([None] * len(kept_groups) if each is None else _by_band(each) for each in maps)
-    band_sigma = carry_sigma(noise.sigma, plan.transform, transform)
+def _groups(setting: Setting, bands: Analysis, band_sigma: Tensor) -> list[_Group]:
+    transform = bands.transform
+    count = len(_by_band(bands))
+    maps = coefficient_maps_of(transform, setting.signals.maps, setting.backend)
+    variances, weights = ([None] * count if each is None else _by_band(each) for each in maps)
     spread_sigma = raised(band_sigma, 1).expand(-1, len(transform.shares))
-    sigmas = spread_sigma[(..., *[None] * len(transform.shape))].chunk(len(kept_groups), 1)
+    sigmas = spread_sigma[(..., *[None] * len(transform.shape))].chunk(count, 1)
+    return [
+        _Group(sigma if variance is None else sigma * variance.sqrt(), variance, weight)
+        for sigma, variance, weight in zip(sigmas, variances, weights, strict=True)
+    ]
 
-    given_back = []
-    slopes = []
-    for kept, taken, sigma, variance, weight in zip(
-        kept_groups, _by_band(removed_bands), sigmas, variances, weights, strict=True
-    ):
-        local_sigma = sigma if variance is None else sigma * variance.sqrt()
-        strength = power(kept / local_sigma).clamp_max(_HUGE)
-        usual = _band_mean(strength, weight, transform.shape)
-        share = (strength / (_FLOOR + _RARE * usual)).clamp_max(1)
-        given_back.append(share * taken)
-        if for_risk:
-            slope = _passed_on((kept / local_sigma).detach(), (taken / local_sigma).detach(), share.detach())
-            slope = slope if variance is None else slope * variance.detach()
-            slopes.append(_band_mean(slope, weight, transform.shape).flatten(1))
+
+def _share(kept: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:
+    """How much of what was removed each coefficient gets back."""
+    strength = power(kept / group.sigma).clamp_max(_HUGE)
+    usual = _band_mean(strength, group.weight, shape)
+    return (strength / (_FLOORS[len(shape)] + _RARE * usual)).clamp_max(1)
+
+
+def _slopes(kept: Tensor, taken: Tensor, share: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:
+    """(3, rows, bands): the means of the share, of the ensemble's own slope, and of what that takes off it.
+
+    The slope is guessed to be the part of a coefficient's power that was kept.
+    """
+    kept, taken, share = (each.detach() for each in (kept / group.sigma, taken / group.sigma, share))
+    kept_power = above_zero(power(kept))
+    slope = kept_power / (kept_power + power(taken))
+    through_share = 2 / parts(kept) * (share < 1) * (taken * kept.conj()).real / kept_power
+    terms = share, slope, slope * share * (1 - through_share)
+    variance = None if group.variance is None else group.variance.detach()
+    means = [_band_mean(each if variance is None else each * variance, group.weight, shape) for each in terms]
+    return torch.stack(means).flatten(2)
+
+
+def give_back(setting: Setting, removed: Tensor, divergence: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """What is still removed; and, if it is given, the (rows, 1) divergence of that, in units of `unit`²."""
+    plan, signals, noise, unit, backend = setting
+    shape = plan.transform.shape
+    if len(shape) not in _FLOORS:
+        return removed, divergence
+    transform = replaced(plan.transform, filters=orthonormal_taps(_WAVELET))
+    band_sigma = carry_sigma(noise.sigma, plan.transform, transform)
+    bands = backend.analyse(transform, signals.x - removed)
+    groups, kept = _groups(setting, bands, band_sigma), _by_band(bands)
+    shares = [_share(*each, shape) for each in zip(kept, groups, strict=True)]
+    kept = [] if divergence is None else kept  # which frees their memory
+    del bands
+
+    bands = backend.analyse(replaced(transform, centred=False), removed)  # it has no offset
+    taken = _by_band(bands)
+    given_back = [share * each for share, each in zip(shares, taken, strict=True)]
     stored = [each[:, 0] for each in given_back] if len(given_back) > 1 else [given_back[0].flatten(1)]
-    removed = removed - backend.synthesise(removed_bands.holding(*stored))
-    if not for_risk:
-        return removed, 0.0
-    shares = constant(transform.shares, unit.dtype, unit.device)
-    by_band = shares * (band_sigma.detach() / unit).square() * torch.cat(slopes, 1)
-    return removed, by_band.sum(1, keepdim=True)
+    removed = removed - backend.synthesise(bands.holding(*stored))
+    if divergence is None:
+        return removed, None
+
+    slopes = torch.cat([_slopes(*each, shape) for each in zip(kept, taken, shares, groups, strict=True)], 2)
+    of_noise = constant(transform.shares, unit.dtype, unit.device) * (band_sigma.detach() / unit).square()
+    share, guessed, of_slope = (of_noise * slopes).sum(2, keepdim=True)
+    # A window keeps a tone with little of its noise, so the guess is scaled down to what really passes.
+    passed_on = of_noise.sum(1, keepdim=True) - divergence.detach()
+    scale = (passed_on / above_zero(guessed)).clamp(0, 1)
+    return removed, divergence - (share - scale * of_slope)

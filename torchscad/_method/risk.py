@@ -19,9 +19,11 @@ from .types import Given, Noise, Plan, Removal, Signals
 
 _IF_STATIONARY = 0.4
 """A band of all shifts has more coefficients, so a λ that is fitted to it follows its noise less."""
-_OF_ENSEMBLE, _OF_WINDOW = 2.0, 0.02
+_OF_ENSEMBLE, _OF_WINDOW = 1.9, 0.012
 """The ensemble's SURE is too low by so many σ² for each band, and for each sample of its longest window.
 `benchmarks/risk.py` checks these figures."""
+_IF_TOGETHER = 0.3
+"""Most components of related channels are noise alone, which leaves their λ little to fit."""
 _FULL_BAND = 8
 """A band with fewer coefficients is charged in proportion."""
 _KNEE = 0.1
@@ -108,8 +110,8 @@ def per_sample(
     removed, passed_on, variance = _sure_parts(plan, signals, noise, removal, again, backend)
     if signals.maps.bridges is not None:
         variance = noise_level.overall(plan.transform, noise.whole).square()
-    of_noise = 2 * passed_on - _where_scored(variance, signals.maps)
-    return torch.add(removed, of_noise, alpha=formulas.parts(removal.removed))
+    parts = formulas.parts(removal.removed)
+    return removed.add(passed_on, alpha=2 * parts).sub(_where_scored(variance, signals.maps), alpha=parts)
 
 
 class Risk(NamedTuple):
@@ -144,9 +146,12 @@ def _optimism(plan: Plan, given: Given) -> float:
 
 def reported(
     plan: Plan, signals: Signals, noise: Noise, removal: Removal, again: Callable[[Signals], Tensor],
-    backend: Backend,
+    together: Tensor | None, backend: Backend,
 ) -> Risk:  # fmt: skip
-    """SURE with the noise that `noise_level.reference` finds, and with a charge for what was selected."""
+    """SURE with the noise that `noise_level.reference` finds, and with a charge for what was selected.
+
+    `together` is the weight of a group's joint result, if there is one.
+    """
     parts = formulas.parts(removal.removed)
     removed, passed_on, _ = _sure_parts(plan, signals, noise, removal, again, backend)
     reference = noise_level.reference(plan, signals, noise, backend)
@@ -156,6 +161,10 @@ def reported(
     passed_on = passed_on * (reference.coarse / formulas.raised(noise.whole[:, 0], 1)).square()
     correction = torch.sub(variance, passed_on, alpha=2)
     charge = _optimism(plan, signals.given) / samples * reference.coarse.square()
+    if together is not None:
+        charge = charge * (1 - (1 - _IF_TOGETHER) * together.detach())
+    if signals.maps.bridges is not None:  # a probe goes through the selection, and so has counted it
+        charge = charge * ~probing.has_many_gaps(signals.maps.bridges.missing)
     value = torch.sub(removed, correction, alpha=parts) + charge
 
     # The errors are in units of the noise's power, whose square might overflow.

@@ -1,0 +1,233 @@
+"""For each operator, the step that fits the measurements: the x with the least ‖y - Ax‖² + α‖x - z‖².
+
+A model's A is the operator over its `gain`, so that x is in the units of y. `known` is 1 at each row's
+measurements and 0 elsewhere, where y is 0 too.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ... import operators
+from ..._core import linear, sampling
+from ..._core.backend import Backend
+from ..._core.formulas import power
+from ..._core.transform import sources
+from .. import gaps
+
+_BEYOND = 8
+"""A blurred signal is restored this much further out than the kernel reaches, which hides the seam."""
+_STEPS_FOR_BLUR, _STEPS = 3, 5
+"""Of conjugate gradients in each round. For a blur they need only mend the edges."""
+_FIRST_ALPHA = 0.01
+"""The start for a general operator is a least-squares fit with this ridge."""
+_LEAST_GAIN = 1e-3
+"""Stands for a gain of 0."""
+_POWER_STEPS = 12
+_OUTER_SHARE, _FEWEST_OUTER, _HIGH = 0.15, 32, 0.25
+"""The noise in a spectrum is measured on this share of its highest frequencies. There must be so many
+of them, above so many cycles per sample."""
+
+
+class Data(NamedTuple):
+    y: Tensor
+    known: Tensor
+
+
+class Schedule(NamedTuple):
+    """The threshold falls geometrically from the start's standard deviation, but never below σ."""
+
+    rounds: int
+    falling: int
+    """The rounds in which it falls."""
+    fall: float
+    """By at most this factor. Lower thresholds move x so little that they need many more rounds."""
+    least_sigma: float
+    """Of that standard deviation. With less noise, the fit would amplify its own errors."""
+    momentum: float
+    """Each round starts so far ahead, in steps like the last."""
+    shared: int
+    """The first rounds, in which the strength hardly matters. All its candidates share them."""
+
+
+class Model:
+    """Signals and measurements come as rows, and `alpha` broadcasts against x."""
+
+    shape: tuple[int, ...]
+    """Of x while it is restored."""
+    mode = "symmetric"
+    gain: Tensor | float = 1.0
+    least_gain: Tensor | float = 1.0
+    """Of A, on what is measured at all. A fit may amplify the noise by its inverse."""
+    schedule = Schedule(rounds=40, falling=34, fall=100, least_sigma=3e-4, momentum=0.8, shared=30)
+
+    def ones(self, y: Tensor) -> Tensor:
+        """One constant signal, of the type that x has."""
+        return y.new_ones(1, *self.shape)
+
+    def measure(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def start(self, data: Data, backend: Backend) -> Tensor:
+        """A first guess at x."""
+        raise NotImplementedError
+
+    def fit(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def result(self, x: Tensor) -> Tensor:
+        """x in its own units and shape."""
+        return x / self.gain
+
+
+def _filled(data: Data, backend: Backend) -> Tensor:
+    missing = data.known == 0
+    return gaps.fill(data.y, missing)[0] if backend.may_hold(missing) else data.y
+
+
+class Masked(Model):
+    """A is the identity, and `known` does the rest."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    def measure(self, x: Tensor) -> Tensor:
+        return x
+
+    def start(self, data: Data, backend: Backend) -> Tensor:
+        return _filled(data, backend)
+
+    def fit(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
+        return z + (data.y - data.known * z) / (1 + alpha)
+
+
+class Undersampled(Model):
+    """A is the Fourier transform."""
+
+    mode = "periodic"
+
+    def __init__(self, sampled: Tensor) -> None:
+        self.shape = tuple(sampled.shape)
+        self.sampled = sampled
+
+    def measure(self, x: Tensor) -> Tensor:
+        return torch.fft.fftn(x, self.shape, norm="ortho")
+
+    def _signals(self, spectra: Tensor) -> Tensor:
+        return torch.fft.ifftn(spectra, self.shape, norm="ortho")
+
+    def start(self, data: Data, backend: Backend) -> Tensor:
+        return self._signals(data.y)
+
+    def fit(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
+        return z + self._signals(data.y - data.known * self.measure(z)) / (1 + alpha)
+
+    def sigma(self, data: Data, backend: Backend) -> Tensor:
+        """From the highest frequencies that were sampled, which hold the least signal."""
+        along = [torch.fft.fftfreq(n, device=self.sampled.device) for n in self.shape]
+        frequency = torch.stack(torch.meshgrid(along, indexing="ij")).norm(dim=0)[self.sampled]
+        count = min(max(_FEWEST_OUTER, int(_OUTER_SHARE * len(frequency))), len(frequency))
+        highest = frequency.topk(count)
+        if count < _FEWEST_OUTER or highest.values[-1] < _HIGH:
+            raise ValueError("sigma must be given, since too few high frequencies are sampled to show it")
+        values, known = (each[:, self.sampled][:, highest.indices] for each in data)
+        return backend.median(values.abs(), known > 0) / sampling.MEDIANS[2]
+
+
+def _fast_size(n: int) -> int:
+    """The next even size whose Fourier transform is fast: one with small prime factors."""
+    while n % 2 or 210 ** n.bit_length() % n:
+        n += 1
+    return n
+
+
+class Blurred(Model):
+    """x lies on a circle that is longer than y, and A convolves there and crops."""
+
+    mode = "periodic"
+    schedule = Schedule(rounds=12, falling=9, fall=14, least_sigma=2e-3, momentum=0.6, shared=3)
+
+    def __init__(self, operator: operators.Blur, y: Tensor) -> None:
+        sizes = y.shape[1:]
+        reaches = [k // 2 + _BEYOND for k in operator.kernel.shape]
+        self.shape = tuple([_fast_size(n + 2 * reach) for n, reach in zip(sizes, reaches, strict=True)])
+        self.inside = [slice((m - n) // 2, (m + n) // 2) for m, n in zip(self.shape, sizes, strict=True)]
+        pairs = zip(self.inside[::-1], self.shape[::-1], strict=True)
+        self.padding = [side for cut, m in pairs for side in (cut.start, m - cut.stop)]
+        response = operator._response(self.shape, y)
+        self.gain = response.abs().amax()
+        self.response = response / self.gain
+        self.passed = power(self.response)
+        self.least_gain = self.response.abs().amin().clamp_min(_LEAST_GAIN)
+
+    def _filtered(self, x: Tensor, response: Tensor) -> Tensor:
+        if x.is_complex():
+            return torch.complex(self._filtered(x.real, response), self._filtered(x.imag, response))
+        return torch.fft.irfftn(torch.fft.rfftn(x, self.shape) * response, self.shape)
+
+    def measure(self, x: Tensor) -> Tensor:
+        return self._filtered(x, self.response)[:, *self.inside]
+
+    def start(self, data: Data, backend: Backend) -> Tensor:
+        x = _filled(data, backend)
+        for axis, (cut, m) in enumerate(zip(self.inside, self.shape, strict=True), 1):
+            x = x.index_select(axis, sources(x.shape[axis], -cut.start, m - cut.start, "symmetric", x.device))
+        return x * self.response.flatten()[0].real
+
+    def fit(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
+        """x is z + Aᵀw, where (AAᵀ + α)w = y - Az. But for the edges, a Fourier transform solves that."""
+        known = functional.pad(data.known, self.padding)
+        misfit = functional.pad(data.y, self.padding) - known * self._filtered(z, self.response)
+        on_circle = self.passed + alpha
+        inverse = on_circle.reciprocal()
+        weights = linear.solve(
+            lambda w: known * self._filtered(w, on_circle),
+            misfit,
+            _STEPS_FOR_BLUR,
+            lambda w: known * self._filtered(w, inverse),
+        )
+        return z + self._filtered(weights, self.response.conj())
+
+    def passed_in_finest_band(self) -> Tensor:
+        """The share of a signal's power that is left in the band in which its noise is measured."""
+        upper_halves = [slice(m // 4, m // 2 + 1) for m in self.shape]
+        return self.passed[tuple(upper_halves)].mean()
+
+    def result(self, x: Tensor) -> Tensor:
+        return x[:, *self.inside] / self.gain
+
+
+class General(Model):
+    """Any other operator, which is known only as a function."""
+
+    least_gain = _LEAST_GAIN
+
+    def __init__(self, forward: linear.Map, zeros: Tensor) -> None:
+        self.shape = tuple(zeros.shape[1:])
+        self.forward, self.zeros = forward, zeros
+        # The gain is the largest singular value, by the power method.
+        x = zeros + 1 + gaps.made_up_noise(self.shape, zeros.real.dtype, zeros.device)
+        for _ in range(_POWER_STEPS):
+            y = forward(x / x.norm()).detach()
+            x = linear.adjoint(forward, zeros, y / y.norm()).detach()
+        self.gain = x.norm()
+
+    def ones(self, y: Tensor) -> Tensor:
+        return self.zeros + 1
+
+    def measure(self, x: Tensor) -> Tensor:
+        return self.forward(x) / self.gain
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return linear.adjoint(self.measure, self.zeros.expand(len(y), *self.shape), y)
+
+    def start(self, data: Data, backend: Backend) -> Tensor:
+        return self.fit(data, self.zeros.expand(len(data.y), *self.shape), self.zeros.real + _FIRST_ALPHA)
+
+    def fit(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
+        def normal(change: Tensor) -> Tensor:
+            return self._adjoint(data.known * self.measure(change)) + alpha * change
+
+        return z + linear.solve(normal, self._adjoint(data.y - data.known * self.measure(z)), _STEPS)
