@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, overload
 
 import torch
@@ -15,11 +14,13 @@ from .._core.backend import Backend
 from .._core.constants import constant
 from .._core.dtypes import real_dtype, widen
 from .._core.formulas import column, divisor, power, unit_for
+from .._method import outcomes
 from .._method.inverse import models, rounds
 from .._method.inverse.models import Data, Model
 from .._method.inverse.rounds import Solver, State
+from . import call, options
 from .keywords import Array, ArrayLike, Values
-from .signals import fit, like
+from .signals import like
 
 _FEWEST_FOR_SIGMA = 16
 """Samples along each axis."""
@@ -68,6 +69,11 @@ def _by_row(name: str, value: Any, batch: tuple[int, ...], like: Tensor, above: 
     return values.expand(batch).reshape(-1)
 
 
+def _sigma_of(samples: Tensor, noise: str) -> Tensor:
+    keywords = {"axes": tuple(range(1, samples.ndim)), "nan_policy": "omit", "noise": noise}
+    return call.run(outcomes.noise_sigma, options.resolve(keywords), samples, None, None)[0]
+
+
 def _estimated_sigma(model: Model, data: Data, backend: Backend) -> Tensor:
     if isinstance(model, models.Undersampled):
         return model.sigma(data, backend)
@@ -77,14 +83,11 @@ def _estimated_sigma(model: Model, data: Data, backend: Backend) -> Tensor:
     if min(shape) < _FEWEST_FOR_SIGMA:
         raise ValueError(f"sigma must be given, since signals of shape {shape} are too short to show it")
     samples = torch.where(data.known > 0, data.y, math.nan)
-    fit_samples = partial(fit, samples, axes=tuple(range(1, samples.ndim)), nan_policy="omit")
-    careful = fit_samples().sigma
+    careful = _sigma_of(samples, "auto")
     if not isinstance(model, models.Blurred):
         return careful
     # That is low where noise might be signal. But in a band that the blur has emptied, nothing can be.
-    return torch.maximum(
-        careful, fit_samples(noise="white").sigma.lerp(careful, model.passed_in_finest_band())
-    )
+    return torch.maximum(careful, _sigma_of(samples, "white").lerp(careful, model.passed_in_finest_band()))
 
 
 class Posed(NamedTuple):

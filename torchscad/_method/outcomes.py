@@ -58,6 +58,13 @@ def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
     return undo.signals(backend.remove(estimate.bands, estimate.shrinkage, x))
 
 
+def noise_sigma(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
+    """A report's `sigma`, without the rest."""
+    signals, _ = stages.apply(_USUAL, plan, Signals(x, given, _NO_MAPS), backend)
+    noise = noise_level.measure(plan, noise_level.statistics_for(plan, signals, backend), signals)
+    return noise_level.overall(plan.transform, noise.whole)
+
+
 def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:
     """What the method takes off prepared signals."""
     if plan.related > 1:

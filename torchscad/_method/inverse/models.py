@@ -137,8 +137,8 @@ class Undersampled(Model):
 
 
 def _fast_size(n: int) -> int:
-    """The next even size whose Fourier transform is fast: one with small prime factors."""
-    while n % 2 or 210 ** n.bit_length() % n:
+    """The next size whose Fourier transform is fast: a multiple of 8 with no prime factor above 7."""
+    while n % 8 or (2 * 3 * 5 * 7) ** n.bit_length() % n:
         n += 1
     return n
 

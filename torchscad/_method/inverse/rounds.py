@@ -20,6 +20,8 @@ SHORTEST = 4
 _WAVELETS = ("haar", "db2")
 _OCTAVES = range(-2, 4)
 """The candidates are the usual strength, times 2 to these powers."""
+_CAUTION = 0.25
+"""Twice the noise in x must lower SURE by this many times σ²/√n, or that may be chance."""
 _PROBE = 0.3
 """The size of the finite difference for SURE, in units of σ."""
 
@@ -73,7 +75,7 @@ class Solver(NamedTuple):
         share = backend.cut(Bands(bands.grid, (moduli,)), shrinkage) / moduli
         return torch.complex(*backend.synthesise(bands.holding((both * share).flatten(0, 1))).chunk(2))
 
-    def _shrunk(self, x: Tensor, threshold: Tensor) -> Tensor:
+    def _shrunk(self, x: Tensor, threshold: Tensor, wavelets: tuple[str, ...]) -> Tensor:
         """The mean over all shifts and over the wavelets."""
         shape = self.model.shape
         level = min(len(self.lam), max_level(min(shape), SHORTEST, True))
@@ -81,9 +83,9 @@ class Solver(NamedTuple):
         lam = threshold.view(-1, 1) * lam
         shrinkage = Shrinkage(RULE, lam, a.expand_as(lam))
         z = x
-        for name in _WAVELETS:
+        for name in wavelets:
             transform = Transform(orthonormal_taps(name), shape, level, self.model.mode, stationary=True)
-            z = z.sub(self._removed(transform, x, shrinkage), alpha=1 / len(_WAVELETS))
+            z = z.sub(self._removed(transform, x, shrinkage), alpha=1 / len(wavelets))
         return z
 
     def run(self, state: State, start: int = 0, stop: int | None = None) -> State:
@@ -97,10 +99,13 @@ class Solver(NamedTuple):
             threshold = lowest * (highest / lowest) ** max(0, 1 - number / schedule.falling)
             ahead = z.add(z - before, alpha=schedule.momentum) if number > 1 else z
             x = self.model.fit(data, ahead, state.strength * (sigma / threshold).square())
-            if number == schedule.rounds - 1:
+            is_last = number == schedule.rounds - 1
+            # In pictures, the wavelets may as well take turns, which halves the work.
+            wavelets = _WAVELETS if is_last or len(self.model.shape) == 1 else (_WAVELETS[number % 2],)
+            if is_last:
                 # No fit follows to bring detail back, so only what may be noise is removed.
                 threshold = torch.minimum(threshold, state.sigma / self.model.least_gain)
-            before, z = z, self._shrunk(x, threshold)
+            before, z = z, self._shrunk(x, threshold, wavelets)
         return state._replace(z=z, before=before)
 
     def with_probe(self, state: State) -> tuple[State, Tensor]:
@@ -120,13 +125,21 @@ class Solver(NamedTuple):
         passed_on = weighted_mean(((moved - plain) * probe.conj()).real, known) * sigma / _PROBE
         return weighted_mean(power(plain - y), known) + 2 * passed_on - parts(y) * sigma.square()
 
+    def _cautious_risk(self, pair: State, probe: Tensor) -> Tensor:
+        """SURE cannot see noise in x that A hides. So where it can hardly tell, less of that is preferred."""
+        plain, moved = pair.z.chunk(2)
+        amplified = above_zero(power(moved - plain).flatten(1).mean(1))
+        known, sigma = (each[: len(probe)] for each in (pair.known, pair.sigma.flatten()))
+        chance = sigma.square() * divisor(known.flatten(1).sum(1)).rsqrt()
+        return self.sure(pair, probe) + _CAUTION * chance * amplified.log2()
+
     def best_strength(self, state: State) -> Tensor:
         """For each row, the multiple of its strength that has the least SURE."""
         pair, probe = self.with_probe(state)
         shared = self.model.schedule.shared
         pair = self.run(pair, stop=shared)
         candidates = (pair._replace(strength=pair.strength * 2.0**octave) for octave in _OCTAVES)
-        risks = torch.stack([self.sure(self.run(each, start=shared), probe) for each in candidates])
+        risks = torch.stack([self._cautious_risk(self.run(each, start=shared), probe) for each in candidates])
         return state.strength * column(2 ** (_OCTAVES[0] + _place_of_least(risks)), state.z)
 
 
