@@ -42,7 +42,7 @@ def paper_signal(name, n=1024, snr=7, draws=1000, seed=0):
     return signals.add_noise(clean, snr, draws=draws, generator=torch.Generator().manual_seed(seed))
 
 
-def _at_levels(name, clean, rng):
+def at_levels(name, clean, rng):
     for decibels in (5, 15):
         sigma = clean.std(-1, keepdims=True) * 10 ** (-decibels / 20)
         yield Case(f"{name}, {decibels} dB", clean, clean + sigma * rng.normal(size=clean.shape))
@@ -55,7 +55,7 @@ def recordings(folder, length=4096, stretches=4):
         if path.stem not in ("noise_electrode_motion", "ppg_biosppy"):
             x = np.atleast_2d(np.load(path))[0].astype(float)
             starts = np.linspace(0, max(0, len(x) - length), stretches + 2)[1:-1].astype(int)
-            yield from _at_levels(path.stem, np.stack([x[start : start + length] for start in starts]), rng)
+            yield from at_levels(path.stem, np.stack([x[start : start + length] for start in starts]), rng)
 
 
 def demo_signals(draws=8):
@@ -63,7 +63,7 @@ def demo_signals(draws=8):
     for name in pywt.data.demo_signal("list"):
         fixed = name.lower() in ("gabor", "sineoneoverx")  # these two come in one length
         clean = np.real(pywt.data.demo_signal(name, None if fixed else 2048))
-        yield from _at_levels(name, np.tile(clean, (draws, 1)), rng)
+        yield from at_levels(name, np.tile(clean, (draws, 1)), rng)
 
 
 def photographs(names=GREY, colour=False, side=256):

@@ -1,6 +1,7 @@
 """Wavelet denoising with the smooth SCAD rule, tuned by SURE."""
 
 from . import bayes, nn, noise, operators, rules, selection, signals
+from ._api.causal import denoise_causal
 from ._api.chunked import denoise_chunked
 from ._api.coefficients import select_thresholds, smooth_scad, sure, sure_loss, threshold
 from ._api.decomposition import denoise_coefficients
@@ -18,6 +19,7 @@ __all__ = [
     "backend_for",
     "bayes",
     "denoise",
+    "denoise_causal",
     "denoise_chunked",
     "denoise_coefficients",
     "denoise_ensemble",

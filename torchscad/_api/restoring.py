@@ -60,15 +60,6 @@ def _model_for(operator: Any, y: Tensor) -> tuple[Model, Tensor, Tensor]:
     return models.General(forward, zeros), rows + 0j if measured.is_complex() else rows, everywhere
 
 
-def _by_row(name: str, value: Any, batch: tuple[int, ...], like: Tensor, above: bool) -> Tensor:
-    values = checks.parameter(name, value, like, above=above)
-    if not checks.fits(values.shape, batch):
-        raise ValueError(
-            f"{name} must be a number, or broadcast to the batch shape {batch}, got {tuple(values.shape)}"
-        )
-    return values.expand(batch).reshape(-1)
-
-
 def _sigma_of(samples: Tensor, noise: str) -> Tensor:
     keywords = {"axes": tuple(range(1, samples.ndim)), "nan_policy": "omit", "noise": noise}
     return call.run(outcomes.noise_sigma, options.resolve(keywords), samples, None, None)[0]
@@ -160,8 +151,8 @@ def run(
         if is_by_item and isinstance(sigma, Tensor) and sigma.ndim == 1:
             sigma = sigma.view(-1, *[1] * (len(batch) - 1)) if batch else sigma.squeeze()
         usual = rounds.usual(len(model.shape))
-        sigma = None if sigma is None else _by_row("sigma", sigma, batch, rows, above=False)
-        strength = _by_row(
+        sigma = None if sigma is None else checks.by_row("sigma", sigma, batch, rows)
+        strength = checks.by_row(
             "strength", usual.strength if strength is None else strength, batch, rows, above=True
         )
         if thresholds is None:

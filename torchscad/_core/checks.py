@@ -158,6 +158,16 @@ def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
     return len(shape) <= len(target) and all(have == 1 or have == want for have, want in pairs)
 
 
+def by_row(name: str, value: Any, batch: tuple[int, ...], like: Tensor, *, above: bool = False) -> Tensor:
+    """A `parameter` that broadcasts to the batch, as one value for each signal."""
+    values = parameter(name, value, like, above=above)
+    if not fits(values.shape, batch):
+        raise ValueError(
+            f"{name} must be a number, or broadcast to the batch shape {batch}, got {tuple(values.shape)}"
+        )
+    return values.expand(batch).reshape(-1)
+
+
 def broadcast(**tensors: Tensor) -> tuple[int, ...]:
     """The shape that the named tensors broadcast to."""
     try:

@@ -48,6 +48,7 @@ def build() -> argparse.ArgumentParser:
     for command_parser in (show, work):
         _add_shared(command_parser)
     _add_method(work)
+    _add_other_tasks(work)
     _add_reading(work)
     return parser
 
@@ -125,6 +126,20 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     )
     add("--level", type=int, metavar="N", help="the number of levels")
     add("--mode", choices=ENDS, default="symmetric", help="how the ends are extended (default: symmetric)")
+
+
+def _add_other_tasks(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("other tasks")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--blur", type=Path, metavar="FILE", help="undo a blur by this kernel: .npy, text, PNG or TIFF")
+    add(
+        "--blur-width",
+        type=float,
+        metavar="W",
+        help="undo a Gaussian blur whose standard deviation is W samples",
+    )
+    add("--causal", action="store_true", help="let no sample's result depend on a later sample")
+    group.add_argument("--fill", action="store_true", help="fill missing samples in")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
