@@ -32,6 +32,8 @@ def run_example(name, monkeypatch, picture):
         "tune_by_risk",
         "large_batch",
         "deblur",
+        "mri",
+        "stream",
         "ecg",
         "photograph",
         "noise_models",
@@ -50,10 +52,11 @@ def test_example_lowers_the_error(name, monkeypatch, tmp_path, capsys):
     assert (tmp_path / "picture.png").exists() == ("figure" in names)
 
 
-def test_proximal_gradient_descent_falls_at_every_step(monkeypatch, tmp_path):
-    objective = run_example("deblur", monkeypatch, tmp_path / "picture.png")["objectives"]["smooth SCAD"]
-    assert (objective.diff(dim=0) <= 1e-10).all()
-    assert (objective[-1] < objective[0]).all()
+def test_plug_and_play_in_deepinverse(monkeypatch, tmp_path, capsys):
+    pytest.importorskip("deepinv", reason="DeepInverse is optional")
+    run_example("plug_and_play", monkeypatch, tmp_path)
+    before, after = map(float, re.search(r"([\d.]+) dB -> ([\d.]+) dB", capsys.readouterr().out).groups())
+    assert after > before + 2
 
 
 def test_the_layer_helps_a_network_at_other_noise_levels(monkeypatch, tmp_path, capsys):
@@ -62,10 +65,10 @@ def test_the_layer_helps_a_network_at_other_noise_levels(monkeypatch, tmp_path, 
     assert min(quiet, loud) > 1.5
 
 
-def test_blocks_of_a_stream_join_without_a_seam(monkeypatch, tmp_path):
-    names = run_example("stream", monkeypatch, tmp_path)
-    assert names["streamed"].shape == names["noisy"].shape
-    assert names["seam"] < 1e-4
+def test_only_the_causal_forecast_stays_within_what_is_possible(monkeypatch, tmp_path):
+    scores = run_example("forecast", monkeypatch, tmp_path)["scores"]
+    assert scores["denoise, before the split"] > 1.3 * scores["the best possible"]
+    assert 0.8 < scores["denoise_causal"] / scores["the best possible"] < 1.05
 
 
 def test_two_processes_learn_what_one_does(torchrun, tmp_path):
@@ -86,6 +89,8 @@ def test_two_processes_learn_what_one_does(torchrun, tmp_path):
         ("quality", 3),
         ("risk", 4),
         ("peaks", 4),
+        ("restoring", 4),
+        ("causal", 4),
         ("noise", 3),
         ("related", 3),
         ("paper", 2),

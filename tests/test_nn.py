@@ -223,24 +223,6 @@ def test_refusals(build, words):
         build()
 
 
-def test_in_deepinverse_plug_and_play():
-    deepinv = pytest.importorskip("deepinv", reason="DeepInverse is optional")
-    clean = torch.zeros(2, 1, 64, 64)
-    clean[..., 16:48, 20:40] = 1
-    physics = deepinv.physics.Inpainting(
-        (1, 64, 64), mask=0.7, noise_model=deepinv.physics.GaussianNoise(0.05)
-    )
-    solver = deepinv.optim.optim_builder(
-        "PGD",
-        prior=deepinv.optim.PnP(WaveletDenoiser(3, wavelet="haar", axes=(-2, -1), shift_invariant=True)),
-        data_fidelity=deepinv.optim.L2(),
-        params_algo={"stepsize": 1.0, "g_param": 0.2},
-        max_iter=40,
-    )
-    y = physics(clean)
-    assert mse(solver(y, physics), clean) < 0.1 * mse(y, clean)
-
-
 @pytest.mark.parametrize("dim", [-1, 3, 2, 0])
 def test_channels_on_any_axis(dim):
     usual, x = scrambled(SmoothSCAD(3)), batch()

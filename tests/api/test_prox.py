@@ -85,3 +85,14 @@ def test_compiled_with_a_step_that_changes():
     compiled = torch.compile(lambda w, step: ts.prox(w, 1.0, step=step), backend="eager", fullgraph=True)
     for step in 0.5, 0.7, 1.5:
         assert_close(compiled(3 * POINTS, step), ts.prox(3 * POINTS, 1.0, step=step))
+
+
+def test_proximal_gradient_descent_falls_at_every_step():
+    matrix, y, lams = 2 * double(30, 60), 9 * double(30), torch.logspace(-1, 1, 5).double()[:, None]
+    step = 1 / float(torch.linalg.matrix_norm(matrix, 2)) ** 2
+    theta, objectives = torch.zeros(5, 60, dtype=torch.float64), []
+    for _ in range(200):
+        theta = ts.prox(theta - step * (theta @ matrix.T - y) @ matrix, lams, step=step)
+        objectives.append((theta @ matrix.T - y).square().sum(1) / 2 + ts.penalty(theta, lams).sum(1))
+    assert (torch.stack(objectives).diff(dim=0) <= 1e-10).all()
+    assert (objectives[-1] < objectives[0]).all()

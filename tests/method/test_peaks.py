@@ -69,3 +69,19 @@ def test_a_spike_on_a_shared_peak_still_goes():
     x[:, 300] += 10
     x[2, 300] += 200
     assert ts.fit_ensemble(x, channel_axis=0, spikes=2).spikes.nonzero().tolist() == [[2, 300]]
+
+
+@pytest.mark.parametrize(
+    ("heights", "spikes"),
+    [
+        ([300, 300, 12, 12, 12, 12], [0, 1]),
+        ([20, -20, 20, -20], [0, 1, 2, 3]),
+        ([20, 20, torch.nan, torch.nan], []),
+        ([-60, -40, -25, -15, -10], []),
+    ],
+)
+def test_what_counts_as_shared(heights, spikes):
+    x = torch.randn(len(heights), 512)
+    x[:, 300] += torch.tensor(heights)
+    fit = ts.fit(x, channel_axis=0, spikes=2, nan_policy="omit")
+    assert fit.spikes[:, 300].nonzero().flatten().tolist() == spikes

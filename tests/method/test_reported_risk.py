@@ -41,9 +41,19 @@ def test_the_standard_error_is_neither_too_small_nor_too_large(call):
 
 @each_call
 def test_both_scale_with_the_signal(call):
-    x = doppler(512, 4)[1].double()
-    small, large = call(x), call(1e9 * x)
-    assert_close((large.risk, large.risk_error), (1e18 * small.risk, 1e18 * small.risk_error))
+    x = doppler(512, 4)[1]
+    plain = call(x)
+    for scale in (2.0**-55, 2.0**50):
+        scaled = call(scale * x)
+        found = scaled.risk / scale**2, scaled.risk_error / scale**2
+        assert_close(found, (plain.risk, plain.risk_error), atol=1e-3, rtol=0)
+
+
+@each_call
+@pytest.mark.parametrize("sigma", [0.0, 1e-18, 1e-25])
+def test_next_to_no_noise_has_next_to_no_risk(call, sigma):
+    fit = call(doppler(512, 4)[1], sigma)
+    assert (fit.risk + fit.risk_error <= 2 * sigma**2).all()
 
 
 def test_a_given_sigma_narrows_the_error():

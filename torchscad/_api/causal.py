@@ -14,7 +14,7 @@ from .keywords import Array, ArrayLike, Values
 from .signals import like
 
 State: TypeAlias = tuple[Tensor, Tensor]
-"""Each signal's last samples, and how many it has had. A plain tuple needs nothing to be saved or exported."""
+"""Each signal's last samples, and how many it has had. A plain tuple can be saved and exported as is."""
 
 _MOST_LEVELS = 12
 _TILE = 1 << 16

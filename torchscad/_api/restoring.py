@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import operators
 from .._backends.choice import Needs, choose
-from .._core import checks, devices, precision
+from .._core import checks, devices, precision, sampling
 from .._core.backend import Backend
 from .._core.constants import constant
 from .._core.dtypes import real_dtype, widen
@@ -78,7 +78,10 @@ def _estimated_sigma(model: Model, data: Data, backend: Backend) -> Tensor:
     if not isinstance(model, models.Blurred):
         return careful
     # That is low where noise might be signal. But in a band that the blur has emptied, nothing can be.
-    return torch.maximum(careful, _sigma_of(samples, "white").lerp(careful, model.passed_in_finest_band()))
+    # There, too low a σ would amplify the noise, so one standard error is added.
+    error = sampling.ERROR * (2 ** len(shape) / divisor(data.known.flatten(1).sum(1))).sqrt()
+    if_emptied = _sigma_of(samples, "white") * (1 + error)
+    return torch.maximum(careful, if_emptied.lerp(careful, model.passed_in_finest_band()))
 
 
 class Posed(NamedTuple):
@@ -126,6 +129,10 @@ def _at_best_strength(posed: Posed) -> Tensor:
     with torch.no_grad():
         strength = posed.solver.best_strength(posed.state)
     return restored(posed._replace(state=posed.state._replace(strength=strength)))
+
+
+def noise_sigma(posed: Posed) -> Tensor:
+    return posed.state.sigma.flatten() * posed.unit
 
 
 def risk(posed: Posed) -> Tensor:

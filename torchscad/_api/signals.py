@@ -90,7 +90,8 @@ def denoise(x: Tensor | ArrayLike, sigma: Values | None = None, **keywords: Any)
         rotation: How those are combined. By default by components "learned" from each group, which is safe
             on unrelated channels, and reads from the device. The fixed "dct" needs like noise in all.
             With `lam`, a tensor for `a`, an `Oracle` or the hard rule, the default is each channel alone.
-        spikes: The widest spike to remove, in samples along each axis. A true peak as narrow goes too.
+        spikes: The widest spike to remove, in samples along each axis. A true peak as narrow goes too,
+            unless most signals along `channel_axis` share it.
         nan_policy: By default "propagate", which lets NaN or infinity spoil its own signal. "omit" leaves
             such samples as they are and denoises the rest. "raise" refuses them, and reads from the device.
         lengths: For 1-D signals that are padded at the end: integers that broadcast to the batch shape.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from . import modes
 from .formulas import column, divisor
 
 Map = Callable[[Tensor], Tensor]
@@ -12,14 +13,21 @@ Map = Callable[[Tensor], Tensor]
 
 def adjoint(forward: Map, zeros: Tensor, y: Tensor) -> Tensor:
     """The adjoint of `forward` at `y`, by autograd. `zeros` has the shape and type of its input."""
+    if torch.is_inference_mode_enabled():  # there, only `torch.func` can differentiate
+        with modes.outside_inference():
+            measured, backward = torch.func.vjp(forward, zeros.clone())[:2]
+            return backward(_like(measured, y))[0]
     has_gradients = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.enable_grad():
         x = zeros.clone().requires_grad_()
         measured = forward(x)
-        y = y if measured.is_complex() else y.real
-        return torch.autograd.grad(measured, x, y.to(measured.dtype, copy=True), create_graph=has_gradients)[
-            0
-        ]
+    if not measured.requires_grad:
+        raise ValueError("forward must be made of torch operations, so that autograd can give its adjoint")
+    return torch.autograd.grad(measured, x, _like(measured, y), create_graph=has_gradients)[0]
+
+
+def _like(measured: Tensor, y: Tensor) -> Tensor:
+    return (y if measured.is_complex() else y.real).to(measured.dtype)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:

@@ -88,7 +88,7 @@ def _error_of_variance(count: Any) -> Any:
 
 
 def _doubt(transform: Transform, variances: Tensor | None, signals: Signals) -> Tensor | float:
-    """That of the finest band if all bands are alike, as they are without `variances`. Else that of each."""
+    """The relative standard error of σ². Without `variances`, or if they agree, the finest band gave it."""
     known = signals.maps.known
     count = parts(signals.x) * (transform.size if known is None else known.flatten(1).sum(1))
     if_white = _error_of_variance(count * transform.shares[-1])

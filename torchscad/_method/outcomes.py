@@ -20,8 +20,8 @@ from .types import Given, Noise, Plan, Removal, Signals
 T = TypeVar("T")
 
 _OF_DOUBT = 2 / 3
-"""If what was kept in doubt is noise, all of it is error. With this share of it in `risk_error`, two of
-those reach that far, and over the coarser levels' noise too."""
+"""What was kept in doubt is all error if it is noise. This share of it is added to `risk_error`, so that
+twice `risk_error` covers that, with some room for noise in the coarser levels."""
 
 
 class Report(NamedTuple):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.constants import constant
 from .._core.filters import orthonormal_taps
-from .._core.formulas import above_zero, divisor, parts, power, raised
+from .._core.formulas import above_zero, clipped, divisor, parts, power, raised
 from .._core.overlap import carry_sigma
 from .._core.types import Analysis, Bands, replaced
 from ..noise._statistics import coefficient_maps_of
@@ -19,9 +19,11 @@ from .types import Setting
 
 _WAVELET = "db2"
 """It is short, so what is given back stays close to the feature."""
-_RARE = 32.0
-"""A coefficient gets all back once its power is this many times its band's mean power, plus a floor. A weaker
-one gets back in proportion. In a busy band, the members' own choice of λ is better."""
+_RARE = 42.0
+"""A coefficient gets all back once its power reaches a floor plus this many times its band's mean power. A
+weaker one gets back in proportion. In a busy band, the members' own choice of λ is better."""
+_STRONG = 16.0
+"""In σ². In that mean no coefficient counts for more, or one strong peak would hide all the weak ones."""
 _FLOORS = {1: 1.0, 2: 12.0}
 """In σ², by the number of axes. With a lower one, specks of real noise come back in micrographs. Smooth
 volumes lose with any, so they do without this step."""
@@ -72,16 +74,19 @@ def _groups(setting: Setting, bands: Analysis, band_sigma: Tensor) -> list[_Grou
 def _share(kept: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:
     """How much of what was removed each coefficient gets back."""
     strength = power(kept / group.sigma).clamp_max(_HUGE)
-    usual = _band_mean(strength, group.weight, shape)
+    usual = _band_mean(strength.clamp_max(_STRONG), group.weight, shape)
     return (strength / (_FLOORS[len(shape)] + _RARE * usual)).clamp_max(1)
 
 
 def _slopes(kept: Tensor, taken: Tensor, share: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:
-    """(3, rows, bands): the means of the share, of the ensemble's own slope, and of what that takes off it.
+    """Three (rows, bands) means, from which the divergence of `share · taken` follows.
 
-    The slope is guessed to be the part of a coefficient's power that was kept.
+    If the ensemble keeps a coefficient with the slope g, that product has the slope share - g·share·(1 - t),
+    where t comes from the change in the share. These are the means of the share, of g, and of the second
+    term. g is guessed to be the part of a coefficient's power that was kept.
     """
     kept, taken, share = (each.detach() for each in (kept / group.sigma, taken / group.sigma, share))
+    kept, taken = (clipped(each, _HUGE**0.5) for each in (kept, taken))
     kept_power = above_zero(power(kept))
     slope = kept_power / (kept_power + power(taken))
     through_share = 2 / parts(kept) * (share < 1) * (taken * kept.conj()).real / kept_power

@@ -21,7 +21,7 @@ _IF_STATIONARY = 0.4
 """A band of all shifts has more coefficients, so a λ that is fitted to it follows its noise less."""
 _OF_ENSEMBLE, _OF_WINDOW = 1.9, 0.012
 """The ensemble's SURE is too low by so many σ² for each band, and for each sample of its longest window.
-`benchmarks/risk.py` checks these figures."""
+These were fitted on the paper's signals, and `benchmarks/risk.py` shows the result."""
 _IF_TOGETHER = 0.3
 """Most components of related channels are noise alone, which leaves their λ little to fit."""
 _FULL_BAND = 8
@@ -106,7 +106,7 @@ def per_sample(
     plan: Plan, signals: Signals, noise: Noise, removal: Removal, again: Callable[[Signals], Tensor],
     backend: Backend,
 ) -> Tensor:  # fmt: skip
-    """Plain SURE. `again` gives what the method removes from other signals, for rows with many gaps."""
+    """Plain SURE, as a loss. `again` gives what the method removes from other signals, among many gaps."""
     removed, passed_on, variance = _sure_parts(plan, signals, noise, removal, again, backend)
     if signals.maps.bridges is not None:
         variance = noise_level.overall(plan.transform, noise.whole).square()
@@ -148,7 +148,7 @@ def reported(
     plan: Plan, signals: Signals, noise: Noise, removal: Removal, again: Callable[[Signals], Tensor],
     together: Tensor | None, backend: Backend,
 ) -> Risk:  # fmt: skip
-    """SURE with the noise that `noise_level.reference` finds, and with a charge for what was selected.
+    """A fit's risk: SURE with the noise of `noise_level.reference`, and a charge for what was selected.
 
     `together` is the weight of a group's joint result, if there is one.
     """
@@ -167,19 +167,19 @@ def reported(
         charge = charge * ~probing.has_many_gaps(signals.maps.bridges.missing)
     value = torch.sub(removed, correction, alpha=parts) + charge
 
-    # The errors are in units of the noise's power, whose square might overflow.
+    # From here on in units of the noise's power, whose square might overflow.
     noise_power = parts * variance.detach()
     unit = formulas.unit_for(noise_power)
-    of_draw = 2 * reference.unevenness / (parts * samples)
+    # SURE's variance is that of the noise's mean square, and of its product with the result's error.
+    of_noise = 2 * reference.unevenness / (parts * samples)
+    of_draw = of_noise * (1 + 2 * (value.detach() / unit).clamp(0, 1))
     of_sigma = parts * reference.doubt * correction.detach() / unit
-    error = (of_draw * (1 + 2 * (value.detach() / unit).clamp(0, 1)) + of_sigma.square()).sqrt()
     if plan.members or signals.given.lam is None:
-        value = _floored(value, _KNEE * of_draw**0.5 * noise_power)
-    return Risk(value, noise_power * error)
+        value = noise_power * _floored(value / unit, _KNEE * of_noise**0.5)
+    return Risk(value, noise_power * (of_draw + of_sigma.square()).sqrt())
 
 
-def _floored(value: Tensor, knee: Tensor) -> Tensor:
+def _floored(value: Tensor, knee: Tensor | float) -> Tensor:
     """Above 0. Unlike a clip, this keeps the order of the settings that are being compared."""
-    twice = 2 * knee
-    total = torch.hypot(value, formulas.above_zero(twice)) + value.abs()
-    return torch.where(value < 0, twice * (knee / total), total / 2)
+    total = (value.square() + 4 * knee**2).sqrt() + value.abs()
+    return torch.where(value < 0, 2 * knee**2 / total, total / 2)

@@ -27,8 +27,9 @@ _ALONE = 0.6
 """Of a spike's height, more than this share rises above anything wider that it stands on."""
 _CHANCE = 2.6
 """About three standard errors of the median height of noise, times the root of the number of channels."""
-_DWARFS = 3.0
-"""A sample that is so many times as high as in any other channel is a spike, even on a shared peak."""
+_OVER_NEXT, _OVER_MEDIAN = 3.0, 10.0
+"""Even on a shared peak, a sample is a spike if it is so many times as high as in any other channel, or as in
+the median one."""
 _COPIES = 32
 """Of the signal, that its windows may take up at a time."""
 
@@ -136,13 +137,21 @@ def _find(x: Tensor, known: Tensor, sigma: Tensor, width: int, backend: Backend)
 
 
 def _is_shared(heights: Tensor) -> Tensor:
-    """For (groups, channels, *shape) heights in σ: where most channels have a peak that none dwarfs."""
-    channels = int(heights.shape[1])
+    """Where a sample is part of a peak that most channels have. `heights` are (groups, channels, *shape).
+
+    They are in units of σ, and NaN where a sample is missing.
+    """
+    if heights.is_complex():  # each channel may have a phase of its own
+        heights = heights.abs()
+    channels = heights.isfinite().sum(1, keepdim=True)
     # Half of all noise is higher than the first term. The second allows for chance among few channels.
-    stands_out = heights > sampling.MEDIANS[1] + _CHANCE / math.sqrt(channels - 1)
-    is_near_top = _DWARFS * heights > heights.amax(1, keepdim=True)
+    least = sampling.MEDIANS[1] + _CHANCE * (channels - 1).to(heights.dtype).rsqrt()
+    rises, falls = (2 * (each > least).sum(1, keepdim=True) > channels for each in (heights, -heights))
+    sizes = heights.abs()
+    is_near_top = _OVER_NEXT * sizes > sizes.nan_to_num(0).amax(1, keepdim=True)
     dwarfs = is_near_top & (is_near_top.sum(1, keepdim=True) == 1)
-    return (2 * stands_out.sum(1, keepdim=True) > channels) & ~dwarfs
+    dwarfs = dwarfs | (sizes > _OVER_MEDIAN * sizes.nanmedian(1, keepdim=True).values)
+    return torch.where(heights > 0, rises, falls) & ~dwarfs
 
 
 class _Marked(Undo):
@@ -172,7 +181,7 @@ def take_out(
     sigma = column(sigma, x) if sigma.ndim == 1 else sigma
     marks, guess = _find(widen(x.detach()), known, sigma.detach(), plan.spikes, backend)
     if (channels := plan.related * plan.channels) > 1 and backend.may_hold(marks):
-        heights = torch.where(known, (x.detach() - guess).abs() / raised(sigma.detach(), 1), 0)
+        heights = torch.where(known, (x.detach() - guess) / raised(sigma.detach(), 1), math.nan)
         marks = marks & ~_is_shared(heights.unflatten(0, (-1, channels))).flatten(0, 1)
     if not backend.may_hold(marks):
         return None

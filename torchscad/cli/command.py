@@ -18,7 +18,7 @@ import torch
 from .. import __version__, error_band, fit, fit_ensemble, noise
 from .._api.options import WIDEST_SPIKE, resolve
 from .._core import checks
-from . import formats, summary, work
+from . import formats, kernels, summary, tasks, work
 from .document import READING_FLAGS, SHORTEST, Document, Request, Signals, listed
 from .errors import explain
 from .output import Outputs
@@ -28,13 +28,31 @@ REPORT_FORMAT = 1
 _MOST_PRINTED = 20
 _REPORTED = (
     "fast", "sigma", "noise", "factor", "wavelet", "level", "mode", "noise_from",
-    "colours", "sparse_signal", "together", "spikes",
+    "colours", "sparse_signal", "together", "spikes", "blur_width", "fill", "causal",
 )  # fmt: skip
 """The flags of the method."""
+_OF_DENOISING = {
+    "fast": False, "noise": None, "sparse_signal": False, "noise_from": None, "colours": "auto",
+    "factor": 1.0, "wavelet": None, "together": False, "spikes": 0, "mode": "symmetric", "band": False,
+}  # fmt: skip
+"""The flags that deblurring and --causal would ignore, with their defaults."""
+
+
+def _check_task(arguments: Namespace) -> None:
+    if arguments.blur_width is not None:
+        checks.number("--blur-width", arguments.blur_width, above=True)
+    task = next((name for name in ("blur", "blur_width", "causal") if getattr(arguments, name)), None)
+    if task is None:
+        return
+    ignored = _OF_DENOISING | ({"fill": False} if arguments.causal else {"level": None})
+    for name, default in ignored.items():
+        if getattr(arguments, name) != default:
+            raise ValueError(f"--{name} does not apply with --{task}; drop one of the two".replace("_", "-"))
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     """Those of `fit` or `fit_ensemble`, checked before any file is read."""
+    _check_task(arguments)
     if arguments.noise_from and (arguments.noise or arguments.sigma is not None):
         raise ValueError(
             f"--noise-from and {'--noise' if arguments.noise else '--sigma'} both set the noise; drop one"
@@ -126,6 +144,12 @@ def _denoise(
 ) -> work.Outcome:
     """Denoise signals of one shape as the flags say."""
     _check_signals(signals, arguments.noise)
+    device = _device(arguments.device)
+    if arguments.causal:
+        return tasks.causal(signals, arguments.sigma, arguments.level, device)
+    if arguments.blur or arguments.blur_width:
+        blur = kernels.for_signals(signals, arguments.kernel, arguments.blur_width, notes)
+        return tasks.deblurred(signals, blur, arguments.sigma, arguments.fill, device)
     if arguments.mode == "smooth" and signals.dims > 1:
         raise ValueError(
             f"--mode smooth needs 1-D signals, but {listed(signals.names)} has {signals.dims} axes"
@@ -135,7 +159,8 @@ def _denoise(
         signals = replace(signals, alike=arguments.colours == "auto" and work.are_alike(signals))
         notes.append(f"colours denoised {'together' if signals.alike else 'apart'}; --colours changes that")
     method = functools.partial(fit if arguments.fast else fit_ensemble, **options)
-    return work.denoise(signals, method, _device(arguments.device), arguments.noise_from, related)
+    outcome = work.denoise(signals, method, device, arguments.noise_from, related)
+    return tasks.filled(outcome, signals.dims, device) if arguments.fill else outcome
 
 
 def _draw(
@@ -181,6 +206,15 @@ def _announce(
     return {"signals": entries, "notes": notes}
 
 
+def _filled(document: Document, results: list[np.ndarray], request: Request) -> str:
+    """A note on what --fill has done."""
+    pairs = zip(document.signals, results, strict=True)
+    count = int(sum(np.sum(np.isfinite(after) & ~np.isfinite(before.values)) for before, after in pairs))
+    if count and request.suffix == ".xlsx":
+        raise ValueError("--fill cannot add cells to a workbook; save it as CSV, or end the output in .npy")
+    return f"filled {count:,} missing sample{'s' * (count != 1)}"
+
+
 def _process(
     source: Path,
     target: Path,
@@ -204,6 +238,9 @@ def _process(
     document.notes += [note for each in arranged for note in each.notes]
     outcomes = [_denoise(each.signals, arguments, options, document.notes) for each in arranged]
     results = [each.restored(outcome.denoised) for each, outcome in zip(arranged, outcomes, strict=True)]
+
+    if arguments.fill:
+        document.notes.append(_filled(document, results, request))
 
     converted = request.suffix != source.suffix.lower()
     if converted and request.suffix == ".npy":
@@ -249,7 +286,8 @@ def _run(arguments: Namespace, rank: int, world: int) -> int:
         from . import plot
 
         plot.format_of(arguments.plot)
-    outputs = Outputs(inputs, arguments.force)
+    arguments.kernel = kernels.read(arguments.blur) if arguments.blur else None
+    outputs = Outputs([*inputs, *filter(None, [arguments.blur])], arguments.force)
     report = arguments.report
     if report and report.resolve() in [path.resolve() for path in (output, arguments.plot) if path]:
         raise ValueError(f"--report {report} is another output of this run; choose another name")
@@ -277,6 +315,7 @@ def _run(arguments: Namespace, rank: int, world: int) -> int:
         entries.append({"input": str(source), **entry})
     if report:
         settings = {name: getattr(arguments, name) for name in _REPORTED}
+        settings["blur"] = str(arguments.blur) if arguments.blur else None
         contents = {
             "format_version": REPORT_FORMAT,
             "torchscad": __version__,

@@ -30,9 +30,11 @@ def of(signals: Signals, outcome: Outcome, counts_spikes: bool) -> tuple[list[st
     shape = list(signals.values.shape[-signals.dims :])
     size = " x ".join(map(str, shape))
     diagnosis = _diagnosis.words(outcome.model, outcome.findings, _FLAGS)
+    noise_level = "" if np.isnan(outcome.sigma).all() else f", noise level {_some(outcome.sigma, '.3g')}"
+    change = "changed" if outcome.verb == "deblurred" else "removed"
     lines = [
-        f"denoised {listed(signals.names)}: {size} samples, noise level {_some(outcome.sigma, '.3g')}",
-        f"removed {_some(outcome.removed_share, '.1%')} of the variance",
+        f"{outcome.verb} {listed(signals.names)}: {size} samples{noise_level}",
+        f"{change} {_some(outcome.removed_share, '.1%')} of the variance",
     ]
     if counts_spikes:
         count = outcome.spike_count

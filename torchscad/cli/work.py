@@ -45,12 +45,13 @@ class Outcome:
     """By name, for each signal. A signal in pieces gets the strongest of theirs."""
     spike_count: int = 0
     """Marked samples that touch are one spike."""
+    verb: str = "denoised"
 
 
-def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[tuple[slice, ...], ...]]:
+def pieces(shape: tuple[int, ...], most: int) -> Iterator[tuple[tuple[slice, ...], ...]]:
     """What to denoise, where its inner part lies in the signal, and where in the piece."""
     counts = [1] * len(shape)
-    while math.prod(shape) / math.prod(counts) > PIECE:
+    while math.prod(shape) / math.prod(counts) > most:
         counts[max(range(len(shape)), key=lambda axis: shape[axis] / counts[axis])] += 1
     along = []
     for n, count in zip(shape, counts, strict=True):
@@ -138,7 +139,7 @@ def denoise(
         spikes=np.zeros(values.shape, bool),
     )
     numbers = np.arange(layout.rows).reshape(layout.batch)
-    todo = list(itertools.product(chunks(layout, PIECE // 4), _pieces(layout.shape)))
+    todo = list(itertools.product(chunks(layout, PIECE // 4), pieces(layout.shape, PIECE)))
     for box, (outer, inner, within) in tqdm(todo, "denoising", disable=len(todo) < 2):
         batch = box[:rank]
         x = checks.array("x", values[(*batch, *outer)]).to(device or best_device(), dtype)

@@ -101,7 +101,7 @@ class GridSURE(Selector):
             self._check_shapes(rule, a, min(self.shapes))
 
     def _optimism(self) -> float:
-        return 5.4 if self.by_level else 1.7
+        return 5.4 if self.by_level else 1.7  # one λ for all levels fits each band less
 
     def _select(self, problem: Problem) -> tuple[Tensor, Tensor]:
         shapes = [problem.fixed_a] if self.shapes is None else [problem.spread(a) for a in self.shapes]

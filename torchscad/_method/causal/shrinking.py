@@ -74,5 +74,7 @@ def removed(x: Tensor, start: Tensor, sigma: Tensor, level: int, backend: Backen
     counts = has_noise[:, ::_GROUP] & (places >= 0)
     summed = _faded_sum(torch.cat(scores) * counts) * (-_GROUP / _TEMPERATURE)
     weights = functional.pad(summed, (0, 0, 0, 0, 1, 0)).softmax(0)[1:, ..., None].chunk(level)
-    blend = sum([weight * candidate for weight, candidate in zip(weights, candidates, strict=True)])
+    blend = weights[0] * candidates[0]
+    for weight, candidate in zip(weights[1:], candidates[1:], strict=True):
+        blend = torch.addcmul(blend, weight, candidate)
     return blend.sum(0).flatten(1) * (unit * has_noise)

@@ -221,7 +221,7 @@ class General(Model):
         return self.forward(x) / self.gain
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return linear.adjoint(self.measure, self.zeros.expand(len(y), *self.shape), y)
+        return linear.adjoint(self.forward, self.zeros.expand(len(y), *self.shape), y) / self.gain
 
     def start(self, data: Data, backend: Backend) -> Tensor:
         return self.fit(data, self.zeros.expand(len(data.y), *self.shape), self.zeros.real + _FIRST_ALPHA)

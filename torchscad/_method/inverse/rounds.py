@@ -20,7 +20,7 @@ SHORTEST = 4
 _WAVELETS = ("haar", "db2")
 _OCTAVES = range(-2, 4)
 """The candidates are the usual strength, times 2 to these powers."""
-_CAUTION = 0.25
+_CAUTION = 0.35
 """Twice the noise in x must lower SURE by this many times σ²/√n, or that may be chance."""
 _PROBE = 0.3
 """The size of the finite difference for SURE, in units of σ."""

@@ -71,12 +71,12 @@ def read(path: Path, request: Request, suffix: str | None = None) -> Document:
 
 
 def _holds(stored: np.ndarray, result: np.ndarray, before: np.ndarray) -> bool:
-    """Whether stored values are the result, but for rounding, and are missing where the input's were."""
-    if stored.shape != result.shape or not np.array_equal(np.isfinite(stored), np.isfinite(before)):
+    """Whether stored values are the result, but for rounding, and are missing where it is."""
+    if stored.shape != result.shape or not np.array_equal(np.isfinite(stored), np.isfinite(result)):
         return False
 
     def largest(values: np.ndarray) -> float:
-        return np.nanmax(abs(np.where(np.isfinite(result), values, 0)))
+        return np.nanmax(abs(np.where(np.isfinite(before), values, 0)))
 
     # The input could be stored, so rounding moves a result no further than back to it.
     return bool(largest(result - stored) <= 2 * largest(result - before) + 1e-6 * largest(result))

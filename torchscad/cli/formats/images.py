@@ -53,14 +53,14 @@ class Picture:
         self.signals.values = self.signals.values ^ self.flipped
 
     def replaced(self, result: np.ndarray, as_float: bool, notes: list[str]) -> np.ndarray:
-        """The pixels with this result in them. Alpha and missing pixels stay."""
+        """The pixels with this result in them. Alpha stays, and so do the pixels that it lacks."""
         pixels = self.pixels.astype(
             np.float32 if as_float and self.pixels.dtype.kind in "iu" else self.pixels.dtype
         )
-        known = np.isfinite(self.signals.values)
+        known = np.isfinite(result)
         values = stored_as(np.where(known, result, 0), pixels.dtype, notes, self.bits)
         if self.no_data is not None:  # a result on that value would be lost, so it moves one step back
-            before = self.signals.values
+            before = np.nan_to_num(self.signals.values, nan=np.nanmean(self.signals.values))
             is_lost = known & (values == self.no_data)
             if values.dtype.kind in "iu":
                 values[is_lost] = self.no_data + np.sign(before[is_lost] - self.no_data)

@@ -1,5 +1,6 @@
 """Reading a column's numbers, and spelling new ones in its style."""
 
+import math
 import re
 from collections.abc import Callable
 
@@ -83,13 +84,16 @@ def speller(
     """A function from a cell as written, its bare text, its value and a new value to the new cell."""
 
     def spell(written: str, old: str, old_value: float, value: float) -> str:
-        nudge = (old_value - value) * 2**-50 if no_data else 0
+        is_filled_in = not math.isfinite(old_value)
+        nudge = (1.0 if is_filled_in else old_value - value) * 2**-50 if no_data else 0
         # A result that means no value would be lost, so it moves one step back.
         while nudge and float(format(value, style)) in no_data:
             value = value + nudge
             nudge = 2 * nudge
         new = format(value, style).replace(".", mark)
-        before, _, after = written.partition(old)
+        before, _, after = (
+            written.partition(written.strip() or " ") if is_filled_in else written.partition(old)
+        )
         if mark == separator and '"' not in before:
             new = f'"{new}"'
         if before.endswith(" "):  # keep the decimal marks of a padded column in line

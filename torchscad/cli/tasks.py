@@ -1,0 +1,98 @@
+"""What the command can do beside denoising: --blur, --fill and --causal."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from .. import denoise_causal, restore
+from .._api import restoring
+from .._api.chunked import chunks
+from .._api.layout import Layout
+from .._core import checks
+from .._core.devices import best_device
+from .._core.dtypes import widen
+from ..operators import Blur, Mask
+from .document import Signals, listed
+from .work import Outcome, pieces
+
+_PIECE = 1 << 20
+"""The most samples of one signal that are restored at once. Each piece moves the progress bar."""
+
+
+def _in_pieces(
+    values: np.ndarray, dims: int, method: Callable[[Tensor], tuple[Tensor, Tensor]], task: str,
+    device: torch.device | None,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """`method` gives the result of a piece, and the σ of each of its signals. So does this, of the whole."""
+    rank = values.ndim - dims
+    layout = Layout(values.shape, tuple(range(rank, values.ndim)))
+    result = np.empty(values.shape, np.result_type(values, np.float32))
+    sigma = np.zeros(layout.batch)
+    todo = list(itertools.product(chunks(layout, _PIECE // 4), pieces(layout.shape, _PIECE)))
+    for box, (outer, inner, within) in tqdm(todo, task):
+        batch = box[:rank]
+        piece, noise = method(widen(checks.array("x", values[(*batch, *outer)])).to(device or best_device()))
+        result[(*batch, *inner)] = piece[(..., *within)].numpy(force=True)
+        sigma[batch] += (
+            math.prod(cut.stop - cut.start for cut in inner) / layout.size * noise.numpy(force=True)
+        )
+    return result, sigma
+
+
+def _outcome(signals: Signals, result: np.ndarray, sigma: np.ndarray | float, verb: str) -> Outcome:
+    """These tasks have no estimate of their error."""
+    axes = tuple(range(-signals.dims, 0))
+    before = np.ma.masked_invalid(signals.values.astype(result.dtype))
+    removed_share = np.ma.filled(np.ma.divide((before - result).var(axes), before.var(axes)), 0)
+    unknown = np.full(signals.values.shape[: -signals.dims], math.nan)
+    return Outcome(
+        denoised=result,
+        sigma=np.broadcast_to(sigma, unknown.shape),
+        risk=unknown,
+        risk_error=unknown,
+        removed_share=np.asarray(removed_share),
+        spikes=np.zeros(result.shape, bool),
+        verb=verb,
+    )
+
+
+def deblurred(
+    signals: Signals, blur: Blur, sigma: float | None, fills: bool, device: torch.device | None
+) -> Outcome:
+    def method(y: Tensor) -> tuple[Tensor, Tensor]:
+        noise = restoring.run(restoring.noise_sigma, y, blur, sigma, None)
+        x = restore(y, blur, noise)
+        return x if fills else torch.where(y.isfinite(), x, y), noise
+
+    return _outcome(
+        signals, *_in_pieces(signals.values, signals.dims, method, "deblurring", device), "deblurred"
+    )
+
+
+def filled(outcome: Outcome, dims: int, device: torch.device | None) -> Outcome:
+    """The denoised samples stay as they are, and the missing ones are restored from them."""
+
+    def method(y: Tensor) -> tuple[Tensor, Tensor]:
+        everywhere = Mask(torch.ones(y.shape[-dims:], dtype=torch.bool))
+        x = restore(y, everywhere, 0.0, strength=1.0)  # without noise, the strength has no effect
+        return torch.where(y.isfinite(), y, x), y.real.new_zeros(())
+
+    if np.isfinite(outcome.denoised).all():
+        return outcome
+    return replace(outcome, denoised=_in_pieces(outcome.denoised, dims, method, "filling", device)[0])
+
+
+def causal(signals: Signals, sigma: float | None, level: int | None, device: torch.device | None) -> Outcome:
+    if signals.dims > 1:
+        raise ValueError(f"--causal needs 1-D signals, but {listed(signals.names)} has {signals.dims} axes")
+    x = widen(checks.array("x", signals.values)).to(device or best_device())
+    result = denoise_causal(x, sigma) if level is None else denoise_causal(x, sigma, level=level)
+    return _outcome(
+        signals, result.numpy(force=True), math.nan if sigma is None else sigma, "denoised causally"
+    )
