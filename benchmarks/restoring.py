@@ -172,12 +172,25 @@ def quality(device, side, count):
         name: [blur_scores(scene, kernel, sigma, rng, device) for scene in scenes[kernel.ndim]]
         for name, (kernel, sigma) in BLURS.items()
     }
+    recorded = (
+        list(cases.recordings(common.DATA, 4 * side, 1))[: 20 * (count > 1) : 2]
+        if common.DATA.is_dir()
+        else []
+    )
+    recorded = [(case.clean[0] - case.clean.min()) / np.ptp(case.clean) for case in recorded]
+    for name in [name for name in BLURS if name.startswith("1-D") and recorded]:
+        by_blur[name.replace("1-D", "Recordings")] = [
+            blur_scores(x, *BLURS[name], rng, device) for x in recorded
+        ]
     gains("Blurs", by_blur)
     by_mask = {
         f"{share:.0%} known, σ = {sigma}": [mask_scores(x, share, sigma / 255, rng, device) for x in pictures]
         for share, sigma in itertools.product((0.5, 0.2), (5, 0))
     }
-    gains("Missing pixels", by_mask)
+    for name, each in {"1-D": scenes[1], "Recordings": recorded}.items():
+        if each:
+            by_mask[f"{name}: 50% known, σ = 2"] = [mask_scores(x, 0.5, 2 / 255, rng, device) for x in each]
+    gains("Missing samples", by_mask)
     phantom = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (side, side))
     by_scan = {
         f"{name}, σ = {sigma}": [scan_scores(x, sigma / 255, rng, device) for x in each]

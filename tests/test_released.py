@@ -16,7 +16,7 @@ from .support import mse
 from .test_nn import LAYERS
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = ["v1", "v2", "v3"]
+RELEASES = ["v1", "v2", "v3", "v4"]
 
 
 def assert_near(found, stored, noisy):
@@ -34,7 +34,7 @@ def test_layers_and_their_states(release):
     for name, stored in unpickled(release, "layers.pickle").items():
         output = stored["layer"](stored["input"])
         assert_near(output, stored["output"], stored["input"])
-        if release == "v3" and name in ("activation", "wavelet", "learned", "measured"):
+        if release >= "v3" and name in ("activation", "wavelet", "learned", "measured"):
             assert_close(output, stored["output"], atol=1e-3, rtol=0)
         assert repr(stored["layer"]) == repr(layers[name])
         layers[name].load_state_dict(stored["state"])
@@ -48,7 +48,7 @@ def test_the_first_state_dicts(name):
     assert_close((layer.lam, layer.a), (stored["lam"], stored["a"]))
 
 
-@pytest.mark.parametrize("release", ["v2", "v3"])
+@pytest.mark.parametrize("release", RELEASES[1:])
 def test_noise_models_and_selectors(release):
     x, chosen = unpickled(release, "options.pickle")
     for options, printed, _, denoised in chosen:
@@ -62,8 +62,8 @@ def test_noise_models_and_selectors(release):
 def test_fits(release):
     for fit, fields, printed in unpickled(release, "fits.pickle"):
         assert_close({name: getattr(fit, name) for name in fields}, fields, atol=0, rtol=0)
-        assert (fit.removed_share is None) == (release != "v3")
-        assert fit.risk_error is None
+        assert (fit.removed_share is None) == (release < "v3")
+        assert (fit.risk_error is None) == (release < "v4")
         if release != "v1":
             figures = printed.split("\nCould not")[0]  # the advice has new words
             assert str(fit).startswith(figures)
@@ -87,3 +87,8 @@ def test_report(release, tmp_path):
     assert ours.keys() >= theirs.keys()
     assert (ours["names"], ours["shape"]) == (theirs["names"], theirs["shape"])
     assert ours["sigma"] == pytest.approx(theirs["sigma"], rel=0.1)
+
+
+def test_a_stream_goes_on():
+    x, state = torch.load(FIXTURES / "v4" / "stream.pt")
+    assert_close(ts.nn.CausalDenoiser().step(x[:, 450:], state)[0], ts.denoise_causal(x)[:, 450:])

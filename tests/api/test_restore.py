@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+import pywt
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -118,6 +119,47 @@ def test_a_low_strength_is_not_chosen_by_chance():
     assert (errors[0] < errors[1]).all()
 
 
+@pytest.mark.parametrize("width", [2, 4])
+@pytest.mark.parametrize("fault", ["outlier", "outliers", "colour"])
+def test_what_the_blur_cannot_explain_is_not_amplified(width, fault):
+    time, blur = torch.arange(1000), Blur(benchmark.gaussian(width, 1))
+    clean, white = (time.double() / 30).sin(), double(1000)
+    noise = {
+        "outlier": 0.01 * white + 0.3 * (time == 500),
+        "outliers": 0.01 * white + 3 * (time % 97 == 50),
+        "colour": 0.05 * Blur(benchmark.gaussian(0.8, 1))(white),
+    }[fault]
+    y = blur(clean) + noise
+    assert mse(ts.restore(y, blur), clean) < 0.5 * mse(y, clean)
+
+
+@pytest.mark.parametrize(("width", "sigma"), [(0.5, 0.05), (1.5, 0.0), (1.5, 0.003)])
+def test_point_sources_are_no_outliers(width, sigma):
+    clean, blur = 5.0 * (torch.arange(1000) % 61 == 30).double(), Blur(benchmark.gaussian(width, 1))
+    y = measured(blur, clean, sigma)
+    assert mse(ts.restore(y, blur), clean) < 0.7 * mse(y, clean)
+
+
+@pytest.mark.parametrize("is_mask", [True, False])
+def test_every_second_sample_of_an_ecg(is_mask):
+    clean = torch.from_numpy(pywt.data.ecg()).double()[:1023]
+    x = clean + double(1023)
+    line = torch.from_numpy(np.interp(np.arange(1023), np.arange(0, 1023, 2), x[::2]))
+    if is_mask:
+        restored = ts.restore(x, Mask(torch.arange(1023) % 2 == 0), 1.0)
+    else:
+        pooled = Linear(lambda x: torch.nn.functional.avg_pool1d(x[:, None], 1, 2)[:, 0], 1023)
+        restored = ts.restore(x[::2], pooled, 1.0)
+    assert not restored.requires_grad
+    assert mse(restored, clean) < mse(line, clean)
+
+
+def test_a_kernel_that_takes_differences():
+    clean, steps = blocks(300), Blur([0.0, 1, -1])
+    restored = ts.restore(measured(steps, clean, 1e-4), steps, 1e-4)
+    assert (restored - clean).var() < 0.01 * clean.var()
+
+
 @each_kind
 def test_a_signal_depends_on_nothing_else(kind):
     operator = operator_of(kind, (300,))
@@ -207,6 +249,7 @@ def test_a_forward_that_takes_one_signal_and_inference_mode():
         (lambda y: ts.restore(y, Linear(lambda x: x + 1, 64), 1), "not linear"),
         (lambda y: ts.restore(y, Linear(lambda x: x @ torch.eye(5), 64), 1), "forward must take a signal"),
         (lambda y: ts.restore(y, Linear(lambda x: x.detach(), 64), 1), "autograd"),
+        (lambda y: ts.restore(y, Linear(lambda x: torch.tensor(x.numpy()), 64), 1), "autograd"),
         (lambda y: ts.restore(y, Linear(lambda x: 2 * x, 64)), "sigma must be given"),
         (lambda y: ts.restore(y, FourierMask(np.arange(64) < 9)), "sigma must be given"),
         (lambda y: ts.restore(y, Blur(SOFT), strength=0), "strength must be a finite number above 0"),
@@ -248,7 +291,7 @@ def test_sure_loss_is_the_error_of_the_measurements(kind):
 def test_the_layer_trains(has_targets):
     clean = torch.stack([blocks(256) for _ in range(8)])
     y = measured(Blur(SOFT), clean, 0.2)
-    layer = ts.nn.Restorer(Blur(SOFT), strength=0.7)
+    layer = ts.nn.Restorer(Blur(SOFT), strength=0.4)
     before = mse(layer(y, 0.2).detach(), clean)
     optimiser = torch.optim.Adam(layer.parameters(), 0.1)
     for _ in range(12):

@@ -1,6 +1,7 @@
 """--blur, --blur-width, --fill and --causal."""
 
 import json
+import re
 from pathlib import Path
 
 import imagecodecs
@@ -39,6 +40,7 @@ def values_of(name):
         "0\n0\n0\n0.4\n0.3\n0.2\n0.1\n",
         "\ufeffresponse\r\n0\r\n0\r\n0\r\n40\r\n30\r\n20\r\n10\r\n\r\n",
         "# measured\n0;0;0;0,4;0,3;0,2;0,1",
+        "0 0 0 0,4 0,3 0,2 0,1",
         "0, 0, 0, 4e-1, 0.3, 0.2, 0.1,\n",
     ],
 )
@@ -86,6 +88,23 @@ def test_cells_are_filled_only_if_that_is_asked_for(cli, word, flags):
     assert "filled 12 missing samples" in cli("a.csv", "-o", "c.csv", "--fill", *flags)
     assert error(values_of("c.csv")[is_missing], clean[is_missing]) < 0.05**2
     assert np.array_equal(values_of("c.csv")[~is_missing], values_of("b.csv")[~is_missing])
+
+
+@pytest.mark.parametrize("text", ["0;;1;2;1", "1,2\n#DIV/0!,1\n", "n/a,1\n1,2\n", "1,2\n3\n", "# none\n"])
+@pytest.mark.usefixtures("cli")
+def test_a_damaged_kernel_is_refused(capsys, text):
+    save(TIME, CLEAN + NOISE)
+    Path("k.txt").write_text(text)
+    assert main(["denoise", "a.csv", "-o", "b.csv", "--blur", "k.txt"]) != 0
+    assert re.search("line . must hold|no numbers", capsys.readouterr().err)
+
+
+def test_short_rows_and_quoted_cells_are_filled(cli):
+    rows = [f'{t},"{u:.3f}",{-u:.3f}' for t, u in zip(TIME, np.sin(TIME / 40) + 0.01 * NOISE, strict=True)]
+    rows[50], rows[60] = "50", '60,"",-1.000'
+    Path("a.csv").write_text("time,u,v\n" + "\n".join(rows) + "\n")
+    cli("a.csv", "-o", "b.csv", "--fill")
+    assert re.search(r'\n50,0.9\d+,-0.9\d+\n.*\n60,"(0.9|1.0)\d+",', Path("b.csv").read_text(), re.DOTALL)
 
 
 def test_no_data_pixels_are_filled(cli):

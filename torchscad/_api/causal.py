@@ -69,7 +69,7 @@ def _in_tiles(x: Tensor, state: State, sigma: Tensor | None, level: int) -> list
 def step(
     x: Tensor, state: State | None, sigma: Any, level: int, is_last: bool = False
 ) -> tuple[Tensor, State]:
-    """Along the last axis. If the first chunk `is_last` too, the state that it gives may be of no use."""
+    """Along the last axis. A first chunk that `is_last` too needs no history, and its state is of no use."""
     if x.is_complex():
         raise TypeError(f"x must be real, got {x.dtype}; pass its real and imaginary parts as two signals")
     batch, n = tuple(x.shape[:-1]), x.shape[-1]

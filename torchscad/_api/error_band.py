@@ -88,8 +88,8 @@ def error_band(
 
     Noise of the fitted model is added to the result `draws` times, and each draw is denoised. The band is
     as wide as their errors, and wider beside sharp features, where shrinkage is biased. No adaptive method
-    can promise more than that average: it covers less at jumps and at the tops of weak peaks, and it
-    misses features that were too weak to survive.
+    can promise more than that average: it covers less at jumps, and it misses features that were too weak
+    to survive.
 
     Args:
         x, sigma, lengths, options: As in `denoise`. With `ensemble=True`, `wavelets` or `windows`, as in

@@ -15,7 +15,7 @@ from .._core.constants import constant
 from .._core.dtypes import real_dtype, widen
 from .._core.formulas import column, divisor, power, unit_for
 from .._method import outcomes
-from .._method.inverse import models, rounds
+from .._method.inverse import implausible, models, rounds
 from .._method.inverse.models import Data, Model
 from .._method.inverse.rounds import Solver, State
 from . import call, options
@@ -77,11 +77,25 @@ def _estimated_sigma(model: Model, data: Data, backend: Backend) -> Tensor:
     careful = _sigma_of(samples, "auto")
     if not isinstance(model, models.Blurred):
         return careful
-    # That is low where noise might be signal. But in a band that the blur has emptied, nothing can be.
-    # There, too low a σ would amplify the noise, so one standard error is added.
+    # `careful` errs low, in case the finest band holds signal. The more of that band the blur has stopped,
+    # the less it can, and the more a low σ amplifies noise. So σ moves to the plain figure, plus its error.
     error = sampling.ERROR * (2 ** len(shape) / divisor(data.known.flatten(1).sum(1))).sqrt()
-    if_emptied = _sigma_of(samples, "white") * (1 + error)
-    return torch.maximum(careful, if_emptied.lerp(careful, model.passed_in_finest_band()))
+    plain = _sigma_of(samples, "white") * (1 + error)
+    return torch.maximum(careful, plain.lerp(careful, model.passed_in_finest_band()))
+
+
+def _made_plausible(solver: Solver, state: State, is_estimated: bool) -> State:
+    """Under a blur, outliers are mended, and an estimated σ is raised to what coloured noise needs."""
+    model, backend = solver.model, solver.backend
+    if not isinstance(model, models.Blurred):
+        return state
+    floored = torch.maximum(state.sigma, model.schedule.least_sigma * state.spread)
+    alpha = (floored / torch.maximum(floored, state.spread)).square()
+    y = implausible.without_outliers(model, Data(state.y, state.known), state.z, floored, alpha, backend)
+    data, sigma = Data(y, state.known), state.sigma.flatten()
+    if is_estimated:
+        sigma = implausible.raised_sigma(model, models.filled(data, backend), sigma)
+    return solver.begin(data, sigma, state.strength.flatten())
 
 
 class Posed(NamedTuple):
@@ -109,12 +123,12 @@ def _posed(solver: Solver, y: Tensor, measured: Tensor, sigma: Tensor | None, st
     # A power of 2 changes no digit, so the noise is measured on the same rounded values.
     unit = unit_for(y.abs().flatten(1).amax(1)).log2().floor().exp2()
     data = Data(y / column(unit, y), known)
-    sigma = _estimated_sigma(model, data, solver.backend) if sigma is None else sigma / unit
+    noise = _estimated_sigma(model, data, solver.backend) if sigma is None else sigma / unit
     ones = model.ones(y)
     flat = known * model.measure(ones)
     offset = _offset(ones, flat, data)
-    state = solver.begin(Data(data.y - column(offset, y) * flat, known), sigma, strength)
-    return Posed(solver, state, offset, unit)
+    state = solver.begin(Data(data.y - column(offset, y) * flat, known), noise, strength)
+    return Posed(solver, _made_plausible(solver, state, sigma is None), offset, unit)
 
 
 def restored(posed: Posed) -> Tensor:
@@ -137,7 +151,7 @@ def noise_sigma(posed: Posed) -> Tensor:
 
 def risk(posed: Posed) -> Tensor:
     solver, state, _, unit = posed
-    pair, probe = solver.with_probe(state._replace(sigma=state.sigma.detach()))
+    pair, probe = solver.with_probe(state)
     return solver.sure(solver.run(pair), probe) * unit.square()
 
 
@@ -152,7 +166,10 @@ def run(
     with precision.without_autocast(y):
         model, rows, measured = _model_for(checked(operator), widen(y))
         if min(model.shape) < rounds.SHORTEST:
-            raise ValueError(f"signals need {rounds.SHORTEST} samples on each axis, got shape {model.shape}")
+            raise ValueError(
+                f"signals need {rounds.SHORTEST} samples on each axis, got shape {model.shape}; leave "
+                "channels out of the operator, and if each has gaps of its own, put NaN there"
+            )
         batch = tuple(y.shape[: y.ndim - rows.ndim + 1])
         sigma = checks.scalar_or_array("sigma", sigma)
         if is_by_item and isinstance(sigma, Tensor) and sigma.ndim == 1:

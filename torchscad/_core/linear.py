@@ -9,6 +9,7 @@ from . import modes
 from .formulas import column, divisor
 
 Map = Callable[[Tensor], Tensor]
+_NEEDS_TORCH = "forward must be made of torch operations, so that autograd can give its adjoint"
 
 
 def adjoint(forward: Map, zeros: Tensor, y: Tensor) -> Tensor:
@@ -17,12 +18,16 @@ def adjoint(forward: Map, zeros: Tensor, y: Tensor) -> Tensor:
         with modes.outside_inference():
             measured, backward = torch.func.vjp(forward, zeros.clone())[:2]
             return backward(_like(measured, y))[0]
-    has_gradients = torch.is_grad_enabled()
+    # A graph is built only if y, or a tensor within `forward`, needs one.
+    has_gradients = torch.is_grad_enabled() and (y.requires_grad or forward(zeros).requires_grad)
     with torch.enable_grad():
         x = zeros.clone().requires_grad_()
-        measured = forward(x)
+        try:
+            measured = forward(x)
+        except RuntimeError as error:  # it has run before, on a tensor that needed no gradient
+            raise ValueError(f"{_NEEDS_TORCH}: {error}") from error
     if not measured.requires_grad:
-        raise ValueError("forward must be made of torch operations, so that autograd can give its adjoint")
+        raise ValueError(_NEEDS_TORCH)
     return torch.autograd.grad(measured, x, _like(measured, y), create_graph=has_gradients)[0]
 
 

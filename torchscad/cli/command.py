@@ -146,6 +146,8 @@ def _denoise(
     _check_signals(signals, arguments.noise)
     device = _device(arguments.device)
     if arguments.causal:
+        if signals.slots is not None and signals.axis and (np.diff(signals.slots) < 0).any():
+            notes.append(f"took a larger {listed([signals.axis[1]])} for later, wherever its row stands")
         return tasks.causal(signals, arguments.sigma, arguments.level, device)
     if arguments.blur or arguments.blur_width:
         blur = kernels.for_signals(signals, arguments.kernel, arguments.blur_width, notes)

@@ -15,19 +15,41 @@ from .table import lines
 _REACH = 4
 """A Gaussian is cut off after so many standard deviations."""
 _PICTURES = (".png", ".tif", ".tiff")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
+"""A spreadsheet's error, such as #DIV/0!, is none."""
 _NEARLY_ONE = 0.01
 _HAS_A_SUM = 0.05
 """Of the sum of its sizes. A kernel whose sum is smaller takes differences, and keeps its scale."""
 
 
+def _cells(line: str) -> list[str]:
+    """Beside semicolons, tabs or spaces, a comma within a cell is a decimal mark."""
+    line = line.replace('"', "").strip(" ").rstrip(" \t,;")
+    for separator in (";", "\t", r", +", r" +"):
+        if len(cells := re.split(separator, line)) > 1:
+            return [cell.strip().replace(",", ".") for cell in cells]
+    return line.split(",")
+
+
 def _from_text(path: Path) -> np.ndarray:
     """Rows of numbers, under at most a header and comments."""
-    rows = [line.replace('"', "") for line in lines.decode(path.read_bytes()).lines]
-    rows = [row for row in rows if row.strip(" \t,;") and not row.lstrip().startswith("#")]
-    rows = rows[1:] if rows and re.match(r"\W*(?!nan|inf)[^\W\d]", rows[0].lower()) else rows
-    if any(";" in row or "\t" in row for row in rows):  # a comma is then the decimal mark
-        rows = [row.replace(",", ".") for row in rows]
-    return np.loadtxt([re.sub("[,;]", " ", row) for row in rows] or ["nan"], ndmin=2)
+    numbered = enumerate(lines.decode(path.read_bytes()).lines, 1)
+    rows = {
+        number: _cells(line) for number, line in numbered if line.strip(" \t,;") and not _COMMENT.match(line)
+    }
+    first = min(rows, default=0)
+    if rows and not any(map(_NUMBER.fullmatch, rows[first])):
+        del rows[first]
+    if not rows:
+        raise ValueError("it holds no numbers")
+    width = len(rows[min(rows)])
+    for number, cells in rows.items():
+        if len(cells) != width or not all(map(_NUMBER.fullmatch, cells)):
+            raise ValueError(
+                f"line {number} must hold {width} number{'s' * (width != 1)}, got {listed(cells)}"
+            )
+    return np.array(list(rows.values()), float)
 
 
 def _stored(path: Path) -> np.ndarray:

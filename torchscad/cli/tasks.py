@@ -79,6 +79,7 @@ def filled(outcome: Outcome, dims: int, device: torch.device | None) -> Outcome:
     """The denoised samples stay as they are, and the missing ones are restored from them."""
 
     def method(y: Tensor) -> tuple[Tensor, Tensor]:
+        # NaN marks the gaps, since those of each signal lie elsewhere.
         everywhere = Mask(torch.ones(y.shape[-dims:], dtype=torch.bool))
         x = restore(y, everywhere, 0.0, strength=1.0)  # without noise, the strength has no effect
         return torch.where(y.isfinite(), y, x), y.real.new_zeros(())

@@ -76,7 +76,8 @@ class Restorer(_Thresholds):
 
         It cannot see what the operator hides altogether. It trains this layer and nothing before it.
         """
-        return self._run(restoring.risk, checks.floating("y", y), sigma, operator)
+        sigma = sigma.detach() if isinstance(sigma, Tensor) else sigma
+        return self._run(restoring.risk, checks.floating("y", y).detach(), sigma, operator)
 
     def extra_repr(self) -> str:
         return repr(self.operator)

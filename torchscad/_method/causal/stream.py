@@ -27,7 +27,13 @@ def advance(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Denoise rows that follow `count` samples, the last of which are `samples`. Gives both anew as well.
 
-    `count` and a `given` σ are (rows, 1). The last block of `samples` is the unfinished one.
+    `count` and a `given` σ are (rows, 1). The last block of `samples` is the unfinished one, and the new
+    samples are written on from where it ends:
+
+        whole:   | finished blocks ... | unfinished, new new new | new new 0 0 0 |
+                 ^ place `start`                     ^ place `count`
+
+    The next `samples` are a window on that, moved on by as many blocks as have been finished.
     """
     kept = samples.shape[1]
     is_known = x.isfinite()

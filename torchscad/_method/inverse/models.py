@@ -21,8 +21,10 @@ _BEYOND = 8
 """A blurred signal is restored this much further out than the kernel reaches, which hides the seam."""
 _STEPS_FOR_BLUR, _STEPS = 3, 5
 """Of conjugate gradients in each round. For a blur they need only mend the edges."""
-_FIRST_ALPHA = 0.01
-"""The start for a general operator is a least-squares fit with this ridge."""
+_SMOOTHNESS, _STEPS_FOR_START = 0.003, 100
+"""The penalty on roughness in a general operator's start, and enough steps to cross tens of samples."""
+_WEAK_SUM, _FIRST_ALPHA = 0.5, 1e-4
+"""A kernel whose sum is under this share of its gain starts from a fit with this α, and not from y."""
 _LEAST_GAIN = 1e-3
 """Stands for a gain of 0."""
 _POWER_STEPS = 12
@@ -43,9 +45,9 @@ class Schedule(NamedTuple):
     falling: int
     """The rounds in which it falls."""
     fall: float
-    """By at most this factor. Lower thresholds move x so little that they need many more rounds."""
+    """The most that it falls by, as a factor. Lower thresholds would need many more rounds."""
     least_sigma: float
-    """Of that standard deviation. With less noise, the fit would amplify its own errors."""
+    """The least σ that is assumed, over that standard deviation. With less, a fit amplifies its own errors."""
     momentum: float
     """Each round starts so far ahead, in steps like the last."""
     shared: int
@@ -82,7 +84,7 @@ class Model:
         return x / self.gain
 
 
-def _filled(data: Data, backend: Backend) -> Tensor:
+def filled(data: Data, backend: Backend) -> Tensor:
     missing = data.known == 0
     return gaps.fill(data.y, missing)[0] if backend.may_hold(missing) else data.y
 
@@ -97,7 +99,7 @@ class Masked(Model):
         return x
 
     def start(self, data: Data, backend: Backend) -> Tensor:
-        return _filled(data, backend)
+        return filled(data, backend)
 
     def fit(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
         return z + (data.y - data.known * z) / (1 + alpha)
@@ -138,6 +140,7 @@ class Undersampled(Model):
 
 def _fast_size(n: int) -> int:
     """The next size whose Fourier transform is fast: a multiple of 8 with no prime factor above 7."""
+    # Such a number divides a high enough power of those primes.
     while n % 8 or (2 * 3 * 5 * 7) ** n.bit_length() % n:
         n += 1
     return n
@@ -151,6 +154,7 @@ class Blurred(Model):
 
     def __init__(self, operator: operators.Blur, y: Tensor) -> None:
         sizes = y.shape[1:]
+        self.kernel_shape = tuple(operator.kernel.shape)
         reaches = [k // 2 + _BEYOND for k in operator.kernel.shape]
         self.shape = tuple([_fast_size(n + 2 * reach) for n, reach in zip(sizes, reaches, strict=True)])
         self.inside = [slice((m - n) // 2, (m + n) // 2) for m, n in zip(self.shape, sizes, strict=True)]
@@ -171,24 +175,35 @@ class Blurred(Model):
         return self._filtered(x, self.response)[:, *self.inside]
 
     def start(self, data: Data, backend: Backend) -> Tensor:
-        x = _filled(data, backend)
+        x = filled(data, backend)
         for axis, (cut, m) in enumerate(zip(self.inside, self.shape, strict=True), 1):
             x = x.index_select(axis, sources(x.shape[axis], -cut.start, m - cut.start, "symmetric", x.device))
-        return x * self.response.flatten()[0].real
+        of_constant = self.response.flatten()[0].real
+        x = x * of_constant  # it is 1 for most kernels, and -1 for one that turns the signal over
+        is_weak = of_constant.abs() < _WEAK_SUM
+        if backend.may_hold(is_weak):
+            x = torch.where(is_weak, self.fit(data, x, torch.full_like(of_constant, _FIRST_ALPHA)), x)
+        return x
 
-    def fit(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
-        """x is z + Aᵀw, where (AAᵀ + α)w = y - Az. But for the edges, a Fourier transform solves that."""
+    def _weights(self, data: Data, z: Tensor, alpha: Tensor, steps: int) -> Tensor:
+        """The w with (AAᵀ + α)w = y - Az. But for the edges and gaps, a Fourier transform solves that."""
         known = functional.pad(data.known, self.padding)
         misfit = functional.pad(data.y, self.padding) - known * self._filtered(z, self.response)
         on_circle = self.passed + alpha
         inverse = on_circle.reciprocal()
-        weights = linear.solve(
+        return linear.solve(
             lambda w: known * self._filtered(w, on_circle),
             misfit,
-            _STEPS_FOR_BLUR,
+            steps,
             lambda w: known * self._filtered(w, inverse),
         )
-        return z + self._filtered(weights, self.response.conj())
+
+    def fit(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
+        return z + self._filtered(self._weights(data, z, alpha, _STEPS_FOR_BLUR), self.response.conj())
+
+    def unexplained(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
+        """y - Ax, for the x of `fit`."""
+        return alpha * self._weights(data, z, alpha, 2 * _STEPS_FOR_BLUR)[:, *self.inside]
 
     def passed_in_finest_band(self) -> Tensor:
         """The share of a signal's power that is left in the band in which its noise is measured."""
@@ -197,6 +212,21 @@ class Blurred(Model):
 
     def result(self, x: Tensor) -> Tensor:
         return x[:, *self.inside] / self.gain
+
+
+def _direction(x: Tensor) -> Tensor:
+    """`x` over its norm. It is scaled first, so that no square overflows or vanishes."""
+    x = x / x.abs().amax()
+    return x / x.norm()
+
+
+def _curvature(x: Tensor) -> Tensor:
+    """Half the gradient of the sum of the squared steps, along all axes."""
+    total = torch.zeros_like(x)
+    for axis in range(1, x.ndim):
+        level = torch.zeros_like(x.narrow(axis, 0, 1))
+        total = total - x.diff(dim=axis).diff(dim=axis, prepend=level, append=level)
+    return total
 
 
 class General(Model):
@@ -210,9 +240,9 @@ class General(Model):
         # The gain is the largest singular value, by the power method.
         x = zeros + 1 + gaps.made_up_noise(self.shape, zeros.real.dtype, zeros.device)
         for _ in range(_POWER_STEPS):
-            y = forward(x / x.norm()).detach()
-            x = linear.adjoint(forward, zeros, y / y.norm()).detach()
-        self.gain = x.norm()
+            y = forward(_direction(x)).detach()
+            x = linear.adjoint(forward, zeros, _direction(y)).detach()
+        self.gain = (x.conj() * _direction(x)).real.sum()
 
     def ones(self, y: Tensor) -> Tensor:
         return self.zeros + 1
@@ -224,7 +254,12 @@ class General(Model):
         return linear.adjoint(self.forward, self.zeros.expand(len(y), *self.shape), y) / self.gain
 
     def start(self, data: Data, backend: Backend) -> Tensor:
-        return self.fit(data, self.zeros.expand(len(data.y), *self.shape), self.zeros.real + _FIRST_ALPHA)
+        """A fit with a penalty on steps, which fills what A does not see as interpolation would."""
+
+        def normal(x: Tensor) -> Tensor:
+            return self._adjoint(data.known * self.measure(x)) + _SMOOTHNESS * _curvature(x)
+
+        return linear.solve(normal, self._adjoint(data.y), _STEPS_FOR_START)
 
     def fit(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
         def normal(change: Tensor) -> Tensor:

@@ -16,12 +16,11 @@ from .models import Data, Model
 
 RULE = SmoothSCAD()
 SHORTEST = 4
-"""Samples along each axis, for one level of the longer wavelet."""
-_WAVELETS = ("haar", "db2")
+"""Samples along each axis, for one level of db2."""
 _OCTAVES = range(-2, 4)
 """The candidates are the usual strength, times 2 to these powers."""
 _CAUTION = 0.35
-"""Twice the noise in x must lower SURE by this many times σ²/√n, or that may be chance."""
+"""Each doubling of the noise's power in x is charged this many times σ²/√n, which is SURE's own scatter."""
 _PROBE = 0.3
 """The size of the finite difference for SURE, in units of σ."""
 
@@ -31,11 +30,14 @@ class Usual(NamedTuple):
     """Each level's threshold over the round's, from coarse to fine."""
     a: float
     strength: float
+    wavelets: tuple[str, ...]
 
 
 def usual(dims: int) -> Usual:
-    """A line has few edges, which a hard rule keeps sharp. A picture's texture needs a softer one."""
-    return Usual((1.0,) * 6, 3.5, 1.5) if dims == 1 else Usual((0.3, 0.55, 1.0), 12.0, 0.5)
+    """A line needs a long wavelet too, or its smooth peaks turn into steps. Texture needs a softer rule."""
+    if dims == 1:
+        return Usual((0.33, 0.41, 0.51, 0.64, 0.8, 1.0), 6.0, 1.2, ("haar", "db2", "sym8"))
+    return Usual((0.3, 0.55, 1.0), 12.0, 0.5, ("haar", "db2"))
 
 
 class State(NamedTuple):
@@ -76,21 +78,23 @@ class Solver(NamedTuple):
         return torch.complex(*backend.synthesise(bands.holding((both * share).flatten(0, 1))).chunk(2))
 
     def _shrunk(self, x: Tensor, threshold: Tensor, wavelets: tuple[str, ...]) -> Tensor:
-        """The mean over all shifts and over the wavelets."""
+        """The mean over all shifts, and over those of the wavelets that fit."""
         shape = self.model.shape
-        level = min(len(self.lam), max_level(min(shape), SHORTEST, True))
-        lam, a = (each[-level:].repeat_interleave(2 ** len(shape) - 1) for each in (self.lam, self.a))
-        lam = threshold.view(-1, 1) * lam
-        shrinkage = Shrinkage(RULE, lam, a.expand_as(lam))
+        filters = [taps for taps in map(orthonormal_taps, wavelets) if len(taps[0]) <= min(shape)]
         z = x
-        for name in wavelets:
-            transform = Transform(orthonormal_taps(name), shape, level, self.model.mode, stationary=True)
-            z = z.sub(self._removed(transform, x, shrinkage), alpha=1 / len(wavelets))
+        for taps in filters:
+            level = min(len(self.lam), max_level(min(shape), len(taps[0]), True))
+            lam, a = (each[-level:].repeat_interleave(2 ** len(shape) - 1) for each in (self.lam, self.a))
+            lam = threshold.view(-1, 1) * lam
+            transform = Transform(taps, shape, level, self.model.mode, stationary=True)
+            removed = self._removed(transform, x, Shrinkage(RULE, lam, a.expand_as(lam)))
+            z = z.sub(removed, alpha=1 / len(filters))
         return z
 
     def run(self, state: State, start: int = 0, stop: int | None = None) -> State:
         """The state after these rounds, by default all."""
         schedule = self.model.schedule
+        every = usual(len(self.model.shape)).wavelets
         sigma = torch.maximum(state.sigma, schedule.least_sigma * state.spread)
         lowest = torch.maximum(sigma, state.spread / schedule.fall)
         highest = torch.maximum(sigma, state.spread)
@@ -101,7 +105,7 @@ class Solver(NamedTuple):
             x = self.model.fit(data, ahead, state.strength * (sigma / threshold).square())
             is_last = number == schedule.rounds - 1
             # In pictures, the wavelets may as well take turns, which halves the work.
-            wavelets = _WAVELETS if is_last or len(self.model.shape) == 1 else (_WAVELETS[number % 2],)
+            wavelets = every if is_last or len(self.model.shape) == 1 else (every[number % 2],)
             if is_last:
                 # No fit follows to bring detail back, so only what may be noise is removed.
                 threshold = torch.minimum(threshold, state.sigma / self.model.least_gain)

@@ -50,6 +50,7 @@ def parse(data: bytes, request: Request) -> Document:
         for k, new_values in changes.items():
             spell = cells.speller(styles[k], found.marks[k], joiner, content.no_data(request))
             for row, value in new_values:
+                rows[row] += [""] * (k + 1 - len(rows[row]))  # --fill may go beyond a short row's end
                 rows[row][k] = spell(rows[row][k], written[k][row], found.values[k, row], value)
         file.write(text.encode(dict(zip(table.at, map(joiner.join, rows), strict=True))))
 

@@ -91,9 +91,9 @@ def speller(
             value = value + nudge
             nudge = 2 * nudge
         new = format(value, style).replace(".", mark)
-        before, _, after = (
-            written.partition(written.strip() or " ") if is_filled_in else written.partition(old)
-        )
+        bare = written.strip(' "') if is_filled_in else old
+        middle = 1 if written == '""' else len(written)  # where an empty cell gets its number
+        before, _, after = written.partition(bare) if bare else (written[:middle], "", written[middle:])
         if mark == separator and '"' not in before:
             new = f'"{new}"'
         if before.endswith(" "):  # keep the decimal marks of a padded column in line
