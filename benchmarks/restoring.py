@@ -62,6 +62,13 @@ def wiener_filters(y, kernel):
         yield mirrored(partial(restoration.wiener, balance=balance, clip=False), y, kernel)
 
 
+def untuned_wiener(y, kernel):
+    """scikit-image tunes itself only on pictures. A line gets the balance that its documentation shows."""
+    if y.ndim == 1:
+        return restoration.wiener(y, kernel, 0.1, clip=False)
+    return restoration.unsupervised_wiener(y, kernel, clip=False, rng=0)[0]
+
+
 def richardson_lucy(y, kernel, rounds):
     method = partial(restoration.richardson_lucy, num_iter=rounds, clip=False)
     return mirrored(method, y.clip(1e-6), kernel)
@@ -108,16 +115,14 @@ def ours(y, operator, device):
 
 def blur_scores(scene, kernel, sigma, rng, device):
     clean, y = blurred(scene, kernel, sigma, rng)
-    unsupervised = mirrored(
-        lambda *both: restoration.unsupervised_wiener(*both, clip=False, rng=0)[0], y, kernel
-    )
+    untuned = mirrored(untuned_wiener, y, kernel)
     by_rounds = {
         rounds: decibels(richardson_lucy(y, kernel, rounds), clean) for rounds in (2, 5, 15, 50, 150)
     }
     return {
         "ours": decibels(ours(y, Blur(kernel), device), clean),
         "The input": decibels(y, clean),
-        "Wiener": decibels(unsupervised, clean),
+        "Wiener": decibels(untuned, clean),
         "Wiener, tuned": best(clean, wiener_filters(y, kernel)),
         "Richardson-Lucy": by_rounds[50],
         "Richardson-Lucy, tuned": max(by_rounds.values()),

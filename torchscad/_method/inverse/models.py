@@ -47,7 +47,7 @@ class Schedule(NamedTuple):
     fall: float
     """The most that it falls by, as a factor. Lower thresholds would need many more rounds."""
     least_sigma: float
-    """The least σ that is assumed, over that standard deviation. With less, a fit amplifies its own errors."""
+    """The least σ that is assumed, over that standard deviation. With less, a fit amplifies its errors."""
     momentum: float
     """Each round starts so far ahead, in steps like the last."""
     shared: int
