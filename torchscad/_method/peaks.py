@@ -19,12 +19,12 @@ from .types import Setting
 
 _WAVELET = "db2"
 """It is short, so what is given back stays close to the feature."""
-_RARE = 42.0
+_RARE = 32.0
 """A coefficient gets all back once its power reaches a floor plus this many times its band's mean power. A
 weaker one gets back in proportion. In a busy band, the members' own choice of λ is better."""
 _STRONG = 16.0
 """In σ². In that mean no coefficient counts for more, or one strong peak would hide all the weak ones."""
-_FLOORS = {1: 1.0, 2: 12.0}
+_FLOORS = {1: 2.0, 2: 12.0}
 """In σ², by the number of axes. With a lower one, specks of real noise come back in micrographs. Smooth
 volumes lose with any, so they do without this step."""
 _HUGE = 1e24
@@ -73,9 +73,11 @@ def _groups(setting: Setting, bands: Analysis, band_sigma: Tensor) -> list[_Grou
 
 def _share(kept: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:
     """How much of what was removed each coefficient gets back."""
-    strength = power(kept / group.sigma).clamp_max(_HUGE)
+    # These are as large as the whole transform, so what can be done in place is.
+    strength = kept / group.sigma
+    strength = (power(strength) if kept.is_complex() else strength.square_()).clamp_max_(_HUGE)
     usual = _band_mean(strength.clamp_max(_STRONG), group.weight, shape)
-    return (strength / (_FLOORS[len(shape)] + _RARE * usual)).clamp_max(1)
+    return strength.div_(_FLOORS[len(shape)] + _RARE * usual).clamp_max_(1)
 
 
 def _slopes(kept: Tensor, taken: Tensor, share: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:
