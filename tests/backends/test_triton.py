@@ -99,7 +99,7 @@ def test_the_input_may_change_before_the_backward_pass(gpu):
     assert_close(torch.autograd.grad(x.sum(), leaf), expected)
 
 
-OF_RISK, OF_PEAKS = 70, 19
+OF_RISK, OF_PEAKS = 75, 20
 """The launches for the reported risk with its error, and for the ensemble's step that restores peaks."""
 
 

@@ -236,7 +236,7 @@ def test_columns_without_order_stay():
 
 
 def test_a_table_of_unrelated_rows_is_refused(tmp_path, capsys):
-    values = np.random.default_rng(0).normal([170, 70, 40], 9, (300, 3))
+    values = np.random.default_rng(0).normal([170, 70, 40], [7, 14, 9], (300, 3))
     np.savetxt(tmp_path / "a.csv", values, "%.2f", ",", header="height,weight,age", comments="")
     assert main(["denoise", str(tmp_path / "a.csv"), "-o", str(tmp_path / "b.csv")]) == 1
     assert "'height' (no order)" in capsys.readouterr().err
@@ -282,3 +282,8 @@ def test_the_columns_of_a_matrix_have_roles(tmp_path):
     result = np.load(tmp_path / "b.npy")
     assert np.array_equal(result[:, [0, 2]], matrix[:, [0, 2]])
     assert error(result[:, 1], SLOW[order]) < 0.2 * 0.1**2
+
+
+def test_channels_of_noise_alone_are_denoised():
+    rows = table(["PAR1", "PAR2"], *np.random.default_rng(0).normal(400, 5, (2, 200)))
+    assert changed_columns(rows) == ["PAR1", "PAR2"]

@@ -171,7 +171,7 @@ def reported(
     noise_power = parts * variance.detach()
     unit = formulas.unit_for(noise_power)
     # SURE's variance is that of the noise's mean square, and of its product with the result's error.
-    of_noise = 2 * reference.unevenness / (parts * samples)
+    of_noise = 2 / (parts * samples) * reference.unevenness
     of_draw = of_noise * (1 + 2 * (value.detach() / unit).clamp(0, 1))
     of_sigma = parts * reference.doubt * correction.detach() / unit
     if plan.members or signals.given.lam is None:

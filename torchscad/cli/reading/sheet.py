@@ -20,6 +20,7 @@ Reasons = dict[int, str | None]
 _UNNAMED = re.compile(r"(column|row) \d+")
 _DEPENDS = 4
 """A column of any name is the axis if sorting by it makes another so many times as smooth."""
+_SAME_SPREAD = 1.4
 _RUNS_ON = 1.5
 """In one series over many lines, the step to the next line is under this many times a step within one."""
 
@@ -280,12 +281,14 @@ def _without_order(
     """Those columns that show no order in any series, and so no sign of being a signal.
 
     If none shows any, they may be a recording of noise alone. That needs an axis, plain names,
-    or values on both sides of 0.
+    values on both sides of 0, or one spread in all, as in the channels of one instrument.
     """
     unordered = [k for k in signals if not any(has_any_order(sheet.values[k, rows]) for rows in series)]
     is_plain = len(signals) == 1 or all(_UNNAMED.fullmatch(sheet.names[k]) for k in signals)
     is_about_zero = all((sheet.values[k] < 0).any() for k in signals)
-    may_be_noise = is_plain or is_about_zero or columns.axis is not None
+    spreads = [np.nanstd(sheet.values[k]) for k in unordered] or [0]
+    is_one_kind = max(spreads) < _SAME_SPREAD * min(spreads)
+    may_be_noise = is_plain or is_about_zero or is_one_kind or columns.axis is not None
     return [] if unordered == signals and may_be_noise else unordered
 
 
