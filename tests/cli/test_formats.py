@@ -237,8 +237,9 @@ def test_a_result_on_the_no_data_value_moves_one_step(dtype, no_data, near, tmp_
     x = np.full((20, 20), 100, dtype)
     x[0] = no_data
     tifffile.imwrite(tmp_path / "a.tif", x, extratags=[(42113, "s", 0, str(no_data), True)])
+    result = np.where(x == 100, no_data, np.nan).astype("f4")
     with (tmp_path / "b.tif").open("wb") as file:
-        formats.read(tmp_path / "a.tif", Request(".tif")).write(file, [np.full((20, 20), no_data, "f4")])
+        formats.read(tmp_path / "a.tif", Request(".tif")).write(file, [result])
     assert np.array_equal(
         tifffile.imread(tmp_path / "b.tif"), np.where(x == 100, near, no_data).astype(dtype)
     )

@@ -32,5 +32,9 @@ def of(transforms: tuple[Transform, ...], windows: int, spikes: int) -> Footprin
     return Footprint(
         largest=coefficients + 2 * size,
         simple=(3 + is_ensemble) * coefficients + 3 * size + members + bands,
-        full=10 * coefficients + survey + members + 2 * bands + 20 * min(spikes, 8) * size,
+        full=(10 + 4 * is_ensemble) * coefficients
+        + survey
+        + members
+        + 2 * bands
+        + 20 * min(spikes, 8) * size,
     )

@@ -87,7 +87,7 @@ class Search(NamedTuple):
         return self.prior * torch.log((a - self.rule.min_a) / 4).square()
 
 
-_TIE = 1e-6
+TIE = 1e-6
 """Times λ, in σ². Where all coefficients are far above λ the loss is flat, and rounding would pick one."""
 
 
@@ -104,7 +104,7 @@ def _table(search: Search, dtype: torch.dtype, device: torch.device) -> Table:
     a = search.a(torch.arange(GRID[1], dtype=dtype, device=device)).expand(GRID).flatten()
     losses = terms(search.rule, lam, a, search.bandwidth, search.parts)
     baseline = losses[-GRID[1]]
-    return Table((losses - baseline).T.contiguous(), baseline.clone(), search.penalty(a) + _TIE * lam)
+    return Table((losses - baseline).T.contiguous(), baseline.clone(), search.penalty(a) + TIE * lam)
 
 
 _cached_table = cached_tensors(_table)

@@ -73,11 +73,9 @@ def _groups(setting: Setting, bands: Analysis, band_sigma: Tensor) -> list[_Grou
 
 def _share(kept: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:
     """How much of what was removed each coefficient gets back."""
-    # These are as large as the whole transform, so what can be done in place is.
-    strength = kept / group.sigma
-    strength = (power(strength) if kept.is_complex() else strength.square_()).clamp_max_(_HUGE)
+    strength = power(kept / group.sigma).clamp_max(_HUGE)
     usual = _band_mean(strength.clamp_max(_STRONG), group.weight, shape)
-    return strength.div_(_FLOORS[len(shape)] + _RARE * usual).clamp_max_(1)
+    return (strength / (_FLOORS[len(shape)] + _RARE * usual)).clamp_max(1)
 
 
 def _slopes(kept: Tensor, taken: Tensor, share: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:

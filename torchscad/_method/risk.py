@@ -19,7 +19,7 @@ from .types import Given, Noise, Plan, Removal, Signals
 
 _IF_STATIONARY = 0.4
 """A band of all shifts has more coefficients, so a λ that is fitted to it follows its noise less."""
-_OF_ENSEMBLE, _OF_WINDOW = 1.9, 0.012
+_OF_ENSEMBLE, _OF_WINDOW = 1.6, 0.004
 """The ensemble's SURE is too low by so many σ² for each band, and for each sample of its longest window.
 These were fitted on the paper's signals, and `benchmarks/risk.py` shows the result."""
 _IF_TOGETHER = 0.3

@@ -10,7 +10,6 @@ from ..operators import Blur
 from . import formats
 from .document import Request, Signals, listed
 from .errors import explain
-from .table import lines
 
 _REACH = 4
 """A Gaussian is cut off after so many standard deviations."""
@@ -34,6 +33,8 @@ def _cells(line: str) -> list[str]:
 
 def _from_text(path: Path) -> np.ndarray:
     """Rows of numbers, under at most a header and comments."""
+    from .table import lines  # it needs chardet, which the demo does without
+
     numbered = enumerate(lines.decode(path.read_bytes()).lines, 1)
     rows = {
         number: _cells(line) for number, line in numbered if line.strip(" \t,;") and not _COMMENT.match(line)

@@ -43,7 +43,7 @@ def _scan_each(counts: Tensor, search: Search) -> Tensor:
     places = torch.arange(1 if is_fixed else GRID[1], dtype=counts.dtype, device=counts.device)
     shapes = search.a(places[:, None, None])
     lams = [search.lam(torch.full_like(counts[..., 0], place)) for place in range(GRID[0])]
-    losses = torch.stack([_loss(counts, search, lam, shapes, 0.0) for lam in lams])
+    losses = torch.stack([_loss(counts, search, lam, shapes, 0.0) + scan.TIE * lam for lam in lams])
     return losses.flatten(2).expand(*GRID, -1).flatten(0, 1).T
 
 
