@@ -78,6 +78,7 @@ def test_a_changed_option_is_not_served_by_the_old_graph():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_an_exported_graph_holds_plain_operations(layer):
     program = torch.export.export(layer, (batch(2).detach(),))
     assert not [node for node in program.graph.nodes if "torchscad" in str(node.target)]

@@ -132,7 +132,8 @@ def test_export_with_a_dynamic_length_says_what_works():
         (ts.nn.SmoothSCAD, True),
         (partial(ts.nn.WaveletDenoiser, 3), True),
         (partial(ts.nn.AdaptiveDenoiser, noise="white"), True),
-        (ts.nn.AdaptiveDenoiser, False),  # the optimiser takes many minutes on the survey's graph
+        # The optimiser takes many minutes on the survey's graph.
+        pytest.param(ts.nn.AdaptiveDenoiser, False, marks=pytest.mark.lengthy),
     ],
 )
 @pytest.mark.slow
@@ -147,6 +148,21 @@ def test_onnx(make, optimize, tmp_path):
     session = runtime.InferenceSession(path, providers=["CPUExecutionProvider"])
     (result,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
     assert_close(torch.from_numpy(result), layer(x), atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(20,), (256,), (4096,), (64, 64)])
+def test_the_default_selects_among_no_marks(monkeypatch, shape):
+    """ONNX Runtime has no `Where` for booleans. On `meta` every branch runs, as in an exported graph."""
+    where, dtypes = torch.where, set()
+
+    def recorded(*arguments):
+        dtypes.add((result := where(*arguments)).dtype)
+        return result
+
+    monkeypatch.setattr(torch, "where", recorded)
+    ts.denoise(torch.empty(2, *shape, device="meta"), axes=tuple(range(1, len(shape) + 1)))
+    assert torch.float32 in dtypes
+    assert torch.bool not in dtypes
 
 
 def test_a_tall_table_is_warned_of_unless_axes_are_given():

@@ -74,7 +74,10 @@ def main(card):
     x = torch.randn(64, 1024)
     with emulated(int(card)) as launches:
         ts.denoise(x)
-    copies = sum(map(cost.seconds, launches)) / (2 * x.nbytes / cost.BANDWIDTH)
+    copy = 2 * x.nbytes / cost.BANDWIDTH
+    copies = {"white": 0.0, "screen": 0.0}
+    for launch in launches:  # on white noise, the default adds only the screen
+        copies["screen" if launch.name == "screen_kernel" else "white"] += cost.seconds(launch) / copy
     print(json.dumps({"calls": report, "copies": copies, "verdict": trial.verdicts["triton", "cpu"]}))
 
 

@@ -99,8 +99,8 @@ def test_the_input_may_change_before_the_backward_pass(gpu):
     assert_close(torch.autograd.grad(x.sum(), leaf), expected)
 
 
-OF_RISK, OF_PEAKS = 75, 20
-"""The launches for the reported risk with its error, and for the ensemble's step that restores peaks."""
+OF_RISK, OF_PEAKS, OF_MARKS = 75, 20, 3
+"""The launches for the risk with its error; for restoring peaks; and for choosing marks as ONNX can."""
 
 
 def backward_of(method):
@@ -136,7 +136,13 @@ def test_launches_of_a_window(gpu, monkeypatch):
 
 @pytest.mark.parametrize(
     ("call", "is_coloured", "most"),
-    [(ts.denoise, False, 12), (ts.denoise_ensemble, False, 136 + OF_PEAKS), (ts.denoise, True, 620)],
+    [
+        (ts.denoise, False, 12),
+        pytest.param(
+            ts.denoise_ensemble, False, 136 + OF_PEAKS, marks=[pytest.mark.slow, pytest.mark.lengthy]
+        ),
+        (ts.denoise, True, 620 + OF_MARKS),
+    ],
 )
 def test_launches_of_the_default_follow_the_noise(gpu, monkeypatch, call, is_coloured, most):
     """The kernels run here, since their results decide what else is launched."""
@@ -275,7 +281,7 @@ def report_of(module, card, pytestconfig):
     return json.loads(subprocess.check_output(command, env=environment, cwd=pytestconfig.rootpath))
 
 
-@pytest.mark.parametrize("card", ["80", "90"])
+@pytest.mark.parametrize("card", [pytest.param("80", marks=pytest.mark.lengthy), "90"])
 @pytest.mark.slow
 def test_real_calls_compile_for_a_card(card, pytestconfig):
     report = report_of("tests.backends.dry_run", card, pytestconfig)
@@ -300,7 +306,8 @@ def test_the_compiled_kernels_in_the_emulator(data, pytestconfig):
         assert call["findings"] == [], name
         assert call["difference"] < 5e-4, name
     assert {kernel for call in report["calls"].values() for kernel in call["kernels"]} == every_kernel()
-    assert report["copies"] < 14.5
+    assert report["copies"]["white"] < 14.5
+    assert 0 < report["copies"]["screen"] < 3
 
 
 def test_a_compiled_layer_takes_a_second_length(gpu):

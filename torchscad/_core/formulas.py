@@ -55,6 +55,13 @@ def confined(values: Tensor, is_spoiled: Callable[[], Tensor]) -> Tensor:
     return values.masked_fill(column(is_spoiled(), values), math.nan) if modes.recorded(values) else values
 
 
+def either(condition: Tensor, if_true: Tensor, if_false: Tensor) -> Tensor:
+    """`torch.where`, which ONNX Runtime lacks for marks."""
+    if if_true.dtype == torch.bool:
+        return (condition & if_true) | (~condition & if_false)
+    return torch.where(condition, if_true, if_false)
+
+
 def divisor(x: Tensor) -> Tensor:
     """x, or 1 where it is not positive, so that dividing by it is safe to differentiate."""
     return torch.where(x > 0, x, 1)

@@ -16,7 +16,7 @@ from .._core import checks, screening
 from .._core.backend import Backend
 from .._core.dtypes import real_dtype
 from .._core.filters import orthonormal_taps
-from .._core.formulas import above_zero, column, split_sigma
+from .._core.formulas import above_zero, column, either, split_sigma
 from .._core.overlap import carry_sigma
 from .._core.records import rows_of
 from .._core.sampling import RARE
@@ -47,7 +47,7 @@ class _Suspects(NamedTuple):
         """What was found for these rows, with `others` for the rest."""
         others = others.expand(self.marks.shape[0], *found.shape[1:])
         if self.numbers is None:
-            return torch.where(column(self.marks, found), found, others)
+            return either(column(self.marks, found), found, others)
         return others.index_put((self.numbers,), found)
 
     def among_zeros(self, found: Tensor) -> Tensor:

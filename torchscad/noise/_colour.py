@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core.constants import constant
-from .._core.formulas import above_zero
+from .._core.formulas import above_zero, either
 from .._core.survey import ByBand
 
 MOST_LEVELS = 6
@@ -171,7 +171,7 @@ def find(survey: ByBand) -> Colour:
     # In 1-D, speech and an EEG rise in much the same way, so more is asked.
     stays_above_finest = diagonal[:, 1:3].amin(1) > _RISE * diagonal[:, 0]
     is_likely = is_likely & (survey.is_steady | is_steep) & stays_above_finest
-    is_flat = torch.where(
+    is_flat = either(
         is_steep,
         _has_flat_octaves(logs, variances, _BEHIND_A_FILTER),
         _has_flat_octaves(logs, variances, _OTHERWISE),
