@@ -89,8 +89,8 @@ def _made_plausible(solver: Solver, state: State, is_estimated: bool) -> State:
     model, backend = solver.model, solver.backend
     if not isinstance(model, models.Blurred):
         return state
-    floored = torch.maximum(state.sigma, model.schedule.least_sigma * state.spread)
-    alpha = (floored / torch.maximum(floored, state.spread)).square()
+    floored, threshold = solver.sigma_and_first_threshold(state)
+    alpha = (floored / threshold).square()
     y = implausible.without_outliers(model, Data(state.y, state.known), state.z, floored, alpha, backend)
     data, sigma = Data(y, state.known), state.sigma.flatten()
     if is_estimated:

@@ -185,7 +185,7 @@ def why_not_a_signal(name: str, values: np.ndarray, leading: bool) -> str | None
         return "axis"
     if ((known == 0) | (known == 1)).all():
         return "flag"
-    if not _CALENDAR.match(name.lower()) and _is_code(_words(name), known):
+    if not is_calendar(name) and _is_code(_words(name), known):
         return "codes"
     with np.errstate(over="ignore", invalid="ignore"):
         return "axis" if _is_axis(_words(name), known.astype(float), leading) else None

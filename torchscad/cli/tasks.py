@@ -1,6 +1,5 @@
 """What the command can do beside denoising: --blur, --fill and --causal."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +11,6 @@ from tqdm import tqdm
 
 from .. import denoise_causal, restore
 from .._api import restoring
-from .._api.chunked import chunks
 from .._api.layout import Layout
 from .._core import checks
 from .._core.devices import best_device
@@ -34,14 +32,10 @@ def _in_pieces(
     layout = Layout(values.shape, tuple(range(rank, values.ndim)))
     result = np.empty(values.shape, np.result_type(values, np.float32))
     sigma = np.zeros(layout.batch)
-    todo = list(itertools.product(chunks(layout, _PIECE // 4), pieces(layout.shape, _PIECE)))
-    for box, (outer, inner, within) in tqdm(todo, task):
-        batch = box[:rank]
-        piece, noise = method(widen(checks.array("x", values[(*batch, *outer)])).to(device or best_device()))
-        result[(*batch, *inner)] = piece[(..., *within)].numpy(force=True)
-        sigma[batch] += (
-            math.prod(cut.stop - cut.start for cut in inner) / layout.size * noise.numpy(force=True)
-        )
+    for batch, outer, inner, within, share in tqdm(pieces(layout, _PIECE), task):
+        piece, noise = method(widen(checks.array("x", values[outer])).to(device or best_device()))
+        result[inner] = piece[within].numpy(force=True)
+        sigma[batch] += share * noise.numpy(force=True)
     return result, sigma
 
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -48,7 +48,7 @@ class Outcome:
     verb: str = "denoised"
 
 
-def pieces(shape: tuple[int, ...], most: int) -> Iterator[tuple[tuple[slice, ...], ...]]:
+def _cuts(shape: tuple[int, ...], most: int) -> Iterator[tuple[tuple[slice, ...], ...]]:
     """What to denoise, where its inner part lies in the signal, and where in the piece."""
     counts = [1] * len(shape)
     while math.prod(shape) / math.prod(counts) > most:
@@ -66,6 +66,32 @@ def pieces(shape: tuple[int, ...], most: int) -> Iterator[tuple[tuple[slice, ...
         )
     for parts in itertools.product(*along):
         yield tuple(zip(*parts, strict=True))
+
+
+class Piece(NamedTuple):
+    """Indices of some signals, or of a part of each."""
+
+    batch: tuple[slice, ...]
+    outer: tuple[slice, ...]
+    """Into the whole: what to work on."""
+    inner: tuple[slice, ...]
+    """Into the whole: what is kept of that."""
+    within: tuple[Any, ...]
+    """Into the piece: likewise."""
+    share: float
+    """Of each signal's samples, that are kept."""
+
+
+def pieces(layout: Layout, most: int) -> list[Piece]:
+    """Of at most about so many samples, for signals that lie along the last axes."""
+    found = []
+    for box, (outer, inner, within) in itertools.product(
+        chunks(layout, most // 4), _cuts(layout.shape, most)
+    ):
+        batch = tuple(box[: len(layout.batch)])
+        share = math.prod(cut.stop - cut.start for cut in inner) / layout.size
+        found.append(Piece(batch, (*batch, *outer), (*batch, *inner), (..., *within), share))
+    return found
 
 
 def are_alike(signals: Signals) -> bool:
@@ -139,10 +165,9 @@ def denoise(
         spikes=np.zeros(values.shape, bool),
     )
     numbers = np.arange(layout.rows).reshape(layout.batch)
-    todo = list(itertools.product(chunks(layout, PIECE // 4), pieces(layout.shape, PIECE)))
-    for box, (outer, inner, within) in tqdm(todo, "denoising", disable=len(todo) < 2):
-        batch = box[:rank]
-        x = checks.array("x", values[(*batch, *outer)]).to(device or best_device(), dtype)
+    todo = pieces(layout, PIECE)
+    for batch, outer, inner, within, share in tqdm(todo, "denoising", disable=len(todo) < 2):
+        x = checks.array("x", values[outer]).to(device or best_device(), dtype)
         policy = "propagate" if x.isfinite().all() else "omit"
         where: dict[str, Any] = {"axes": layout.axes, "nan_policy": policy}
         model = fit.keywords["noise"]
@@ -154,9 +179,8 @@ def denoise(
             sigma = _limited(fit_once(x, noise=model, **where), limit)
             model = model if sigma is None else White()
         result = fit(x, sigma=sigma, noise=model, channel_axis=layout.channel_axis, **where)
-        out[(*batch, *inner)] = result.denoised[(..., *within)].numpy(force=True)
-        outcome.spikes[(*batch, *inner)] = result.spikes[(..., *within)].numpy(force=True)
-        share = math.prod(cut.stop - cut.start for cut in inner) / layout.size
+        out[inner] = result.denoised[within].numpy(force=True)
+        outcome.spikes[inner] = result.spikes[within].numpy(force=True)
         outcome.sigma[batch] += share * result.sigma.numpy(force=True)
         outcome.risk[batch] += share * result.risk.numpy(force=True)
         # The pieces' errors are independent, so they add in squares.

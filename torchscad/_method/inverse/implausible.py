@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from ..._core.backend import Backend
 from ..._core.formulas import above_zero, column, divisor, parts, power, root
-from .models import Blurred, Data
+from .models import Blurred, Data, frequencies
 
 _LOOSER, _LOOSEST = 10.0, 0.003
 """Outliers are sought with this many times the first round's α, which shows their places better.
@@ -97,11 +97,7 @@ def _group_sizes(count: int) -> list[int]:
 def raised_sigma(model: Blurred, y: Tensor, sigma: Tensor) -> Tensor:
     """σ, or more if weakened frequencies hold power that only a rising spectrum would explain."""
     dims = len(model.shape)
-    along = [
-        torch.fft.fftfreq(n, device=y.device)[:kept]
-        for n, kept in zip(model.shape, model.passed.shape, strict=True)
-    ]
-    order = torch.stack(torch.meshgrid(along, indexing="ij")).norm(dim=0).flatten().argsort(stable=True)
+    order = frequencies(model.shape, y.device)[..., : model.passed.shape[-1]].flatten().argsort(stable=True)
     gains = model.passed.flatten()[order]
     powers = _spectra(y, model.shape)[:, order]
     sizes = _group_sizes(len(order))

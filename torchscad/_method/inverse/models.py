@@ -105,6 +105,12 @@ class Masked(Model):
         return z + (data.y - data.known * z) / (1 + alpha)
 
 
+def frequencies(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """How far each entry of a spectrum lies from frequency 0, in cycles per sample."""
+    along = [torch.fft.fftfreq(n, device=device) for n in shape]
+    return torch.stack(torch.meshgrid(along, indexing="ij")).norm(dim=0)
+
+
 class Undersampled(Model):
     """A is the Fourier transform."""
 
@@ -128,8 +134,7 @@ class Undersampled(Model):
 
     def sigma(self, data: Data, backend: Backend) -> Tensor:
         """From the highest frequencies that were sampled, which hold the least signal."""
-        along = [torch.fft.fftfreq(n, device=self.sampled.device) for n in self.shape]
-        frequency = torch.stack(torch.meshgrid(along, indexing="ij")).norm(dim=0)[self.sampled]
+        frequency = frequencies(self.shape, self.sampled.device)[self.sampled]
         count = min(max(_FEWEST_OUTER, int(_OUTER_SHARE * len(frequency))), len(frequency))
         highest = frequency.topk(count)
         if count < _FEWEST_OUTER or highest.values[-1] < _HIGH:

@@ -91,13 +91,17 @@ class Solver(NamedTuple):
             z = z.sub(removed, alpha=1 / len(filters))
         return z
 
+    def sigma_and_first_threshold(self, state: State) -> tuple[Tensor, Tensor]:
+        """The σ that the fits assume, which is never 0; and where the threshold starts."""
+        sigma = torch.maximum(state.sigma, self.model.schedule.least_sigma * state.spread)
+        return sigma, torch.maximum(sigma, state.spread)
+
     def run(self, state: State, start: int = 0, stop: int | None = None) -> State:
         """The state after these rounds, by default all."""
         schedule = self.model.schedule
         every = usual(len(self.model.shape)).wavelets
-        sigma = torch.maximum(state.sigma, schedule.least_sigma * state.spread)
+        sigma, highest = self.sigma_and_first_threshold(state)
         lowest = torch.maximum(sigma, state.spread / schedule.fall)
-        highest = torch.maximum(sigma, state.spread)
         data, z, before = Data(state.y, state.known), state.z, state.before
         for number in range(schedule.rounds)[start:stop]:
             threshold = lowest * (highest / lowest) ** max(0, 1 - number / schedule.falling)

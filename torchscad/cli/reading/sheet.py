@@ -21,6 +21,7 @@ _UNNAMED = re.compile(r"(column|row) \d+")
 _DEPENDS = 4
 """A column of any name is the axis if sorting by it makes another so many times as smooth."""
 _SAME_SPREAD = 1.4
+"""The noise of one instrument's channels differs by less than this factor."""
 _RUNS_ON = 1.5
 """In one series over many lines, the step to the next line is under this many times a step within one."""
 

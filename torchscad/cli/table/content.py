@@ -19,7 +19,6 @@ _OVERLOAD = (9e37, 1e39)
 
 @dataclass
 class Content:
-    table: Table
     values: np.ndarray
     """By column and then by row, with NaN where there is no number."""
     marks: dict[int, str]
@@ -97,7 +96,7 @@ def of(table: Table, request: Request, is_fixed: np.ndarray | None = None) -> Co
     remarks = list[str]()
     values, marks = _numbers(table, request, remarks)
     if request.parts:
-        return Content(table, values, marks, request.parts, [])
+        return Content(values, marks, request.parts, [])
     whole = sheet.Sheet(
         names=table.names,
         units=table.units,
@@ -111,4 +110,4 @@ def of(table: Table, request: Request, is_fixed: np.ndarray | None = None) -> Co
     )
     parts, notes = sheet.read(whole, request)
     span = f"data on lines {table.text.number(table.at[0])} to {table.text.number(table.at[-1])}"
-    return Content(table, values, marks, parts, [span, *notes, *remarks])
+    return Content(values, marks, parts, [span, *notes, *remarks])
