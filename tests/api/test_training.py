@@ -127,24 +127,23 @@ def test_export_with_a_dynamic_length_says_what_works():
 
 
 @pytest.mark.parametrize(
-    ("make", "optimize"),
+    "make",
     [
-        (ts.nn.SmoothSCAD, True),
-        (partial(ts.nn.WaveletDenoiser, 3), True),
-        (partial(ts.nn.AdaptiveDenoiser, noise="white"), True),
-        # The optimiser takes many minutes on the survey's graph.
-        pytest.param(ts.nn.AdaptiveDenoiser, False, marks=pytest.mark.lengthy),
+        ts.nn.SmoothSCAD,
+        partial(ts.nn.WaveletDenoiser, 3),
+        partial(ts.nn.AdaptiveDenoiser, noise="white"),
+        ts.nn.AdaptiveDenoiser,
     ],
 )
 @pytest.mark.slow
-def test_onnx(make, optimize, tmp_path):
+def test_onnx(make, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     layer, path = make().eval(), str(tmp_path / "layer.onnx")
     traced, x = noisy(256, 5, dtype=torch.float32)[1][:, None].split([2, 3])
+    x[1] += x[1].roll(1, -1)  # coloured noise, and noise that varies
+    x[2] *= torch.linspace(0.1, 2, 256)
     shapes = ({0: torch.export.Dim("batch")},)
-    torch.onnx.export(
-        layer, (traced,), path, dynamo=True, dynamic_shapes=shapes, optimize=optimize, verbose=False
-    )
+    torch.onnx.export(layer, (traced,), path, dynamo=True, dynamic_shapes=shapes, verbose=False)
     session = runtime.InferenceSession(path, providers=["CPUExecutionProvider"])
     (result,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
     assert_close(torch.from_numpy(result), layer(x), atol=2e-3, rtol=0)

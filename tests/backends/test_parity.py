@@ -8,13 +8,13 @@ from torch.testing import assert_close
 
 import torchscad as ts
 from torchscad._backends.torch import TorchBackend
-from torchscad._core import scan
+from torchscad._core import scan, views
 from torchscad._core.backend import Backend
 from torchscad._core.filters import orthonormal_taps
 from torchscad._core.framing import Framing
 from torchscad._core.scan import Search
 from torchscad._core.transform import Grid, Transform, default_level
-from torchscad._core.types import Bands, CoefficientMaps, SampleMaps, Shrinkage
+from torchscad._core.types import Bands, CoefficientMaps, Shrinkage
 
 from ..support import MODES
 
@@ -125,10 +125,22 @@ def screen(backend, leaf, shape, dtype=torch.float32):
     return backend.screen(x, leaf(sigma, False)).float()
 
 
-def survey(backend, leaf, shape):
-    own = backend.survey(leaf(5 + torch.randn(1, *shape), False), SampleMaps())
-    records = [own.by_height(), own.by_band(), *([own.by_place()] if len(shape) == 1 else [])]
-    return torch.cat([field.flatten().float() for record in records for field in record if field is not None])
+def statistics(backend, leaf, shape):
+    """Coefficients of all sizes, beyond both ends of the bins too; some are missing, and a last row's all."""
+    members, entries = views.tables(shape)[:2]
+    widths = [
+        views.tables(shape).patches * views.bank(len(shape)).shape[1],
+        sum(views.transform(shape).grid.sizes),
+        1 + int(members[entries[entries[:, 0] == views.FRAMES][0, 1] :].max()),
+    ]
+    spreads = torch.tensor([[0.0], [1], [7], [1], [1]])
+    sources = [torch.randn(5, width) * (spreads * torch.randn(5, width)).exp() for width in widths]
+    sources[0][3, : widths[0] // views.tables(shape).patches] = NAN
+    sources[1][3, ::97] = NAN
+    for each in sources:
+        each[4] = NAN
+    unit, floor = leaf(0.5 + torch.rand(5, 1), False), leaf(torch.rand(5, 1) * (spreads == 0), False)
+    return backend.statistics(shape, views.Sources(*[leaf(each, False) for each in sources]), unit, floor)
 
 
 def count(backend, leaf, shape, maps=False, **settings):
@@ -286,7 +298,7 @@ CASES = {
         {"shape": (5000,)},
         {"shape": (25, 30), "dtype": torch.half},
     ],
-    survey: [{"shape": (300,)}, {"shape": (17, 20)}],
+    statistics: [{"shape": (70,)}, {"shape": (330,)}, {"shape": (32, 41)}],
     count: [
         LINE,
         {"shape": (8400,), "level": 1},
@@ -337,7 +349,7 @@ def outcome(case, backend, device, differentiate, options):
 
 
 def test_every_operation_has_cases():
-    helpers = {"name", "tile", "may_hold", "marked", "order"}
+    helpers = {"name", "tile", "may_hold", "read", "order"}
     assert {case.__name__ for case in CASES} >= {name for name in vars(Backend) if name[0] != "_"} - helpers
 
 

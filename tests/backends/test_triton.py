@@ -99,8 +99,8 @@ def test_the_input_may_change_before_the_backward_pass(gpu):
     assert_close(torch.autograd.grad(x.sum(), leaf), expected)
 
 
-OF_RISK, OF_PEAKS, OF_MARKS = 75, 20, 3
-"""The launches for the risk with its error; for restoring peaks; and for choosing marks as ONNX can."""
+OF_RISK, OF_PEAKS = 75, 20
+"""The launches for the risk with its error, and for restoring peaks."""
 
 
 def backward_of(method):
@@ -141,7 +141,7 @@ def test_launches_of_a_window(gpu, monkeypatch):
         pytest.param(
             ts.denoise_ensemble, False, 136 + OF_PEAKS, marks=[pytest.mark.slow, pytest.mark.lengthy]
         ),
-        (ts.denoise, True, 620 + OF_MARKS),
+        (ts.denoise, True, 60),
     ],
 )
 def test_launches_of_the_default_follow_the_noise(gpu, monkeypatch, call, is_coloured, most):
@@ -210,7 +210,18 @@ def test_no_program_walks_a_long_band_alone(gpu, monkeypatch, options):
     monkeypatch.setattr(KernelInterface, "__getitem__", record)
     ts.denoise(torch.empty(1 << 26, device="meta", requires_grad=True), **options).sum().backward()
     # These look at a sample of fixed size, at the short end of the transform, or at sums.
-    bounded = {"offset", "sigma", "split_rows", "merge_rows", "total", "descend", "screen", "median"}
+    bounded = {
+        "offset",
+        "sigma",
+        "split_rows",
+        "merge_rows",
+        "total",
+        "descend",
+        "screen",
+        "median",
+        "quantiles",
+        "across",
+    }
     assert "robust_kernel" in grids
     assert {name.removesuffix("_kernel") for name, programs in grids.items() if programs < 512} <= bounded
 

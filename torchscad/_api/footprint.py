@@ -11,6 +11,9 @@ from .._core.transform import Transform
 _FOR_A_BAND = BINS + GRID[0] * GRID[1] + 40
 """Its counts, its scan and its notes."""
 
+_FOR_THE_ESTIMATE = 10_000
+"""Its statistics and its network, however short the signal is."""
+
 
 class Footprint(NamedTuple):
     """In numbers of four bytes, on the kernels."""
@@ -28,12 +31,13 @@ def of(transforms: tuple[Transform, ...], windows: int, spikes: int) -> Footprin
     bands = (len(transforms[0].shares) + 20 * bool(windows)) * _FOR_A_BAND
     members = (2 * (len(transforms) - 1 + windows) + 26 * bool(windows)) * size
     is_ensemble = len(transforms) > 1  # its last step holds two transforms at once
-    survey = 26 * 2 ** len(transforms[0].shape) * size  # it takes a stationary transform of its own
+    uneven = 12 * 2 ** len(transforms[0].shape) * size  # a σ for each sample takes a transform of its own
     return Footprint(
         largest=coefficients + 2 * size,
         simple=(3 + is_ensemble) * coefficients + 3 * size + members + bands,
         full=(10 + 4 * is_ensemble) * coefficients
-        + survey
+        + uneven
+        + _FOR_THE_ESTIMATE
         + members
         + 2 * bands
         + 20 * min(spikes, 8) * size,

@@ -11,13 +11,14 @@ from torch import Tensor
 from .._backends.choice import Needs, choose
 from .._core.devices import has_values
 from .._core.precision import without_autocast
-from .._core.types import SampleMaps
+from .._core.records import joined, rows_of
 from ..noise import _diagnosis
-from ..noise._auto import by_sample
 from ..rules import SmoothSCAD
 from .keywords import Array
 
-_SURVEYED = 1 << 22
+_DWARFED = 3
+"""A risk is printed as unknown if its standard error is more than this many times as large."""
+_EXAMINED = 1 << 22
 """Samples of the excerpts that are looked at together."""
 A = TypeVar("A", Tensor, Array)
 """Tensors for a tensor, and NumPy arrays for any other input."""
@@ -47,16 +48,18 @@ class _Result(Generic[A]):
             vars(self)["window_weights"] = state["weights"][..., :0]
         if not isinstance(self._findings, dict):
             vars(self)["_findings"] = _named_findings(self._findings)
+        if self._noise == "Auto" and "too_short" in self._findings:
+            vars(self)["_findings"] = _as_verdicts(self._findings)
 
     def __getstate__(self) -> dict[str, Any]:
         """What is stored holds no sample of the input."""
         return vars(self) | {"_findings": self._found()}
 
     def _found(self) -> dict[str, np.ndarray]:
-        """Under a named model, a fit keeps an excerpt of the input, and surveys it only when asked."""
-        found = self._findings or {}
-        if "samples" in found:
-            found = _surveyed(torch.as_tensor(found["samples"]), torch.as_tensor(found["weight"]))
+        """A fit keeps an excerpt of the input, and examines it only when asked."""
+        found = dict(self._findings or {})
+        if excerpt := {name: found.pop(name) for name in _diagnosis.EXCERPT if name in found}:
+            found |= _examined(excerpt, self._noise == "Auto")
         return {name: v.numpy(force=True) if isinstance(v, Tensor) else v for name, v in found.items()}
 
     def _all_findings(self) -> dict[str, np.ndarray]:
@@ -85,9 +88,11 @@ class _Result(Generic[A]):
             return title
         count = math.prod(self.sigma.shape)
         sigma, risk = (_typical(_rows(value[..., None]))[0] for value in (self.sigma, self.risk))
-        error = "" if self.risk_error is None else f" ± {_typical(_rows(self.risk_error[..., None]))[0]:.2g}"
+        error = None if self.risk_error is None else _typical(_rows(self.risk_error[..., None]))[0]
         medians = f" (medians of {count})" if count > 1 else ""
-        lines: list[str] = [f"{title}: sigma {sigma:.4g}, risk {risk:.4g}{error}{medians}{self._note()}"]
+        lines: list[str] = [
+            f"{title}: sigma {sigma:.4g}, risk {_risk_in_words(risk, error)}{medians}{self._note()}"
+        ]
         columns = {name: _typical(values) for name, values in self._columns().items()}
         if self.removed_share is not None:
             lines.append(f"removed {_typical(_rows(self.removed_share[..., None]))[0]:.1%} of the variance")
@@ -105,6 +110,12 @@ class _Result(Generic[A]):
         return "\n".join([*lines, *filter(None, [self.diagnosis()])])
 
 
+def _risk_in_words(risk: float, error: float | None) -> str:
+    if error is None:
+        return f"{risk:.4g}"
+    return f"unknown (± {error:.2g})" if error > _DWARFED * abs(risk) else f"{risk:.4g} ± {error:.2g}"
+
+
 def _constant_map(sigma: Any, shape: tuple[int, ...]) -> Any:
     """For a pickle of format 1, which kept no axes: the batch's are taken to be the first that fit."""
     remaining = list(sigma.shape)
@@ -115,17 +126,17 @@ def _constant_map(sigma: Any, shape: tuple[int, ...]) -> Any:
     return sigma.expand(shape) if isinstance(sigma, Tensor) else np.broadcast_to(sigma, shape)
 
 
-def _surveyed(samples: Tensor, weight: Tensor) -> dict[str, Tensor]:
+def _examined(excerpt: dict[str, Any], is_auto: bool) -> dict[str, Tensor]:
+    """What `_diagnosis.examine` finds, a few rows at a time."""
+    tensors = {name: torch.as_tensor(values) for name, values in excerpt.items()}
+    samples = tensors["samples"]
     if not has_values(samples):
         return {}
     backend = choose(Needs(SmoothSCAD()), samples).backend
-    step = max(1, _SURVEYED // samples[0].numel())
+    step = max(1, _EXAMINED // samples[0].numel())
     with without_autocast(samples):
-        parts = [
-            by_sample(x, SampleMaps(weight=x_weight.expand(x.shape)), backend)[1]
-            for x, x_weight in zip(samples.split(step), weight.split(step), strict=True)
-        ]
-    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        tiles = [rows_of(tensors, slice(at, at + step)) for at in range(0, len(samples), step)]
+        return joined([_diagnosis.examine(tile, is_auto, backend) for tile in tiles])
 
 
 def _named_findings(columns: Any) -> dict[str, np.ndarray]:
@@ -137,6 +148,14 @@ def _named_findings(columns: Any) -> dict[str, np.ndarray]:
     for code in colour:
         found |= {"coloured": code == 1, "unclear": code == 2, "too_short": np.isnan(code)}
     return found
+
+
+def _as_verdicts(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """For a pickle of format 4 or less. It kept strengths for two findings, and had two more doubts."""
+    verdicts = {name: found[name] > 0 for name in _diagnosis.VERDICTS if name in found}
+    verdicts |= {name: found[name] > 1 for name in ("shot", "varying")}
+    doubts = [found[name] > 0 for name in ("unsure", "lowered", "too_short") if name in found]
+    return verdicts | {"unsure": np.any(doubts, 0)}
 
 
 def _rows(values: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core import views
 from .._core.backend import Backend
 from .._core.framing import Framing
 from .._core.scan import BINS, Search
@@ -121,6 +122,21 @@ def _screen(backend: Backend, setup: Setup) -> list[Tensor]:
     return [backend.screen(x.to(setup.dtype), x.new_ones(_ROWS, 1)).float()]
 
 
+def _statistics(backend: Backend, setup: Setup) -> list[Tensor]:
+    """Of a line that is short, and of one whose rows each take a whole warp."""
+    found = []
+    for n in 256, 4096:
+        widths = (
+            n // views.GEOMETRY[1].patch * views.bank(1).shape[1],
+            sum(views.transform((n,)).grid.sizes),
+            2 * n,
+        )
+        sources = views.Sources(*[_noise(setup, _ROWS, width) ** 3 for width in widths])
+        unit = _parameters(setup, 1)[0].detach()
+        found.append(backend.statistics((n,), sources, unit, unit / 100))
+    return [torch.cat(found)]
+
+
 def _average(backend: Backend, setup: Setup) -> list[Tensor]:
     counts = _count(_PLAIN, setup)[0]
     gains = _noise(setup, BINS, 12) / 100
@@ -188,6 +204,7 @@ EXERCISES: dict[str, Callable[[Backend, Setup], list[Tensor]]] = {
         _synthesise,
         _median,
         _screen,
+        _statistics,
         _average,
         _count,
         _descend,

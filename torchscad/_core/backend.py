@@ -2,14 +2,15 @@
 
 from typing import Protocol
 
+import numpy as np
 from torch import Tensor
 
 from .formulas import Rule
 from .framing import Framing
 from .scan import Search
-from .survey import Survey
 from .transform import Transform
-from .types import Analysis, Bands, CoefficientMaps, SampleMaps, Shrinkage
+from .types import Analysis, Bands, CoefficientMaps, Shrinkage
+from .views import Sources
 
 RIDGE = 4.0
 """Pulls the weights of a blend towards equal ones, in units of σ²."""
@@ -26,14 +27,11 @@ class Backend(Protocol):
     def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
         """How many rows go through the method together. On the kernels, each needs `footprint` numbers."""
 
-    def may_hold(self, mask: Tensor, wait: bool = False) -> bool:
-        """False only if nothing is marked, which lets a caller skip idle work.
+    def may_hold(self, mask: Tensor) -> bool:
+        """False only if nothing is marked, which lets a caller skip idle work. It waits for no device."""
 
-        It looks only where that costs nothing, unless it may `wait` for a device.
-        """
-
-    def marked(self, mask: Tensor) -> Tensor | None:
-        """The numbers of the marked rows, or `None` where no value can be read. It waits for a device."""
+    def read(self, marks: Tensor) -> np.ndarray | None:
+        """These on the host, or `None` where no value can be read. It waits for a device."""
 
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         """The detail coefficients. NaN or infinity makes all those of its row NaN."""
@@ -53,8 +51,11 @@ class Backend(Protocol):
         A row with NaN, or with σ = 0, is not marked. Signals have at least `screening.SPAN` samples.
         """
 
-    def survey(self, x: Tensor, maps: SampleMaps) -> Survey:
-        """A survey of the noise in these signals."""
+    def statistics(self, shape: tuple[int, ...], sources: Sources, unit: Tensor, floor: Tensor) -> Tensor:
+        """(rows, statistics) of the views of signals of this shape: see `views.py`.
+
+        Coefficients are divided by `unit`, and `floor` is added to each energy. Both are (rows, 1).
+        """
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
         """The median of the marked values along the last axis, or 0 if there are none. They are ≥ 0.

@@ -96,3 +96,20 @@ def cached_numbers(compute: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Numbers as a tensor, copied to the device only once."""
     return torch.tensor(values, dtype=dtype, device=device)
+
+
+@cached_in_eager
+def _converted(
+    build: Callable[..., Any], args: tuple[Any, ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    return torch.tensor(build(*args), dtype=dtype, device=device).contiguous()
+
+
+@modes.constant_result
+def from_numpy(
+    build: Callable[..., Any], args: tuple[Any, ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """The array that NumPy code builds, as a cached tensor. No tracer follows that code."""
+    if modes.can_keep_tensors():
+        return _converted(build, args, dtype, device)
+    return modes.in_new_thread(lambda: _converted(build, args, dtype, device))

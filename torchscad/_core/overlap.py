@@ -1,18 +1,24 @@
 """Noise levels carried from one wavelet's bands to another's, through the frequencies that they share."""
 
+import functools
 import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .constants import cached_tensors, constant
-from .filters import Filters, as_tensor
+from . import views
+from .constants import cached_tensors, constant, from_numpy
+from .filters import Filters, Taps, as_tensor, orthonormal_taps
 from .formulas import rms
 from .precision import exact
 from .transform import Transform, reorder
 
 _POINTS = 2048
+_LONGEST_DAUBECHIES = 38
+_FREQUENCY_WIDTH = 0.8
+"""A frame's frequency takes in those around it, under a bell that falls to 1/e this many steps away."""
 
 
 def _responses(filters: Filters, level: int, frequencies: Tensor) -> Tensor:
@@ -50,12 +56,41 @@ def _mixing(source: Transform, target: Transform, dtype: torch.dtype, device: to
     return (matrix / matrix.sum(0)).to(dtype)
 
 
-@cached_tensors
-def from_frequencies(target: Transform, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """For `mixed`: from the frequencies of a window of this length to the bands of a 1-D transform."""
-    frequencies = exact(torch.linspace(0, math.pi, length // 2 + 1, dtype=dtype, device=device))
-    gains = _responses(target.filters, target.level, frequencies)[:, 1].T
-    return (gains / gains.sum(0)).to(dtype)
+def _cell_to_bands(taps: Taps, level: int, dims: int) -> np.ndarray:
+    frequencies = (np.arange(_POINTS) + 0.5) / (2 * _POINTS)
+    cells = np.digitize(frequencies, views.GEOMETRY[dims].edges) - 1
+    before, levels = np.ones(_POINTS), []
+    for j in range(level):
+        turns = np.exp(2j * np.pi * 2**j * frequencies)
+        low, high = (before * abs(np.polyval(each, turns)) ** 2 + 1e-30 for each in taps)
+        levels.append([np.bincount(cells, gain) / gain.sum() for gain in (low, high)])
+        before = low
+    kinds = reorder(list(itertools.product((0, 1), repeat=dims))[1:])
+    bands = [functools.reduce(np.kron, [each[k] for k in kind]) for each in levels[::-1] for kind in kinds]
+    return np.transpose(bands)
+
+
+def from_cells(target: Transform, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(cells, bands): the share of each band that lies in each cell of the spectrum."""
+    filters = target.filters
+    if isinstance(filters, Tensor):  # learned filters stay near to any others of their length
+        filters = orthonormal_taps(f"db{min(target.length // 2, _LONGEST_DAUBECHIES)}")
+    return from_numpy(_cell_to_bands, (filters, target.level, len(target.shape)), dtype, device)
+
+
+def _cells_to_frequencies(length: int, first: int, stop: int) -> np.ndarray:
+    frequencies = (np.arange(_POINTS) + 0.5) / (2 * _POINTS)
+    cells = np.digitize(frequencies, views.GEOMETRY[1].edges) - 1
+    centres = abs(np.fft.fftfreq(length)[first:stop])
+    gains = np.exp(-(((frequencies - centres[:, None]) * length / _FREQUENCY_WIDTH) ** 2)) + 1e-30
+    return np.transpose([np.bincount(cells, gain) / gain.sum() for gain in gains])
+
+
+def cells_to_frequencies(
+    length: int, first: int, stop: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """(cells, frequencies): the same for these frequencies of a window of this length."""
+    return from_numpy(_cells_to_frequencies, (length, first, stop), dtype, device)
 
 
 def mixed(sigma: Tensor, mixing: Tensor) -> Tensor:

@@ -13,26 +13,37 @@ from torch import Tensor
 from . import devices, modes
 
 
-def _reduced_on_cpu(operation: str) -> bool:
-    settings = getattr(torch.backends.mkldnn, operation, None)  # older releases of torch have none
-    precision = getattr(settings, "fp32_precision", None)
+def _is_reduced(settings: Any, operation: str) -> bool:
+    precision = getattr(getattr(settings, operation, None), "fp32_precision", None)  # older torch has none
     if precision:
         return precision not in ("ieee", "none")
     return operation == "matmul" and torch.get_float32_matmul_precision() != "highest"
 
 
+def _widest(x: Tensor) -> Tensor:
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
+
+
 def exact(x: Tensor, operation: str = "matmul") -> Tensor:
     """`x` in a type in which this operation, "matmul" or "conv", loses no digits."""
-    if x.is_cpu and (modes.compiling() or not _reduced_on_cpu(operation)):  # flags cannot be traced
+    if x.is_cpu and (modes.compiling() or not _is_reduced(torch.backends.mkldnn, operation)):
+        return x  # flags cannot be traced
+    if (
+        not x.is_cpu
+        and operation == "matmul"
+        and not modes.tracing()
+        and not _is_reduced(torch.backends.cuda, operation)
+    ):
         return x
     if x.device.type == "mps":  # it has neither float64 nor TF32
         return x
-    return x.to(torch.complex128 if x.is_complex() else torch.float64)
+    return _widest(x)
 
 
 def for_factoring(x: Tensor) -> Tensor:
     """`x` where `eigh` and `qr` can take it, and lose no digits."""
-    return exact(devices.with_all_operations(x))
+    x = devices.with_all_operations(x)
+    return exact(x) if x.is_cpu else _widest(x)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The screen: a few sums over a row's samples, which say whether it is plain white noise on a sparse signal.
 
-A row that fails is a *suspect*, and gets the slower survey of `survey.py`. All back ends share these blocks
+A row that fails is a *suspect*, and gets the slower estimate of `noise/_estimate.py`. All back ends share these blocks
 and limits, and `torch/screen.py` is the definition of the statistics. A *step* is a first difference, and a
 *bend* a second one. A *wide* one is taken between samples that lie further apart.
 """
@@ -16,7 +16,7 @@ REACH = 8
 """How far beyond its place a difference looks."""
 SPAN = BLOCK + REACH
 """The samples that one block needs."""
-FEWEST = 128
+FEWEST = 512
 """A row with fewer samples cannot pass. Chance would let too many signals through."""
 LAGS = (3, 4, 5, 6)
 """At these, the second differences of white noise are uncorrelated. Those of a few tones are not."""
@@ -34,10 +34,10 @@ _SMALL, _VERY_SMALL = 0.3687, 0.1318
 """The mean of max(0, 1 - |u|) under unit noise u, and the same of `TIGHT` u."""
 _BLOCK_VARIANCE = 0.0055
 """Of a block's mean of the first of those."""
-_CHANCE = {512: 4.5, 256: 3.0, 0: 2.3}
+_CHANCE = {512: 4.5, 0: 3.0}
 """Standard errors, from so many samples on. A large batch of long rows should have no suspect by chance,
-since one costs a survey. In a short row, so wide a margin would let a signal through."""
-_DRIFT = {512: math.inf, 256: 0.2, 0: 0.14}
+since one costs an estimate. In a short row, so wide a margin would let a signal through."""
+_DRIFT = {512: math.inf, 0: 0.2}
 """From so many samples on. In few, chance could hide a rough signal, so there any strong one is suspect."""
 
 

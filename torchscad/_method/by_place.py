@@ -6,7 +6,8 @@ from torch import Tensor
 from .._core.backend import Backend
 from .._core.formulas import column, confined, divisor, has_missing, split_sigma
 from .._core.types import replaced
-from ..noise._gaussian import Findings, SampleNoise
+from ..noise import _diagnosis
+from ..noise._gaussian import Findings, SampleInputs, SampleNoise
 from ..noise._statistics import BandStatistics
 from .rotation import pool_sigma
 from .types import FirstPass, Plan, Signals, Undo
@@ -15,18 +16,18 @@ from .types import FirstPass, Plan, Signals, Undo
 class _Found(Undo):
     """Adds what `find` learned to the results."""
 
-    def __init__(
-        self, plan: Plan, before: Signals, sample_noise: SampleNoise | None, backend: Backend
-    ) -> None:
-        self.plan, self.before, self.sample_noise, self.backend = plan, before, sample_noise, backend
+    def __init__(self, plan: Plan, before: Signals, sample_noise: SampleNoise | None) -> None:
+        self.plan, self.before, self.sample_noise = plan, before, sample_noise
 
     def signals(self, denoised: Tensor) -> Tensor:
-        """Beside a peak the result may ring below all samples, and a count would then be negative."""
-        x = self.before.x
-        if self.sample_noise is None or self.sample_noise.counted is None or x.is_complex():
-            return denoised
-        least = column(x.flatten(1).min(1).values, x)  # unlike amin, it keeps no hold on the input
-        return torch.where(column(self.sample_noise.counted, x) & (denoised < least), least, denoised)
+        x, found = self.before.x, self.sample_noise
+        if found is not None and found.counted is not None and not x.is_complex():
+            # Beside a peak the result may ring below all samples, and a count would then be negative.
+            least = column(x.flatten(1).min(1).values, x)  # unlike amin, it keeps no hold on the input
+            denoised = torch.where(column(found.counted, x) & (denoised < least), least, denoised)
+        if found is not None and found.still is not None:  # a row that NaN has spoiled stays so
+            denoised = torch.where(found.still & ~denoised.isnan(), x.to(denoised.dtype), denoised)
+        return denoised
 
     def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
         """σ at each sample: the shape that `find` gave it, at the size that the method then measured."""
@@ -40,13 +41,15 @@ class _Found(Undo):
         return (column(local, x) if local.ndim == 1 else local) * column(factor, x)
 
     def findings(self, found: Findings) -> Findings:
-        x = self.before.x
-        given = self.before.given
-        maps = self.before.maps
+        x, given, maps = self.before.x, self.before.given, self.before.maps
         if given.sigma is not None and given.sigma.ndim > 1:
             return found
-        seen = {} if self.sample_noise is None else self.sample_noise.findings
-        return self.plan.noise._against(x, maps, self.backend) | found | seen
+        model = self.plan.noise
+        found = found | _diagnosis.for_later(x, maps, model._screens)
+        if model._screens:  # every tile has the same names, whether it had suspects or not
+            nothing = torch.zeros_like(x.flatten(1)[:, 0], dtype=torch.bool)
+            found = found | dict.fromkeys(_diagnosis.VERDICTS, nothing)
+        return found | model._verdicts(self.sample_noise, x.ndim - 1)
 
 
 def _first_pass(plan: Plan, signals: Signals, backend: Backend) -> tuple[Tensor, FirstPass | None]:
@@ -62,11 +65,10 @@ def find(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]
     """Let the noise model look at the samples, before channels are rotated. It may give a σ for each."""
     x, given, maps = signals.x, signals.given, signals.maps
     finest, first = _first_pass(plan, signals, backend) if plan.noise._screens else (None, None)
-    sample_noise = (
-        plan.noise._by_sample(x, maps, plan.channels, finest, backend) if given.sigma is None else None
-    )
+    inputs = SampleInputs(x, maps, plan.channels, finest, plan.through_selection)
+    sample_noise = plan.noise._by_sample(inputs, backend) if given.sigma is None else None
     local = given.sigma if sample_noise is None else sample_noise.sigma
-    undo = _Found(plan, signals, sample_noise, backend)
+    undo = _Found(plan, signals, sample_noise)
     if local is None or local.ndim == 1:
         return Signals(x, given, maps, sample_noise, first), undo
     return Signals(x, given, replaced(maps, sigma=local), sample_noise), undo

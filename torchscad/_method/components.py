@@ -106,7 +106,7 @@ def _with_shared_noise(
     chance = 6 * math.sqrt(2) * sampling.ERROR * (samples * full.shares[-1]).clamp(1, sampling.MOST).rsqrt()
     excess = torch.where((finest > chance) & (second < _RISES * finest), finest, 0)
     # No component has more than if its channels shared all their noise. So one channel's own has no excess.
-    excess = excess.minimum((vectors.abs().sum(1).square() - 1).relu())
+    excess = excess.minimum((vectors.abs().sum(1).square() / divisor(usual[..., 1].clamp_max(1)) - 1).relu())
     # Shared noise leaves less in the rest than σ says, and what goes beyond that is signal.
     lacking = (1 - usual[..., 1]).relu() * expected[..., -1].sum(1, keepdim=True)
     claimed = (excess * usual[..., 1] * expected[:, :count, -1]).sum(1, keepdim=True)
@@ -191,8 +191,9 @@ def blend(
     span = torch.finfo(sigma.dtype)
     takes_part = (sigma.square() > span.tiny / span.eps) & (sigma.square() < span.max * span.eps)
     takes_part = takes_part & removed[..., :1].isfinite()
-    if "unsure" in noise.found:  # its σ is no measurement, so SURE cannot judge what is done to it
-        takes_part = takes_part & ~grouped(noise.found["unsure"][:, None])
+    verdicts = plan.noise._verdicts(signals.sample_noise, len(plan.transform.shape))
+    if "unsure" in verdicts:  # its σ is no measurement, so SURE cannot judge what is done to it
+        takes_part = takes_part & ~grouped(verdicts["unsure"][:, None])
     unit = torch.where(takes_part, sigma, 1)
 
     def scaled(values: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ def made_up_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.devi
     return (radius * torch.cos((state & ((1 << 15) - 1)).to(dtype) * (2 * math.pi / (1 << 15)))).view(shape)
 
 
-def _bridge(
+def bridge(
     x: Tensor, missing: Tensor, weight: Tensor | None, channels: int
 ) -> tuple[Tensor, Tensor, Bridges]:
     """The bridged signals; their weight, which is 0 in long gaps; and what the bridges do to white noise."""
@@ -125,7 +125,7 @@ def bridge_gaps(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals
     x = signals.x
     if not plan.omit or not backend.may_hold(missing := ~x.isfinite()):
         return None
-    bridged, weight, bridges = _bridge(widen(x), missing, signals.maps.weight, plan.channels)
+    bridged, weight, bridges = bridge(widen(x), missing, signals.maps.weight, plan.channels)
     given = _with_sigma(signals.given, lambda sigma: fill(sigma, missing)[0])
     return Signals(bridged, given, SampleMaps(weight=unless_empty(weight), bridges=bridges)), _PutBack(
         x, missing

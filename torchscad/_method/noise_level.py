@@ -11,7 +11,8 @@ from .._core.constants import constant
 from .._core.filters import orthonormal_taps
 from .._core.formulas import parts, rms, unit_for
 from .._core.transform import Transform, default_level
-from ..noise._gaussian import Findings, NoiseInputs
+from ..noise._estimate import Spectrum
+from ..noise._gaussian import NoiseInputs
 from ..noise._statistics import BandStatistics
 from .types import Noise, Plan, Signals
 
@@ -19,8 +20,6 @@ _REFERENCE_WAVELET = "sym4"
 """That of the default call, which then need not measure twice."""
 _FEWEST_MEASURED = 16
 """A band with fewer coefficients has its σ from a finer one."""
-_LEVELS_IN_DOUBT = 4
-"""Coarser levels than these hold mostly signal, even under coloured noise."""
 _ALIKE = 1.001
 """Variances that differ by less than this factor are one, but for rounding."""
 
@@ -36,19 +35,21 @@ def statistics_for(plan: Plan, signals: Signals, backend: Backend) -> BandStatis
 
 
 def measure(plan: Plan, statistics: BandStatistics, signals: Signals) -> Noise:
-    """σ for each row and band, and what the model found on the way."""
+    """σ for each row and band."""
     given = signals.given
-    found: Findings = {}
+    spectrum = None
     if given.band_sigma is not None:
         sigma = given.band_sigma
     elif given.sigma is not None:
         sigma = statistics.bands.confined(given.sigma[:, None])
     else:
         finest = None if signals.first is None else signals.first.finest
-        inputs = NoiseInputs(given.sample, signals.sample_noise, plan.longest_window, finest)
-        sigma, found = plan.noise._by_band(statistics, inputs)
-        sigma = sigma if plan.noise.factor == 1 else sigma * plan.noise.factor
-    return Noise(statistics.bridged(sigma), sigma, found)
+        inputs = NoiseInputs(given.sample, signals.sample_noise, plan.channels, plan.longest_window, finest)
+        sigma, spectrum = plan.noise._by_band(statistics, inputs)
+        if (factor := plan.noise.factor) != 1:
+            sigma = sigma * factor
+            spectrum = None if spectrum is None else Spectrum(spectrum.unit * factor, spectrum.variances)
+    return Noise(statistics.bridged(sigma), sigma, spectrum if signals.maps.bridges is None else None)
 
 
 def _weights(transform: Transform) -> tuple[float, ...]:
@@ -100,16 +101,6 @@ def _doubt(transform: Transform, variances: Tensor | None, signals: Signals) -> 
     return torch.where(is_white, if_white, _over_bands(transform, variances * errors))
 
 
-def kept_in_doubt(transform: Transform, noise: Noise, level_sigma: Tensor) -> Tensor:
-    """For each row, the variance that was kept because it could be coloured noise or dense signal."""
-    if "doubtful" not in noise.found:
-        return torch.zeros_like(level_sigma[:, 0])
-    excess = (level_sigma.square() - noise.whole[:, -1:].square()).relu()[:, -_LEVELS_IN_DOUBT:]
-    by_level = [transform.per_level * share for share in transform.shares[:: transform.per_level]]
-    shares = constant(tuple(by_level[-_LEVELS_IN_DOUBT:]), excess.dtype, excess.device)
-    return torch.where(noise.found["doubtful"] | noise.found["unclear"], (excess * shares).sum(1), 0)
-
-
 def _by_fixed_wavelet(
     plan: Plan, signals: Signals, used: Noise, backend: Backend
 ) -> tuple[Transform, Tensor, Tensor]:
@@ -123,7 +114,7 @@ def _by_fixed_wavelet(
         return fixed, used.whole, used.whole[:, -1:] if signals.first is None else signals.first.finest
     statistics = BandStatistics.of(fixed, signals.x, signals.maps, backend)
     finest = statistics.finest()
-    inputs = NoiseInputs(signals.given.sample, signals.sample_noise, 0, finest)
+    inputs = NoiseInputs(signals.given.sample, signals.sample_noise, plan.channels, 0, finest)
     return fixed, plan.noise._shown(statistics, inputs), finest
 
 

@@ -142,7 +142,7 @@ def _with_constant_noise(plan: Plan, signals: Signals, backend: Backend) -> shri
     """`shrink.estimate`, with no gradient through σ, which a loss would otherwise drive to 0."""
     statistics = noise_level.statistics_for(plan, signals, backend)
     found = noise_level.measure(plan, replaced(statistics, bands=statistics.bands.detach()), signals)
-    noise = Noise(found.sigma.detach(), found.whole.detach(), found.found)
+    noise = Noise(found.sigma.detach(), found.whole.detach())
     return shrink.Estimate(statistics, noise, shrink.choose(plan, statistics, noise, signals.given))
 
 
@@ -225,7 +225,7 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     noise, removal, level_sigma, choices = _in_tiles(fit, plan, signals, backend)
     if plan.related > 1:
         removal, choices["together"] = _with_components(plan, signals, noise, removal, backend)
-    findings = undo.findings(noise.found)
+    findings = undo.findings({})
     scored = risk.reported(
         plan,
         signals,
@@ -235,8 +235,9 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
         choices.get("together"),
         backend,
     )
-    in_doubt = noise_level.kept_in_doubt(plan.transform, noise, level_sigma)
-    risk_error = scored.error.add(in_doubt, alpha=_OF_DOUBT * parts(x))
+    risk_error = scored.error
+    if "kept" in findings:
+        risk_error = risk_error.add(findings.pop("kept"), alpha=_OF_DOUBT * parts(x))
     result = undo.signals(less(signals.x, removal.removed))
     sigma = noise_level.overall(plan.transform, noise.whole)
     no_spikes = column(torch.zeros_like(sigma, dtype=torch.bool), x)

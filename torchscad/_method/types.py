@@ -8,6 +8,7 @@ from .._core.backend import Backend
 from .._core.transform import Transform
 from .._core.types import SampleMaps, Sharing
 from ..noise import NoiseModel
+from ..noise._estimate import Spectrum
 from ..noise._gaussian import Findings, SampleNoise
 from ..noise._statistics import BandStatistics
 from ..rules import Rule
@@ -78,8 +79,8 @@ class Noise(NamedTuple):
     """(rows, bands), or (rows, 1) if it is the same in all."""
     whole: Tensor
     """The same, had no gaps been bridged."""
-    found: Findings
-    """What the noise model found out on the way."""
+    spectrum: Spectrum | None = None
+    """`sigma` in finer steps of frequency, if the ensemble's windows can have that."""
 
 
 class Removal(NamedTuple):

@@ -2,12 +2,16 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._core import overlap
+from .._core.constants import from_numpy
 from .._core.framing import Framing, windows_of
+from .._core.precision import matmul
 from .._core.types import Bands, CoefficientMaps
+from ..noise._estimate import Spectrum
 from ..selection import SUREAverage
 from . import risk
 from .members import SELECTOR, choose
@@ -15,6 +19,11 @@ from .types import Removal, Setting
 
 _SELECTOR = SUREAverage(lams=tuple([lam + 0.5 for lam in SELECTOR.lams]))
 """The modulus of complex noise is larger than the magnitude of real noise."""
+
+
+def _averaging(widths: tuple[int, ...]) -> np.ndarray:
+    """(frequencies, bands): the matrix that takes the mean over each band."""
+    return np.repeat(np.eye(len(widths)) / widths, widths, 0)
 
 
 class Window(NamedTuple):
@@ -36,6 +45,27 @@ class Window(NamedTuple):
         means = (frames * windows_of(framing.length, False, values.dtype, values.device).shares).sum(2)
         frequencies = sum(like.grid.sizes) // framing.frames
         return Bands(like.grid, (means.repeat(1, frequencies),))
+
+    def _by_frequency(
+        self, spectrum: Spectrum, band_maps: CoefficientMaps, like: Bands, is_complex: bool
+    ) -> tuple[Tensor, CoefficientMaps]:
+        """σ in each band, and the maps with how the variance changes within it: a filter may cut there."""
+        framing = self.framing
+        edges = framing.edges(is_complex)
+        variances = spectrum.variances
+        shares = overlap.cells_to_frequencies(
+            framing.length, edges[0], edges[-1], variances.dtype, variances.device
+        )
+        averaging = from_numpy(_averaging, (tuple(framing.widths(is_complex)),), shares.dtype, shares.device)
+        by_frequency = matmul(variances, shares)
+        by_band = matmul(by_frequency, averaging)
+        relative = by_frequency / matmul(by_band, averaging.T.sign())
+        relative = relative[..., None].expand(-1, -1, framing.frames).flatten(1)
+        if band_maps.relative_variance is not None:
+            relative = relative * band_maps.relative_variance.packed
+        return spectrum.unit * by_band.sqrt(), CoefficientMaps(
+            Bands(like.grid, (relative,)), band_maps.weight
+        )
 
     def _shares(self, is_complex: bool) -> tuple[float, ...]:
         """Each band's share of all frequencies."""
@@ -61,7 +91,10 @@ class Window(NamedTuple):
             plan.transform, framing.length, framing.edges(is_complex), unit.dtype, unit.device
         )
         is_white = noise.sigma.shape[1] == 1
-        sigma = noise.sigma if is_white else overlap.mixed(noise.sigma, to_bands)
+        if noise.spectrum is None:
+            sigma = noise.sigma if is_white else overlap.mixed(noise.sigma, to_bands)
+        else:
+            sigma, band_maps = self._by_frequency(noise.spectrum, band_maps, moduli, is_complex)
         shrinkage, slopes = choose(moduli, sigma, band_maps, scored, _SELECTOR, setting)
         removed = backend.remove_frames(framing, spectra, moduli, shrinkage, lead.removed)
 

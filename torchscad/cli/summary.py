@@ -10,7 +10,7 @@ from .document import Signals, listed
 from .work import Outcome
 
 _MOST_SHOWN = 8
-_FLAGS = {name: f"--noise {name}" for name in ("auto", "white", "oversampled", "colored")} | {
+_FLAGS = {name: f"--noise {name}" for name in ("auto", "white")} | {
     "sparse": "--sparse-signal",
     "measured": "--noise-from",
 }

@@ -1,153 +1,123 @@
-"""Models that find the noise from the data.
+"""The models that find the noise from the data.
 
-A quick *screen* passes the rows whose noise is plainly white. The others are *suspects*, and get a *survey*:
-measurements by level, by height and by place, from which `_colour.py` and `_local.py` make claims that
-`_ceiling.py` may refute.
+A quick *screen* passes the rows whose noise is plainly white. The others are *suspects*, and get the estimate
+of `_estimate.py`.
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import checks, screening
+from .._core import checks, devices, screening
 from .._core.backend import Backend
-from .._core.dtypes import real_dtype
-from .._core.filters import orthonormal_taps
-from .._core.formulas import above_zero, column, either, split_sigma
-from .._core.overlap import carry_sigma
+from .._core.formulas import above_zero, column, either
+from .._core.modes import tree_map
 from .._core.records import rows_of
 from .._core.sampling import RARE
-from .._core.survey import BLOCK, SHORTEST, ByBand, Survey
-from .._core.transform import Transform
 from .._core.types import SampleMaps, replaced
-from . import _ceiling, _colour, _local
-from ._gaussian import Findings, NoiseInputs, NoiseModel, SampleNoise
+from . import _by_height, _by_place, _estimate, _excerpt, _finest, _runs
+from ._estimate import Estimate, Spectrum
+from ._gaussian import (
+    BandNoise,
+    Findings,
+    NoiseInputs,
+    NoiseModel,
+    SampleInputs,
+    SampleNoise,
+    ceiling,
+    estimated,
+)
+from ._network import KINDS
 from ._statistics import BandStatistics
 
-_MARKS = ("coloured", "doubtful", "unclear", "lowered", "unsure", "clean", "too_short")
-"""The findings that are true or false. `_diagnosis.py` says what each means."""
-_UNSURE = 0.5
-"""A σ that safety has cut to less than this share is no measurement any more."""
+_SHOT, _VARYING, _NONE = (KINDS.index(name) for name in ("shot", "varying", "none"))
+_AGREES = 1.1
+"""Under white noise the finest band's median stands, unless it is more than this times the estimate."""
+_AGREES_IF_UNEVEN = 1.3
+"""The same where σ changes by sample, whose mean the estimate knows less well. It is of the high quantile."""
+_DOUBT = 2.0
+"""A row is in doubt if its noise may well have this many times the variance that was taken."""
+_UNSURE = 4.0
+"""If that holds even in the finest band, and by this factor, σ is no measurement any more."""
+_COLOURED = 2.0
+"""Noise is called coloured if the variances of its cells differ by more than this factor."""
 
 
-class _Suspects(NamedTuple):
-    """The rows that get a survey. Where the marks cannot be read, all do, and the others' is dropped."""
+class _Rows(NamedTuple):
+    """The rows that need some work. Where the marks cannot be read, all get it, and the others' is dropped."""
 
     marks: Tensor
     numbers: Tensor | None
+    is_all: bool
+
+    @staticmethod
+    def of(marks: Tensor, on_host: np.ndarray | None) -> "_Rows":
+        if on_host is None or on_host.all():
+            return _Rows(marks, None, on_host is not None)
+        return _Rows(marks, devices.beside(torch.from_numpy(np.flatnonzero(on_host)), marks), False)
 
     def pick(self, record: Any) -> Any:
-        """The suspect rows of a tensor, or of a record of tensors."""
+        """These rows of a tensor, or of a record of tensors."""
         return record if self.numbers is None else rows_of(record, self.numbers)
 
     def merged(self, others: Tensor, found: Tensor) -> Tensor:
         """What was found for these rows, with `others` for the rest."""
+        if self.is_all:
+            return found
         others = others.expand(self.marks.shape[0], *found.shape[1:])
         if self.numbers is None:
             return either(column(self.marks, found), found, others)
         return others.index_put((self.numbers,), found)
 
-    def among_zeros(self, found: Tensor) -> Tensor:
-        """The same, with zeros for the rest."""
-        return self.merged(found.new_zeros(()), found)
+    def among_zeros(self, record: Any) -> Any:
+        """The same for a record of tensors, with zeros for the rest."""
+        return record if self.is_all else tree_map(lambda each: self.merged(each.new_zeros(()), each), record)
 
 
 def _screened(x: Tensor, maps: SampleMaps, finest: Tensor, channels: int, backend: Backend) -> Tensor:
     """The suspect rows. The screen knows nothing of gaps, and rotated channels share their noise."""
-    if x.shape[1:].numel() < screening.FEWEST:
-        return finest[:, 0] > 0
-    marks = backend.screen(x, finest)
+    marks = finest[:, 0] > 0 if x.shape[1:].numel() < screening.FEWEST else backend.screen(x, finest)
     if maps.known is not None:
         marks = marks | (maps.known.flatten(1).amin(1) < 1)
     return marks if channels == 1 else marks.view(-1, channels).any(1).repeat_interleave(channels)
 
 
-def by_sample(x: Tensor, maps: SampleMaps, backend: Backend) -> tuple[Tensor, Findings]:
-    """σ from what is clearly there, which broadcasts to `x`; and the strengths of shot and varying noise.
-
-    Each kind is first claimed from the finest level, and then stands only if no quiet place refutes it.
-    """
-    survey = backend.survey(x, maps)
-    sigma, shot = _with_shot_noise(x, survey, backend)
-    varying = torch.zeros_like(shot)
-    if x.ndim == 2 and x.shape[1] >= _local.FEWEST_BLOCKS * BLOCK:
-        sigma, varying = _with_varying_noise(sigma, x.shape[1], survey, backend)
-    return sigma, {"shot": shot, "varying": varying}
-
-
-def _with_shot_noise(x: Tensor, survey: Survey, backend: Backend) -> tuple[Tensor, Tensor]:
-    """σ, which grows with the signal's height in the rows where that is clear; and the strength of that."""
-    groups = survey.by_height()
-    sigma = column(groups.unit, x)
-    if x.is_complex() or x.shape[1:].numel() < _local.FEWEST_SAMPLES:
-        return sigma, torch.zeros_like(groups.unit[:, 0])
-    line = _local.fit_line(groups)
-    strength = _local.shot_strength(groups, line)
-    if backend.may_hold(strength > 1, wait=True):
-        claimed = _local.sigma_at(survey.heights(), groups, line)
-        loud, quiet = survey.by_loudness(claimed)
-        is_false = _ceiling.refutes_local_sigma(loud, quiet) | _ceiling.hides_local_sigma(loud, quiet)
-        strength = strength * ~is_false
-        if backend.may_hold(strength > 1, wait=True):
-            sigma = torch.where(column(strength > 1, x), claimed, sigma)
-    return sigma, strength
+def _uneven_sigma(
+    x: Tensor, weight: Tensor | None, kind: Tensor, kinds: set[int], backend: Backend
+) -> Tensor:
+    """σ at each sample of rows with shot or varying noise. `kinds` are those that may be among them."""
+    finest = _finest.of(x, weight, backend)
+    along = _by_place.sigma_along(finest, weight, backend) if _VARYING in kinds else None
+    if along is not None and _SHOT not in kinds:
+        return along
+    groups = _by_height.groups_of(finest, backend)
+    line = _by_height.fit_line(groups)
+    by_height = _by_height.sigma_at(finest.height, groups, replaced(line, slope=line.slope.relu()))
+    return by_height if along is None else torch.where(kind[:, None] == _SHOT, by_height, along)
 
 
-def _with_varying_noise(sigma: Tensor, n: int, survey: Survey, backend: Backend) -> tuple[Tensor, Tensor]:
-    """`sigma`, made to change along the n samples in the rows where that is clear; and its strength."""
-    blocks = survey.by_place(sigma)
-    strength, is_alike, has_no_bursts = _local.variation(blocks)
-    strength = strength * has_no_bursts
-    if backend.may_hold(strength > 1, wait=True):
-        claimed = sigma * _local.course_of(blocks, n)
-        loud, quiet = survey.by_loudness(claimed)
-        is_shown = is_alike | _ceiling.shows_local_sigma(loud)
-        strength = strength * (is_shown & ~_ceiling.refutes_local_sigma(loud, quiet))
-        if backend.may_hold(strength > 1, wait=True):
-            sigma = torch.where(strength[:, None] > 1, claimed, sigma)
-    return sigma, strength
+def _are_counts(x: Tensor) -> Tensor:
+    """Whether many samples equal the least, as the zeros among sparse counts do."""
+    flat = x.real.flatten(1)
+    return (flat == flat.amin(1, keepdim=True)).sum(1) > 1 + RARE * flat.shape[1]
 
 
-@dataclass(frozen=True)
-class Varying(NoiseModel):
-    """White noise whose σ changes along a 1-D signal, with no test of whether it does.
-
-    `noise="varying"`. It follows changes that take about 150 samples or more.
-    """
-
-    def _check(self, shape: tuple[int, ...]) -> None:
-        if len(shape) > 1:
-            raise ValueError(
-                f"noise='varying' needs 1-D signals, got signals of shape {shape}; use noise='auto', or give "
-                "a sigma for each sample"
-            )
-
-    def _by_sample(
-        self, x: Tensor, maps: SampleMaps, channels: int, finest: Tensor | None, backend: Backend
-    ) -> SampleNoise | None:
-        if x.shape[1] < SHORTEST:
-            return None
-        survey = backend.survey(x, maps)
-        even = survey.by_height().unit
-        sigma = _local.course_of(survey.by_place(), x.shape[1]) * even
-        return SampleNoise(
-            torch.where(_ceiling.refutes_local_sigma(*survey.by_loudness(sigma))[:, None], even, sigma), {}
-        )
-
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
-        return _ceiling.on_white(statistics.finest(), statistics), {}
+class _Decision(NamedTuple):
+    spectrum: Spectrum
+    is_white: Tensor
+    """(rows, 1)."""
 
 
 @dataclass(frozen=True)
 class Auto(NoiseModel):
     """Finds for each signal whether its noise is white, coloured, shot noise or varying. `noise="auto"`.
 
-    It keeps the simpler answer unless the evidence is clear, and `Fit.diagnosis()` says what it found.
-    Steady, dense signal, such as an EEG's, looks much like coloured noise, so in 1-D a doubtful case is taken
-    as white. `sparse_signal=True` says that the signal is not dense, and takes it as coloured.
+    A small network, which was trained on simulations, says how strong the noise may be at each frequency.
+    Where it cannot tell noise from signal, as under an EEG, σ is taken low, and `Fit.diagnosis()` says so.
+    `sparse_signal=True` says that the signal is not dense, and takes the likeliest σ.
     """
 
     sparse_signal: bool = field(default=False, kw_only=True)
@@ -157,120 +127,136 @@ class Auto(NoiseModel):
         super().__post_init__()
         checks.flag("sparse_signal", self.sparse_signal)
 
-    def _by_sample(
-        self, x: Tensor, maps: SampleMaps, channels: int, finest: Tensor | None, backend: Backend
-    ) -> SampleNoise | None:
-        """Screen the rows, and look for shot and varying noise in the suspects."""
+    def _by_sample(self, inputs: SampleInputs, backend: Backend) -> SampleNoise | None:
+        """It reads from the device twice: which rows are suspects, and which of those have uneven noise."""
+        x, maps, channels, finest, through_selection = inputs
         assert finest is not None  # since this model screens
-        marks = _screened(x, maps, finest, channels, backend)
-        suspects = _Suspects(marks, backend.marked(marks))
-        if suspects.numbers is not None and len(suspects.numbers) == 0:
-            return None
-        if min(x.shape[1:]) < SHORTEST:
-            return SampleNoise(None, {}, suspect=marks)
-        rows, row_maps = suspects.pick(x), suspects.pick(maps)
-        sigma, strengths = by_sample(rows, row_maps, backend)
-        is_even = sigma.shape != rows.shape
-        colour = None
-        if channels > 1:  # once rotated, a channel of noise alone could not show that it is noise
-            relative_variance = None if is_even else split_sigma(sigma, row_maps.weight)[1]
-            bands = (
-                backend.survey(rows, replaced(row_maps, relative_variance=relative_variance))
-                .excerpt()
-                .by_band()
-            )
-            colour = _colour.Colour(
-                *map(suspects.among_zeros, _colour.of_group(_colour.find(bands), channels))
-            )
-        sigma = suspects.merged(column(above_zero(finest), x), sigma)
-        strengths = {name: suspects.among_zeros(strength) for name, strength in strengths.items()}
-        counted = (strengths["shot"] > 1) | suspects.among_zeros(_are_counts(rows))
-        return SampleNoise(sigma.flatten() if is_even else sigma, strengths, colour, marks, counted)
+        is_suspect = _screened(x, maps, finest, channels, backend)
+        on_host = backend.read(torch.stack([is_suspect, _runs.repeats(x).flatten(1).any(1)]))
+        may_repeat = on_host is None or bool(on_host[1].any())
+        still = _runs.still(x, backend) if may_repeat else None
+        if on_host is not None and not on_host[0].any():
+            return None if still is None else SampleNoise(still=still)
 
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
-        """The white model's σ for most rows, and a surveyed one for the suspects."""
-        plain = statistics.white(inputs.window, inputs.finest)
-        sample_noise = inputs.sample_noise
-        backend = statistics.backend
-        if sample_noise is None or sample_noise.suspect is None:
-            return plain, {}
-        suspects = _Suspects(sample_noise.suspect, backend.marked(sample_noise.suspect))
-        findings = dict.fromkeys(_MARKS, torch.zeros_like(sample_noise.suspect))
-        if suspects.numbers is not None and len(suspects.numbers) == 0:  # they are all in other tiles
-            return plain, findings
-        survey = backend.survey(
-            suspects.pick(statistics.bands.signals), suspects.pick(statistics.maps)
-        ).excerpt()
-        if min(statistics.transform.shape) < SHORTEST:
-            sigma = _ceiling.lowered(suspects.pick(plain), survey.by_view(suspects.pick(plain)))
-            sigma = _ceiling.if_too_short(sigma, *survey.extent())
-            return suspects.merged(plain, sigma), findings | {"too_short": sample_noise.suspect}
-        sigma, found = self._surveyed(
-            survey, suspects.pick(plain), suspects.pick(sample_noise), statistics.transform, backend
+        suspects = _Rows.of(is_suspect, None if on_host is None else on_host[0])
+        excerpt = _excerpt.of(*suspects.pick((x, maps, still)), may_repeat)
+        estimate = _estimate.of(excerpt, backend, through_selection)
+        estimate, kind = suspects.among_zeros((estimate, _estimate.kind_of(estimate.belief)))
+        counted = is_suspect & _are_counts(x) if may_repeat else None
+        found = SampleNoise(None, estimate, kind, is_suspect, counted, still)
+        return (
+            found if min(x.shape[1:]) < _finest.SHORTEST else self._with_uneven_noise(found, inputs, backend)
         )
-        return suspects.merged(plain, sigma), {name: suspects.among_zeros(found[name]) for name in _MARKS}
 
-    def _surveyed(
-        self, survey: Survey, plain: Tensor, sample_noise: SampleNoise, transform: Transform, backend: Backend
-    ) -> tuple[Tensor, Findings]:
-        """σ of the suspect rows, given that of the white model."""
-        bands = survey.by_band()
-        is_clean = plain[:, 0] == 0
-        if backend.may_hold(bands.is_rounded, wait=True):
-            is_clean = is_clean | (bands.is_rounded & survey.is_clean())
-        colour = _colour.find(bands) if sample_noise.colour is None else sample_noise.colour
-        is_noisy = ~is_clean
-        is_likely = colour.is_likely & is_noisy
-        is_coloured = is_likely if self.sparse_signal else is_likely & colour.is_clear
-        sigma = plain
-        if backend.may_hold(is_coloured, wait=True):
-            levels = min(bands.errors.shape[1], _colour.MOST_LEVELS)
-            surveyed = Transform(orthonormal_taps("sym8"), transform.shape, levels, "symmetric", True)
-            claimed = _colour.coloured_sigma(bands, colour)
-            stands = ~(is_coloured & _ceiling.refutes_colour(survey.by_colour(claimed, surveyed)))
-            is_likely, is_coloured = is_likely & stands, is_coloured & stands
-            # The errors of rounding come in bursts, which medians miss. The white model allows for them.
-            sigma = carry_sigma(claimed, surveyed, transform).maximum(plain * bands.is_rounded[:, None])
-        is_lowered = is_unsure = is_white = ~is_coloured
-        if backend.may_hold(is_white, wait=True):
-            white, is_lowered, is_unsure = _white(survey, bands, plain)
-            sigma = torch.where(is_white[:, None], white * is_noisy[:, None], sigma)
-        return sigma, {
+    def _with_uneven_noise(self, found: SampleNoise, inputs: SampleInputs, backend: Backend) -> SampleNoise:
+        """`found`, with a σ for each sample if any row needs that."""
+        x, maps, _, finest, _ = inputs
+        estimate, kind = found.estimate, found.kind
+        assert estimate is not None and kind is not None and finest is not None
+        kinds = {_SHOT, _VARYING} if x.ndim == 2 else {_SHOT}
+        on_host = backend.read(kind)
+        kinds = kinds if on_host is None else kinds.intersection(on_host.tolist())
+        if not kinds:
+            return found
+        is_shot = kind == _SHOT
+        is_uneven = is_shot | (kind == _VARYING) if x.ndim == 2 else is_shot
+        uneven = _Rows.of(is_uneven, None if on_host is None else np.isin(on_host, list(kinds)))
+        rows, weight, row_kind, row_estimate = uneven.pick((x, maps.weight, kind, estimate))
+        sigma = _uneven_sigma(rows, weight, row_kind, kinds, backend)
+        unit = _estimate.for_mean_variance(row_estimate, sigma, weight).unit
+        return replaced(
+            found,
+            sigma=uneven.merged(column(above_zero(finest), x), sigma),
+            estimate=Estimate(uneven.merged(estimate.unit, unit), estimate.belief),
+            counted=is_shot if found.counted is None else found.counted | is_shot,
+        )
+
+    def _decide(self, estimate: Estimate, kind: Tensor, dims: int) -> _Decision:
+        belief = estimate.belief
+        variances = _estimate.variances_of(
+            belief.median if self.sparse_signal else _estimate.cautious(belief)
+        )
+        is_white = belief.white_score[:, None] > 0
+        variances = torch.where(is_white, _estimate.mean_of(variances, dims, finest=True), variances)
+        return _Decision(Spectrum(estimate.unit.masked_fill(kind[:, None] == _NONE, 0), variances), is_white)
+
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
+        """The white model's σ where the screen or the estimate bears that out, and else the estimate's."""
+        plain = statistics.white(inputs.window, inputs.finest)
+        found = inputs.sample_noise
+        if found is None or found.estimate is None or found.kind is None or found.is_suspect is None:
+            return BandNoise(plain)
+        dims = len(statistics.transform.shape)
+        spectrum, is_white = self._decide(found.estimate, found.kind, dims)
+        if inputs.channels > 1:
+            spectrum = spectrum.pooled(inputs.channels)
+            is_white = is_white.view(-1, inputs.channels).all(1).repeat_interleave(inputs.channels)[:, None]
+        sigma = spectrum.in_bands(statistics.transform)
+
+        most = _AGREES * sigma[:, -1:]
+        if found.sigma is not None:
+            high = _estimate.mean_of(_estimate.variances_of(found.estimate.belief.high), dims, finest=True)
+            is_uneven = (found.kind == _SHOT) | (found.kind == _VARYING)
+            most = torch.where(
+                is_uneven[:, None], _AGREES_IF_UNEVEN * found.estimate.unit * high.sqrt(), most
+            )
+        # The white model also knows a row with NaN, and a flat line with lone events.
+        is_estimated = found.is_suspect[:, None] & (plain > most * is_white)
+        sigma = torch.where(is_estimated, sigma, plain)
+        if not inputs.window:
+            return BandNoise(sigma)
+        unit = torch.where(is_estimated, spectrum.unit, plain)
+        return BandNoise(sigma, Spectrum(unit, torch.where(is_estimated, spectrum.variances, 1)))
+
+    def _verdicts(self, found: SampleNoise | None, dims: int) -> Findings:
+        if found is None or found.estimate is None or found.kind is None or found.is_suspect is None:
+            return {}
+        belief = found.estimate.belief
+        unit, taken = self._decide(found.estimate, found.kind, dims).spectrum
+        likeliest, high = _estimate.variances_of(belief.median), _estimate.variances_of(belief.high)
+
+        def mean(variances: Tensor, finest: bool = False) -> Tensor:
+            return _estimate.mean_of(variances, dims, finest)[:, 0]
+
+        is_noisy = unit[:, 0] > 0
+        is_coloured = is_noisy & (taken.amax(1) > _COLOURED * taken.amin(1))
+        is_unsure = is_noisy & ~is_coloured & (mean(high, True) > _UNSURE * mean(taken, True))
+        is_in_doubt = is_noisy & (mean(high) > _DOUBT * mean(taken))
+        is_likely_more = mean(likeliest) > _DOUBT**0.5 * mean(taken)
+        return {
+            "clean": found.is_suspect & ~is_noisy,
             "coloured": is_coloured,
-            "doubtful": is_likely & is_white,
-            "unclear": colour.rises & ~is_likely & is_noisy,
-            "lowered": is_lowered & is_white & is_noisy,
-            "unsure": is_unsure & is_white & is_noisy,
-            "clean": is_clean,
-            "too_short": (bands.errors[:, 1] == math.inf) & is_noisy,
+            "shot": found.kind == _SHOT,
+            "varying": found.kind == _VARYING,
+            "unsure": is_unsure,
+            "doubtful": is_in_doubt & ~is_unsure & is_likely_more,
+            "unclear": is_in_doubt & ~is_unsure & ~is_likely_more,
+            "kept": (mean(high) - mean(taken)) * (unit[:, 0].detach() * is_in_doubt).square(),
         }
 
-    def _against(self, x: Tensor, maps: SampleMaps, backend: Backend) -> Findings:
-        """Nothing contradicts this model. These stand for the rows that needed no survey."""
-        nothing = torch.zeros(x.shape[0], dtype=real_dtype(x.dtype), device=x.device)
-        return dict.fromkeys(_MARKS, nothing > 0) | {"shot": nothing, "varying": nothing}
 
+@dataclass(frozen=True)
+class Varying(NoiseModel):
+    """White noise whose σ changes along a 1-D signal. `noise="varying"`.
 
-def _are_counts(x: Tensor) -> Tensor:
-    """Whether many samples equal the least, as the zeros among sparse counts do."""
-    flat = x.real.flatten(1)
-    return (flat == flat.amin(1, keepdim=True)).sum(1) > 1 + RARE * flat.shape[1]
+    It follows changes that take about 150 samples or more.
+    """
 
+    def _check(self, shape: tuple[int, ...]) -> None:
+        if len(shape) > 1:
+            raise ValueError(
+                f"noise='varying' needs 1-D signals, got signals of shape {shape}; use noise='auto', or give "
+                "a sigma for each sample"
+            )
 
-class _White(NamedTuple):
-    """The σ of rows whose noise is taken as white."""
+    def _by_sample(self, inputs: SampleInputs, backend: Backend) -> SampleNoise | None:
+        x, weight = inputs.x, inputs.maps.weight
+        estimate = estimated(inputs, backend)
+        if x.shape[1] < _finest.SHORTEST:
+            return SampleNoise(estimate=estimate)
+        sigma = _by_place.sigma_along(_finest.of(x, weight, backend), weight, backend)
+        sigma = _estimate.unless_refuted(sigma, estimate)
+        return SampleNoise(sigma, _estimate.for_mean_variance(estimate, sigma, weight))
 
-    sigma: Tensor
-    is_lowered: Tensor
-    """Whether a coarser level undercut the finest."""
-    is_unsure: Tensor
-    """Whether σ was lowered for safety, since signal and noise could not be told apart."""
-
-
-def _white(survey: Survey, bands: ByBand, plain: Tensor) -> _White:
-    """The most white noise that the levels and the quietest places allow."""
-    by_level, is_lowered = _colour.white_sigma(bands, plain)
-    allowed = _ceiling.lowered(by_level, survey.by_view(plain))
-    safe = torch.where(bands.is_rounded[:, None], allowed, _ceiling.under_rough_signal(allowed, bands))
-    safe = _ceiling.if_too_short(safe, *survey.extent())
-    return _White(safe, is_lowered, (safe < _UNSURE * allowed)[:, 0])
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
+        return BandNoise(statistics.finest().minimum(ceiling(statistics, inputs)[:, -1:]))

@@ -11,10 +11,9 @@ from .._core import checks
 from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.formulas import clipped, column, divisor, root, weighted_mean
-from .._core.survey import SHORTEST
-from .._core.types import SampleMaps, replaced
-from . import _ceiling, _local
-from ._gaussian import Findings, NoiseInputs, NoiseModel, SampleNoise
+from .._core.types import replaced
+from . import _by_height, _estimate, _finest
+from ._gaussian import BandNoise, NoiseInputs, NoiseModel, SampleInputs, SampleNoise, ceiling, estimated
 from ._statistics import BandStatistics
 
 _GIANT = 1e3
@@ -50,13 +49,12 @@ class Poisson(NoiseModel):
 
         return rate * torch.where(is_giant, factor(is_giant), factor(~is_giant))
 
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
         finest = statistics.bands.stored[-1]
-        return finest.new_ones(finest.shape[0], 1), {}
+        return BandNoise(finest.new_ones(finest.shape[0], 1))
 
     def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
-        survey = backend.survey(_summable(x), SampleMaps())
-        return survey.heights() + column(survey.offset, x)
+        return _finest.blur(_summable(x), backend)
 
     def _mean_rate(self, x: Tensor, weight: Tensor | None) -> Tensor:
         return weighted_mean(_summable(x), weight)
@@ -93,25 +91,24 @@ class Shot(NoiseModel):
         if checks.number("read_noise", self.read_noise) and self.offset is None:
             raise ValueError(f"read_noise={self.read_noise} needs offset too; give both, or neither")
 
-    def _by_sample(
-        self, x: Tensor, maps: SampleMaps, channels: int, finest: Tensor | None, backend: Backend
-    ) -> SampleNoise | None:
-        if min(x.shape[1:]) < SHORTEST:
-            return None
-        survey = backend.survey(x, maps)
-        groups = survey.by_height()
+    def _by_sample(self, inputs: SampleInputs, backend: Backend) -> SampleNoise | None:
+        x, weight = inputs.x, inputs.maps.weight
+        estimate = estimated(inputs, backend)
+        if min(x.shape[1:]) < _finest.SHORTEST:
+            return SampleNoise(estimate=estimate)
+        finest = _finest.of(x, weight, backend)
+        groups = _by_height.groups_of(finest, backend)
         through = None
         if self.offset is not None:
-            through = (self.offset - survey.offset) / groups.unit, (self.read_noise / groups.unit).square()
-        line = _local.fit_line(groups, through, None if self.gain is None else self.gain / groups.unit)
+            through = (self.offset - finest.offset) / groups.unit, (self.read_noise / groups.unit).square()
+        line = _by_height.fit_line(groups, through, None if self.gain is None else self.gain / groups.unit)
         if self.gain is None:  # a slope that chance could give must not be carried out to a tall peak
             sure = (line.slope.clamp_min(0).square() - 4 * line.doubt).clamp_min(0)
             line = replaced(line, slope=sure / divisor(line.slope))
-        sigma = _local.sigma_at(survey.heights(), groups, line)
-        if self.gain is None:
-            is_false = _ceiling.refutes_local_sigma(*survey.by_loudness(sigma))
-            sigma = torch.where(column(is_false, x), column(groups.unit, x), sigma)
-        return SampleNoise(sigma, {}, counted=torch.ones_like(groups.unit[:, 0], dtype=torch.bool))
+        sigma = _by_height.sigma_at(finest.height, groups, line)
+        sigma = _estimate.unless_refuted(sigma, estimate) if self.gain is None else sigma
+        counted = torch.ones_like(groups.unit[:, 0], dtype=torch.bool)
+        return SampleNoise(sigma, _estimate.for_mean_variance(estimate, sigma, weight), counted=counted)
 
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
-        return _ceiling.on_white(statistics.finest(), statistics), {}
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
+        return BandNoise(statistics.finest().minimum(ceiling(statistics, inputs)[:, -1:]))

@@ -1,39 +1,85 @@
-"""What was found about the noise, in words."""
+"""What was found about the noise, in at most two sentences: the findings, and one piece of advice."""
 
 import math
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.backend import Backend
+from .._core.types import SampleMaps, replaced
+from . import _estimate, _excerpt, _runs, _tones
+from ._network import KINDS
 
 Found = dict[str, np.ndarray]
 """The findings by name, each with a row for each signal."""
+EXCERPT = ("samples", "weight", "notes")
+"""The findings that `for_later` gives."""
+VERDICTS = ("clean", "coloured", "shot", "varying", "unsure", "doubtful", "unclear")
+"""Those of `noise="auto"`, which are true or false."""
 _NOT_WHITE = 1.7
 """The second finest level shows this many times the finest's noise, when the noise is not white."""
-_KEYWORDS = {name: f'noise="{name}"' for name in ("auto", "white", "oversampled", "colored")} | {
+_CLEAR_ODDS = 20.0
+"""Against a model that the user has named, uneven noise must be this many times as likely as not."""
+_AMONG_MANY = 50.0
+"""Where under half of a batch shows it, so many times more: a few signals pass any test by chance."""
+_KEYWORDS = {name: f'noise="{name}"' for name in ("auto", "white")} | {
     "sparse": "noise.Auto(sparse_signal=True)",
     "measured": "noise.Measured",
 }
 """How the library says each option that may be advised."""
+_KINDS = {
+    "clean": "no noise",
+    "coloured": "coloured noise",
+    "shot": "shot noise, which grows with the signal,",
+    "varying": "varying noise, whose level changes along the signal,",
+}
 _DOUBTS = {
     "doubtful": (
-        "Could not tell coloured noise from dense signal{where}, and kept it. "
-        "If the signal is dense, as an EEG is, that is right, and {white} says so. "
-        "If it is not, pass {sparse}."
+        "could not tell coloured noise from dense signal{where}, and kept it",
+        "Unless the signal is dense, as an EEG is, pass {sparse}.",
     ),
     "unclear": (
-        "Could not tell coloured noise from signal{where}, and kept it. If it is signal, that is right. "
-        "If it is noise, try {oversampled}, or measure a stretch of noise alone: {measured}."
-    ),
-    "lowered": (
-        "Slow changes show less noise than fast ones{where}, so their figure was taken for all. "
-        "If the fast ones are signal, such as a resonance, that is right. "
-        "If they are noise, as after a high-pass filter, pass {white} or {colored}."
+        "could not tell coloured noise from signal{where}, and kept it",
+        "If it is noise, pass a stretch of noise alone to {measured}.",
     ),
     "unsure": (
-        "Could not tell white noise from a rough or very short signal{where}, and removed little. "
-        "If the fastest changes are all noise, pass {white}."
+        "could not tell white noise from a rough or very short signal{where}, and removed little",
+        "If the fastest changes are all noise, pass {white}.",
     ),
-    "too_short": "Could not tell whether the noise is coloured{where}: too few samples show any noise.",
 }
+"""What is said of each, and the advice."""
+_OF_A_TONE = "If that tone is hum, take it off first with a notch filter."
+
+
+def for_later(x: Tensor, maps: SampleMaps, is_auto: bool) -> dict[str, Tensor]:
+    """An excerpt for `examine`, so that a fit whose diagnosis nobody reads does not pay for it."""
+    if is_auto and x.ndim > 2:
+        return {}
+    samples, is_live, _, notes = _excerpt.of(x.detach(), maps, None, may_repeat=False)
+    weight = (
+        samples.new_ones(samples.shape[0], *[1] * (x.ndim - 1))
+        if is_live is None
+        else is_live.to(samples.dtype)
+    )
+    return {"samples": samples.clone(), "weight": weight, "notes": notes}
+
+
+def examine(stored: dict[str, Tensor], is_auto: bool, backend: Backend) -> dict[str, Tensor]:
+    """A steady tone's frequency; and against a named model, the strengths of shot and varying noise."""
+    samples = stored["samples"]
+    found = {"tone": _tones.frequency_of(samples, backend)} if samples.ndim == 2 else {}
+    if is_auto:
+        return found
+    maps = SampleMaps(weight=stored["weight"].expand_as(samples))
+    excerpt = _excerpt.of(samples, maps, _runs.still(samples, backend), may_repeat=True)
+    # Only the last note, on repeats, was left for now.
+    notes = torch.cat([stored["notes"][:, :-1], excerpt.notes[:, -1:]], 1)
+    odds = _estimate.of(replaced(excerpt, notes=notes), backend).belief.kind_scores.softmax(1)
+    for name in "shot", "varying":
+        own = odds[:, KINDS.index(name)]
+        found[name] = own / (1 - own).clamp_min(1e-6) / _CLEAR_ODDS
+    return found
 
 
 def _where(marks: np.ndarray) -> str:
@@ -41,25 +87,30 @@ def _where(marks: np.ndarray) -> str:
     return f" in {marks.sum()} of {len(marks)} signals" if len(marks) > 1 else ""
 
 
+def _tone(found: Found) -> str | None:
+    frequencies = found.get("tone", np.zeros(1))
+    if not (marks := frequencies > 0).any():
+        return None
+    typical = np.quantile(frequencies[marks], 0.5, method="lower")
+    return f"a steady tone at {typical:.3g} cycles per sample{_where(marks)}"
+
+
 def _of_auto(found: Found, options: dict[str, str]) -> str:
-    """What `noise="auto"` found, and a line for each thing that it could not tell."""
-    nowhere = np.zeros(len(next(iter(found.values()))), bool)
-    marks = {name: found.get(name, nowhere).astype(bool) for name in ("coloured", "clean", *_DOUBTS)}
-    marks |= {name: found.get(name, nowhere) > 1 for name in ("shot", "varying")}
-    kinds = {
-        "white noise": ~np.any(list(marks.values()), 0),
-        "no noise": marks["clean"],
-        "coloured noise": marks["coloured"],
-        "shot noise, which grows with the signal,": marks["shot"],
-        "varying noise, whose level changes along the signal,": marks["varying"],
-    }
-    listed = "; ".join(f"{kind}{_where(rows)}".rstrip(",") for kind, rows in kinds.items() if rows.any())
-    doubts = [
-        text.format(where=_where(marks[name]), **options)
-        for name, text in _DOUBTS.items()
-        if marks[name].any()
-    ]
-    return "\n".join([f"Found {listed}.", *doubts] if listed else doubts)
+    marks = {name: found[name] > 0 for name in VERDICTS if name in found}
+    kinds = {"white noise": ~np.any(list(marks.values()), 0)}
+    kinds |= {words: marks[name] for name, words in _KINDS.items() if name in marks}
+    listed = [f"{kind}{_where(rows)}".rstrip(",") for kind, rows in kinds.items() if rows.any()]
+    listed += filter(None, [_tone(found)])
+    clauses = ["found " + "; ".join(listed)] if listed else []
+    advice = [_OF_A_TONE] if _tone(found) else []
+    doubts = sorted(
+        [name for name in _DOUBTS if name in marks and marks[name].any()], key=lambda name: -marks[name].sum()
+    )
+    for name in doubts:
+        clauses.append(_DOUBTS[name][0].format(where=_where(marks[name])))
+        advice.append(_DOUBTS[name][1].format(**options))
+    findings = "; ".join(clauses)
+    return " ".join([f"{findings[0].upper()}{findings[1:]}.", *advice[:1]])
 
 
 def by_level(model: str, levels: np.ndarray, size: int, dims: int) -> Found:
@@ -73,25 +124,23 @@ def by_level(model: str, levels: np.ndarray, size: int, dims: int) -> Found:
 
 
 def _clear(strength: np.ndarray) -> np.ndarray:
-    """Which strengths count. Among many signals, a few pass any test by chance."""
-    return strength > (1 if 2 * np.count_nonzero(strength > 1) >= len(strength) else 2.5)
+    """Which strengths count."""
+    return strength > (1 if 2 * np.count_nonzero(strength > 1) >= len(strength) else _AMONG_MANY)
 
 
 def _against(model: str, found: Found, options: dict[str, str]) -> str | None:
-    """What contradicts a model that the user has named, with advice; or `None`."""
-    lines = []
-    advice = ["auto"]
+    """What contradicts a model that the user has named, or a tone that it keeps; or `None`."""
+    clauses = []
     if "not_white" in found and (marks := found["not_white"] > 0).any():
-        lines.append(f"The noise is not white{_where(marks)}: level 2 shows much more of it than level 1.")
-        advice += ["oversampled", "colored"]
+        clauses.append(f"is not white{_where(marks)}")
     if "shot" in found and model not in ("Shot", "Varying") and (marks := _clear(found["shot"])).any():
-        lines.append(f"The noise grows with the signal{_where(marks)}, as shot noise does.")
+        clauses.append(f"grows with the signal{_where(marks)}, as shot noise does")
     if "varying" in found and model != "Varying" and (marks := _clear(found["varying"])).any():
-        lines.append(f"The noise is varying{_where(marks)}: its level changes along the signal.")
-    if not lines:
-        return None
-    choices = " or ".join(options[name] for name in advice)
-    return " ".join(lines) + f" Too little is then removed, and risk is unreliable.\nTry {choices}."
+        clauses.append(f"is varying along the signal{_where(marks)}")
+    if clauses:
+        return f"The noise {' and '.join(clauses)}, so too little is removed and risk is unreliable. Try {options['auto']}."
+    keeps_tones = model in ("White", "Poisson", "Shot", "Varying")
+    return f"Found {_tone(found)}. {_OF_A_TONE}" if keeps_tones and _tone(found) else None
 
 
 def words(model: str, found: Found, options: dict[str, str] = _KEYWORDS) -> str | None:

@@ -9,29 +9,44 @@ from torch import Tensor
 from .._core import checks
 from .._core.backend import Backend
 from .._core.formulas import divisor, parts
-from .._core.survey import SHORTEST
 from .._core.transform import Transform, max_level
 from .._core.types import SampleMaps
-from . import _ceiling
-from ._colour import Colour
+from . import _estimate, _excerpt, _runs
+from ._estimate import Estimate, Spectrum
 from ._statistics import BandStatistics
 
 Findings = dict[str, Tensor]
 """By name, with a row for each signal. `_diagnosis.py` puts them into words."""
+_ABOVE_STEADY = 1.2
+"""A named model's σ stands unless it is this many times what could be steady noise. Its median errs too."""
+
+
+class SampleInputs(NamedTuple):
+    """The samples, before channels are rotated."""
+
+    x: Tensor
+    maps: SampleMaps
+    channels: int
+    """In a group that will be rotated, or 1."""
+    finest: Tensor | None
+    """The σ of the finest band, for a model that screens."""
+    through_selection: bool
 
 
 class SampleNoise(NamedTuple):
-    """What a model learns from the samples, before channels are rotated."""
+    """What a model learns from them."""
 
-    sigma: Tensor | None
-    """For each sample or each row, up to a factor."""
-    findings: Findings
-    colour: Colour | None = None
-    """That of each row's group of channels."""
-    suspect: Tensor | None = None
-    """The rows that the screen has marked, if there may be any."""
+    sigma: Tensor | None = None
+    """For each sample, up to a factor."""
+    estimate: Estimate | None = None
+    kind: Tensor | None = None
+    """Each row's place in `_network.KINDS`."""
+    is_suspect: Tensor | None = None
+    """The rows that the screen has marked. The others have zeros for an estimate."""
     counted: Tensor | None = None
     """The rows that may hold counts, whose result must not fall below the least of them."""
+    still: Tensor | None = None
+    """The samples in runs that noise cannot have made, which come back as they are."""
 
 
 class NoiseInputs(NamedTuple):
@@ -40,10 +55,34 @@ class NoiseInputs(NamedTuple):
     sample: Tensor | None
     """Noise alone, if the user has it."""
     sample_noise: SampleNoise | None
+    channels: int
+    """In a group that has been rotated, or 1."""
     window: int
     """The length of the ensemble's longest window, or 0."""
-    finest: Tensor | None = None
+    finest: Tensor | None
     """The σ of the finest band, if the screen has measured it already."""
+
+
+class BandNoise(NamedTuple):
+    sigma: Tensor
+    """(rows, bands), or (rows, 1) if it is the same in all."""
+    spectrum: Spectrum | None = None
+    """The same in finer steps of frequency, if the model knows it and the ensemble's windows need it."""
+
+
+def estimated(inputs: SampleInputs, backend: Backend) -> Estimate:
+    """The estimate for a named model, which never waits for the device."""
+    excerpt = _excerpt.of(inputs.x, inputs.maps, _runs.still(inputs.x, backend), may_repeat=True)
+    return _estimate.of(excerpt, backend, inputs.through_selection)
+
+
+def ceiling(statistics: BandStatistics, inputs: NoiseInputs) -> Tensor:
+    """(rows, bands): the most σ that a named model gets. More would be signal that has quiet places."""
+    assert inputs.sample_noise is not None and inputs.sample_noise.estimate is not None
+    unit, belief = inputs.sample_noise.estimate
+    steady = Spectrum(unit, _estimate.variances_of(belief.steady)).pooled(inputs.channels)
+    # Noise that the channels share gathers in one of them, once they are rotated.
+    return steady.in_bands(statistics.transform) * (_ABOVE_STEADY * inputs.channels**0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,38 +108,32 @@ class NoiseModel:
     def _check(self, shape: tuple[int, ...]) -> None:
         """Refuse signals of a shape that this model cannot work with."""
 
-    def _by_sample(
-        self, x: Tensor, maps: SampleMaps, channels: int, finest: Tensor | None, backend: Backend
-    ) -> SampleNoise | None:
-        """For a model whose σ may change by sample. One that screens gets the `finest` band's σ."""
+    def _by_sample(self, inputs: SampleInputs, backend: Backend) -> SampleNoise | None:
+        """For a model whose σ may change by sample, or that needs the estimate."""
         return None
 
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
-        """σ as (rows, bands), or (rows, 1) if it is the same in all."""
-        return statistics.finest(), {}
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
+        return BandNoise(statistics.finest())
 
     def _shown(self, statistics: BandStatistics, inputs: NoiseInputs) -> Tensor:
         """The σ that the bands really hold, for the risk. A model may shrink some by more than that."""
-        return self._by_band(statistics, inputs)[0]
+        return self._by_band(statistics, inputs).sigma
 
     def _emphasis(self, x: Tensor, backend: Backend) -> Tensor | None:
         """What an error at each stabilised sample counts for in the input's units, up to a factor."""
         return None
 
-    def _against(self, x: Tensor, maps: SampleMaps, backend: Backend) -> Findings:
-        """An excerpt, in which `diagnosis` can later look for what contradicts this model."""
-        if min(x.shape[1:]) < SHORTEST:
-            return {}
-        samples, weight = backend.survey(x.detach(), maps).excerpt().portable()
-        return {"samples": samples, "weight": weight}
+    def _verdicts(self, found: SampleNoise | None, dims: int) -> Findings:
+        """What a model that chooses the kind of noise has chosen, and where it is in doubt."""
+        return {}
 
 
 @dataclass(frozen=True)
 class White(NoiseModel):
     """One σ in all bands, from the median of the finest. `noise="white"`."""
 
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
-        return statistics.white(inputs.window), {}
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
+        return BandNoise(statistics.white(inputs.window))
 
 
 @dataclass(frozen=True)
@@ -119,19 +152,22 @@ class Oversampled(NoiseModel):
         super().__post_init__()
         checks.integer("levels", self.levels, 1)
 
+    def _by_sample(self, inputs: SampleInputs, backend: Backend) -> SampleNoise | None:
+        return SampleNoise(estimate=estimated(inputs, backend))
+
     def _shown(self, statistics: BandStatistics, inputs: NoiseInputs) -> Tensor:
         transform = statistics.transform
         count = len(statistics.transform.shares)
         measured = min(count, self.levels * transform.per_level)
         figures = statistics.sigma(tuple(range(count - measured, count)))
+        figures = figures.minimum(ceiling(statistics, inputs)[:, -measured:])
         largest = figures[:, transform.per_level - 1 :: transform.per_level].amax(1, keepdim=True)
-        shown = torch.cat([largest.expand(-1, count - measured), figures.minimum(largest)], 1)
-        return _ceiling.on_colour(shown, shown, statistics)
+        return torch.cat([largest.expand(-1, count - measured), figures.minimum(largest)], 1)
 
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
         shown = self._shown(statistics, inputs)
         # A picture's edges fill its fine bands too, so there a σ above a band's own would blur them.
-        return shown.amax(1, keepdim=True) if statistics.transform.per_level == 1 else shown, {}
+        return BandNoise(shown.amax(1, keepdim=True) if statistics.transform.per_level == 1 else shown)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,7 +187,10 @@ class Colored(NoiseModel):
         checks.number("growth", self.growth, 1)
         checks.integer("min_size", self.min_size, 1)
 
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+    def _by_sample(self, inputs: SampleInputs, backend: Backend) -> SampleNoise | None:
+        return SampleNoise(estimate=estimated(inputs, backend))
+
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
         transform = statistics.transform
         width = statistics.transform.per_level
         count = len(transform.shares)
@@ -168,7 +207,7 @@ class Colored(NoiseModel):
                 sigma = torch.where(size >= self.min_size, sigma, levels[-1])
             levels.append(sigma)
         sigma = torch.cat(levels[-1:] * (transform.level - len(levels)) + levels[::-1], 1)
-        return _ceiling.on_colour(sigma, sigma, statistics), {}
+        return BandNoise(sigma.minimum(ceiling(statistics, inputs)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +228,7 @@ class Measured(NoiseModel):
     def _sample(self) -> Any:
         return self.sample
 
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> tuple[Tensor, Findings]:
+    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
         sample = inputs.sample
         transform = statistics.transform
         assert sample is not None  # `_sample` has handed it over
@@ -203,4 +242,6 @@ class Measured(NoiseModel):
         bands = statistics.backend.analyse(stationary, sample).observed
         norms = torch.stack([torch.linalg.vector_norm(band.flatten(1), dim=1) for band in bands], 1)
         sigma = norms / (stationary.size * parts(sample)) ** 0.5
-        return torch.cat([sigma[:, : stationary.per_level]] * (transform.level - level) + [sigma], 1), {}
+        return BandNoise(
+            torch.cat([sigma[:, : stationary.per_level]] * (transform.level - level) + [sigma], 1)
+        )

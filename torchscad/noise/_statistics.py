@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._core.backend import Backend
 from .._core.formulas import divisor, root, weighted_mean
-from .._core.sampling import MOST
+from .._core.framing import Framing
+from .._core.sampling import FLAT, MEDIANS, MOST
 from .._core.transform import Transform
 from .._core.types import Analysis, Bands, Bridges, CoefficientMaps, SampleMaps, without_bridges
 
@@ -16,6 +17,8 @@ _FEWEST_PROBES = 64
 """Coefficients from which a band measures what bridges do to it."""
 _ON_A_BRIDGE = 1e-4
 """A coefficient of unit noise that is smaller lies wholly on a straight line."""
+_TRIMMED = math.sqrt(-2 * math.log(17 / 32))
+"""The median modulus of unit noise without its top sixteenth, which lies above twice the median."""
 
 
 def blurred(transform: Transform, values: Tensor | None, backend: Backend) -> Bands | None:
@@ -28,6 +31,25 @@ def coefficient_maps_of(transform: Transform, maps: SampleMaps, backend: Backend
     return CoefficientMaps(
         blurred(transform, maps.relative_variance, backend), blurred(transform, maps.weight, backend)
     )
+
+
+def _by_frames(x: Tensor, length: int, weight: Tensor | None, backend: Backend) -> Tensor:
+    """(rows, 2): σ in the upper half of a spectrogram, from all moduli and without the largest.
+
+    Frames with silence or a long gap are left out.
+    """
+    n = int(x.shape[1])
+    hop = max(length // 4, n * length // (4 * MOST - length) + 1)
+    stop = length - length // 4 + 1 if x.is_complex() else length // 2
+    moduli = backend.spectra(Framing.within(length, n, hop), x)[:, length // 4 : stop].abs()
+    moves = x[:, 1:] != x[:, :-1]
+    moves = moves if weight is None else moves & (weight[:, 1:] > 0.99)
+    whole = moves.unfold(1, length - 1, hop).sum(2) > (1 - FLAT) * length
+    usable = whole[..., None].expand_as(moduli.mT).flatten(1)
+    moduli = moduli.mT.flatten(1)
+    plain = backend.median(moduli, usable)
+    trimmed = backend.median(moduli, usable & (moduli < 2 * plain[:, None]))
+    return torch.stack([plain / MEDIANS[2], trimmed / _TRIMMED], 1)
 
 
 class _Probes(NamedTuple):
@@ -96,7 +118,13 @@ class BandStatistics(NamedTuple):
         relative_variance = self.maps.relative_variance
         if not window:
             return sigma
-        figures = self.backend.survey(x, self.maps).by_frames(window)
+        figures = _by_frames(x, window, self.maps.weight, self.backend)
+        if (bridges := self.maps.bridges) is not None:
+            probes = [
+                _by_frames(each, window, self.maps.weight, self.backend)
+                for each in (bridges.whole, bridges.bridged)
+            ]
+            figures = without_bridges(figures, *probes)
         steadier, nearer = figures[:, :1], figures[:, 1:]  # under signal, the second is nearer the truth
         is_lower = (nearer > 0) & (steadier * (1 + 3 / math.sqrt(min(int(x.shape[1]), MOST))) < sigma)
         if relative_variance is not None:  # the spectrogram takes σ to be the same everywhere

@@ -10,18 +10,19 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..._core import sampling, scan
+from ..._core import sampling, scan, views
 from ..._core.backend import RIDGE
 from ..._core.formulas import Rule
 from ..._core.scan import BINS, GRID, Search
 from ..._core.screening import SPAN, STATISTICS, blocks
 from ..._core.transform import Transform
 from ..._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
+from ..._core.views import Sources
 from ..adjoints import PLAIN, Kernels, Pair, operations
 from ..autograd import Recorded, Settings
 from ..compiled import CompiledBackend, packed, varying_axes, whole
 from ..torch import measure
-from . import blending, descent, formulas, rule, runs, screening, statistics
+from . import blending, descent, formulas, quantiles, rule, runs, screening, statistics
 from .rule import SHORTEST_RUN
 from .running import array, bits, share_out
 from .statistics import STEP
@@ -142,6 +143,18 @@ class NumbaBackend(CompiledBackend):
             screening.screen(*rows, count, last, *tables, np.empty(SPAN, samples.dtype), np.empty(STATISTICS))
 
         share_out(work, len(out), 2 * len(out) * count * SPAN)
+        return torch.from_numpy(out)
+
+    def statistics(self, shape: tuple[int, ...], sources: Sources, unit: Tensor, floor: Tensor) -> Tensor:
+        tables = views.tables(shape)
+        inputs = [array(each) for each in (*sources, unit, floor)]
+        out = np.empty((len(unit), tables.width), inputs[0].dtype)
+
+        def work(begin: int, end: int) -> None:
+            rows = (each[begin:end] for each in (out, *inputs))
+            quantiles.statistics(*rows, tables.members, tables.entries, *quantiles.spare(tables))
+
+        share_out(work, len(out), len(out) * len(tables.members))
         return torch.from_numpy(out)
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:

@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,11 +13,11 @@ from ..._core.framing import Framing
 from ..._core.precision import matmul
 from ..._core.scan import Search
 from ..._core.transform import Transform
-from ..._core.types import Analysis, Bands, CoefficientMaps, SampleMaps, Shrinkage
+from ..._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
+from ..._core.views import Sources
 from ..pieces import large_empty
-from . import apply, blend, count, descend, frames, measure, pyramid, screen
+from . import apply, blend, count, descend, frames, measure, pyramid, quantiles, screen
 from . import rule as elementwise
-from .survey import Survey
 
 TILE = 1 << 24
 """Bytes of signals that go through the method together on the CPU."""
@@ -38,11 +39,11 @@ class TorchBackend:
             return DEVICE_TILE // (_PLAIN_FACTOR * max(4, x.element_size()) * footprint)
         return TILE // max(4, x.element_size()) // (16 if transform.stationary else 1) // transform.size
 
-    def may_hold(self, mask: Tensor, wait: bool = False) -> bool:
-        return not (modes.can_read if wait else modes.free_to_read)(mask) or bool(mask.any())
+    def may_hold(self, mask: Tensor) -> bool:
+        return not modes.free_to_read(mask) or bool(mask.any())
 
-    def marked(self, mask: Tensor) -> Tensor | None:
-        return mask.nonzero()[:, 0] if modes.can_read(mask) else None
+    def read(self, marks: Tensor) -> np.ndarray | None:
+        return marks.numpy(force=True) if modes.can_read(marks) else None
 
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         return pyramid.analyse(transform.lean, x)
@@ -55,8 +56,8 @@ class TorchBackend:
     def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
         return screen.screen(x, sigma)
 
-    def survey(self, x: Tensor, maps: SampleMaps) -> Survey:
-        return Survey(x, maps, self)
+    def statistics(self, shape: tuple[int, ...], sources: Sources, unit: Tensor, floor: Tensor) -> Tensor:
+        return quantiles.statistics(shape, sources, unit, floor)
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
         if groups is not None:

@@ -8,6 +8,7 @@ from ..._core.sampling import MOST
 from ..._core.scan import Search
 from ..._core.transform import Transform
 from ..._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
+from ..._core.views import Sources
 from .. import trial
 from ..compiled import NAMES, CompiledBackend, packed
 from ..torch import DEVICE_TILE
@@ -25,8 +26,8 @@ class TritonBackend(CompiledBackend):
     def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
         return DEVICE_TILE // (4 * footprint)
 
-    def may_hold(self, mask: Tensor, wait: bool = False) -> bool:
-        return not wait or super().may_hold(mask, wait)
+    def may_hold(self, mask: Tensor) -> bool:
+        return True
 
     def measure(
         self, bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool = False
@@ -46,6 +47,9 @@ class TritonBackend(CompiledBackend):
         return self._run(
             "screen", (), *[each.detach() if each.requires_grad else each for each in (x, sigma)]
         )[0]
+
+    def statistics(self, shape: tuple[int, ...], sources: Sources, unit: Tensor, floor: Tensor) -> Tensor:
+        return self._run("statistics", (shape,), *sources, unit, floor)[0]
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
         if self._recorded(values) or (values if groups is None else groups).shape[-1] > MOST:

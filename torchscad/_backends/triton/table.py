@@ -6,10 +6,11 @@ from torch import Tensor
 from ..._core.framing import Framing
 from ..._core.transform import Transform
 from ..._core.types import Analysis, CoefficientMaps
+from ..._core.views import Sources
 from ..adjoints import PLAIN, Kernels, Pair, bands_of, operations, shrinkage_of
 from ..autograd import Operation, Tensors
 from ..torch.measure import robust_sigma
-from . import apply, average, blend, count, descend, frames, measure, median, rule, screen
+from . import apply, average, blend, count, descend, frames, measure, median, quantiles, rule, screen
 from .transform import down, up
 
 OPERATIONS = operations(
@@ -54,6 +55,12 @@ OPERATIONS["measure"] = Operation(
 )
 OPERATIONS["median"] = Operation(median.median, PLAIN.median)
 OPERATIONS["screen"] = Operation(screen.screen, PLAIN.screen)
+OPERATIONS["statistics"] = Operation(
+    quantiles.statistics,
+    lambda shape, patches, details, frames, *rest: PLAIN.statistics(
+        shape, Sources(patches, details, frames), *rest
+    ),
+)
 OPERATIONS["average"] = Operation(average.average, PLAIN.average)
 OPERATIONS["blend"] = Operation(blend.blend, PLAIN.blend)
 OPERATIONS["count"] = Operation(

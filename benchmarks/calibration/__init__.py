@@ -1,0 +1,1 @@
+"""The simulation and the training behind `torchscad/noise/weights.npz`."""

@@ -1,0 +1,107 @@
+"""The estimate of the noise: one pass of statistics, a small network, and one decision.
+
+The network gives quantiles of σ in each *cell* of the spectrum. Where the data is clear they agree, and where
+it is not, the decision takes a low one: to erase signal is worse than to leave noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core import overlap, views
+from .._core.backend import Backend
+from .._core.constants import constant, from_numpy
+from .._core.formulas import column, unit_for, weighted_mean
+from .._core.precision import matmul
+from .._core.transform import Transform
+from .._core.types import replaced
+from . import _features, _network
+from ._excerpt import Excerpt
+from ._network import KINDS, Belief
+
+_ABOVE_LOWEST = 1.7
+_ABOVE_LOW = 1.28
+"""σ is the median, but at most so many times the 1% and the 5% quantile. A σ that is 28% too high adds
+little error, and one that is 70% too high at most doubles it."""
+_EVEN_UNLESS = 0.3
+"""σ changes from sample to sample only if the odds that it does not are under this."""
+_REFUTED = 0.02
+"""Where the user has named such a model, it stands unless its own odds are under this."""
+_LARGEST_LOG = 15.0
+"""No simulated σ lies so far from its unit. Beyond it, a variance would overflow."""
+
+
+class Estimate(NamedTuple):
+    unit: Tensor
+    """(rows, 1): the σ that `belief` is relative to. The gradient of σ goes through it."""
+    belief: Belief
+
+
+class Spectrum(NamedTuple):
+    """The noise's variance in each cell, as (rows, cells) multiples of a (rows, 1) σ, squared."""
+
+    unit: Tensor
+    variances: Tensor
+
+    def in_bands(self, transform: Transform) -> Tensor:
+        """(rows, bands): σ."""
+        return self.mixed(overlap.from_cells(transform, self.variances.dtype, self.variances.device))
+
+    def mixed(self, shares: Tensor) -> Tensor:
+        """The σ whose variances are these (cells, count) weighted means of the cells'."""
+        return self.unit * matmul(self.variances, shares).sqrt()
+
+    def pooled(self, channels: int) -> "Spectrum":
+        """The mean over each group of channels, which is what each has once they are rotated."""
+        if channels == 1:
+            return self
+        units = self.unit.unflatten(0, (-1, channels))
+        largest = units.detach().amax(1, keepdim=True)
+        variances = self.variances.unflatten(0, (-1, channels)) * (units / unit_for(largest)).square()
+        mean = variances.mean(1).clamp_min(math.exp(-2 * _LARGEST_LOG))
+        return Spectrum(*[each.repeat_interleave(channels, 0) for each in (largest[:, 0], mean)])
+
+
+def of(excerpt: Excerpt, backend: Backend, through_network: bool = False) -> Estimate:
+    """The belief is a constant, unless gradients are to go `through_network`."""
+    features, unit = _features.of(excerpt, backend, through_network)
+    return Estimate(unit, _network.infer(features, excerpt.x.ndim - 1))
+
+
+def variances_of(logs: Tensor) -> Tensor:
+    """From one of a belief's quantiles."""
+    return logs.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp().square()
+
+
+def cautious(belief: Belief) -> Tensor:
+    """The decision, as (rows, cells) logarithms."""
+    margins = (math.log(_ABOVE_LOWEST),), (math.log(_ABOVE_LOW),), (0.0,)
+    return (belief.up_to_median + constant(margins, belief.high.dtype, belief.high.device)).amin(1)
+
+
+def mean_of(variances: Tensor, dims: int, finest: bool = False) -> Tensor:
+    """(rows, 1): over the whole spectrum, or over the `finest` band alone."""
+    return matmul(variances, from_numpy(views.cell_shares, (dims, finest), variances.dtype, variances.device))
+
+
+def kind_of(belief: Belief) -> Tensor:
+    """(rows,): its place in `KINDS`."""
+    odds = belief.kind_scores.softmax(1)
+    is_even = odds[:, KINDS.index("even")] >= _EVEN_UNLESS
+    return odds.argmax(1).masked_fill(is_even, KINDS.index("even"))
+
+
+def unless_refuted(sigma: Tensor, estimate: Estimate) -> Tensor:
+    """A named model's σ for each sample; or its mean, where what looks uneven is the signal's own detail."""
+    odds = estimate.belief.kind_scores.softmax(1)
+    is_refuted = odds[:, KINDS.index("shot")] + odds[:, KINDS.index("varying")] < _REFUTED
+    return torch.where(column(is_refuted, sigma), column(sigma.flatten(1).mean(1), sigma), sigma)
+
+
+def for_mean_variance(estimate: Estimate, sigma: Tensor, weight: Tensor | None) -> Estimate:
+    """The network gives the geometric mean of a `sigma` for each sample, and the method wants its RMS."""
+    relative = (sigma / column(unit_for(sigma.flatten(1).amax(1)), sigma)).clamp_min(1e-6)
+    factor = weighted_mean(relative.square(), weight).sqrt() / weighted_mean(relative.log(), weight).exp()
+    return replaced(estimate, unit=estimate.unit * factor[:, None])
