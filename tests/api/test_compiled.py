@@ -2,11 +2,15 @@
 
 import pytest
 import torch
+from torch._dynamo.backends.common import aot_autograd
+from torch._functorch.aot_autograd import make_boxed_func
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
 import torchscad as ts
-from torchscad._api import opaque
+from torchscad._core import modes
 
 from ..support import noisy
 
@@ -25,7 +29,7 @@ def layer(request):
 
 
 def batch(rows):
-    return noisy(256, rows, dtype=torch.float32)[1][:, None].requires_grad_()
+    return noisy(512, rows, dtype=torch.float32)[1][:, None].requires_grad_()
 
 
 def gradients(result, layer, x, **options):
@@ -57,12 +61,68 @@ def test_a_second_backward_pass_and_checkpointing_give_the_same_gradients(layer)
     assert_close(gradients(checkpoint(compiled, x, use_reentrant=False), layer, x), expected)
 
 
-def test_a_graph_that_is_never_differentiated_is_freed():
-    before = len(opaque._waiting)
-    result = torch.compile(ts.nn.WaveletDenoiser(3), backend="aot_eager", fullgraph=True)(batch(2))
-    assert len(opaque._waiting) == before + 1
-    del result
-    assert len(opaque._waiting) == before
+class Recorder(TorchDispatchMode):
+    """The package's ops that run, with their arguments."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.namespace == "torchscad":
+            self.calls.append((func, args))
+        return func(*args, **(kwargs or {}))
+
+
+CALLS = {
+    "adaptive": lambda x, _: ts.denoise(x),
+    "coloured": lambda x, _: ts.denoise(x + x.roll(1, -1)),
+    "sigma": lambda x, scale: ts.denoise(x, scale, noise="white"),
+    "a": lambda x, scale: ts.denoise(x, a=1 + scale, noise="white"),
+    "nothing removed": lambda x, _: ts.denoise(x, 0.0),
+    "ensemble": lambda x, _: ts.denoise_ensemble(x, noise="white"),
+    "rule": lambda x, scale: ts.smooth_scad(x, scale),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_gradients_are_the_eager_ones_and_each_op_passes_opcheck(name):
+    pytest.importorskip("numba")
+    torch.compiler.reset()
+    leaves = noisy(600, 3, dtype=torch.float32)[1].requires_grad_(), torch.tensor(1.3, requires_grad=True)
+    recorder = Recorder()
+
+    def recording(graph, _):
+        def run(*inputs):
+            with recorder:
+                return graph(*inputs)
+
+        return make_boxed_func(run)
+
+    def step(function):
+        result = function(*leaves)
+        return result, torch.autograd.grad(result.square().sum(), leaves, materialize_grads=True)
+
+    backend = aot_autograd(fw_compiler=recording, bw_compiler=recording)
+    compiled = torch.compile(CALLS[name], backend=backend, fullgraph=True)
+    assert_close(step(compiled), step(CALLS[name]), atol=1e-3, rtol=1e-4)
+    (forward, inputs), (backward, saved) = recorder.calls
+    torch.library.opcheck(forward, tree_map_only(torch.Tensor, lambda t: t.clone().requires_grad_(), inputs))
+    torch.library.opcheck(backward, tree_map_only(torch.Tensor, torch.Tensor.detach, saved))
+
+
+def test_a_compiled_loss_gives_sigma_no_gradient():
+    layer, sigma = ts.nn.WaveletDenoiser(3), torch.ones(3, requires_grad=True)
+    torch.compile(layer.sure_loss, backend="aot_eager", fullgraph=True)(batch(3), sigma).sum().backward()
+    assert sigma.grad is None
+
+
+def test_without_a_private_name_the_compiler_gets_plain_operations(monkeypatch):
+    monkeypatch.setattr(modes, "_exclude_key", None)
+    torch.compiler.reset()
+    layer, x = ts.nn.SmoothSCAD(), batch(2)
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    assert_close(gradients(compiled(x), layer, x), gradients(layer(x), layer, x))
 
 
 def test_a_changed_option_is_not_served_by_the_old_graph():
@@ -78,7 +138,6 @@ def test_a_changed_option_is_not_served_by_the_old_graph():
 
 
 @pytest.mark.slow
-@pytest.mark.lengthy
 def test_an_exported_graph_holds_plain_operations(layer):
     program = torch.export.export(layer, (batch(2).detach(),))
     assert not [node for node in program.graph.nodes if "torchscad" in str(node.target)]

@@ -96,3 +96,38 @@ def test_proximal_gradient_descent_falls_at_every_step():
         objectives.append((theta @ matrix.T - y).square().sum(1) / 2 + ts.penalty(theta, lams).sum(1))
     assert (torch.stack(objectives).diff(dim=0) <= 1e-10).all()
     assert (objectives[-1] < objectives[0]).all()
+
+
+OTHER_RULES = pytest.mark.parametrize("rule", ["scad", "firm", "soft"])
+
+
+@OTHER_RULES
+@pytest.mark.parametrize("step", [0.1, 1.0, 2.6])
+def test_another_rules_step_is_the_minimum_by_brute_force(rule, step):
+    w, grid = 6 * POINTS, torch.linspace(-8, 8, 32001, dtype=torch.float64)
+    costs = (grid - w[:, None]).square() / 2 + step * ts.penalty(grid, 1.3, rule=rule)
+    assert_close(ts.prox(w, 1.3, step=step, rule=rule), grid[costs.argmin(1)], atol=6e-4, rtol=0)
+
+
+@OTHER_RULES
+def test_at_step_1_another_rules_step_is_that_rule(rule):
+    w = 3 * torch.randn(300, dtype=torch.complex128)
+    assert_close(ts.prox(w, 0.8, 2.5, rule=rule), ts.threshold(w, 0.8, 2.5, rule=rule))
+    leaves = [each.requires_grad_() for each in (3 * double(20), *torch.tensor([1.1, 3.2, 0.7]).double())]
+    assert gradcheck(lambda *each: ts.prox(*each, rule=rule) + ts.penalty(*each[:3], rule=rule), leaves)
+
+
+def test_the_published_penalties():
+    """Fan and Li (2001), and Zhang (2010), at λ = 2."""
+    theta = torch.tensor([1.0, -5.0, 50.0]).double()
+    scad = [2, (2 * 3.7 * 2 * 5 - 25 - 4) / (2 * 2.7), 4 * 4.7 / 2]
+    assert ts.penalty(theta, 2.0, rule="scad").tolist() == pytest.approx(scad)
+    assert ts.penalty(theta, 2.0, rule="firm").tolist() == pytest.approx([2 - 1 / 6, 10 - 25 / 6, 6])
+    assert ts.penalty(theta, 2.0, rule="soft").tolist() == [2, 10, 100]
+
+
+def test_other_rules_have_limits_of_their_own():
+    with pytest.raises(ValueError, match=r"step must be below a - 1 = 2.7"):
+        ts.prox(double(5), 1.0, step=2.8, rule="scad")
+    with pytest.raises(ValueError, match=r"rule must be .* got 'hard'"):
+        ts.penalty(double(5), 1.0, rule="hard")

@@ -349,7 +349,7 @@ def outcome(case, backend, device, differentiate, options):
 
 
 def test_every_operation_has_cases():
-    helpers = {"name", "tile", "may_hold", "read", "order"}
+    helpers = {"name", "tile", "for_gradients", "may_hold", "read", "order"}
     assert {case.__name__ for case in CASES} >= {name for name in vars(Backend) if name[0] != "_"} - helpers
 
 

@@ -11,8 +11,10 @@ from torch.testing import assert_close
 
 import torchscad as ts
 from torchscad._backends import exercises, trial
+from torchscad._backends.torch import TorchBackend
 from torchscad._core import modes
 from torchscad._core.constants import cached_tensors
+from torchscad._core.types import Analysis
 
 from ..support import noisy
 
@@ -95,6 +97,43 @@ def test_a_wrong_kernel_falls_back_with_one_warning(untried, using, monkeypatch)
     assert len(ours(caught)) == 1
     assert_close(results, [using("torch", ts.smooth_scad, d, 0.5)] * 2)
     assert "differ" in str(ts.backend_for(d))
+
+
+FAULTS = {
+    "zeros": torch.zeros_like,
+    "ones": torch.ones_like,
+    "rows swapped": lambda result: result.roll(1, 0),
+    "too large": lambda result: (
+        result * 1.1 if result.is_floating_point() or result.is_complex() else ~result
+    ),
+}
+
+
+class Wrong(TorchBackend):
+    """One of its operations has a fault."""
+
+    name = "wrong"
+
+    def __init__(self, operation, fault):
+        def spoil(result):
+            if isinstance(result, Analysis):
+                return result.holding(fault(result.packed))
+            return tuple(map(fault, result)) if isinstance(result, tuple) else fault(result)
+
+        right = getattr(TorchBackend(), operation)
+        setattr(self, operation, lambda *arguments: spoil(right(*arguments)))
+
+
+@pytest.mark.parametrize("name", exercises.EXERCISES)
+def test_each_exercise_fails_a_kernel_that_is_wrong_on_purpose(name, monkeypatch):
+    setup = exercises.Setup("cpu", torch.float32, trial._usual_transform(), 300, False)
+
+    def agrees(fault):
+        monkeypatch.setattr(trial, "_backends", [TorchBackend(), Wrong(name, fault)])
+        return modes.in_new_thread(lambda: trial._agrees(name, setup))
+
+    assert agrees(lambda result: result)
+    assert [kind for kind, fault in FAULTS.items() if agrees(fault)] == []
 
 
 def step(layers, x):

@@ -258,11 +258,11 @@ def test_compile_keeps_the_kernels_and_export_does_not(gpu, monkeypatch, compile
     def outcome(function):
         with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
             out = function(x)
-        kept = sum(event.name == "torchscad::kernels" for event in profile.events())
+        kept = sum(event.name.startswith("torchscad::call") for event in profile.events())
         return kept, (out, torch.autograd.grad(out.square().sum(), [x, *layers.parameters()]))
 
     kept, compiled = outcome(torch.compile(layers, fullgraph=True, backend=compiler))
-    assert kept >= 9
+    assert kept == 2
     assert_close(compiled, outcome(layers)[1], atol=1e-3, rtol=1e-3)
     strict = compiler == "inductor"
     assert "torchscad" not in torch.export.export(layers[:2], (x.detach(),), strict=strict).graph_module.code

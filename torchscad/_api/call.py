@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from .._backends import choice
 from .._core import modes
 from .._core.backend import Backend
 from .._method.types import Given, Plan
@@ -40,9 +39,7 @@ def run(
         return untouched.instead_of(outcome, plan, layout.to_rows(x), known), planned
 
     if modes.plainly_compiling() and opaque.can_run(outcome, options.recipe):
-        backend = tiles.backend_of(planned, x, known).backend
-        if choice.compiles_whole(backend, x, plan.reads_values):
-            return opaque.run(outcome, options.recipe, x, known), planned  # type: ignore[return-value]
+        return opaque.run(outcome, options.recipe, plan, x, known), planned  # type: ignore[return-value]
     return tiles.through_method(outcome, planned, x, known), planned
 
 

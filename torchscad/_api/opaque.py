@@ -1,40 +1,43 @@
-"""A whole call as one `torch.library` op, so that `torch.compile` neither traces it nor drops its kernels.
+"""The one way through `torch.compile`: a call is one `torch.library` op, and its backward pass another.
 
-The op runs the eager call. The autograd graph which that builds waits here for the backward op, under a
-*ticket*: a number in a tensor that torch saves. If the graph is gone by then, the call is run again.
+Both run the eager code, so they keep the kernels and compile at once. Nothing passes between them but
+tensors. The first has no gradient, and hands on the λ/σ and a that it chose. The second applies those again
+under autograd, without the inverse transform. A call that is more than that is simply run again.
 """
 
-import itertools
-import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._backends.choice import Needs, choose
+from .._backends import choice
 from .._core import encoding, modes
+from .._core.backend import Backend
 from .._core.dtypes import real_dtype
 from .._core.types import replaced
 from .._method import outcomes
-from .._method.types import Given
+from .._method.types import Given, Plan
+from ..noise import Auto, White
 from ..rules import SmoothSCAD
 from . import tiles
 from .options import Recipe
-from .planning import layout_of, plan_for
+from .planning import Planned, layout_of, plan_for
 
 _INPUTS = ("x", "filters", *Given._fields)
-_TAGS = tuple([getattr(torch.Tag, name) for name in ["cudagraph_unsafe"] if hasattr(torch.Tag, name)])
-"""These ops run on the CPU or read values on the host, and a CUDA graph can replay neither."""
+_CHOICES = ("ratio", "a")
+_WARM_UP_ROWS = 2
 
 
-class _Graph(NamedTuple):
-    result: Tensor
-    leaves: list[Tensor]
+class Settings(NamedTuple):
+    """All of a call but its tensors."""
 
-
-_waiting: dict[int, _Graph] = {}
-_ticket_numbers = itertools.count()
+    recipe: Recipe
+    names: tuple[str, ...]
+    """Of its tensors, among `_INPUTS`."""
+    is_loss: bool
+    chosen_bands: int
+    """For how many bands the choices are handed on, or 0 if the backward pass must make its own."""
 
 
 def _without_filters(recipe: Recipe) -> Recipe:
@@ -43,144 +46,238 @@ def _without_filters(recipe: Recipe) -> Recipe:
 
 
 def can_run(outcome: Any, recipe: Recipe) -> bool:
-    return outcome is not outcomes.report and encoding.can_encode(_without_filters(recipe))
+    is_known = outcome is outcomes.denoised or outcome is outcomes.loss
+    return is_known and choice.may_use_kernels() and encoding.can_encode(_without_filters(recipe))
 
 
-def run(outcome: Any, recipe: Recipe, x: Tensor, known: Given) -> Tensor:
+def _is_just_shrinking(plan: Plan, known: Given) -> bool:
+    """Whether the result follows from x, σ, λ/σ and a alone, as long as the noise turns out to be white."""
+    is_simple = type(plan.noise) in (White, Auto) and tiles.has_no_stages(plan, known) and plan.channels == 1
+    return is_simple and not plan.members and not plan.through_selection and known.lam is None
+
+
+def run(outcome: Any, recipe: Recipe, plan: Plan, x: Tensor, known: Given) -> Tensor:
     filters = recipe.filters[0] if isinstance(recipe.filters[0], Tensor) else None
-    inputs = [
-        (name, each) for name, each in zip(_INPUTS, (x, filters, *known), strict=True) if each is not None
-    ]
-    names = tuple([name for name, _ in inputs])
+    named = zip(_INPUTS, (x, filters, *known), strict=True)
+    inputs = [(name, each) for name, each in named if each is not None]
     tensors = [each for _, each in inputs]
-    settings = encoding.encoded((outcome is outcomes.loss, _without_filters(recipe), names))
-    return torch.ops.torchscad.call(settings, tensors, [modes.recorded(each) for each in tensors])[0]
+    is_loss = outcome is outcomes.loss
+    hands_on = modes.recorded(*tensors) and not is_loss and _is_just_shrinking(plan, known)
+    names = tuple([name for name, _ in inputs])
+    settings = Settings(_without_filters(recipe), names, is_loss, len(plan.transform.shares) * hands_on)
+    op = (
+        torch.ops.torchscad.call
+        if plan.reads_values or not choice.is_on_card(x)
+        else torch.ops.torchscad.call_on_card
+    )
+    return op(encoding.encoded(settings), tensors)[0]
 
 
-def _eagerly(settings: str, tensors: Sequence[Tensor]) -> Tensor:
-    is_loss, recipe, names = encoding.decoded(settings)
-    named = dict(zip(names, tensors, strict=True))
-    x = named.pop("x")
+def _unpacked(settings: Settings, tensors: Sequence[Tensor]) -> tuple[Planned, Tensor, Given]:
+    named = dict(zip(settings.names, tensors, strict=True))
+    x, recipe = named.pop("x"), settings.recipe
     if "filters" in named:
         recipe = replaced(recipe, filters=(named.pop("filters"),))
-    outcome = outcomes.loss if is_loss else outcomes.denoised
-    return tiles.through_method(outcome, plan_for(recipe, tuple(x.shape)), x, Given(**named))
+    return plan_for(recipe, tuple(x.shape)), x, Given(**named)
 
 
-def _own_hooks() -> torch.autograd.graph.saved_tensors_hooks:
-    """They keep the caller's hooks, such as those of checkpointing, away from a graph within an op."""
-    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+def _eagerly(settings: Settings, tensors: Sequence[Tensor]) -> Tensor:
+    outcome = outcomes.loss if settings.is_loss else outcomes.denoised
+    return tiles.through_method(outcome, *_unpacked(settings, tensors))
 
 
-def _recorded(settings: str, tensors: Sequence[Tensor], needed: Sequence[bool]) -> _Graph:
-    # The graph gets copies, since compiled code reuses the memory of the op's inputs.
-    with modes.autograd_within_op(), torch.enable_grad(), _own_hooks():
-        copies = [
-            each.detach().clone().requires_grad_(need) for each, need in zip(tensors, needed, strict=True)
-        ]
-        return _Graph(_eagerly(settings, copies), list(itertools.compress(copies, needed)))
+def _no_choices(result: Tensor) -> tuple[Tensor, Tensor]:
+    return result.new_empty(0, dtype=real_dtype(result.dtype)), result.new_empty(0, dtype=torch.bool)
 
 
-def _owned(result: Tensor) -> Tensor:
-    return result.detach().clone(memory_format=torch.contiguous_format)
+def _forward(text: str, tensors: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """The result; λ/σ and a as (rows, 2, bands); and in which rows those are all that was chosen."""
+    settings = encoding.decoded(text)
+    with torch.no_grad():
+        if not settings.chosen_bands:
+            result = _eagerly(settings, tensors).contiguous()
+            return result, *_no_choices(result)
+        chosen = tiles.through_method(outcomes.with_choices, *_unpacked(settings, tensors))
+    return chosen.denoised.contiguous(), chosen.ratio_and_a, chosen.is_plain
 
 
-def _forward(settings: str, tensors: list[Tensor], needed: list[bool]) -> tuple[Tensor, Tensor]:
-    number = next(_ticket_numbers)
-    ticket = torch.tensor(number, device="cpu")
-    if not any(needed):
-        with torch.no_grad():
-            return _eagerly(settings, tensors).contiguous(), ticket
-    graph = _waiting[number] = _recorded(settings, tensors, needed)
-    weakref.finalize(ticket.untyped_storage(), _waiting.pop, number, None)
-    return _owned(graph.result), ticket
+def _traced_forward(text: str, tensors: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    settings, x = encoding.decoded(text), tensors[0]
+    layout = layout_of(settings.recipe, tuple(x.shape))
+    dtype = real_dtype(x.dtype)
+    result = (
+        x.new_empty(layout.rows, dtype=dtype) if settings.is_loss else x.new_empty(layout.rows, *layout.shape)
+    )
+    if not settings.chosen_bands:
+        return result, *_no_choices(result)
+    choices = x.new_empty(layout.rows, len(_CHOICES), settings.chosen_bands, dtype=dtype)
+    return result, choices, x.new_empty(layout.rows, dtype=torch.bool)
 
 
-def _traced_forward(settings: str, tensors: list[Tensor], needed: list[bool]) -> tuple[Tensor, Tensor]:
-    is_loss, recipe, _ = encoding.decoded(settings)
-    x = tensors[0]
-    layout = layout_of(recipe, tuple(tensors[0].shape))
-    ticket = torch.empty((), dtype=torch.int64, device="cpu")
-    if is_loss:
-        return x.new_empty(layout.rows, dtype=real_dtype(x.dtype)), ticket
-    return x.new_empty(layout.rows, *layout.shape), ticket
+def _unevaluated(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
+    return outcomes.denoised(plan, x, given, backend.for_gradients())
+
+
+def _applied_again(
+    settings: Settings, tensors: Sequence[Tensor], choices: Tensor, is_plain: Tensor
+) -> Tensor:
+    """A tensor with the call's gradients. Its values may be anything."""
+    planned, x, known = _unpacked(settings, tensors)
+    plan = planned.plan
+    if not settings.chosen_bands or (plan.reads_values and not is_plain.all()):
+        return _eagerly(settings, tensors)
+    chosen = {
+        name: each
+        for name, each in zip(_CHOICES, choices.unbind(1), strict=True)
+        if name not in settings.names
+    }
+    white = replaced(planned, plan=replaced(plan, noise=White(factor=plan.noise.factor)))
+    return tiles.through_method(_unevaluated, white, x, replaced(known, **chosen))
+
+
+def _gradients(
+    function: Callable[[list[Tensor]], Tensor], tensors: list[Tensor], needed: list[bool], grad: Tensor
+) -> list[Tensor]:
+    """Of the needed tensors, from within an op."""
+    # These hooks keep the caller's, such as those of checkpointing, away from this graph.
+    own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+    with modes.autograd_within_op(), torch.enable_grad(), own_hooks:
+        inputs = [each.detach().requires_grad_(need) for each, need in zip(tensors, needed, strict=True)]
+        leaves = [each for each in inputs if each.requires_grad]
+        result = function(inputs)
+        if not result.requires_grad:
+            return [each.new_zeros(each.shape) for each in leaves]
+        found = torch.autograd.grad(result, leaves, grad.detach(), materialize_grads=True)
+    # An op's result may share no memory with its inputs.
+    is_shared = [each.untyped_storage().data_ptr() == grad.untyped_storage().data_ptr() for each in found]
+    pairs = zip(found, is_shared, strict=True)
+    return [each.clone().contiguous() if shared else each.contiguous() for each, shared in pairs]
 
 
 def _backward(
-    settings: str, tensors: list[Tensor], needed: list[bool], ticket: Tensor, grad: Tensor
+    text: str, tensors: list[Tensor], needed: list[bool], choices: Tensor, is_plain: Tensor, grad: Tensor
 ) -> list[Tensor]:
-    graph = _waiting.pop(int(ticket), None) or _recorded(settings, tensors, needed)
-    if graph.result.grad_fn is None:
-        return [each.new_zeros(each.shape) for each in graph.leaves]
-    with modes.autograd_within_op():
-        found = torch.autograd.grad(graph.result, graph.leaves, grad.detach(), materialize_grads=True)
-    return [_owned(each) for each in found]
+    settings = encoding.decoded(text)
+    return _gradients(
+        lambda inputs: _applied_again(settings, inputs, choices, is_plain), tensors, needed, grad
+    )
 
 
-def _traced_backward(
-    settings: str, tensors: list[Tensor], needed: list[bool], ticket: Tensor, grad: Tensor
-) -> list[Tensor]:
+def _traced_backward(text: str, tensors: list[Tensor], needed: list[bool], *_: Tensor) -> list[Tensor]:
     return [each.new_empty(each.shape) for each, need in zip(tensors, needed, strict=True) if need]
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.settings, tensors, ctx.needed = inputs
-    ctx.save_for_backward(output[1], *tensors)
+def _traced_on_card(text: str, tensors: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """A CUDA graph's first run may keep nothing new, so a small real call fills the caches and runs the trials."""
+    settings, x = encoding.decoded(text), tensors[0]
+    axes = layout_of(settings.recipe, tuple(x.shape)).axes
+    full = [int(n) if axis in axes or isinstance(n, int) else _WARM_UP_ROWS for axis, n in enumerate(x.shape)]
+    rows = layout_of(settings.recipe, tuple(full)).rows
+    shapes = [
+        full
+        if name == "x"
+        else [*map(int, each.shape)]
+        if name == "filters"
+        else [rows, *map(int, each.shape[1:])]
+        for name, each in zip(settings.names, tensors, strict=True)
+    ]
+    kinds = [(each.dtype, each.device) for each in tensors]
+    needed = [each.requires_grad for each in tensors]
+
+    def warm_up() -> None:
+        pairs = zip(shapes, kinds, strict=True)
+        real = [torch.full(shape, 2, dtype=dtype, device=device) for shape, (dtype, device) in pairs]
+        result, *choices = _forward(text, real)
+        if any(needed):
+            _backward(text, real, needed, *choices, result)
+
+    modes.in_new_thread(warm_up)
+    return _traced_forward(text, tensors)
 
 
-def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Any, ...]:
-    ticket, *tensors = ctx.saved_tensors
-    if modes.recorded(*tensors):  # a second derivative is to follow, which no op can give
-        leaves = list(itertools.compress(tensors, ctx.needed))
-        result = _eagerly(ctx.settings, tensors)
-        found = iter(torch.autograd.grad(result, leaves, grad, create_graph=True, materialize_grads=True))
-    else:
-        found = iter(torch.ops.torchscad.call_gradients(ctx.settings, tensors, ctx.needed, ticket, grad))
-    return None, [next(found) if need else None for need in ctx.needed], None
+def _higher_order(
+    function: Callable[[], Tensor], tensors: Sequence[Tensor], needed: list[bool], grad: Tensor
+) -> Any:
+    """Gradients that can be differentiated again, which no op can give."""
+    leaves = [each for each, need in zip(tensors, needed, strict=True) if need]
+    return torch.autograd.grad(function(), leaves, grad, create_graph=True, materialize_grads=True)
+
+
+def _spread(found: Sequence[Tensor], needed: list[bool]) -> list[Tensor | None]:
+    remaining = iter(found)
+    return [next(remaining) if need else None for need in needed]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
+    ctx.text, tensors = inputs
+    ctx.needed = [each.requires_grad for each in tensors]
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.save_for_backward(*output[1:], *tensors)
+
+
+def _differentiate_with(name: str) -> Callable[..., tuple[Any, ...]]:
+    def differentiate(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Any, ...]:
+        choices, is_plain, *tensors = ctx.saved_tensors
+        if modes.recorded(*tensors):
+            found = _higher_order(
+                lambda: _eagerly(encoding.decoded(ctx.text), tensors), tensors, ctx.needed, grad
+            )
+        else:
+            found = getattr(torch.ops.torchscad, name)(ctx.text, tensors, ctx.needed, choices, is_plain, grad)
+        return None, _spread(found, ctx.needed)
+
+    return differentiate
+
+
+def _rule(tensors: Sequence[Tensor], for_gradients: bool = False) -> Tensor:
+    rule = SmoothSCAD()
+    backend = choice.choose(choice.Needs(rule), *tensors).backend
+    return (backend.for_gradients() if for_gradients else backend).shrink(rule, *tensors)
 
 
 def _shrink(d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
-    rule = SmoothSCAD()
-    return choose(Needs(rule), d, lam, a).backend.shrink(rule, d, lam, a).contiguous()
+    with torch.no_grad():
+        return _rule((d, lam, a)).contiguous()
 
 
 def _traced_shrink(d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
     return d.new_empty(torch.broadcast_shapes(d.shape, lam.shape, a.shape))
 
 
-def _shrink_backward(tensors: list[Tensor], grad: Tensor) -> list[Tensor]:
-    """The rule is cheaper to run again than its input is to copy, so no graph waits for this."""
-    with modes.autograd_within_op(), torch.enable_grad(), _own_hooks():
-        leaves = [each.detach().requires_grad_() for each in tensors]
-        found = torch.autograd.grad(_shrink(*leaves), leaves, grad.detach())
-    return [each.contiguous() for each in found]
-
-
-def _traced_shrink_backward(tensors: list[Tensor], grad: Tensor) -> list[Tensor]:
-    return [each.new_empty(each.shape) for each in tensors]
+def _shrink_backward(tensors: list[Tensor], needed: list[bool], grad: Tensor) -> list[Tensor]:
+    return _gradients(lambda inputs: _rule(inputs, for_gradients=True), tensors, needed, grad)
 
 
 def _save_inputs(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
     ctx.save_for_backward(*inputs)
 
 
-def _differentiate_shrink(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
-    tensors = list(ctx.saved_tensors)
+def _differentiate_shrink(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    tensors, needed = list(ctx.saved_tensors), list(ctx.needs_input_grad)
     if modes.recorded(*tensors):
-        leaves = [each if modes.recorded(each) else each.detach().requires_grad_() for each in tensors]
-        return torch.autograd.grad(_shrink(*leaves), leaves, grad, create_graph=True)
-    return tuple(torch.ops.torchscad.shrink_gradients(tensors, grad))
+        return tuple(_spread(_higher_order(lambda: _rule(tensors), tensors, needed, grad), needed))
+    return tuple(_spread(torch.ops.torchscad.shrink_gradients(tensors, needed, grad), needed))
 
 
-def _define(name: str, function: Any, traced: Any) -> Any:
-    options: dict[str, Any] = {"tags": _TAGS} if _TAGS else {}
+def _define(name: str, function: Any, traced: Any, is_replayable: bool = False) -> Any:
+    """A CUDA graph can replay neither work on the CPU, nor a call that reads values on the host."""
+    is_tagged = not is_replayable and hasattr(torch.Tag, "cudagraph_unsafe")
+    options: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if is_tagged else {}
     op = torch.library.custom_op(f"torchscad::{name}", function, mutates_args=(), **options)
     op.register_fake(traced)
     return op
 
 
-_define("call", _forward, _traced_forward).register_autograd(_differentiate, setup_context=_save)
-_define("call_gradients", _backward, _traced_backward)
+for _name, _traced, _is_replayable in (
+    ("call", _traced_forward, False),
+    ("call_on_card", _traced_on_card, True),
+):
+    _define(f"{_name}_gradients", _backward, _traced_backward, _is_replayable)
+    _define(_name, _forward, _traced, _is_replayable).register_autograd(
+        _differentiate_with(f"{_name}_gradients"), setup_context=_save
+    )
 shrink = _define("shrink", _shrink, _traced_shrink)
 shrink.register_autograd(_differentiate_shrink, setup_context=_save_inputs)
-_define("shrink_gradients", _shrink_backward, _traced_shrink_backward)
+_define(
+    "shrink_gradients", _shrink_backward, lambda tensors, needed, _: _traced_backward("", tensors, needed)
+)

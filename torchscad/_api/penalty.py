@@ -1,15 +1,18 @@
-"""The penalty whose proximal map is smooth SCAD, and that map at any step size."""
+"""The penalty whose proximal map is a rule, and that map at any step size."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import rules
 from .._core import checks, formulas, modes
 from .._core.checks import Value
 from .._core.dtypes import widen
-from ..rules import SmoothSCAD
+from ..rules import SCAD, Firm, Rule, SmoothSCAD, Soft
 from .coefficients import checked
+from .keywords import RuleLike
 
 _STEPS = {torch.float32: (2, 12), torch.float64: (4, 30)}
 """Of Newton's method: up to a step size of 1; and beyond, where the equation's slope may come near 0."""
@@ -48,62 +51,104 @@ def _solve(y: Tensor, slope: Tensor, bend: Tensor | float, derivatives: int) -> 
     return angle
 
 
-def penalty(theta: Tensor, lam: Value, a: Value = 3.0) -> Tensor:
-    """The penalty P for which `smooth_scad(d, lam, a)` minimises (θ - d)²/2 + P(θ), elementwise.
+def _resolved(rule: RuleLike) -> Rule:
+    resolved = rules._resolve(rule)
+    if type(resolved) not in (SmoothSCAD, SCAD, Firm, Soft):
+        raise ValueError(
+            f"rule must be 'smooth_scad', 'scad', 'firm' or 'soft', whose penalties are known, got {rule!r}"
+        )
+    return resolved
 
-    P(ρ(u)) = Φ(u) - h(u)²/2 - λ²/2, which rises from 0 with slope λ and is level at aλ²/2 from aλ on.
-    It is not the paper's Φ, which is `bayes.paper_penalty`. For any other weight on P, use `prox`.
+
+def _knee(rule: Rule) -> float:
+    """In λ: the θ up to which the slope of Fan and Li's penalty, or of the firm rule's, is λ. It then falls
+    in a line to 0 at aλ."""
+    return 1.0 if isinstance(rule, SCAD) else 0.0
+
+
+def penalty(theta: Tensor, lam: Value, a: Value | None = None, *, rule: RuleLike = "smooth_scad") -> Tensor:
+    """The penalty P for which `threshold(d, lam, a, rule=rule)` minimises (θ - d)²/2 + P(θ), elementwise.
+
+    For smooth SCAD, P(ρ(u)) = Φ(u) - h(u)²/2 - λ²/2, which rises from 0 with slope λ and is level at aλ²/2
+    from aλ on. It is not the paper's Φ, which is `bayes.paper_penalty`. "scad" gives Fan and Li's penalty,
+    "firm" the minimax concave one, and "soft" the lasso's λ|θ|. `a=None` is the rule's usual shape.
+    For any other weight on P, use `prox`.
 
     >>> penalty(torch.tensor([0.0, 1.5, 9.0]), 1.0)
     tensor([0.0000, 1.1933, 1.5000])
     """
-    theta, lam, a = checked(SmoothSCAD(), theta, lam, a, "theta")
+    rule = _resolved(rule)
+    theta, lam, a = checked(rule, theta, lam, a, "theta")
+    if isinstance(rule, Soft):
+        return narrow(lam * widen(theta).abs() + formulas.poison(a), theta)
     t = widen(theta).abs().clamp_max(a * lam) / formulas.divisor(lam)
-    slope = (a - 1) / math.pi
-    angle = _solve(t, slope, 1.0, 1)  # P is stationary in the angle, so it has three right derivatives
-    drop = torch.addcmul(t, angle, -slope)  # 1 - h, at the solution
-    shape = torch.addcmul(torch.addcmul(drop, drop, drop, value=-0.5), angle + angle.sin(), slope / 2)
+    if isinstance(rule, SmoothSCAD):
+        slope = (a - 1) / math.pi
+        angle = _solve(t, slope, 1.0, 1)  # P is stationary in the angle, so it has three right derivatives
+        drop = torch.addcmul(t, angle, -slope)  # 1 - h, at the solution
+        shape = torch.addcmul(torch.addcmul(drop, drop, drop, value=-0.5), angle + angle.sin(), slope / 2)
+    else:
+        shape = t - (t - _knee(rule)).relu().square() / (2 * (a - _knee(rule)))
     return narrow(lam.square() * shape, theta)
 
 
-def _checked_step(step: Value, a: Value, w: Tensor, shape: Tensor) -> Tensor:
+def _largest_step(rule: Rule, a: Any) -> tuple[Any, str]:
+    """From this step on the minimum is not unique. Also gives its formula."""
+    if isinstance(rule, SmoothSCAD):
+        return 1 + 2 / math.pi * (a - 1), "1 + 2(a - 1)/π"
+    return (
+        (a * math.inf, "∞") if isinstance(rule, Soft) else (a - _knee(rule), "a - 1" if _knee(rule) else "a")
+    )
+
+
+def _checked_step(rule: Rule, step: Value, a: Value, w: Tensor, shape: Tensor) -> Tensor:
     """`shape` is `a` as a tensor. On a device a step that is too large gives NaN, as reading would stall."""
     steps = checks.parameter("step", step, w)
-    limits = 1 + 2 / math.pi * (shape - 1)
+    limits, formula = _largest_step(rule, shape.detach())
     checks.broadcast(a=shape, step=steps)
     wrong = []
     if checks.is_number(step) and checks.is_number(a):
-        wrong = [(step, a)] if step >= 1 + 2 / math.pi * (a - 1) else []
+        wrong = [(step, a)] if step >= _largest_step(rule, a)[0] else []
     elif modes.free_to_read(steps) and modes.free_to_read(shape):
         wrong = torch.stack(torch.broadcast_tensors(steps, shape), -1)[steps >= limits][:1].tolist()
     for size, bad_a in wrong:
-        limit = 1 + 2 / math.pi * (bad_a - 1)
         raise ValueError(
-            f"step must be below 1 + 2(a - 1)/π = {limit:.4g} at a = {bad_a:.4g}, got "
+            f"step must be below {formula} = {_largest_step(rule, bad_a)[0]:.4g} at a = {bad_a:.4g}, got "
             f"{size:.4g}; beyond that the minimum is not unique, so lower step or raise a"
         )
     return torch.where(steps <= limits, steps, math.nan)
 
 
-def prox(w: Tensor, lam: Value, a: Value = 3.0, step: Value = 1.0) -> Tensor:
+def prox(
+    w: Tensor, lam: Value, a: Value | None = None, step: Value = 1.0, *, rule: RuleLike = "smooth_scad"
+) -> Tensor:
     """The θ that minimises (θ - w)²/2 + step·`penalty`(θ, lam, a), elementwise: the proximal step.
 
-    It is 0 for |w| ≤ step·λ, and w from aλ on. At step 1 it is `smooth_scad(w, lam, a)`; at any other,
-    `smooth_scad(w, step * lam, a)` is not the same. The arguments broadcast, and all have gradients.
+    It is 0 for |w| ≤ step·λ, and but for "soft" it is w from aλ on. At step 1 it is `threshold(w, lam, a)`;
+    at any other, `threshold(w, step * lam, a)` is not the same. The arguments broadcast, and have gradients.
 
-    `step` must be below 1 + 2(a - 1)/π, or the minimum is not unique. A larger one raises a `ValueError`.
-    In a tensor on a device or in a traced graph, which cannot be read, it gives NaN.
+    `step` must be below 1 + 2(a - 1)/π, or the minimum is not unique; for "scad" below a - 1, and for "firm"
+    below a. A larger one raises a `ValueError`. In a tensor on a device or in a traced graph, which cannot
+    be read, it gives NaN.
 
     >>> prox(torch.tensor([0.4, 1.0, -4.0]), 1.0, step=0.5)
     tensor([ 0.0000,  0.5579, -4.0000])
     """
-    w, lam, shape = checked(SmoothSCAD(), w, lam, a, "w")
-    steps = _checked_step(step, a, w, shape)
+    rule = _resolved(rule)
+    a = rule.usual_a if a is None else a
+    w, lam, shape = checked(rule, w, lam, a, "w")
+    steps = _checked_step(rule, step, a, w, shape)
     checks.broadcast(w=w, lam=lam, a=shape, step=steps)
+    if isinstance(rule, Soft):
+        return formulas.shrink(rule, w, steps * lam, shape, keep=True)
     wide = widen(w)
     (inside, t) = in_units_of_lam(w, lam, shape)
-    bend = 1 - (steps if not checks.is_number(step) else float(step))
-    angle = _solve((t - steps).clamp_min(0), (shape - 1) / math.pi, bend, 2)
-    cut = formulas.phase(wide, wide.abs()) * (steps * lam * (angle / 2).cos().square())
+    if isinstance(rule, SmoothSCAD):
+        bend = 1 - (steps if not checks.is_number(step) else float(step))
+        angle = _solve((t - steps).clamp_min(0), (shape - 1) / math.pi, bend, 2)
+        slope = (angle / 2).cos().square()
+    else:
+        slope = ((shape - t) / (shape - _knee(rule) - steps)).clamp_max(1)
+    cut = formulas.phase(wide, wide.abs()) * (steps * lam * slope)
     cut = torch.where((t <= steps) & (steps > 0), wide, cut)
     return (wide - torch.where(inside, cut, 0) + formulas.poison(lam, shape, steps)).to(w.dtype)

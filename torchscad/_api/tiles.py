@@ -59,10 +59,10 @@ def backend_of(planned: Planned, x: Tensor, known: Given) -> choice.Choice:
     return choice.choose(needs, x, *known)
 
 
-def _needs_no_maps(plan: Plan, known: Given) -> bool:
-    is_even = type(plan.noise) is White and (known.sigma is None or known.sigma.ndim == 1)
-    has_stages = plan.omit or plan.spikes > 0 or plan.smooth_ends or plan.related > 1
-    return is_even and known.lengths is None and not has_stages
+def has_no_stages(plan: Plan, known: Given) -> bool:
+    """Whether no option asks for a map of any kind. The noise model still may."""
+    has_maps = known.lengths is not None or (known.sigma is not None and known.sigma.ndim > 1)
+    return not (has_maps or plan.omit or plan.spikes > 0 or plan.smooth_ends or plan.related > 1)
 
 
 def through_method(
@@ -70,7 +70,7 @@ def through_method(
 ) -> T:
     layout, plan, footprint = planned
     backend, _, is_concrete = backend_of(planned, x, known)
-    is_simple = outcome is outcomes.denoised and _needs_no_maps(plan, known)
+    is_simple = outcome is outcomes.denoised and type(plan.noise) is White and has_no_stages(plan, known)
     step = max(1, backend.tile(plan.transform, footprint.simple if is_simple else footprint.full, x))
     untracked = is_concrete and is_builtin(plan.rule) and not isinstance(plan.transform.filters, Tensor)
     with precision.without_autocast(x), modes.without_bookkeeping(untracked):

@@ -16,6 +16,8 @@ from .autograd import Operation, Tensors
 from .torch import TorchBackend, pyramid
 
 PLAIN, _RULE = TorchBackend(), SmoothSCAD()
+UNEVALUATED = ", unevaluated"
+"""After the name of an operation that only makes room for its result, since its gradient is all that counts."""
 
 
 class Pair(NamedTuple):
@@ -96,7 +98,11 @@ def operations(kernels: Kernels) -> dict[str, Operation]:
             grad if source_dtype else None,
         ]
 
-    return {
+    def unevaluated_remove(transform: Transform, _: str, __: bool, d: Tensor, *others: Any) -> list[Tensor]:
+        source = others[-1]
+        return [d.new_empty(len(d), *transform.shape, dtype=d.dtype if source is None else source.dtype)]
+
+    table = {
         "analyse": Operation(
             lambda transform, _, x: down(transform, x),
             lambda transform, _, x: pyramid.analyse(transform, x).packed,
@@ -121,4 +127,10 @@ def operations(kernels: Kernels) -> dict[str, Operation]:
             saved_inputs=3,
         ),
         "sure": Operation(sure.forward, _plain_sure, sure.backward, saved_inputs=4),
+    }
+    return table | {
+        "remove" + UNEVALUATED: table["remove"]._replace(forward=unevaluated_remove),
+        "shrink" + UNEVALUATED: table["shrink"]._replace(
+            forward=lambda _, __, d, *___: [torch.empty_like(d)]
+        ),
     }

@@ -27,9 +27,6 @@ class Operation(NamedTuple):
     """How many of the first inputs `backward` needs. No gradient depends on the values of the others."""
     saved_results: int = 0
     """How many of the results after the first."""
-    saves_slopes: bool = False
-    """Whether the second result is the derivative in the first input. Under `torch.compile`, the backward
-    pass is then a product, and needs no op of its own."""
 
 
 def plain_gradients(
@@ -47,12 +44,6 @@ def plain_gradients(
     return [next(found) if need else None for need in needed]
 
 
-def save(ctx: Any, operation: Operation, tensors: Tensors, results: Sequence[Tensor]) -> None:
-    """Keep what the operation's `backward` needs."""
-    ctx.save_for_backward(*tensors[: operation.saved_inputs], *results[1 : 1 + operation.saved_results])
-    ctx.mark_non_differentiable(*results[1:])
-
-
 def only(needed: Sequence[bool], found: Tensors) -> list[Tensor | None]:
     """One entry for each input: its gradient if that is needed, and else `None`."""
     return [found[k] if need and k < len(found) else None for k, need in enumerate(needed)]
@@ -67,7 +58,8 @@ class Recorded(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         results = operation.forward(*settings, *tensors)
         ctx.operation, ctx.settings = operation, settings
-        save(ctx, operation, tensors, results)
+        ctx.save_for_backward(*tensors[: operation.saved_inputs], *results[1 : 1 + operation.saved_results])
+        ctx.mark_non_differentiable(*results[1:])
         ctx.set_materialize_grads(False)
         # Only their shapes matter. Saved tensors are checked for changes, which would forbid `x += f(x)`.
         ctx.others = [None if each is None else each.detach() for each in tensors[operation.saved_inputs :]]

@@ -112,10 +112,7 @@ def _against_triton(x: Tensor, is_plain: bool) -> str:
         return "Triton needs a CUDA or ROCm device, or TRITON_INTERPRET=1"
     if x.dtype not in _TRITON_DTYPES:
         return f"the Triton kernels take float32 and half types, not {x.dtype}"
-    if modes.compiling():
-        if modes.exporting() or modes.transformed():
-            return "an exported or transformed graph gets plain operations"
-    elif not is_plain:
+    if not is_plain:
         return _NOT_PLAIN
     return objection("triton", str(device))
 
@@ -147,16 +144,19 @@ def choose(needs: Needs, x: Tensor, *others: Tensor | None) -> Choice:
     return Choice(_TORCH if reason else load(name, is_concrete), reason, is_concrete)
 
 
-def compiles_whole(traced: Backend, x: Tensor, reads_values: bool) -> bool:
-    """Whether `torch.compile` should see a call as one op. Otherwise it follows the back end `traced`.
+def may_use_kernels() -> bool:
+    return _wanted() != "torch"
 
-    Triton's kernels are ops of their own, which a CUDA graph can hold. Numba's cannot be traced at all.
-    """
-    return _wanted() != "torch" and (reads_values or (x.is_cpu and traced.name != "triton"))
+
+def is_on_card(x: Tensor) -> bool:
+    return x.device.type in trial.DEVICES
 
 
 def compiles_rule_whole(rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> bool:
-    """The same for the rule alone. Numba's gradients beat the compiler's, but its values do not."""
+    """Whether `torch.compile` should see the rule as one op. Numba's gradients beat the compiler's.
+
+    Its values do not, and on a card the compiler fuses the formula with what lies around it.
+    """
     if not (modes.plainly_compiling() and modes.recorded(d, lam, a) and d.is_contiguous()):
         return False
     if _wanted() not in ("", "numba") or type(rule) is not SmoothSCAD:

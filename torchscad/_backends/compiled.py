@@ -1,5 +1,6 @@
 """What the back ends with kernels have in common: the calls of the operations in `adjoints.py`."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import torch
@@ -10,6 +11,7 @@ from .._core.dtypes import widen
 from .._core.formulas import Rule
 from .._core.transform import Transform
 from .._core.types import Analysis, Bands, Shrinkage
+from .adjoints import UNEVALUATED
 from .torch import TorchBackend
 from .torch.pyramid import less_mean
 
@@ -36,6 +38,13 @@ class CompiledBackend(TorchBackend):
     _run: Callable[..., Sequence[Tensor]]
     """From an operation's name, its settings and its tensors to its results."""
     _recorded = staticmethod(modes.recorded)
+    _suffix = ""
+    """Of the names of `remove` and `shrink`."""
+
+    def for_gradients(self) -> "CompiledBackend":
+        twin = copy.copy(self)
+        twin._suffix = UNEVALUATED
+        return twin
 
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         centred = less_mean(x) if transform.needs_mean else x
@@ -55,7 +64,13 @@ class CompiledBackend(TorchBackend):
             self._recorded(relative_variance),
         )
         return self._run(
-            "remove", settings, bands.packed, shrinkage.lam, shrinkage.a, relative_variance, source
+            "remove" + self._suffix,
+            settings,
+            bands.packed,
+            shrinkage.lam,
+            shrinkage.a,
+            relative_variance,
+            source,
         )[0]
 
     def synthesise(self, bands: Analysis) -> Tensor:
@@ -78,7 +93,7 @@ class CompiledBackend(TorchBackend):
             return super().shrink(rule, d, lam, a)
         # From this axis on, all coefficients have the same parameters.
         fold = max([-1, *varying_axes(full, lam, a)]) + 1
-        return self._run("shrink", (fold, self._recorded(lam, a)), full, lam, a)[0].to(d.dtype)
+        return self._run("shrink" + self._suffix, (fold, self._recorded(lam, a)), full, lam, a)[0].to(d.dtype)
 
     def sure(
         self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor, dims: list[int], bandwidth: float

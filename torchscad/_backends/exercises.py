@@ -115,11 +115,12 @@ def _median(backend: Backend, setup: Setup) -> list[Tensor]:
 
 
 def _screen(backend: Backend, setup: Setup) -> list[Tensor]:
-    """White noise passes, and fails once its second half is louder."""
-    k = torch.arange(2000, device=setup.device)
-    x = torch.erfinv(2 * ((k * k % 99991 * 7919 % 10007).float() + 0.5) / 10007 - 1) * math.sqrt(2)
-    x = torch.stack([x, x * (0.5 + (k > 1000))])
-    return [backend.screen(x.to(setup.dtype), x.new_ones(_ROWS, 1)).float()]
+    """White noise passes. It fails once it is coloured, or its second half is louder."""
+    generator = torch.Generator().manual_seed(0)  # of its own, so that the user's seed does not move
+    white = torch.randn(2000, generator=generator, dtype=torch.float32, device="cpu").to(setup.device)
+    louder = white * (0.5 + (torch.arange(2000, device=setup.device) > 1000))
+    x = torch.stack([white, white + white.roll(1), louder])
+    return [backend.screen(x.to(setup.dtype), torch.ones_like(x[:, :1], dtype=torch.float32)).float()]
 
 
 def _statistics(backend: Backend, setup: Setup) -> list[Tensor]:

@@ -17,6 +17,7 @@ from .._core.backend import Backend
 from .._core.filters import orthonormal_taps
 from .._core.sampling import MOST
 from .._core.transform import Grid, Transform
+from .adjoints import UNEVALUATED
 from .exercises import EXERCISES, Setup, outcome, shortened
 from .torch import TorchBackend
 
@@ -90,6 +91,7 @@ def passes(name: str, settings: tuple[Any, ...], first: Tensor, backward: bool =
         return not verdict
     if _state.is_trying:
         return True
+    name = name.removesuffix(UNEVALUATED)
     subject = settings[0] if settings else None
     dtype = first.dtype
     kind: Any = None

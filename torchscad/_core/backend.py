@@ -27,6 +27,9 @@ class Backend(Protocol):
     def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
         """How many rows go through the method together. On the kernels, each needs `footprint` numbers."""
 
+    def for_gradients(self) -> "Backend":
+        """One whose `remove` and `shrink` need not give the right values, only the right gradients."""
+
     def may_hold(self, mask: Tensor) -> bool:
         """False only if nothing is marked, which lets a caller skip idle work. It waits for no device."""
 

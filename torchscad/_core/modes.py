@@ -37,6 +37,7 @@ _is_batched = _private("_C._functorch.is_legacy_batchedtensor")
 _without_transforms = _private("_C._DisableFuncTorch")
 _below_autograd = _private("_C._AutoDispatchBelowADInplaceOrView")
 _exclude_key = _private("_C._SetExcludeDispatchKeyGuard")
+_autograd_keys = [_private(f"_C.DispatchKey.{key}") for key in ("AutogradFunctionality", "ADInplaceOrView")]
 _jit_tracing = _private("_C._is_tracing") or torch.jit.is_tracing
 _SEES_TRACERS = all(each is not None for each in (_mode_count, _mode, *_tracers))
 
@@ -72,9 +73,15 @@ def transformed() -> bool:
     return _transforms_active is None or _transforms_active()
 
 
+@constant_result
+def _can_differentiate_within_op() -> bool:
+    """If not, the compiler gets plain operations."""
+    return all(each is not None for each in (_exclude_key, *_autograd_keys))
+
+
 def plainly_compiling() -> bool:
     """Whether `torch.compile` is reading this code, with at most ordinary backward passes to follow."""
-    if not compiling() or exporting() or transformed():
+    if not compiling() or exporting() or transformed() or not _can_differentiate_within_op():
         return False
     return getattr(forward_ad, "_current_level", 0) < 0
 
@@ -182,8 +189,8 @@ def in_new_thread(work: Callable[[], T]) -> T:
 def autograd_within_op() -> contextlib.ExitStack:
     """torch turns autograd off while a `torch.library` op runs. This turns it on again."""
     stack = contextlib.ExitStack()
-    for key in "AutogradFunctionality", "ADInplaceOrView":
-        stack.enter_context(_exclude_key(_private(f"_C.DispatchKey.{key}"), False))
+    for key in _autograd_keys:
+        stack.enter_context(_exclude_key(key, False))
     return stack
 
 

@@ -58,6 +58,26 @@ def denoised(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
     return undo.signals(backend.remove(estimate.bands, estimate.shrinkage, x))
 
 
+class Chosen(NamedTuple):
+    denoised: Tensor
+    ratio_and_a: Tensor
+    """(rows, 2, bands): λ/σ, and a."""
+    is_plain: Tensor
+    """Whether those and the white model's σ are all that the result follows from."""
+
+
+def with_choices(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Chosen:
+    """`denoised` by one wavelet, with what `torch.compile` hands on to the backward pass."""
+    signals, undo = stages.apply(_USUAL, plan, Signals(x, given, _NO_MAPS), backend)
+    statistics, noise, shrinkage = shrink.estimate(plan, signals, backend)
+    ratio, a = torch.broadcast_tensors(shrinkage.lam / divisor(noise.sigma), shrinkage.a)
+    return Chosen(
+        undo.signals(backend.remove(statistics.bands, shrinkage, signals.x)),
+        torch.stack([ratio, a], 1).expand(-1, -1, len(plan.transform.shares)).contiguous(),
+        x.new_full(x.shape[:1], signals.sample_noise is None, dtype=torch.bool),
+    )
+
+
 def noise_sigma(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
     """A report's `sigma`, without the rest."""
     signals, _ = stages.apply(_USUAL, plan, Signals(x, given, _NO_MAPS), backend)

@@ -136,7 +136,7 @@ def _find(x: Tensor, known: Tensor, sigma: Tensor, width: int, backend: Backend)
     return marks & ((x - guess).abs() > _FAR * pace + drift), guess
 
 
-def _is_shared(heights: Tensor) -> Tensor:
+def _is_shared(heights: Tensor, backend: Backend) -> Tensor:
     """Where a sample is part of a peak that most channels have. `heights` are (groups, channels, *shape).
 
     They are in units of σ, and NaN where a sample is missing.
@@ -150,7 +150,9 @@ def _is_shared(heights: Tensor) -> Tensor:
     sizes = heights.abs()
     is_near_top = _OVER_NEXT * sizes > sizes.nan_to_num(0).amax(1, keepdim=True)
     dwarfs = is_near_top & (is_near_top.sum(1, keepdim=True) == 1)
-    dwarfs = dwarfs | (sizes > _OVER_MEDIAN * sizes.nanmedian(1, keepdim=True).values)
+    by_channel = sizes.movedim(1, -1)
+    typical = backend.median(by_channel.nan_to_num(0), ~by_channel.isnan())
+    dwarfs = dwarfs | (sizes > _OVER_MEDIAN * typical[:, None])
     return torch.where(heights > 0, rises, falls) & ~dwarfs
 
 
@@ -182,7 +184,7 @@ def take_out(
     marks, guess = _find(widen(x.detach()), known, sigma.detach(), plan.spikes, backend)
     if (channels := plan.related * plan.channels) > 1 and backend.may_hold(marks):
         heights = torch.where(known, (x.detach() - guess) / raised(sigma.detach(), 1), math.nan)
-        marks = marks & ~_is_shared(heights.unflatten(0, (-1, channels))).flatten(0, 1)
+        marks = marks & ~_is_shared(heights.unflatten(0, (-1, channels)), backend).flatten(0, 1)
     if not backend.may_hold(marks):
         return None
     weight = (~marks).to(real_dtype(x.dtype))

@@ -176,6 +176,7 @@ class WaveletDenoiser(_Thresholds):
         For the same reason σ is detached.
         """
         rules._require_sure(rules._resolve(self.rule))
+        sigma = sigma.detach() if isinstance(sigma, Tensor) else sigma
         risk, layout = self._run(outcomes.loss, x, sigma, lengths)
         return layout.unflatten_batch(risk)
 

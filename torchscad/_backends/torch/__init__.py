@@ -39,6 +39,9 @@ class TorchBackend:
             return DEVICE_TILE // (_PLAIN_FACTOR * max(4, x.element_size()) * footprint)
         return TILE // max(4, x.element_size()) // (16 if transform.stationary else 1) // transform.size
 
+    def for_gradients(self) -> "TorchBackend":
+        return self
+
     def may_hold(self, mask: Tensor) -> bool:
         return not modes.free_to_read(mask) or bool(mask.any())
 

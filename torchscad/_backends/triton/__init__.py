@@ -12,7 +12,7 @@ from ..._core.views import Sources
 from .. import trial
 from ..compiled import NAMES, CompiledBackend, packed
 from ..torch import DEVICE_TILE
-from . import graph, ops
+from . import ops
 from .average import MOST_THRESHOLDS
 from .blend import MOST_MEMBERS
 
@@ -21,7 +21,7 @@ class TritonBackend(CompiledBackend):
     """See `_core.backend.Backend`."""
 
     name = "triton"
-    _run = staticmethod(graph.run)
+    _run = staticmethod(ops.run)
 
     def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
         return DEVICE_TILE // (4 * footprint)

@@ -1,18 +1,15 @@
 """Defining and launching kernels."""
 
-import contextlib
-import functools
 import inspect
-import threading
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias, TypeVar, TypeVarTuple
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._core import devices, modes
+from ..._core import devices
 from ..._core.constants import cached_in_eager
 
 Ptr: TypeAlias = tl.tensor
@@ -20,9 +17,6 @@ Int: TypeAlias = tl.tensor
 Float: TypeAlias = tl.tensor
 Block: TypeAlias = tl.tensor
 """For annotations. Triton would read `int` as 32 bits, and then drop what it knows of the value."""
-
-Ts = TypeVarTuple("Ts")
-T = TypeVar("T")
 
 
 class BuildError(Exception):
@@ -37,13 +31,6 @@ _LONGEST_ROW = (1 << 31) - (1 << 20)
 """Offsets within a row have 32 bits, and a program's last block may reach a little past the row's end."""
 
 
-class _State(threading.local):
-    shapes_only = False
-
-
-_state = _State()
-
-
 def kernel(function: Callable[..., None]) -> Any:
     """Left to itself, Triton builds a kernel anew for each pattern of divisible or unit arguments."""
     names = [name for name in inspect.signature(function).parameters if not name.isupper()]
@@ -52,8 +39,6 @@ def kernel(function: Callable[..., None]) -> Any:
 
 def launch(function: Any, programs: int | tuple[int, int], /, *arguments: Any, **constants: Any) -> None:
     """Start a kernel that has 64-bit offsets only from one row to the next."""
-    if _state.shapes_only:
-        return
     for each in arguments:
         is_large = isinstance(each, Tensor) and each.numel() > _LONGEST_ROW
         if is_large and (each.ndim == 1 or each.numel() // len(each) > _LONGEST_ROW):
@@ -65,8 +50,6 @@ def launch_any_size(
     function: Any, programs: int | tuple[int, int], /, *arguments: Any, **constants: Any
 ) -> None:
     """Start a kernel whose offsets all have 64 bits. Only the first axis of a grid goes past 65535."""
-    if _state.shapes_only:
-        return
     first = arguments[0]
     if first.is_cuda and first.get_device() != torch.cuda.current_device():
         with torch.cuda.device(first.device):
@@ -86,28 +69,8 @@ def registers(warps: int) -> dict[str, int]:
     return {} if torch.version.hip else {"maxnreg": min(255, 2048 // warps)}
 
 
-def prepared(build: Callable[[*Ts], T]) -> Callable[[*Ts], T]:
-    """Cache all that launches need beyond their tensors. It is real even while a graph is traced.
-
-    So the graph's first run makes nothing that outlives it, which CUDA graphs would not allow.
-    """
-    stored = cached_in_eager(build)
-
-    @functools.wraps(build)
-    def get(*args: *Ts) -> T:
-        return modes.in_new_thread(lambda: stored(*args)) if _state.shapes_only else stored(*args)
-
-    return get
-
-
-@contextlib.contextmanager
-def shapes_only() -> Iterator[None]:
-    """Operations allocate their results and launch nothing, which is all that a tracer needs."""
-    _state.shapes_only = True
-    try:
-        yield
-    finally:
-        _state.shapes_only = False
+prepared = cached_in_eager
+"""For all that launches need beyond their tensors."""
 
 
 def empty(like: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._core import modes
 from .. import trial
 from ..autograd import Recorded, Settings
 from .launching import BuildError, RowTooLong
@@ -42,3 +43,7 @@ def run_recorded(name: str, settings: Settings, *tensors: Tensor | None) -> Sequ
     guarded = operation._replace(backward=backward)
     results = attempt(name, lambda *_: Recorded.apply(guarded, settings, *tensors), settings, tensors)
     return results or [operation.plain(*settings, *tensors)]
+
+
+def run(name: str, settings: Settings, *tensors: Tensor | None) -> Sequence[Tensor]:
+    return (run_recorded if modes.recorded(*tensors) else run_directly)(name, settings, *tensors)

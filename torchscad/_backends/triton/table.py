@@ -51,7 +51,7 @@ def _measure_backward(
 
 
 OPERATIONS["measure"] = Operation(
-    measure.measure, _plain_measure, _measure_backward, saved_inputs=1, saved_results=1, saves_slopes=True
+    measure.measure, _plain_measure, _measure_backward, saved_inputs=1, saved_results=1
 )
 OPERATIONS["median"] = Operation(median.median, PLAIN.median)
 OPERATIONS["screen"] = Operation(screen.screen, PLAIN.screen)

@@ -52,6 +52,12 @@ def _power_near(sizes: Tensor) -> Tensor:
     return powers
 
 
+def _any(marks: Tensor, backend: Backend) -> bool:
+    """A pass costs far more than waiting for a device does."""
+    on_host = backend.read(marks.any())
+    return on_host is None or bool(on_host)
+
+
 def without_outliers(
     model: Blurred, data: Data, x: Tensor, sigma: Tensor, alpha: Tensor, backend: Backend
 ) -> Tensor:
@@ -59,19 +65,19 @@ def without_outliers(
     alpha = (_LOOSER * alpha).clamp_max(_LOOSEST)
     stopped = column((alpha / (model.passed + alpha)).flatten(1).mean(1), x)
     y = data.y
-    for _ in range(_PASSES if backend.may_hold(stopped > _STOPPED) else 0):
+    for _ in range(_PASSES if _any(stopped > _STOPPED, backend) else 0):
         misfit = model.unexplained(Data(y, data.known), x, alpha)
         size = misfit.detach().abs()
         typical = torch.maximum(sigma * stopped.sqrt(), _RMS_OVER_MEAN * column(size.flatten(1).mean(1), x))
         is_wild = (size > _FAR * typical) & (stopped > _STOPPED)
-        if not backend.may_hold(is_wild):
+        if not _any(is_wild, backend):
             break
         is_wild = is_wild & (size == _largest_near(size, model.kernel_shape))
         # Of a lone outlier, the fit leaves the share that the blur stops.
         mended = y - is_wild * misfit / stopped
         left = model.unexplained(Data(mended, data.known), x, alpha).detach().abs()
         is_wild = is_wild & (_power_near(left) < _HELPS * _power_near(size))
-        if not backend.may_hold(is_wild):
+        if not _any(is_wild, backend):
             break
         y = torch.where(is_wild, mended, y)
     return y
