@@ -13,7 +13,7 @@ from skimage import restoration
 import torchscad as ts
 from torchscad.operators import Blur, FourierMask, Mask
 
-from . import cases, common, speed
+from . import cases, common
 
 PICTURES = ("camera", "coins", "brick", "astronaut")
 TV_WEIGHTS = (0.03, 0.1, 0.3, 1, 3)
@@ -206,38 +206,11 @@ def quality(device, side, count):
     gains("37% of the Fourier rows", by_scan)
 
 
-def cost(device, side, rounds):
-    kernel = gaussian(1.6, 2).astype("f4")
-    rows = []
-    for n in (side, round(side * 10**0.5)):
-        scene = skimage.transform.resize(skimage.data.camera(), (n + 10, n + 10))
-        y = blurred(scene, kernel, 0.01, np.random.default_rng(0))[1].astype("f4")
-        x = torch.from_numpy(y).to(device)
-        given = partial(ts.restore, x, Blur(kernel), strength=0.5)
-        calls = (
-            given,
-            partial(ts.restore, x, Blur(kernel)),
-            partial(restoration.richardson_lucy, y, kernel, 30),
-        )
-        seconds = common.race(calls, device, rounds if n == side else 1)
-        memory = speed.peak_bytes(given, device) / y.nbytes
-        rows.append([f"{n} x {n}", seconds[0], seconds[0] / seconds[2], seconds[1] / seconds[0], memory])
-    header = [
-        "Picture",
-        "Seconds",
-        "Over Richardson-Lucy's",
-        "With the search, over without",
-        "Memory, in inputs",
-    ]
-    common.table("A blur, with the strength given", header, rows)
-
-
 def main():
     arguments = common.parser(__doc__).parse_args()
     device, quick = arguments.device, arguments.quick
     print(common.machine(device))
     quality(device, 32 if quick else 256, 1 if quick else len(PICTURES))
-    cost(device, 32 if quick else 512, 1 if quick else 7)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from ._api.coefficients import select_thresholds, smooth_scad, sure, sure_loss, 
 from ._api.decomposition import denoise_coefficients
 from ._api.error_band import error_band
 from ._api.penalty import penalty, prox
-from ._api.restoring import restore
+from ._api.restoring import RestoreFit, fit_restore, restore
 from ._api.results import EnsembleFit, Fit
 from ._api.signals import backend_for, denoise, denoise_ensemble, estimate_sigma, fit, fit_ensemble
 
@@ -16,6 +16,7 @@ __version__ = "0.1.0"
 __all__ = [
     "EnsembleFit",
     "Fit",
+    "RestoreFit",
     "backend_for",
     "bayes",
     "denoise",
@@ -27,6 +28,7 @@ __all__ = [
     "estimate_sigma",
     "fit",
     "fit_ensemble",
+    "fit_restore",
     "nn",
     "noise",
     "operators",

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._core import checks, devices, linear
+from ._core import checks, devices, linear, responses
 from ._core.dtypes import real_dtype, widen
 from ._core.transform import sources
 
@@ -30,8 +30,8 @@ def _pattern(name: str, values: Any) -> Tensor:
     return pattern
 
 
-def _mask(name: str, values: Any) -> Tensor:
-    marks = _pattern(name, values).detach()
+def _mask(name: str, marks: Tensor) -> Tensor:
+    marks = marks.detach()
     if devices.has_values(marks) and not ((marks == 0) | (marks == 1)).all():
         raise ValueError(f"{name} must hold only True and False, or 1 and 0; weights are not supported")
     if devices.has_values(marks) and not marks.any():
@@ -64,8 +64,9 @@ def _check_ends_in(name: str, values: Tensor, shape: Sequence[int], whose: str) 
 
 
 class Blur(Operator):
-    """Convolution with `kernel` over the last `kernel.ndim` axes, centred at `size // 2`.
+    """Convolution with `kernel` over the last `kernel.ndim` axes.
 
+    `center` is the kernel's sample that stays in place, with an index for each axis. `None` is `size // 2`.
     The kernel may be uneven, and need not sum to 1. Nothing wraps around: calling it mirrors the edges,
     and `restore` assumes nothing about what lies beyond them.
 
@@ -73,9 +74,16 @@ class Blur(Operator):
     tensor([0., 1., 2., 1.])
     """
 
-    def __init__(self, kernel: Any) -> None:
+    center: tuple[int, ...] | None = None
+
+    def __init__(self, kernel: Any, center: int | Sequence[int] | None = None) -> None:
         self.kernel = _pattern("kernel", kernel)
         self._dims = self.kernel.ndim
+        if center is not None:
+            self.center = tuple([checks.integer("center", each) for each in checks.one_or_more(center)])
+            sizes = tuple(self.kernel.shape)
+            if len(self.center) != self._dims or not all(0 <= c < k for c, k in zip(self.center, sizes, strict=True)):
+                raise ValueError(f"center must be the index of a sample in the kernel's shape {sizes}, got {center}")
         if self.kernel.is_complex():
             raise TypeError(
                 f"kernel must be real, got dtype {self.kernel.dtype}; use Linear for a complex one"
@@ -84,6 +92,35 @@ class Blur(Operator):
             raise ValueError("kernel has NaN or infinity; it must hold finite numbers")
         if devices.has_values(self.kernel) and not self.kernel.any():
             raise ValueError("kernel is all zeros, which leaves nothing to restore; it needs another value")
+
+    @classmethod
+    def measured(cls, kernel: Any) -> "Blur":
+        """From a response as an instrument saves it, or a picture of a bead.
+
+        Its background is taken off. It is then cropped, centred on its peak, and made to sum to 1.
+
+        >>> Blur.measured([7, 7, 7, 9, 13, 9] + [7] * 30).kernel.tolist()
+        [0.2, 0.6, 0.2]
+        """
+        plain = cls(kernel).kernel
+        cleaned = responses.cleaned(plain.double().numpy(force=True))
+        return cls(torch.from_numpy(cleaned.kernel).to(plain.device), cleaned.center)
+
+    @classmethod
+    def gaussian(cls, widths: float | Sequence[float]) -> "Blur":
+        """With a standard deviation in samples for each axis. One of 0 leaves its axis as it is.
+
+        >>> Blur.gaussian((2, 0.5))
+        Blur(kernel of shape (17, 5))
+        """
+        checked = [checks.number("widths", each) for each in checks.one_or_more(widths)]
+        if not 1 <= len(checked) <= _MOST_AXES:
+            raise ValueError(f"widths must have a number for each of one to three axes, got {widths!r}")
+        return cls(responses.gaussian(checked))
+
+    @property
+    def _center(self) -> tuple[int, ...]:
+        return self.center or tuple([k // 2 for k in self.kernel.shape])
 
     def _check(self, name: str, values: Tensor) -> None:
         sizes = self.kernel.shape
@@ -99,7 +136,7 @@ class Blur(Operator):
         """The half spectrum of the kernel on a circle of this shape."""
         kernel = devices.beside(self.kernel, like, real_dtype(like.dtype))
         padding = [side for k, n in zip(kernel.shape[::-1], shape[::-1], strict=True) for side in (0, n - k)]
-        centred = torch.nn.functional.pad(kernel, padding).roll([-(k // 2) for k in kernel.shape], self._axes)
+        centred = torch.nn.functional.pad(kernel, padding).roll([-each for each in self._center], self._axes)
         return torch.fft.rfftn(centred)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -127,48 +164,80 @@ class Blur(Operator):
 class Mask(Operator):
     """Samples are missing. y is x where `known` is True, over the last `known.ndim` axes.
 
-    Elsewhere y may hold anything, and calling the operator gives 0.
+    Elsewhere y may hold anything, and calling the operator gives 0. With `axes`, only those axes of `known`
+    make up a signal. Its others are batch axes, so that each signal has gaps of its own.
     """
 
-    def __init__(self, known: Any) -> None:
-        self.known = _mask("known", known)
-        self._dims = self.known.ndim
+    axes: tuple[int, ...] | None = None
+
+    def __init__(self, known: Any, axes: int | Sequence[int] | None = None) -> None:
+        self.known = _mask("known", _pattern("known", known) if axes is None else checks.array("known", known))
+        if axes is not None:
+            self.axes = tuple(sorted(axis - self.known.ndim for axis in checks.axes("axes", axes, self.known.ndim)))
+        self._dims = self.known.ndim if self.axes is None else len(self.axes)
+        if not 1 <= self._dims <= _MOST_AXES:
+            raise ValueError(f"axes must name one, two or three axes, got {axes!r}")
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return self.axes or super()._axes
+
+    def _check(self, name: str, values: Tensor) -> None:
+        """A batch axis of `known` may have one entry for all."""
+        sizes = self.known.shape
+        fits = values.ndim >= len(sizes) and all(
+            sizes[axis] == values.shape[axis] or (sizes[axis] == 1 and axis not in self._axes)
+            for axis in range(-len(sizes), 0)
+        )
+        if not fits:
+            _check_ends_in(name, values, sizes, "known")
 
     def __call__(self, x: Tensor) -> Tensor:
-        x = checks.floating("x", x)
-        _check_ends_in("x", x, self.known.shape, "known")
+        self._check("x", checks.floating("x", x))
         return torch.where(devices.beside(self.known, x), x, 0)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self(y)
 
     def __repr__(self) -> str:
-        return f"Mask(known of shape {tuple(self.known.shape)})"
+        return f"Mask(known of shape {tuple(self.known.shape)}{'' if self.axes is None else f', axes={self.axes}'})"
 
 
 class FourierMask(Operator):
     """Frequencies are missing, as in a fast MRI scan: y = sampled * fftn(x, norm="ortho").
 
-    Frequency 0 comes first. For a spectrum that has it in the middle, apply `torch.fft.ifftshift` to both.
+    Frequency 0 comes first. With `centered=True` it lies in the middle of y and of `sampled`, and so does the
+    origin of x: y = sampled * fftshift(fftn(ifftshift(x))), as scanners and fastMRI have it.
     """
 
-    def __init__(self, sampled: Any) -> None:
-        self.sampled = _mask("sampled", sampled)
+    centered: bool = False
+
+    def __init__(self, sampled: Any, centered: bool = False) -> None:
+        self.sampled = _mask("sampled", _pattern("sampled", sampled))
+        self.centered = checks.flag("centered", centered)
         self._dims = self.sampled.ndim
 
     def _masked(self, spectrum: Tensor) -> Tensor:
         return torch.where(devices.beside(self.sampled, spectrum), spectrum, 0)
 
+    def _from_middle(self, values: Tensor) -> Tensor:
+        return torch.fft.ifftshift(values, self._axes) if self.centered else values
+
+    def _to_middle(self, values: Tensor) -> Tensor:
+        return torch.fft.fftshift(values, self._axes) if self.centered else values
+
     def __call__(self, x: Tensor) -> Tensor:
         _check_ends_in("x", checks.floating("x", x), self.sampled.shape, "sampled")
-        return self._masked(torch.fft.fftn(widen(x), dim=self._axes, norm="ortho"))
+        spectrum = torch.fft.fftn(self._from_middle(widen(x)), dim=self._axes, norm="ortho")
+        return self._masked(self._to_middle(spectrum))
 
     def adjoint(self, y: Tensor) -> Tensor:
         _check_ends_in("y", checks.floating("y", y), self.sampled.shape, "sampled")
-        return torch.fft.ifftn(self._masked(widen(y)), dim=self._axes, norm="ortho")
+        spectrum = self._from_middle(self._masked(widen(y)))
+        return self._to_middle(torch.fft.ifftn(spectrum, dim=self._axes, norm="ortho"))
 
     def __repr__(self) -> str:
-        return f"FourierMask(sampled of shape {tuple(self.sampled.shape)})"
+        return f"FourierMask(sampled of shape {tuple(self.sampled.shape)}{', centered=True' * self.centered})"
 
 
 class Linear(Operator):

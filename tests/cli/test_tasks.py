@@ -49,13 +49,13 @@ def test_a_kernel_as_people_save_it(cli, text):
     save(TIME, blurred)
     Path("k.txt").write_bytes(text.encode())
     assert "deblurred 'v'" in cli("a.csv", "-o", "b.csv", "--blur", "k.txt")
-    assert np.allclose(values_of("b.csv"), ts.restore(values_of("a.csv"), ts.operators.Blur(TAIL)), atol=1e-4)
+    assert np.allclose(values_of("b.csv"), ts.restore(values_of("a.csv"), ts.operators.Blur.measured(TAIL)), atol=1e-4)
     assert error(values_of("b.csv"), CLEAN) < 0.05 * error(blurred, CLEAN)
 
 
 @pytest.mark.parametrize("kernel", [TAIL, TAIL[1:]])
 def test_the_kernel_is_in_the_files_order(cli, kernel):
-    blurred = np.convolve(CLEAN, kernel)[len(kernel) // 2 :][:600] + 0.02 * NOISE
+    blurred = np.convolve(CLEAN, kernel)[kernel.argmax() :][:600] + 0.02 * NOISE
     save(TIME[::-1], blurred)
     np.save("k.npy", kernel)
     cli("a.csv", "-o", "b.csv", "--blur", "k.npy")
@@ -99,6 +99,37 @@ def test_a_damaged_kernel_is_refused(capsys, text):
     assert re.search("line . must hold|no numbers", capsys.readouterr().err)
 
 
+@pytest.mark.parametrize("header", ["", "Item name: response\n\nChannel\tCounts"])
+def test_a_response_as_its_instrument_saves_it(cli, header):
+    response = np.exp(-((TIME - 90) ** 2) / 50)
+    rates = 3 + 5000 * np.exp(-(TIME - 200) / 60) * (TIME >= 200)
+    counts = RNG.poisson(np.convolve(rates, response / response.sum())[90:690])
+    for name, values in ("y.txt", counts), ("k.txt", RNG.poisson(20 + 1e4 * response)):
+        np.savetxt(name, np.c_[TIME + 1, values], "%d", "\t", header=header, comments="")
+    said = cli("y.txt", "-o", "x.npy", "--blur", "k.txt")
+    assert re.search(r"background of (19|20)\S* off, cropped 600 samples to [345]\d, centred", said)
+    assert error(np.load("x.npy")[0, :580], rates[:580]) < 0.6 * error(counts[:580], rates[:580])
+    assert np.load("x.npy").min() >= 0
+
+
+@pytest.mark.parametrize("flags", [("--blur-width", "1.5,1,1"), ("--blur", "k.tif")])
+def test_a_stack_under_a_blur_with_three_axes_is_a_volume(cli, flags):
+    clean = 100 * np.kron(RNG.random((4, 4, 4)) < 0.5, np.ones((5, 6, 6)))
+    blurred = ndimage.gaussian_filter(clean, (1.5, 1, 1)) + 0.5 * RNG.normal(size=clean.shape)
+    tifffile.imwrite("a.tif", blurred.astype("f4"))
+    tifffile.imwrite("k.tif", ts.operators.Blur.gaussian((1.5, 1, 1)).kernel.numpy())
+    cli("a.tif", "-o", "b.tif", *flags)
+    assert error(tifffile.imread("b.tif"), clean) < 0.4 * error(blurred, clean)
+
+
+def test_longer_gaps_stay_empty(cli):
+    values = np.sin(TIME / 40) + 0.05 * NOISE
+    values[100:105] = values[300:306] = np.nan
+    save(TIME, values)
+    assert "filled 5 missing" in cli("a.csv", "-o", "b.csv", "--fill", "--longest-gap", "5")
+    assert np.flatnonzero(np.isnan(values_of("b.csv"))).tolist() == list(range(300, 306))
+
+
 def test_short_rows_and_quoted_cells_are_filled(cli):
     rows = [f'{t},"{u:.3f}",{-u:.3f}' for t, u in zip(TIME, np.sin(TIME / 40) + 0.01 * NOISE, strict=True)]
     rows[50], rows[60] = "50", '60,"",-1.000'
@@ -130,9 +161,11 @@ def test_a_causal_result_ignores_later_rows(cli):
     [
         ("a.csv -o b.csv --causal --spikes 2", "--spikes does not apply with --causal"),
         ("a.csv -o b.csv --causal --fill", "--fill does not apply with --causal"),
-        ("a.csv -o b.csv --blur-width 2 --noise shot", "--noise does not apply with --blur-width"),
+        ("a.csv -o b.csv --blur-width 2 --noise varying", "--noise does not apply with --blur-width"),
         ("a.csv -o b.csv --blur-width 0", "--blur-width must be a finite number above 0"),
         ("a.csv -o b.csv --blur-width 500", "--blur-width must be at most"),
+        ("a.csv -o b.csv --blur-width 1,2", "one for each axis"),
+        ("a.csv -o b.csv --longest-gap 3", "needs --fill"),
         ("a.csv -o b.csv --blur zeros.npy", "--blur zeros.npy: kernel is all zeros"),
         ("a.csv -o b.csv --blur absent.txt", "--blur absent.txt"),
         ("a.csv -o b.csv --blur square.npy", "but 'v' is 1-D"),

@@ -13,8 +13,10 @@ from .._core.formulas import column, divisor, less, parts, power, smoothing, uni
 from .._core.records import joined, rows_of
 from .._core.types import SampleMaps, Shrinkage, replaced
 from ..noise._gaussian import Findings
+from ..noise._network import KINDS
 from ..noise._statistics import BandStatistics, coefficient_maps_of
 from . import components, ensemble, gaps, noise_level, risk, shrink, stages
+from .inverse.models import Shown
 from .types import Given, Noise, Plan, Removal, Signals
 
 T = TypeVar("T")
@@ -78,11 +80,16 @@ def with_choices(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Chose
     )
 
 
-def noise_sigma(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Tensor:
-    """A report's `sigma`, without the rest."""
+def noise_shown(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Shown:
+    """What `restore` needs to know of the noise."""
     signals, _ = stages.apply(_USUAL, plan, Signals(x, given, _NO_MAPS), backend)
-    noise = noise_level.measure(plan, noise_level.statistics_for(plan, signals, backend), signals)
-    return noise_level.overall(plan.transform, noise.whole)
+    statistics = noise_level.statistics_for(plan, signals, backend)
+    sigma = noise_level.measure(plan, statistics, signals).whole
+    found = signals.sample_noise
+    shot_odds = torch.zeros_like(sigma[:, 0])
+    if found is not None and found.estimate is not None and found.is_suspect is not None:
+        shot_odds = found.estimate.belief.kind_scores.softmax(1)[:, KINDS.index("shot")] * found.is_suspect
+    return Shown(noise_level.overall(plan.transform, sigma), sigma.amax(1), statistics.finest()[:, 0], shot_odds)
 
 
 def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:

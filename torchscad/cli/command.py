@@ -16,6 +16,7 @@ import numpy as np
 import torch
 
 from .. import __version__, error_band, fit, fit_ensemble, noise
+from .._api import restoring
 from .._api.options import WIDEST_SPIKE, resolve
 from .._core import checks
 from . import formats, kernels, summary, tasks, work
@@ -28,7 +29,7 @@ REPORT_FORMAT = 1
 _MOST_PRINTED = 20
 _REPORTED = (
     "fast", "sigma", "noise", "factor", "wavelet", "level", "mode", "noise_from",
-    "colours", "sparse_signal", "together", "spikes", "blur_width", "fill", "causal",
+    "colours", "sparse_signal", "together", "spikes", "blur_width", "fill", "longest_gap", "causal",
 )  # fmt: skip
 """The flags of the method."""
 _OF_DENOISING = {
@@ -40,11 +41,17 @@ _OF_DENOISING = {
 
 def _check_task(arguments: Namespace) -> None:
     if arguments.blur_width is not None:
-        checks.number("--blur-width", arguments.blur_width, above=True)
+        checks.number("--blur-width", max(checks.number("--blur-width", each) for each in arguments.blur_width), above=True)
+    if arguments.longest_gap is not None:
+        checks.integer("--longest-gap", arguments.longest_gap, 1)
+        if not arguments.fill:
+            raise ValueError("--longest-gap limits what --fill does, so it needs --fill")
     task = next((name for name in ("blur", "blur_width", "causal") if getattr(arguments, name)), None)
     if task is None:
         return
     ignored = _OF_DENOISING | ({"fill": False} if arguments.causal else {"level": None})
+    if not arguments.causal and arguments.noise in restoring.NOISES:
+        del ignored["noise"]
     for name, default in ignored.items():
         if getattr(arguments, name) != default:
             raise ValueError(f"--{name} does not apply with --{task}; drop one of the two".replace("_", "-"))
@@ -150,8 +157,12 @@ def _denoise(
             notes.append(f"took a larger {listed([signals.axis[1]])} for later, wherever its row stands")
         return tasks.causal(signals, arguments.sigma, arguments.level, device)
     if arguments.blur or arguments.blur_width:
-        blur = kernels.for_signals(signals, arguments.kernel, arguments.blur_width, notes)
-        return tasks.deblurred(signals, blur, arguments.sigma, arguments.fill, device)
+        if arguments.blur:
+            blur = kernels.for_signals(arguments.kernel.blur, signals)
+            notes += filter(None, [arguments.kernel.note])
+        else:
+            blur = kernels.gaussian(arguments.blur_width, signals)
+        return tasks.deblurred(signals, blur, arguments.sigma, arguments.noise, arguments.fill, device)
     if arguments.mode == "smooth" and signals.dims > 1:
         raise ValueError(
             f"--mode smooth needs 1-D signals, but {listed(signals.names)} has {signals.dims} axes"
@@ -229,6 +240,9 @@ def _process(
     for path in filter(None, (target, picture)):
         outputs.claim(path)
     reading = {name: getattr(arguments, name) for name in READING_FLAGS}
+    if arguments.blur or arguments.blur_width:
+        dims = arguments.kernel.blur.kernel.ndim if arguments.blur else len(arguments.blur_width)
+        reading["axes"] = arguments.axes or kernels.axes_for(source, dims)
     request = Request(target.suffix.lower(), arguments.float, **reading)
     document = formats.read(source, request)
     if arguments.together and all(work.related_axis(each) is None for each in document.signals):
@@ -239,6 +253,9 @@ def _process(
     arranged = [arrange(signals) for signals in document.signals]
     document.notes += [note for each in arranged for note in each.notes]
     outcomes = [_denoise(each.signals, arguments, options, document.notes) for each in arranged]
+    if arguments.longest_gap:
+        pairs = zip(outcomes, arranged, strict=True)
+        outcomes = [tasks.without_long_gaps(outcome, each.signals, arguments.longest_gap) for outcome, each in pairs]
     results = [each.restored(outcome.denoised) for each, outcome in zip(arranged, outcomes, strict=True)]
 
     if arguments.fill:
@@ -317,6 +334,8 @@ def _run(arguments: Namespace, rank: int, world: int) -> int:
         entries.append({"input": str(source), **entry})
     if report:
         settings = {name: getattr(arguments, name) for name in _REPORTED}
+        if arguments.blur_width and len(arguments.blur_width) == 1:
+            settings["blur_width"] = arguments.blur_width[0]
         settings["blur"] = str(arguments.blur) if arguments.blur else None
         contents = {
             "format_version": REPORT_FORMAT,

@@ -1,19 +1,20 @@
 """The kernel of --blur or --blur-width."""
 
-import math
+import contextlib
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from .._core import responses
 from ..operators import Blur
 from . import formats
 from .document import Request, Signals, listed
 from .errors import explain
 
-_REACH = 4
-"""A Gaussian is cut off after so many standard deviations."""
-_PICTURES = (".png", ".tif", ".tiff")
+_TIFF = (".tif", ".tiff")
+_ARRAYS = (".npy", ".npz", ".mat")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
 """A spreadsheet's error, such as #DIV/0!, is none."""
@@ -53,49 +54,87 @@ def _from_text(path: Path) -> np.ndarray:
     return np.array(list(rows.values()), float)
 
 
+def _as_data(path: Path) -> np.ndarray:
+    """The one signal or picture in a file, as the command would read it for denoising."""
+    signals = formats.read(path, Request(path.suffix.lower())).signals
+    if len(signals) > 1 or (signals[0].dims == 1 and signals[0].values.size > signals[0].values.shape[-1]):
+        raise ValueError(f"it must hold one signal, got {listed([name for each in signals for name in each.names])}")
+    values = signals[0].values
+    return (values.mean(-1 - signals[0].dims) if signals[0].alike else values).squeeze()
+
+
 def _stored(path: Path) -> np.ndarray:
+    """Unlike data, a kernel may be tiny, and a text file may hold it as a matrix."""
     suffix = path.suffix.lower()
     if suffix == ".npy":
         return np.load(path, allow_pickle=False)
-    if suffix not in _PICTURES:
-        return _from_text(path)
-    picture = formats.read(path, Request(suffix)).signals[0]
-    return picture.values.mean(-1 - picture.dims) if picture.alike else picture.values
+    if suffix in _TIFF:
+        import tifffile
+
+        with tifffile.TiffFile(path) as tiff:
+            pixels, axes = tiff.series[0].asarray(), tiff.series[0].axes
+        return pixels[..., :3].mean(-1) if axes.endswith("S") else pixels
+    if suffix in formats.KINDS:
+        return _as_data(path)
+    try:
+        values = _from_text(path)
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            return _as_data(path)
+        raise
+    steps = np.diff(values[:, 0])
+    has_axis = values.shape[1] == 2 and len(values) > 2 and ((steps > 0).all() or (steps < 0).all())
+    return values[:, 1] if has_axis else values
 
 
-def read(path: Path) -> np.ndarray:
+class Kernel(NamedTuple):
+    blur: Blur
+    note: str | None
+    """What was done to it."""
+
+
+def read(path: Path) -> Kernel:
     """It is checked here, so that a bad one is refused before any input is read."""
     try:
-        return Blur(_stored(path)).kernel.double().numpy()
+        stored = Blur(np.atleast_1d(_stored(path).squeeze())).kernel.double().numpy()
+        if abs(stored.sum()) <= _HAS_A_SUM * abs(stored).sum():
+            return Kernel(Blur(stored), None)
+        cleaned = responses.cleaned(stored * np.sign(stored.sum()))
     except (OSError, ValueError, TypeError, EOFError) as error:
         raise ValueError(f"--blur {path}: {explain(error)}") from None
+    sizes = [" x ".join(map(str, each.shape)) for each in (stored, cleaned.kernel)]
+    done = [f"took a background of {cleaned.background:.4g} off"] if cleaned.background else []
+    done += [f"cropped {sizes[0]} samples to {sizes[1]}"] if sizes[0] != sizes[1] else []
+    done += ["centred it on its peak"]
+    done += [f"divided it by its sum, {cleaned.total:.4g}"] if abs(cleaned.total - 1) > _NEARLY_ONE else []
+    return Kernel(Blur(cleaned.kernel, cleaned.center), f"the kernel: {', '.join(done)}")
 
 
-def _gaussian(width: float, shape: tuple[int, ...]) -> np.ndarray:
-    if 2 * _REACH * width + 1 > min(shape):
-        most = (min(shape) - 1) / (2 * _REACH)
-        raise ValueError(f"--blur-width must be at most {most:g} for signals of shape {shape}, got {width:g}")
-    reach = min(math.ceil(_REACH * width), (min(shape) - 1) // 2)
-    offsets = np.indices([2 * reach + 1] * len(shape)) - reach
-    kernel = np.exp(-np.square(offsets / width).sum(0) / 2)
-    return kernel / kernel.sum()
+def axes_for(source: Path, dims: int) -> tuple[int, ...] | None:
+    """Without --axes, a stack under a 3-D blur is a volume, and a matrix under a 2-D one a picture."""
+    suffixes = {2: _ARRAYS, 3: _ARRAYS + _TIFF}.get(dims, ())
+    return tuple(range(-dims, 0)) if source.suffix.lower() in suffixes else None
 
 
-def for_signals(signals: Signals, kernel: np.ndarray | None, width: float, notes: list[str]) -> Blur:
-    """The blur of these signals as they are arranged. Its sum is 1, so that they keep their units."""
-    if kernel is None:
-        return Blur(_gaussian(width, signals.values.shape[-signals.dims :]))
-    kernel = kernel if kernel.ndim == signals.dims else np.atleast_1d(kernel.squeeze())
+def gaussian(widths: tuple[float, ...], signals: Signals) -> Blur:
+    shape = signals.values.shape[-signals.dims :]
+    if len(widths) not in (1, len(shape)):
+        raise ValueError(f"--blur-width must have one width, or one for each axis of {shape}, got {len(widths)}")
+    widths = widths * (len(shape) // len(widths))
+    for width, n in zip(widths, shape, strict=True):
+        if width > (most := (n - 1) // 2 / responses.REACH):
+            raise ValueError(f"--blur-width must be at most {most:g} for signals of shape {shape}, got {width:g}")
+    return Blur.gaussian(widths)
+
+
+def for_signals(blur: Blur, signals: Signals) -> Blur:
+    """The blur of these signals as they are arranged."""
+    kernel, center = blur.kernel, blur._center
     if kernel.ndim != signals.dims:
         raise ValueError(
-            f"--blur has shape {kernel.shape}, but {listed(signals.names)} is {signals.dims}-D; "
+            f"--blur has shape {tuple(kernel.shape)}, but {listed(signals.names)} is {signals.dims}-D; "
             "give the kernel's values alone, with decimal points, or change --axes"
         )
-    total = kernel.sum()
-    if abs(total) > _HAS_A_SUM * abs(kernel).sum():
-        kernel = kernel / total
-        notes += [f"divided the kernel by its sum, {total:.4g}"] if abs(total - 1) > _NEARLY_ONE else []
     if signals.slots is not None and (np.diff(signals.slots[signals.slots >= 0]) < 0).all():
-        # The file runs backwards along its axis, and has been turned. An odd length keeps the centre.
-        kernel = np.pad(kernel, (0, 1 - len(kernel) % 2))[::-1]
-    return Blur(kernel)
+        return Blur(kernel.flip(0), len(kernel) - 1 - center[0])  # the file runs backwards, and has been turned
+    return blur

@@ -18,6 +18,13 @@ def _integers(text: str) -> tuple[int, ...]:
         ) from None
 
 
+def _widths(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(each) for each in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers with commas, such as 3,1,1, got {text!r}") from None
+
+
 def _line_range(text: str, least: int = 1) -> tuple[int, int]:
     first, _, last = text.partition(":")
     if not (first.isdecimal() and last.isdecimal() and least <= int(first) <= int(last)):
@@ -131,15 +138,16 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
 def _add_other_tasks(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("other tasks")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--blur", type=Path, metavar="FILE", help="undo a blur by this kernel: .npy, text, PNG or TIFF")
+    add("--blur", type=Path, metavar="FILE", help="undo a blur by this kernel, as it was measured")
     add(
         "--blur-width",
-        type=float,
+        type=_widths,
         metavar="W",
-        help="undo a Gaussian blur whose standard deviation is W samples",
+        help="undo a Gaussian blur whose standard deviation is W samples, or one for each axis: 3,1,1",
     )
     add("--causal", action="store_true", help="let no sample's result depend on a later sample")
     group.add_argument("--fill", action="store_true", help="fill missing samples in")
+    group.add_argument("--longest-gap", type=int, metavar="N", help="with --fill: longer gaps stay empty")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:

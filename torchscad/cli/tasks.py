@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .. import denoise_causal, restore
-from .._api import restoring
+from .. import denoise_causal, fit_restore, restore
 from .._api.layout import Layout
 from .._core import checks
 from .._core.devices import best_device
@@ -57,26 +57,38 @@ def _outcome(signals: Signals, result: np.ndarray, sigma: np.ndarray | float, ve
 
 
 def deblurred(
-    signals: Signals, blur: Blur, sigma: float | None, fills: bool, device: torch.device | None
+    signals: Signals, blur: Blur, sigma: float | None, noise: Any, fills: bool, device: torch.device | None
 ) -> Outcome:
     def method(y: Tensor) -> tuple[Tensor, Tensor]:
-        noise = restoring.run(restoring.noise_sigma, y, blur, sigma, None)
-        x = restore(y, blur, noise)
-        return x if fills else torch.where(y.isfinite(), x, y), noise
+        fit = fit_restore(y, blur, sigma, noise=noise)
+        return fit.restored if fills else torch.where(y.isfinite(), fit.restored, y), fit.sigma
 
-    return _outcome(
-        signals, *_in_pieces(signals.values, signals.dims, method, "deblurring", device), "deblurred"
-    )
+    result, sigmas = _in_pieces(signals.values, signals.dims, method, "deblurring", device)
+    return _outcome(signals, result, sigmas, "deblurred")
+
+
+def _long_gaps(is_missing: np.ndarray, dims: int, longest: int) -> np.ndarray:
+    """The gaps that are longer than this along every axis somewhere."""
+    from scipy import ndimage
+
+    batch = (1,) * (is_missing.ndim - dims)
+    cores = ndimage.minimum_filter(is_missing, batch + (longest + 1,) * dims, mode="constant")
+    neighbours = ndimage.generate_binary_structure(dims, 1).reshape(batch + (3,) * dims)
+    return ndimage.binary_propagation(cores, neighbours, is_missing)
+
+
+def without_long_gaps(outcome: Outcome, signals: Signals, longest: int) -> Outcome:
+    is_long = _long_gaps(~np.isfinite(signals.values), signals.dims, longest)
+    return replace(outcome, denoised=np.where(is_long, signals.values, outcome.denoised))
 
 
 def filled(outcome: Outcome, dims: int, device: torch.device | None) -> Outcome:
     """The denoised samples stay as they are, and the missing ones are restored from them."""
 
     def method(y: Tensor) -> tuple[Tensor, Tensor]:
-        # NaN marks the gaps, since those of each signal lie elsewhere.
+        # NaN marks the gaps, since a piece may have nothing else.
         everywhere = Mask(torch.ones(y.shape[-dims:], dtype=torch.bool))
-        x = restore(y, everywhere, 0.0, strength=1.0)  # without noise, the strength has no effect
-        return torch.where(y.isfinite(), y, x), y.real.new_zeros(())
+        return torch.where(y.isfinite(), y, restore(y, everywhere, 0.0)), y.real.new_zeros(())
 
     if np.isfinite(outcome.denoised).all():
         return outcome

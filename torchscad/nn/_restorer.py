@@ -1,18 +1,19 @@
 """`restore` as a layer."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._api import restoring
+from .._api import measurements, restoring
 from .._api.keywords import Values
+from .._api.layout import Layout
 from .._core import checks
 from .._core.dtypes import widen
-from .._method.inverse import rounds
+from .._method.inverse import rounds, solving
 from ..operators import Operator
+from ._denoisers import _per_item
 from ._thresholds import _Thresholds
 
 
@@ -21,6 +22,7 @@ class Restorer(_Thresholds):
 
     `.lam` is each level's threshold over the round's. It and `.a` have the shape (1, levels), from coarse to
     fine. They start as in `restore`, so that an untrained layer gives `restore(y, operator, strength=...)`.
+    `noise` is as there. On counts, the same parameters scale the thresholds of their rounds.
 
     The operator is not part of the layer's state. Each call may bring another, with as many axes.
 
@@ -29,17 +31,22 @@ class Restorer(_Thresholds):
     >>> layer.sure_loss(torch.randn(8, 1, 100), 1.0).mean().backward()
     """
 
+    noise: restoring.RestoreNoise = "white"
+    """That of a layer that was pickled before there were rounds for counts."""
+
     def __init__(
         self,
         operator: Operator,
         *,
         strength: float | None = None,
+        noise: restoring.RestoreNoise = None,
         device: str | int | torch.device | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        usual = rounds.usual(restoring.checked(operator)._dims)
+        usual = rounds.usual(measurements.checked(operator)._dims)
         super().__init__((1, len(usual.lams)), [usual.lams], usual.a, "smooth_scad", device, dtype)
-        self.operator = operator
+        restoring.checked_noise(noise)
+        self.operator, self.noise = operator, noise
         self.initial_strength = usual.strength
         if strength is not None:
             self.initial_strength = checks.number("strength", strength, above=True)
@@ -54,22 +61,24 @@ class Restorer(_Thresholds):
         super().reset_parameters()
         torch.nn.init.constant_(self.log_strength, math.log(self.initial_strength))
 
-    def _run(
-        self, outcome: Callable[[restoring.Posed], Tensor], y: Tensor, sigma: Any, operator: Operator | None
-    ) -> Tensor:
-        operator = self.operator if operator is None else restoring.checked(operator)
+    def _measured(self, y: Tensor, operator: Operator | None) -> measurements.Measured:
+        operator = self.operator if operator is None else measurements.checked(operator)
         if operator._dims != self.operator._dims:
             raise ValueError(
                 f"operator must be for signals with {self.operator._dims} axes, as the layer's is, "
                 f"got {operator!r}"
             )
-        thresholds = self.lam[0], self.a[0]
-        return restoring.run(outcome, y, operator, sigma, self.strength, thresholds, is_by_item=True)
+        return measurements.of(operator, widen(y))
+
+    def _asked(self, sigma: Any, batch: tuple[int, ...]) -> restoring.Asked:
+        sigma = _per_item("sigma", sigma, Layout((*batch, 1), (len(batch),)))
+        return restoring.Asked(sigma, self.strength, self.noise, (self.lam[0], self.a[0]))
 
     def forward(self, y: Tensor, sigma: Values | None = None, operator: Operator | None = None) -> Tensor:
         """Restore `y`. `sigma` is `None` to estimate it, a number, or one value for each item."""
-        y = checks.floating("y", y)
-        return restoring.in_dtype_of(self._run(restoring.restored, y, sigma, operator), y)
+        measured = self._measured(checks.floating("y", y), operator)
+        found = restoring.run(solving.restored, measured, self._asked(sigma, measured.batch))
+        return restoring.in_dtype_of(measured.as_signals(found.x), y)
 
     def sure_loss(self, y: Tensor, sigma: Values | None = None, operator: Operator | None = None) -> Tensor:
         """For each signal, an estimate of the mean squared error of its measurements, from `y` alone.
@@ -77,7 +86,8 @@ class Restorer(_Thresholds):
         It cannot see what the operator hides altogether. It trains this layer and nothing before it.
         """
         sigma = sigma.detach() if isinstance(sigma, Tensor) else sigma
-        return self._run(restoring.risk, checks.floating("y", y).detach(), sigma, operator)
+        measured = self._measured(checks.floating("y", y).detach(), operator)
+        return restoring.run(solving.risk, measured, self._asked(sigma, measured.batch)).reshape(measured.batch)
 
     def extra_repr(self) -> str:
         return repr(self.operator)

@@ -34,11 +34,15 @@ class Poisson(NoiseModel):
         x = _summable(x)
         return 2 * (torch.where(x >= 0, x, math.nan) + 3 / 8).sqrt()
 
-    def _restore(self, y: Tensor, x: Tensor, weight: Tensor | None) -> Tensor:
-        """The unbiased inverse of Mäkitalo and Foi (2011), scaled to the total of the counts `x`."""
+    def _rate(self, y: Tensor) -> Tensor:
+        """The unbiased inverse of Mäkitalo and Foi (2011)."""
         least = math.sqrt(1.5)
         y = y.clamp_min(least)
-        rate = (y**2 / 4 + least / (4 * y) - 11 / (8 * y**2) + 5 * least / (8 * y**3) - 1 / 8).clamp_min(0)
+        return (y**2 / 4 + least / (4 * y) - 11 / (8 * y**2) + 5 * least / (8 * y**3) - 1 / 8).clamp_min(0)
+
+    def _restore(self, y: Tensor, x: Tensor, weight: Tensor | None) -> Tensor:
+        """That, scaled to the total of the counts `x`."""
+        rate = self._rate(y)
         x = _summable(x)
         # A giant keeps its own total, or its rounding alone would move all other samples.
         is_giant = x.log1p() > column(weighted_mean(x.log1p(), weight), x) + math.log(_GIANT)

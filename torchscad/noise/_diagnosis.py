@@ -82,7 +82,7 @@ def examine(stored: dict[str, Tensor], is_auto: bool, backend: Backend) -> dict[
     return found
 
 
-def _where(marks: np.ndarray) -> str:
+def where(marks: np.ndarray) -> str:
     """How many signals of a batch are meant, in words."""
     return f" in {marks.sum()} of {len(marks)} signals" if len(marks) > 1 else ""
 
@@ -92,14 +92,14 @@ def _tone(found: Found) -> str | None:
     if not (marks := frequencies > 0).any():
         return None
     typical = np.quantile(frequencies[marks], 0.5, method="lower")
-    return f"a steady tone at {typical:.3g} cycles per sample{_where(marks)}"
+    return f"a steady tone at {typical:.3g} cycles per sample{where(marks)}"
 
 
 def _of_auto(found: Found, options: dict[str, str]) -> str:
     marks = {name: found[name] > 0 for name in VERDICTS if name in found}
     kinds = {"white noise": ~np.any(list(marks.values()), 0)}
     kinds |= {words: marks[name] for name, words in _KINDS.items() if name in marks}
-    listed = [f"{kind}{_where(rows)}".rstrip(",") for kind, rows in kinds.items() if rows.any()]
+    listed = [f"{kind}{where(rows)}".rstrip(",") for kind, rows in kinds.items() if rows.any()]
     listed += filter(None, [_tone(found)])
     clauses = ["found " + "; ".join(listed)] if listed else []
     advice = [_OF_A_TONE] if _tone(found) else []
@@ -107,7 +107,7 @@ def _of_auto(found: Found, options: dict[str, str]) -> str:
         [name for name in _DOUBTS if name in marks and marks[name].any()], key=lambda name: -marks[name].sum()
     )
     for name in doubts:
-        clauses.append(_DOUBTS[name][0].format(where=_where(marks[name])))
+        clauses.append(_DOUBTS[name][0].format(where=where(marks[name])))
         advice.append(_DOUBTS[name][1].format(**options))
     findings = "; ".join(clauses)
     return " ".join([f"{findings[0].upper()}{findings[1:]}.", *advice[:1]])
@@ -132,11 +132,11 @@ def _against(model: str, found: Found, options: dict[str, str]) -> str | None:
     """What contradicts a model that the user has named, or a tone that it keeps; or `None`."""
     clauses = []
     if "not_white" in found and (marks := found["not_white"] > 0).any():
-        clauses.append(f"is not white{_where(marks)}")
+        clauses.append(f"is not white{where(marks)}")
     if "shot" in found and model not in ("Shot", "Varying") and (marks := _clear(found["shot"])).any():
-        clauses.append(f"grows with the signal{_where(marks)}, as shot noise does")
+        clauses.append(f"grows with the signal{where(marks)}, as shot noise does")
     if "varying" in found and model != "Varying" and (marks := _clear(found["varying"])).any():
-        clauses.append(f"is varying along the signal{_where(marks)}")
+        clauses.append(f"is varying along the signal{where(marks)}")
     if clauses:
         return f"The noise {' and '.join(clauses)}, so too little is removed and risk is unreliable. Try {options['auto']}."
     keeps_tones = model in ("White", "Poisson", "Shot", "Varying")

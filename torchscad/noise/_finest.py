@@ -21,7 +21,7 @@ _BELL = tuple([math.exp(-0.5 * ((tap - 5) / 1.5) ** 2) for tap in range(10)])
 _BLUR = tuple([value / sum(_BELL) for value in _BELL])
 _BORDER = 3
 """Further from a boundary, under 1% of a finest coefficient's energy lies beyond it."""
-_WHOLE = 0.99
+WHOLE = 0.99
 """A coefficient with less of its weight on recorded samples is not used."""
 
 
@@ -58,6 +58,6 @@ def of(x: Tensor, weight: Tensor | None, backend: Backend) -> Finest:
     magnitude = _last_band(orthonormal_taps("sym8"), x, backend).abs()
     # A flat stretch or a straight line leaks only rounding into this band.
     is_usable = magnitude > 4 * sampling.rounding(x.dtype) * height.abs()
-    is_usable = is_usable if weight is None else is_usable & (blur(weight, backend) > _WHOLE)
+    is_usable = is_usable if weight is None else is_usable & (blur(weight, backend) > WHOLE)
     inner = is_usable[(slice(None), *[slice(_BORDER, -_BORDER)] * (x.ndim - 1))]
     return Finest(magnitude, pad(inner, (_BORDER,) * (2 * x.ndim - 2)), height, offset)

@@ -4,6 +4,7 @@ A model's A is the operator over its `gain`, so that x is in the units of y. `kn
 measurements and 0 elsewhere, where y is 0 too.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -11,11 +12,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from ... import operators
-from ..._core import linear, sampling
+from ..._core import devices, linear, sampling
 from ..._core.backend import Backend
-from ..._core.formulas import power
+from ..._core.formulas import column, divisor, power
 from ..._core.transform import sources
 from .. import gaps
+from . import outliers
 
 _BEYOND = 8
 """A blurred signal is restored this much further out than the kernel reaches, which hides the seam."""
@@ -27,6 +29,8 @@ _WEAK_SUM, _FIRST_ALPHA = 0.5, 1e-4
 """A kernel whose sum is under this share of its gain starts from a fit with this α, and not from y."""
 _LEAST_GAIN = 1e-3
 """Stands for a gain of 0."""
+_SLIGHT = 0.05
+"""A blur that leaves every frequency at least this share of its size is slight."""
 _POWER_STEPS = 12
 _OUTER_SHARE, _FEWEST_OUTER, _HIGH = 0.15, 32, 0.25
 """The noise in a spectrum is measured on this share of its highest frequencies. There must be so many
@@ -39,19 +43,30 @@ class Data(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The threshold falls geometrically from the start's standard deviation, but never below σ."""
+    """The threshold falls geometrically, from the start's standard deviation to σ."""
 
-    rounds: int
-    falling: int
-    """The rounds in which it falls."""
     fall: float
-    """The most that it falls by, as a factor. Lower thresholds would need many more rounds."""
+    """By at most this factor in a round. So a signal that stands higher above its noise gets more rounds."""
+    falling: tuple[int, int]
+    """The fewest and the most rounds in which it falls."""
+    last: int
+    """The rounds at σ that follow."""
     least_sigma: float
-    """The least σ that is assumed, over that standard deviation. With less, a fit amplifies its errors."""
+    """The least σ that is assumed, over the start's typical spread. With less, a fit amplifies its errors."""
     momentum: float
     """Each round starts so far ahead, in steps like the last."""
-    shared: int
-    """The first rounds, in which the strength hardly matters. All its candidates share them."""
+
+
+class Shown(NamedTuple):
+    """What the estimate of the noise finds in measurements that are samples of a signal. Each is (rows,)."""
+
+    sigma: Tensor
+    """Of the samples. It errs low."""
+    largest: Tensor
+    """Of the band that has most, if the noise is coloured."""
+    finest: Tensor
+    """What the finest band shows, with any signal in it."""
+    shot_odds: Tensor
 
 
 class Model:
@@ -63,7 +78,46 @@ class Model:
     gain: Tensor | float = 1.0
     least_gain: Tensor | float = 1.0
     """Of A, on what is measured at all. A fit may amplify the noise by its inverse."""
-    schedule = Schedule(rounds=40, falling=34, fall=100, least_sigma=3e-4, momentum=0.8, shared=30)
+    schedule = Schedule(fall=1.145, falling=(34, 70), last=6, least_sigma=3e-3, momentum=0.8)
+    has_samples = False
+    """Whether y is a signal too, in which the noise can be estimated."""
+    mixes = True
+    """Whether a measurement holds the light of several samples."""
+    wavelets_in_pictures: tuple[str, ...] = ("haar", "db2")
+    """They take turns. A longer one blurs the edges of what is filled in."""
+    smoothing: Tensor | float = 1.0
+    """A factor on the strength."""
+
+    @property
+    def passed_in_finest_band(self) -> Tensor | float:
+        """The share of a signal's power that is left in the band in which its noise is measured."""
+        return 1.0
+
+    def sigma(self, data: Data, backend: Backend) -> Tensor:
+        """For a model whose measurements are no samples."""
+        raise ValueError("sigma must be given for a Linear operator, whose measurements may be of any kind")
+
+    def sigma_from(self, shown: Shown, data: Data) -> Tensor:
+        """For one that `has_samples`."""
+        return shown.sigma
+
+    def mended(self, data: Data, sigma: Tensor, spread: Tensor, start: Tensor, backend: Backend) -> Data:
+        """The measurements, less any that would spoil the result. It is `data` itself if there are none."""
+        return data
+
+    def can_count(self) -> bool:
+        """Whether the measurements may be counts of photons."""
+        return True
+
+    def first_counts(self, data: Data, backend: Backend) -> Tensor:
+        """A start for the rounds on counts. It is smooth and positive."""
+        ones = self.ones(data.y)
+        level = data.y.flatten(1).sum(1) / divisor((data.known * self.measure(ones)).flatten(1).sum(1))
+        return column(level, ones) * ones
+
+    def backproject(self, y: Tensor) -> Tensor:
+        """The adjoint of `measure`, for the rounds on counts."""
+        raise NotImplementedError
 
     def ones(self, y: Tensor) -> Tensor:
         """One constant signal, of the type that x has."""
@@ -92,6 +146,9 @@ def filled(data: Data, backend: Backend) -> Tensor:
 class Masked(Model):
     """A is the identity, and `known` does the rest."""
 
+    has_samples = True
+    mixes = False
+
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
 
@@ -115,10 +172,18 @@ class Undersampled(Model):
     """A is the Fourier transform."""
 
     mode = "periodic"
+    schedule = Model.schedule._replace(momentum=0.9)
 
-    def __init__(self, sampled: Tensor) -> None:
-        self.shape = tuple(sampled.shape)
-        self.sampled = sampled
+    def __init__(self, operator: operators.FourierMask, y: Tensor) -> None:
+        self.shape = tuple(operator.sampled.shape)
+        self.operator = operator
+        self.sampled = operator._from_middle(devices.beside(operator.sampled, y))
+
+    def can_count(self) -> bool:
+        return False
+
+    def result(self, x: Tensor) -> Tensor:
+        return self.operator._to_middle(x)
 
     def measure(self, x: Tensor) -> Tensor:
         return torch.fft.fftn(x, self.shape, norm="ortho")
@@ -155,11 +220,14 @@ class Blurred(Model):
     """x lies on a circle that is longer than y, and A convolves there and crops."""
 
     mode = "periodic"
-    schedule = Schedule(rounds=12, falling=9, fall=14, least_sigma=2e-3, momentum=0.6, shared=3)
+    schedule = Schedule(fall=1.34, falling=(9, 36), last=3, least_sigma=2e-3, momentum=0.65)
+    wavelets_in_pictures = ("haar", "db2", "sym4")  # the last keeps round spots round
+    has_samples = True
 
     def __init__(self, operator: operators.Blur, y: Tensor) -> None:
         sizes = y.shape[1:]
         self.kernel_shape = tuple(operator.kernel.shape)
+        self.kernel = operator.kernel
         reaches = [k // 2 + _BEYOND for k in operator.kernel.shape]
         self.shape = tuple([_fast_size(n + 2 * reach) for n, reach in zip(sizes, reaches, strict=True)])
         self.inside = [slice((m - n) // 2, (m + n) // 2) for m, n in zip(self.shape, sizes, strict=True)]
@@ -170,6 +238,8 @@ class Blurred(Model):
         self.response = response / self.gain
         self.passed = power(self.response)
         self.least_gain = self.response.abs().amin().clamp_min(_LEAST_GAIN)
+        if len(self.shape) > 1:  # a blur that stops nothing leaves only noise to remove, which takes more
+            self.smoothing = 1 + (self.least_gain / _SLIGHT).clamp_max(1)
 
     def _filtered(self, x: Tensor, response: Tensor) -> Tensor:
         if x.is_complex():
@@ -210,10 +280,32 @@ class Blurred(Model):
         """y - Ax, for the x of `fit`."""
         return alpha * self._weights(data, z, alpha, 2 * _STEPS_FOR_BLUR)[:, *self.inside]
 
+    def first_counts(self, data: Data, backend: Backend) -> Tensor:
+        return self._filtered(self.start(data, backend), self.response.conj())
+
+    def backproject(self, y: Tensor) -> Tensor:
+        return self._filtered(functional.pad(y, self.padding), self.response.conj())
+
+    def can_count(self) -> bool:
+        return not devices.has_values(self.kernel) or bool((self.kernel >= 0).all())
+
+    @property
     def passed_in_finest_band(self) -> Tensor:
-        """The share of a signal's power that is left in the band in which its noise is measured."""
-        upper_halves = [slice(m // 4, m // 2 + 1) for m in self.shape]
-        return self.passed[tuple(upper_halves)].mean()
+        return self.passed[tuple([slice(m // 4, m // 2 + 1) for m in self.shape])].mean()
+
+    def sigma_from(self, shown: Shown, data: Data) -> Tensor:
+        """The estimate errs low, in case the finest band holds signal. The more of that band the blur has
+        stopped, the less it can, and the more a low σ amplifies noise. So σ moves to what that band shows."""
+        error = sampling.ERROR * (2 ** len(self.shape) / divisor(data.known.flatten(1).sum(1))).sqrt()
+        return torch.maximum(shown.largest, (shown.finest * (1 + error)).lerp(shown.largest, self.passed_in_finest_band))
+
+    def mended(self, data: Data, sigma: Tensor, spread: Tensor, start: Tensor, backend: Backend) -> Data:
+        def unexplained(y: Tensor, alpha: Tensor) -> Tensor:
+            return self.unexplained(Data(y, data.known), start, alpha)
+
+        blur = outliers.Blurring(self.passed, self.kernel_shape, unexplained)
+        y = outliers.without_outliers(blur, data.y, sigma, (sigma / spread).square(), backend)
+        return data if y is data.y else Data(y, data.known)
 
     def result(self, x: Tensor) -> Tensor:
         return x[:, *self.inside] / self.gain
@@ -238,6 +330,7 @@ class General(Model):
     """Any other operator, which is known only as a function."""
 
     least_gain = _LEAST_GAIN
+    schedule = Schedule(fall=1.2, falling=(24, 70), last=5, least_sigma=1e-5, momentum=0.8)
 
     def __init__(self, forward: linear.Map, zeros: Tensor) -> None:
         self.shape = tuple(zeros.shape[1:])
@@ -248,6 +341,27 @@ class General(Model):
             y = forward(_direction(x)).detach()
             x = linear.adjoint(forward, zeros, _direction(y)).detach()
         self.gain = (x.conj() * _direction(x)).real.sum()
+        self.radius = frequencies(self.shape, zeros.device)
+        self.passed = self._passed_by_frequency()
+
+    def _passed_by_frequency(self) -> Tensor:
+        """Roughly, the share of each frequency's power that A lets through: by noise in half octaves."""
+        count = 2 * max(self.shape).bit_length()
+        rings = (-2 * self.radius.clamp_min(2 ** (-count / 2)).log2()).long().clamp(0, count - 1)
+        is_inside = rings == torch.arange(count, device=rings.device).view(-1, *[1] * len(self.shape))
+        noise = self.zeros + gaps.made_up_noise(self.shape, self.zeros.real.dtype, rings.device).sign()
+        probes = self._filtered(noise, is_inside)
+        before, after = (power(each).flatten(1).sum(1) for each in (probes, self.measure(probes)))
+        return (after / divisor(before))[rings]
+
+    def _filtered(self, x: Tensor, gain: Tensor) -> Tensor:
+        filtered = torch.fft.ifftn(torch.fft.fftn(x, self.shape) * gain, self.shape)
+        return filtered if x.is_complex() else filtered.real
+
+    def _solved(self, normal: linear.Map, target: Tensor, penalty: Tensor, steps: int) -> Tensor:
+        """Without the division by frequency, the steps would never reach what A passes weakly."""
+        inverse = 1 / (self.passed + penalty).clamp_min(_LEAST_GAIN**4)
+        return linear.solve(normal, target, steps, lambda residual: self._filtered(residual, inverse))
 
     def ones(self, y: Tensor) -> Tensor:
         return self.zeros + 1
@@ -255,19 +369,20 @@ class General(Model):
     def measure(self, x: Tensor) -> Tensor:
         return self.forward(x) / self.gain
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def backproject(self, y: Tensor) -> Tensor:
         return linear.adjoint(self.forward, self.zeros.expand(len(y), *self.shape), y) / self.gain
 
     def start(self, data: Data, backend: Backend) -> Tensor:
         """A fit with a penalty on steps, which fills what A does not see as interpolation would."""
 
         def normal(x: Tensor) -> Tensor:
-            return self._adjoint(data.known * self.measure(x)) + _SMOOTHNESS * _curvature(x)
+            return self.backproject(data.known * self.measure(x)) + _SMOOTHNESS * _curvature(x)
 
-        return linear.solve(normal, self._adjoint(data.y), _STEPS_FOR_START)
+        penalty = _SMOOTHNESS * (2 * math.pi * self.radius).square()
+        return self._solved(normal, self.backproject(data.y), penalty, _STEPS_FOR_START)
 
     def fit(self, data: Data, z: Tensor, alpha: Tensor) -> Tensor:
         def normal(change: Tensor) -> Tensor:
-            return self._adjoint(data.known * self.measure(change)) + alpha * change
+            return self.backproject(data.known * self.measure(change)) + alpha * change
 
-        return z + linear.solve(normal, self._adjoint(data.y - data.known * self.measure(z)), _STEPS)
+        return z + self._solved(normal, self.backproject(data.y - data.known * self.measure(z)), alpha, _STEPS)

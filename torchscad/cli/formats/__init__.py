@@ -10,7 +10,7 @@ import numpy as np
 from ..document import Document, Request
 from ..errors import explain
 
-_KINDS = {
+KINDS = {
     ".npy": ("arrays", "read_npy"),
     ".npz": ("arrays", "read_npz"),
     ".mat": ("matlab", "read"),
@@ -39,8 +39,8 @@ _NOT_TEXT = " ".join(suffixes for suffixes, _ in _FOREIGN.values()).split()
 def read(path: Path, request: Request, suffix: str | None = None) -> Document:
     """Read a file by its suffix, after checking that it can be saved under the output's."""
     suffix = path.suffix.lower() if suffix is None else suffix
-    kind = _KINDS.get(suffix, _TEXT)
-    target = _KINDS.get(request.suffix, _TEXT)
+    kind = KINDS.get(suffix, _TEXT)
+    target = KINDS.get(request.suffix, _TEXT)
     if not path.is_file():
         raise ValueError("is not a file" if path.exists() else "no such file")
     if path.stat().st_size == 0:
@@ -50,9 +50,9 @@ def read(path: Path, request: Request, suffix: str | None = None) -> Document:
     for name, (suffixes, magic) in _FOREIGN.items():
         if suffix in suffixes.split() or re.match(magic, start, re.DOTALL):
             raise ValueError(
-                f"it is {name}, which is not supported; convert it to CSV or one of {', '.join(_KINDS)}"
+                f"it is {name}, which is not supported; convert it to CSV or one of {', '.join(KINDS)}"
             )
-    converts = request.suffix == ".npy" or (suffix == ".png" and target == _KINDS[".tif"])
+    converts = request.suffix == ".npy" or (suffix == ".png" and target == KINDS[".tif"])
     if request.suffix in _NOT_TEXT or (kind != target and not converts):
         raise ValueError(
             f"cannot be saved as {request.suffix or 'text'}; end the output in {suffix or '.txt'} or .npy"
