@@ -75,6 +75,19 @@ def quality(device, n):
     common.table("Error over the best exponential average's", header, list(rows.values())[1:])
 
 
+def coloured(device, n):
+    noises = cases.made_up_noises()
+    rows = []
+    for kind in "white", "filtered", "AR(1)":
+        found = [
+            [error / case.error(case.noisy) for error in errors(case, device).values()]
+            for case in cases.with_noise(cases.piecewise_smooth(n), noises[kind], 2)
+        ]
+        rows.append([kind, *map(common.geometric_mean, zip(*found, strict=True))])
+    header = ["Noise", "Exponential average", "One Euro", "Kalman", "`denoise_causal`", "The ensemble"]
+    common.table("Error over the input's, on sparse signals at 6 and 14 dB", header, rows)
+
+
 def sweep(device, shapes):
     outcomes = harm.sweep(lambda x, axes: ts.denoise_causal(x), shapes, 3, seed=2026, device=device)
     header = ["Cases", "Geometric mean", "Over 1.05", "Over 2", "Over 10", "Worst"]
@@ -99,16 +112,29 @@ def speed(device, shapes, rounds):
     common.table("The time of denoise_causal, and that over each other's", header, rows)
 
 
-def steps(device, ages, rounds):
-    layer = ts.nn.CausalDenoiser()
-    states = [layer.step(torch.randn(1, age, device=device))[1] for age in ages]
-    sample = torch.randn(1, 1, device=device)
-    seconds = common.race([partial(layer.step, sample, state) for state in states], device, rounds)
-    rows = [
-        [age, 1e3 * time, sum(each.nbytes for each in state)]
-        for age, time, state in zip(ages, seconds, states, strict=True)
-    ]
-    common.table("A step of one sample", ["Samples before it", "ms", "State, in bytes"], rows)
+def steps(device, count, rounds):
+    """Runs of many steps, so that the estimates of the noise, which come now and then, count too."""
+    layer, sections = ts.nn.CausalDenoiser(), signal.butter(4, 0.1, output="sos")
+
+    def ours(samples, state):
+        for sample in samples:
+            _, state = layer.step(sample, state)
+
+    def theirs(samples, state):
+        for sample in samples:
+            _, state = signal.sosfilt(sections, sample, zi=state)
+
+    rows = []
+    for channels in 1, 64:
+        state = layer.step(torch.randn(channels, 2000, device=device))[1]
+        samples = torch.randn(count, channels, 1, device=device)
+        calls = [
+            partial(ours, samples, state),
+            partial(theirs, samples.numpy(force=True), np.zeros((len(sections), channels, 2))),
+        ]
+        seconds, peer = common.race(calls, device, rounds)
+        rows.append([channels, 1e3 * seconds / count, seconds / peer, sum(each.nbytes for each in state)])
+    common.table("A step of one sample", ["Channels", "ms", "Over `sosfilt`'s", "State, in bytes"], rows)
 
 
 def main():
@@ -116,13 +142,14 @@ def main():
     device, quick = arguments.device, arguments.quick
     print(common.machine(device))
     quality(device, 256 if quick else 4096)
+    coloured(device, 256 if quick else 4096)
     sweep(device, [(64,)] if quick else [shape for shape in harm.SHAPES if len(shape) == 1])
     speed(
         device,
         [(2, 256)] if quick else [(1, 1024), (256, 1024), (64, 16384), (1, 1 << 20)],
         1 if quick else 5,
     )
-    steps(device, (2000, 4000 if quick else 10**6), 1 if quick else 200)
+    steps(device, 2 if quick else 512, 1 if quick else 5)
 
 
 if __name__ == "__main__":

@@ -103,7 +103,9 @@ def _problems(rng, shape):
     dims = len(shape)
     known = rng.random(shape) < 0.6
     nearest = tuple(ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True))
-    rows = (rng.random(shape[0]) < 0.4) | (abs(np.fft.fftfreq(shape[0])) < 0.06) | (np.arange(shape[0]) % 9 == 0)
+    rows = (
+        (rng.random(shape[0]) < 0.4) | (abs(np.fft.fftfreq(shape[0])) < 0.06) | (np.arange(shape[0]) % 9 == 0)
+    )
     scan = FourierMask(np.broadcast_to(rows.reshape(-1, *[1] * (dims - 1)), shape).copy())
     pairs = Linear(lambda x: (x[..., ::2] + x[..., 1::2]) / 2, shape)
     return {
@@ -136,7 +138,9 @@ def sweep(shapes, seed=0):
                 single = y.to(torch.complex64 if y.is_complex() else torch.float32)
                 x = ts.restore(single, operator, sigma if name == "binning" else None)
                 ratio = (x - clean).abs().square().mean() / (plain(y) - clean).abs().square().mean()
-                outcomes.append(Harm(f"{name}, {family.__name__}, {shape}, range {factor}", noise, float(ratio)))
+                outcomes.append(
+                    Harm(f"{name}, {family.__name__}, {shape}, range {factor}", noise, float(ratio))
+                )
     return outcomes
 
 
@@ -146,8 +150,12 @@ def harm(shapes):
         own = [each for each in outcomes if each.noise == noise]
         ratios, worst = np.array([each.ratio for each in own]), max(own, key=lambda each: each.ratio)
         shares = [f"{(ratios > limit).mean():.1%}" for limit in (1.05, 2)]
-        rows.append([noise, len(own), common.geometric_mean(ratios), *shares, f"{worst.ratio:.1f} ({worst.case})"])
-    common.table("Error over the input's", ["Noise", "Cases", "Geometric mean", "Over 1.05", "Over 2", "Worst"], rows)
+        rows.append(
+            [noise, len(own), common.geometric_mean(ratios), *shares, f"{worst.ratio:.1f} ({worst.case})"]
+        )
+    common.table(
+        "Error over the input's", ["Noise", "Cases", "Geometric mean", "Over 1.05", "Over 2", "Worst"], rows
+    )
 
 
 def cost(device, shapes, rounds):
@@ -163,7 +171,13 @@ def cost(device, shapes, rounds):
         *ours, theirs = common.race([*calls, peer], device, rounds)
         memory = speed.peak_bytes(calls[0], device) / inputs[0].nbytes
         rows.append([speed.label(shape), ours[0], *(each / theirs for each in ours), memory])
-    header = ["Shape", "Seconds on counts", "Over Richardson-Lucy's", "The same under white noise", "Memory, in inputs"]
+    header = [
+        "Shape",
+        "Seconds on counts",
+        "Over Richardson-Lucy's",
+        "The same under white noise",
+        "Memory, in inputs",
+    ]
     common.table("The default call, beside 30 rounds of scikit-image's Richardson-Lucy", header, rows)
 
 

@@ -82,8 +82,12 @@ class Blur(Operator):
         if center is not None:
             self.center = tuple([checks.integer("center", each) for each in checks.one_or_more(center)])
             sizes = tuple(self.kernel.shape)
-            if len(self.center) != self._dims or not all(0 <= c < k for c, k in zip(self.center, sizes, strict=True)):
-                raise ValueError(f"center must be the index of a sample in the kernel's shape {sizes}, got {center}")
+            if len(self.center) != self._dims or not all(
+                0 <= c < k for c, k in zip(self.center, sizes, strict=True)
+            ):
+                raise ValueError(
+                    f"center must be the index of a sample in the kernel's shape {sizes}, got {center}"
+                )
         if self.kernel.is_complex():
             raise TypeError(
                 f"kernel must be real, got dtype {self.kernel.dtype}; use Linear for a complex one"
@@ -171,9 +175,13 @@ class Mask(Operator):
     axes: tuple[int, ...] | None = None
 
     def __init__(self, known: Any, axes: int | Sequence[int] | None = None) -> None:
-        self.known = _mask("known", _pattern("known", known) if axes is None else checks.array("known", known))
+        self.known = _mask(
+            "known", _pattern("known", known) if axes is None else checks.array("known", known)
+        )
         if axes is not None:
-            self.axes = tuple(sorted(axis - self.known.ndim for axis in checks.axes("axes", axes, self.known.ndim)))
+            self.axes = tuple(
+                sorted(axis - self.known.ndim for axis in checks.axes("axes", axes, self.known.ndim))
+            )
         self._dims = self.known.ndim if self.axes is None else len(self.axes)
         if not 1 <= self._dims <= _MOST_AXES:
             raise ValueError(f"axes must name one, two or three axes, got {axes!r}")

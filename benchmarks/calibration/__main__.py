@@ -1,4 +1,4 @@
-"""Rebuild the weights of the noise estimate from simulations. It takes about 40 minutes and 10 GB."""
+"""Rebuild the weights of the noise estimate from simulations. It takes about 45 minutes and 12 GB."""
 
 import argparse
 import multiprocessing
@@ -12,9 +12,13 @@ from torchscad.noise import _network
 from .training import Recipe, calibrate
 
 _PROCESSES = 2
-RECIPES = {1: Recipe(17_000, 176, 24_000), 2: Recipe(15_000, 128, 10_000), 3: Recipe(5_000, 96, 4_000)}
+RECIPES = {
+    1: Recipe(mixed=17_000, plain=13_000, width=176, steps=22_000),
+    2: Recipe(mixed=15_000, plain=9_000, width=128, steps=11_000),
+    3: Recipe(mixed=5_000, plain=0, width=96, steps=4_000),
+}
 """By the number of axes. The widths fill the 1.5 MB that the weights may take."""
-_QUICK = Recipe(4, 16, 20)
+_QUICK = Recipe(3, 1, 16, 20)
 
 
 def main() -> None:

@@ -88,12 +88,12 @@ def _shaped(dice: Dice, part: Array) -> Array:
     return part
 
 
-def clean_signal(dice: Dice, shape: Shape) -> Clean:
+def clean_signal(dice: Dice, shape: Shape, is_plain: bool) -> Clean:
     """One to three parts, of which the first is the strongest."""
     family = lines if len(shape) == 1 else pictures
     x, steady, is_exact = np.zeros(shape), np.zeros(shape), True
     for number in range(dice.one_of(1, 1, 1, 2, 2, 3)):
-        make = dice.by_odds(family.LESSER if number else family.STRONGEST)
+        make = dice.by_odds(family.PLAIN if is_plain else family.LESSER if number else family.STRONGEST)
         plain = standardised(make(dice, shape))
         shaped = _shaped(dice, plain)
         part = standardised(shaped) * (dice.log_uniform(0.03, 1) if number else 1) * dice.one_of(1, 1, -1)
@@ -289,11 +289,15 @@ def _with_holes(dice: Dice, x: torch.Tensor) -> tuple[torch.Tensor, SampleMaps]:
     return bridged, SampleMaps(weight=gaps.unless_empty(weight), bridges=bridges)
 
 
-def batch(seed: int, dims: int, number: int) -> Batch:
-    """Recordings of one shape, as the package would show them to the network."""
+def batch(seed: int, dims: int, number: int, is_plain: bool) -> Batch:
+    """Recordings of one shape, as the package would show them to the network.
+
+    A *plain* batch has no signal that looks like noise. The share of such batches says how readily the
+    estimate takes what looks like noise for noise.
+    """
     dice = Dice(seed, dims, number)
     shape = draw_shape(dice, dims)
-    cleans = [clean_signal(dice, shape) for _ in range(_SIGNALS[dims])]
+    cleans = [clean_signal(dice, shape, is_plain) for _ in range(_SIGNALS[dims])]
     recordings = [record(dice, clean) for clean in cleans for _ in range(_COPIES)]
     x = torch.tensor(np.stack([each.x for each in recordings]), dtype=torch.float32)
     x, maps = _with_holes(dice, x)
@@ -318,6 +322,7 @@ def batch(seed: int, dims: int, number: int) -> Batch:
     return Batch(*[each[is_usable] for each in made])
 
 
-def many(seed: int, dims: int, batches: int) -> Batch:
-    made = [batch(seed, dims, number) for number in range(batches)]
+def many(seed: int, dims: int, mixed: int, plain: int) -> Batch:
+    """So many batches of each sort."""
+    made = [batch(seed, dims, number, number >= mixed) for number in range(mixed + plain)]
     return Batch(*map(torch.cat, zip(*made, strict=True)))

@@ -295,5 +295,7 @@ LESSER = {
 }  # fmt: skip
 STRONGEST = LESSER | {dense: 3.2, walk: 1.3, rough: 0.6, struck: 0.9, ripple: 0.7, busy: 1.3}
 """The odds of each, as a lesser part of a signal and as its strongest."""
+PLAIN = {pieces: 3.5, events: 4, tones: 3.5, waves: 1.5, voice: 0.8, swell: 2, trend: 1.5}
+"""The odds in a signal of which no part looks like noise."""
 STEADY = (dense, shaken, walk, rough, swell, ripple, busy)
 """A user who names a model for coloured noise may mean these by it."""

@@ -152,5 +152,7 @@ LESSER = {
 }  # fmt: skip
 STRONGEST = LESSER | {mottle: 0.7}
 """The odds of each, as a lesser part of a picture and as its strongest."""
+PLAIN = {leaves: 1.5, terraces: 1, spots: 2, threads: 1.5, fringes: 0.5, shading: 3}
+"""The odds in a picture of which no part looks like noise."""
 STEADY = (texture, shading, mottle)
 """A user who names a model for coloured noise may mean these by it."""

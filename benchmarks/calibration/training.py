@@ -43,14 +43,15 @@ def _cell_weights(dims: int) -> Tensor:
 
 def _quantiles(belief: Belief, batch: Batch) -> tuple[Tensor, Tensor]:
     """(quantiles, rows, cells): what was answered, and the truth."""
-    return belief.quantiles.transpose(0, 1), torch.stack([batch.sigma] * 4 + [batch.steady_sigma])
+    truths = torch.stack([batch.sigma] * 4 + [batch.steady_sigma])
+    return belief.quantiles.transpose(0, 1), truths.maximum(belief.median.detach() - _FAR_BELOW)
 
 
 def loss_of(belief: Belief, batch: Batch, dims: int) -> Tensor:
     """The pinball loss, which is least at the true quantiles; and the cross-entropy of the odds."""
     answers, truths = _quantiles(belief, batch)
     shares = torch.tensor(SHARES)[:, None, None]
-    errors = truths.maximum(belief.median.detach() - _FAR_BELOW) - answers
+    errors = truths - answers
     pinball = torch.maximum(shares * errors, (shares - 1) * errors) * (shares * (1 - shares)).rsqrt()
     # A miss where the data could tell matters as much as one where it cannot, so doubt counts for less.
     doubt = (belief.high - belief.low).detach().mean(1, keepdim=True).clamp_min(0)
@@ -142,7 +143,9 @@ def train(examples: Batch, dims: int, width: int, steps: int, seed: int) -> dict
 
 
 class Recipe(NamedTuple):
-    batches: int
+    mixed: int
+    plain: int
+    """The numbers of batches: see `examples.batch`."""
     width: int
     steps: int
 
@@ -150,8 +153,8 @@ class Recipe(NamedTuple):
 def calibrate(dims: int, recipe: Recipe, seed: int) -> dict[str, np.ndarray]:
     """On one thread, so that the same seed gives the same sums."""
     torch.set_num_threads(1)
-    weights = train(many(seed, dims, recipe.batches), dims, recipe.width, recipe.steps, seed)
-    fresh = many(seed + 1, dims, 1 + recipe.batches // _HELD_OUT)
+    weights = train(many(seed, dims, recipe.mixed, recipe.plain), dims, recipe.width, recipe.steps, seed)
+    fresh = many(seed + 1, dims, 1 + recipe.mixed // _HELD_OUT, recipe.plain // _HELD_OUT)
     tensors = {name: torch.from_numpy(each).float() for name, each in weights.items()}
     belief = _network.belief_of(_network.apply(tensors, fresh.features))
     shares = ", ".join(f"{each:.3f}" for each in coverage(belief, fresh))

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import torchscad as ts
 from benchmarks import cases, causal, harm
-from torchscad._method.causal import shrinking
+from torchscad._core import causal as shared
 from torchscad.nn import CausalDenoiser
 
 from ..support import double, mse, noisy
@@ -74,10 +74,78 @@ def test_tiles_change_nothing(monkeypatch):
     assert_close((ts.denoise_causal(x), ts.denoise_causal(x, sigma)), expected)
 
 
-def test_the_closed_form_slope_is_the_rules():
-    d = torch.linspace(-12, 12, 1000, dtype=torch.float64, requires_grad=True)
-    (slope,) = torch.autograd.grad((d - ts.smooth_scad(d, 2.0, shrinking._A)).sum(), d)
-    assert_close(shrinking._slope_of_removal(d.abs(), torch.tensor(2.0).double()), slope)
+def by_the_definition(x, sigma, level):
+    """With the package's own rule, autograd for its slope, and one sample at a time."""
+    x = torch.cat([x[:1].expand(1 << level), x])
+    scores = settled = torch.zeros(level * len(shared.LAMS), dtype=x.dtype)
+    results = []
+    for count, now in enumerate(range(1 << level, len(x)), 1):
+        newest = x[now].clone().requires_grad_()
+        means = [(x[now + 1 - (1 << j) : now].sum() + newest) / (1 << j) for j in range(level + 1)]
+        details = torch.stack(means[:-1]) - torch.stack(means[1:])
+        lams = sigma * torch.outer(
+            0.5 ** (torch.arange(1.0, level + 1).double() / 2), torch.tensor(shared.LAMS).double()
+        )
+        taken = (
+            (details[:, None] - ts.smooth_scad(details[:, None].expand_as(lams), lams, shared.SHAPE))
+            .cumsum(0)
+            .flatten()
+        )
+        slopes = torch.stack([torch.autograd.grad(each, newest, retain_graph=True)[0] for each in taken])
+        odds = (-settled / shared.TEMPERATURE).exp()
+        results.append(x[now] - (odds * taken.detach()).sum() / (1 + odds.sum()))
+        sure = (taken.detach() / sigma) ** 2 - 2 * slopes
+        scores = scores * np.exp(-1 / 256) + sure.clamp_max(shared.WORST)
+        settled = scores if count % shared.GROUP == 0 else settled
+    return torch.stack(results)
+
+
+@pytest.mark.parametrize("in_plain_torch", [False, True])
+def test_it_follows_its_definition(in_plain_torch):
+    x = noisy(90, 1)[1][0]
+    result = ts.denoise_causal(x.clone().requires_grad_(in_plain_torch), 0.8, level=3)
+    assert_close(result, by_the_definition(x, 0.8, 3))
+
+
+def test_the_kernel_matches_plain_torch():
+    x = noisy(1500, 3)[1]
+    x[1, 200:260:3] = torch.nan
+    assert_close(
+        ts.denoise_causal(x), ts.denoise_causal(x.clone().requires_grad_()), equal_nan=True, atol=1e-5, rtol=0
+    )
+
+
+def test_filtered_noise_is_removed():
+    rough = cases.with_noise(cases.piecewise_smooth(4096), cases.made_up_noises()["filtered"], 1)
+    left = [case.error(ts.denoise_causal(case.noisy)) / case.error(case.noisy) for case in rough]
+    assert np.exp(np.log(left).mean()) < 0.8
+    assert max(left) < 1.2
+
+
+def test_a_bearings_ringing_is_kept():
+    time = torch.arange(4096.0).double() % 90
+    clean = 30 * (-time / 25).exp() * (2.2 * time).sin()
+    assert mse(ts.denoise_causal(clean + double(4, 4096)), clean) < 1.3
+
+
+@given(st.integers(1, 4), st.integers(100, 380), st.sampled_from([-1e6, 40.0]))
+@settings(max_examples=15)
+def test_a_glitch_does_not_reach_the_output_and_a_jump_is_only_late(width, place, height):
+    x = double(400)
+    glitch, jump = x.clone(), x.clone()
+    glitch[place : place + width] += height
+    jump[place:] += height
+    layer = CausalDenoiser(spikes=width)
+    assert layer(glitch).abs().max() < 5
+    assert (layer(jump)[place + width :] - height).abs().max() < 8
+    assert_close(in_chunks(layer.step, glitch, [7, 1, 90])[0], layer(glitch))
+
+
+def test_time_first_is_warned_of_unless_an_axis_is_named():
+    table = double(500, 3)
+    with pytest.warns(UserWarning, match="axis"):
+        CausalDenoiser()(table)
+    assert_close(CausalDenoiser(axis=0)(table), ts.denoise_causal(table.T).T)
 
 
 def test_gradients():
@@ -95,8 +163,8 @@ def test_it_beats_the_best_exponential_average():
 
 def test_it_seldom_does_harm():
     outcomes = harm.sweep(lambda x, axes: ts.denoise_causal(x), [(64,), (256,), (2048,)], 2, seed=5)
-    assert np.mean([each.ratio > 2 for each in outcomes]) < 0.03
-    assert max(each.ratio for each in outcomes if "tone" in each.family or each.family == "chirp") < 2
+    assert np.mean([each.ratio > 2 for each in outcomes]) <= 0.005
+    assert max(each.ratio for each in outcomes) < 10
 
 
 def test_the_start_and_clean_input_stay():
@@ -163,6 +231,22 @@ def test_a_step_compiles_and_exports(how):
         traced = torch.compile(model, fullgraph=True, backend=how)
     result, _ = in_chunks(lambda chunk, last, _: traced(chunk.clone(), last or state), x, [20])
     assert_close(result, model.layer(x))
+
+
+@pytest.mark.slow
+def test_the_layer_and_its_step_run_in_onnx():
+    pytest.importorskip("onnxruntime")
+    x, model = noisy(600, 2, dtype=torch.float32)[1], Step().eval()
+    (whole,) = torch.onnx.export(model.layer, (x,), dynamo=True, verbose=False)(x)
+    assert_close(whole, model.layer(x), atol=1e-2, rtol=0)
+    _, first = model(x[:, :0], None)
+    program = torch.onnx.export(model, (x[:, :50].clone(), first), dynamo=True, verbose=False)
+
+    def step(chunk, state, _):
+        result, *state = program(chunk.clone(), tuple(state or first))
+        return result, state
+
+    assert_close(in_chunks(step, x, [50])[0], whole, atol=1e-2, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -57,14 +57,18 @@ def test_a_clipped_spot_is_brighter_than_it_reads():
 
 def test_each_row_gets_the_rounds_that_suit_it():
     blur, clean = Blur.gaussian(3), 5 + 900 * peak(1000, 60) + 300 * peak(3000)
-    y = torch.stack([torch.poisson(blur(clean)), blur(clean) + 4 * double(4096), torch.poisson(blur(3 * clean))])
+    y = torch.stack(
+        [torch.poisson(blur(clean)), blur(clean) + 4 * double(4096), torch.poisson(blur(3 * clean))]
+    )
     fit = ts.fit_restore(y, blur)
     assert fit.diagnosis().startswith("Found white noise in 1 of 3 signals; shot noise")
     assert_close(fit.restored, torch.stack([ts.restore(row, blur) for row in y]), atol=1e-3, rtol=1e-5)
     assert_close(pickle.loads(pickle.dumps(fit)).sigma_map, fit.sigma_map)
 
 
-@pytest.mark.parametrize("operator", [Mask(T % 3 > 0), Linear(lambda x: 5 * Blur.gaussian(4)(x)[..., ::2], 4096)])
+@pytest.mark.parametrize(
+    "operator", [Mask(T % 3 > 0), Linear(lambda x: 5 * Blur.gaussian(4)(x)[..., ::2], 4096)]
+)
 def test_counts_under_other_operators(operator):
     clean = 1 + 200 * peak(1000, 40) + 20 * peak(3000, 90)
     x = ts.restore(torch.poisson(operator(clean)), operator, noise="poisson")

@@ -49,7 +49,9 @@ def test_a_kernel_as_people_save_it(cli, text):
     save(TIME, blurred)
     Path("k.txt").write_bytes(text.encode())
     assert "deblurred 'v'" in cli("a.csv", "-o", "b.csv", "--blur", "k.txt")
-    assert np.allclose(values_of("b.csv"), ts.restore(values_of("a.csv"), ts.operators.Blur.measured(TAIL)), atol=1e-4)
+    assert np.allclose(
+        values_of("b.csv"), ts.restore(values_of("a.csv"), ts.operators.Blur.measured(TAIL)), atol=1e-4
+    )
     assert error(values_of("b.csv"), CLEAN) < 0.05 * error(blurred, CLEAN)
 
 
@@ -159,7 +161,7 @@ def test_a_causal_result_ignores_later_rows(cli):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("a.csv -o b.csv --causal --spikes 2", "--spikes does not apply with --causal"),
+        ("a.csv -o b.csv --causal --fast", "--fast does not apply with --causal"),
         ("a.csv -o b.csv --causal --fill", "--fill does not apply with --causal"),
         ("a.csv -o b.csv --blur-width 2 --noise varying", "--noise does not apply with --blur-width"),
         ("a.csv -o b.csv --blur-width 0", "--blur-width must be a finite number above 0"),

@@ -58,12 +58,16 @@ def _warn_about_axes(recipe: Recipe, layout: Layout, plan: Plan) -> None:
             "leave it out of axes and pass it as channel_axis",
             stacklevel=_depth_of_caller(),
         )
-    elif recipe.axes is None and plan.transform.size <= 64 and not recipe.share and not modes.tracing():
-        n = layout.shape[0]
-        longest = max(layout.full)
-        if longest >= max(256, n * n):
-            warnings.warn(
-                f"x has shape {layout.full}, and is denoised along its last axis, of only {n} samples; if "
-                f"time runs along the long one, pass axes={layout.full.index(longest)}, or else axes=-1",
-                stacklevel=_depth_of_caller(),
-            )
+    elif recipe.axes is None and not recipe.share:
+        warn_if_time_is_elsewhere(layout.full, "axes")
+
+
+def warn_if_time_is_elsewhere(shape: tuple[int, ...], keyword: str) -> None:
+    """For a call that takes the last axis, since the caller has named none."""
+    if modes.tracing() or not shape or shape[-1] > 64 or max(shape) < max(256, shape[-1] ** 2):
+        return
+    warnings.warn(
+        f"x has shape {shape}, and is denoised along its last axis, of only {shape[-1]} samples; if time "
+        f"runs along the long one, pass {keyword}={shape.index(max(shape))}, or else {keyword}=-1",
+        stacklevel=_depth_of_caller(),
+    )

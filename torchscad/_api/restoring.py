@@ -52,7 +52,9 @@ def checked_noise(noise: Any, sigma: Any = None) -> NoiseModel:
     if not isinstance(model, (Auto, White, Poisson, Shot)):
         raise ValueError(f"noise must be 'auto', 'white', 'poisson', 'shot' or their objects, got {model!r}")
     if sigma is not None and model != White():
-        raise ValueError(f"sigma was given, but noise={options.describe(model)} sets the level itself; drop one")
+        raise ValueError(
+            f"sigma was given, but noise={options.describe(model)} sets the level itself; drop one"
+        )
     return model
 
 
@@ -99,7 +101,9 @@ def run(outcome: Callable[[Solver, Rows], T], measured: measurements.Measured, a
     with precision.without_autocast(rows):
         # If the operator's own tensors need gradients, a measurement through it shows that.
         ones = model.ones(rows)
-        backend = choose(Needs(rounds.RULE), ones.real, rows, model.measure(ones), sigma, strength, lam, a).backend
+        backend = choose(
+            Needs(rounds.RULE), ones.real, rows, model.measure(ones), sigma, strength, lam, a
+        ).backend
         solver = Solver(model, lam, a, backend)
         results = []
         for start in range(0, len(rows), step):
@@ -135,7 +139,9 @@ class RestoreFit(Generic[A]):
 
     def diagnosis(self) -> str | None:
         """Which kind of noise was found, or `None` if it was named."""
-        is_counts = np.ravel(self._is_counts.numpy(force=True) if isinstance(self._is_counts, Tensor) else self._is_counts)
+        is_counts = np.ravel(
+            self._is_counts.numpy(force=True) if isinstance(self._is_counts, Tensor) else self._is_counts
+        )
         kinds = {"white noise": ~is_counts, "shot noise, which grows with the signal,": is_counts}
         listed = [f"{kind}{_diagnosis.where(rows)}".rstrip(",") for kind, rows in kinds.items() if rows.any()]
         return f"Found {'; '.join(listed)}." if self._is_found and listed else None
@@ -145,7 +151,9 @@ class RestoreFit(Generic[A]):
         if math.prod(self.sigma.shape) == 0:
             return title
         sigma, strength = (np.nanmedian(each.tolist()) for each in (self.sigma, self.strength))
-        return "\n".join(filter(None, [f"{title}: sigma {sigma:.4g}, strength {strength:.3g}", self.diagnosis()]))
+        return "\n".join(
+            filter(None, [f"{title}: sigma {sigma:.4g}, strength {strength:.3g}", self.diagnosis()])
+        )
 
 
 @overload

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
+from .causal import Chunk
 from .formulas import Rule
 from .framing import Framing
 from .scan import Search
@@ -105,6 +106,9 @@ class Backend(Protocol):
 
     def blend(self, removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
         """The weights with the least SURE for (rows, members, samples). `divergence` is in `unit`²."""
+
+    def shrink_causally(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
+        """What is taken off each new sample, and the next chunk's `faded`."""
 
     def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         """ρ(d), for tensors that broadcast."""

@@ -89,7 +89,9 @@ def noise_shown(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Shown:
     shot_odds = torch.zeros_like(sigma[:, 0])
     if found is not None and found.estimate is not None and found.is_suspect is not None:
         shot_odds = found.estimate.belief.kind_scores.softmax(1)[:, KINDS.index("shot")] * found.is_suspect
-    return Shown(noise_level.overall(plan.transform, sigma), sigma.amax(1), statistics.finest()[:, 0], shot_odds)
+    return Shown(
+        noise_level.overall(plan.transform, sigma), sigma.amax(1), statistics.finest()[:, 0], shot_odds
+    )
 
 
 def _removed(plan: Plan, signals: Signals, backend: Backend) -> Tensor:

@@ -41,7 +41,11 @@ _OF_DENOISING = {
 
 def _check_task(arguments: Namespace) -> None:
     if arguments.blur_width is not None:
-        checks.number("--blur-width", max(checks.number("--blur-width", each) for each in arguments.blur_width), above=True)
+        checks.number(
+            "--blur-width",
+            max(checks.number("--blur-width", each) for each in arguments.blur_width),
+            above=True,
+        )
     if arguments.longest_gap is not None:
         checks.integer("--longest-gap", arguments.longest_gap, 1)
         if not arguments.fill:
@@ -50,7 +54,9 @@ def _check_task(arguments: Namespace) -> None:
     if task is None:
         return
     ignored = _OF_DENOISING | ({"fill": False} if arguments.causal else {"level": None})
-    if not arguments.causal and arguments.noise in restoring.NOISES:
+    if arguments.causal:
+        del ignored["spikes"]
+    elif arguments.noise in restoring.NOISES:
         del ignored["noise"]
     for name, default in ignored.items():
         if getattr(arguments, name) != default:
@@ -155,7 +161,7 @@ def _denoise(
     if arguments.causal:
         if signals.slots is not None and signals.axis and (np.diff(signals.slots) < 0).any():
             notes.append(f"took a larger {listed([signals.axis[1]])} for later, wherever its row stands")
-        return tasks.causal(signals, arguments.sigma, arguments.level, device)
+        return tasks.causal(signals, arguments.sigma, arguments.level, arguments.spikes, device)
     if arguments.blur or arguments.blur_width:
         if arguments.blur:
             blur = kernels.for_signals(arguments.kernel.blur, signals)
@@ -255,7 +261,9 @@ def _process(
     outcomes = [_denoise(each.signals, arguments, options, document.notes) for each in arranged]
     if arguments.longest_gap:
         pairs = zip(outcomes, arranged, strict=True)
-        outcomes = [tasks.without_long_gaps(outcome, each.signals, arguments.longest_gap) for outcome, each in pairs]
+        outcomes = [
+            tasks.without_long_gaps(outcome, each.signals, arguments.longest_gap) for outcome, each in pairs
+        ]
     results = [each.restored(outcome.denoised) for each, outcome in zip(arranged, outcomes, strict=True)]
 
     if arguments.fill:
@@ -274,7 +282,7 @@ def _process(
         with outputs.writing(picture) as file:
             _draw(file, source.name, [each.signals for each in arranged], outcomes, arguments, options)
     return {"output": str(target)} | _announce(
-        f"{source} -> {target}", document, outcomes, arguments.spikes > 0
+        f"{source} -> {target}", document, outcomes, arguments.spikes > 0 and not arguments.causal
     )
 
 

@@ -58,7 +58,9 @@ def _as_data(path: Path) -> np.ndarray:
     """The one signal or picture in a file, as the command would read it for denoising."""
     signals = formats.read(path, Request(path.suffix.lower())).signals
     if len(signals) > 1 or (signals[0].dims == 1 and signals[0].values.size > signals[0].values.shape[-1]):
-        raise ValueError(f"it must hold one signal, got {listed([name for each in signals for name in each.names])}")
+        raise ValueError(
+            f"it must hold one signal, got {listed([name for each in signals for name in each.names])}"
+        )
     values = signals[0].values
     return (values.mean(-1 - signals[0].dims) if signals[0].alike else values).squeeze()
 
@@ -119,11 +121,15 @@ def axes_for(source: Path, dims: int) -> tuple[int, ...] | None:
 def gaussian(widths: tuple[float, ...], signals: Signals) -> Blur:
     shape = signals.values.shape[-signals.dims :]
     if len(widths) not in (1, len(shape)):
-        raise ValueError(f"--blur-width must have one width, or one for each axis of {shape}, got {len(widths)}")
+        raise ValueError(
+            f"--blur-width must have one width, or one for each axis of {shape}, got {len(widths)}"
+        )
     widths = widths * (len(shape) // len(widths))
     for width, n in zip(widths, shape, strict=True):
         if width > (most := (n - 1) // 2 / responses.REACH):
-            raise ValueError(f"--blur-width must be at most {most:g} for signals of shape {shape}, got {width:g}")
+            raise ValueError(
+                f"--blur-width must be at most {most:g} for signals of shape {shape}, got {width:g}"
+            )
     return Blur.gaussian(widths)
 
 
@@ -136,5 +142,7 @@ def for_signals(blur: Blur, signals: Signals) -> Blur:
             "give the kernel's values alone, with decimal points, or change --axes"
         )
     if signals.slots is not None and (np.diff(signals.slots[signals.slots >= 0]) < 0).all():
-        return Blur(kernel.flip(0), len(kernel) - 1 - center[0])  # the file runs backwards, and has been turned
+        return Blur(
+            kernel.flip(0), len(kernel) - 1 - center[0]
+        )  # the file runs backwards, and has been turned
     return blur

@@ -22,7 +22,9 @@ def _widths(text: str) -> tuple[float, ...]:
     try:
         return tuple(float(each) for each in text.split(","))
     except ValueError:
-        raise argparse.ArgumentTypeError(f"expected numbers with commas, such as 3,1,1, got {text!r}") from None
+        raise argparse.ArgumentTypeError(
+            f"expected numbers with commas, such as 3,1,1, got {text!r}"
+        ) from None
 
 
 def _line_range(text: str, least: int = 1) -> tuple[int, int]:

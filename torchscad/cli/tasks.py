@@ -95,11 +95,13 @@ def filled(outcome: Outcome, dims: int, device: torch.device | None) -> Outcome:
     return replace(outcome, denoised=_in_pieces(outcome.denoised, dims, method, "filling", device)[0])
 
 
-def causal(signals: Signals, sigma: float | None, level: int | None, device: torch.device | None) -> Outcome:
+def causal(
+    signals: Signals, sigma: float | None, level: int | None, spikes: int, device: torch.device | None
+) -> Outcome:
     if signals.dims > 1:
         raise ValueError(f"--causal needs 1-D signals, but {listed(signals.names)} has {signals.dims} axes")
     x = widen(checks.array("x", signals.values)).to(device or best_device())
-    result = denoise_causal(x, sigma) if level is None else denoise_causal(x, sigma, level=level)
+    result = denoise_causal(x, sigma, axis=-1, spikes=spikes, **{"level": level} if level else {})
     return _outcome(
         signals, result.numpy(force=True), math.nan if sigma is None else sigma, "denoised causally"
     )

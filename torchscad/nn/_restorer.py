@@ -87,7 +87,9 @@ class Restorer(_Thresholds):
         """
         sigma = sigma.detach() if isinstance(sigma, Tensor) else sigma
         measured = self._measured(checks.floating("y", y).detach(), operator)
-        return restoring.run(solving.risk, measured, self._asked(sigma, measured.batch)).reshape(measured.batch)
+        return restoring.run(solving.risk, measured, self._asked(sigma, measured.batch)).reshape(
+            measured.batch
+        )
 
     def extra_repr(self) -> str:
         return repr(self.operator)

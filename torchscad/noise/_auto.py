@@ -33,7 +33,7 @@ from ._gaussian import (
 from ._network import KINDS
 from ._statistics import BandStatistics
 
-_SHOT, _VARYING, _NONE = (KINDS.index(name) for name in ("shot", "varying", "none"))
+_SHOT, _VARYING = KINDS.index("shot"), KINDS.index("varying")
 _AGREES = 1.1
 """Under white noise the finest band's median stands, unless it is more than this times the estimate."""
 _AGREES_IF_UNEVEN = 1.3
@@ -105,12 +105,6 @@ def _are_counts(x: Tensor) -> Tensor:
     return (flat == flat.amin(1, keepdim=True)).sum(1) > 1 + RARE * flat.shape[1]
 
 
-class _Decision(NamedTuple):
-    spectrum: Spectrum
-    is_white: Tensor
-    """(rows, 1)."""
-
-
 @dataclass(frozen=True)
 class Auto(NoiseModel):
     """Finds for each signal whether its noise is white, coloured, shot noise or varying. `noise="auto"`.
@@ -171,15 +165,6 @@ class Auto(NoiseModel):
             counted=is_shot if found.counted is None else found.counted | is_shot,
         )
 
-    def _decide(self, estimate: Estimate, kind: Tensor, dims: int) -> _Decision:
-        belief = estimate.belief
-        variances = _estimate.variances_of(
-            belief.median if self.sparse_signal else _estimate.cautious(belief)
-        )
-        is_white = belief.white_score[:, None] > 0
-        variances = torch.where(is_white, _estimate.mean_of(variances, dims, finest=True), variances)
-        return _Decision(Spectrum(estimate.unit.masked_fill(kind[:, None] == _NONE, 0), variances), is_white)
-
     def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
         """The white model's σ where the screen or the estimate bears that out, and else the estimate's."""
         plain = statistics.white(inputs.window, inputs.finest)
@@ -187,7 +172,7 @@ class Auto(NoiseModel):
         if found is None or found.estimate is None or found.kind is None or found.is_suspect is None:
             return BandNoise(plain)
         dims = len(statistics.transform.shape)
-        spectrum, is_white = self._decide(found.estimate, found.kind, dims)
+        spectrum, is_white = _estimate.decide(found.estimate, found.kind, dims, self.sparse_signal)
         if inputs.channels > 1:
             spectrum = spectrum.pooled(inputs.channels)
             is_white = is_white.view(-1, inputs.channels).all(1).repeat_interleave(inputs.channels)[:, None]
@@ -212,7 +197,7 @@ class Auto(NoiseModel):
         if found is None or found.estimate is None or found.kind is None or found.is_suspect is None:
             return {}
         belief = found.estimate.belief
-        unit, taken = self._decide(found.estimate, found.kind, dims).spectrum
+        unit, taken = _estimate.decide(found.estimate, found.kind, dims, self.sparse_signal).spectrum
         likeliest, high = _estimate.variances_of(belief.median), _estimate.variances_of(belief.high)
 
         def mean(variances: Tensor, finest: bool = False) -> Tensor:

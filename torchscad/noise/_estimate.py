@@ -21,7 +21,7 @@ from . import _features, _network
 from ._excerpt import Excerpt
 from ._network import KINDS, Belief
 
-_ABOVE_LOWEST = 1.7
+_ABOVE_LOWEST = 3.0
 _ABOVE_LOW = 1.28
 """σ is the median, but at most so many times the 1% and the 5% quantile. A σ that is 28% too high adds
 little error, and one that is 70% too high at most doubles it."""
@@ -91,6 +91,22 @@ def kind_of(belief: Belief) -> Tensor:
     odds = belief.kind_scores.softmax(1)
     is_even = odds[:, KINDS.index("even")] >= _EVEN_UNLESS
     return odds.argmax(1).masked_fill(is_even, KINDS.index("even"))
+
+
+class Decision(NamedTuple):
+    spectrum: Spectrum
+    is_white: Tensor
+    """(rows, 1)."""
+
+
+def decide(estimate: Estimate, kind: Tensor, dims: int, is_sparse: bool = False) -> Decision:
+    """White noise is as strong in all cells as in the finest band, where it is measured best."""
+    belief = estimate.belief
+    variances = variances_of(belief.median if is_sparse else cautious(belief))
+    is_white = belief.white_score[:, None] > 0
+    variances = torch.where(is_white, mean_of(variances, dims, finest=True), variances)
+    unit = estimate.unit.masked_fill(kind[:, None] == KINDS.index("none"), 0)
+    return Decision(Spectrum(unit, variances), is_white)
 
 
 def unless_refuted(sigma: Tensor, estimate: Estimate) -> Tensor:

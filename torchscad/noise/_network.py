@@ -1,6 +1,5 @@
 """The small network that reads the noise from the statistics. `benchmarks/calibration` trains it."""
 
-import functools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -69,7 +68,6 @@ def belief_of(outputs: Tensor) -> Belief:
     return Belief(outputs[:, scores:].unflatten(1, (len(SHARES), -1)), outputs[:, 1:scores], outputs[:, 0])
 
 
-@functools.cache
 def _stored(name: str) -> np.ndarray:
     with np.load(FILE) as file:
         return file[name]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._core import sampling, scan, views
 from ..._core.backend import RIDGE
+from ..._core.causal import Chunk
 from ..._core.formulas import Rule
 from ..._core.scan import BINS, GRID, Search
 from ..._core.screening import SPAN, STATISTICS, blocks
@@ -22,7 +23,7 @@ from ..adjoints import PLAIN, Kernels, Pair, operations
 from ..autograd import Recorded, Settings
 from ..compiled import CompiledBackend, packed, varying_axes, whole
 from ..torch import measure
-from . import blending, descent, formulas, quantiles, rule, runs, screening, statistics
+from . import blending, causal, descent, formulas, quantiles, rule, runs, screening, statistics
 from .rule import SHORTEST_RUN
 from .running import array, bits, share_out
 from .statistics import STEP
@@ -251,6 +252,20 @@ class NumbaBackend(CompiledBackend):
 
         share_out(work, len(out), 256 * len(out))
         return torch.from_numpy(out.reshape(shrinkage.lam.shape))
+
+    def shrink_causally(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
+        inputs = [
+            array(each)
+            for each in (chunk.samples, chunk.count, chunk.known, chunk.noise, chunk.estimate, chunk.share)
+        ]
+        removed, faded = np.zeros(chunk.estimate.shape, inputs[0].dtype), array(chunk.faded).copy()
+
+        def work(begin: int, end: int) -> None:
+            rows = (each[begin:end] for each in (removed, faded, *inputs))
+            causal.shrink_causally(*rows, *causal.spare(chunk.level, removed.dtype))
+
+        share_out(work, len(removed), 16 * removed.size)
+        return torch.from_numpy(removed), torch.from_numpy(faded)
 
     def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         """The kernels go through memory in its order, so that channels that lie last stay there."""

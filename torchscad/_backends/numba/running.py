@@ -19,7 +19,7 @@ import torch
 from numba.extending import intrinsic
 from torch import Tensor
 
-from ..._core import sampling, scan, screening, views
+from ..._core import causal, sampling, scan, screening, views
 
 _INTEGERS = {(kind, size): np.dtype(f"{kind}{size}") for kind in "iu" for size in (4, 8)}
 _WORTH_A_THREAD = 1 << 17
@@ -28,7 +28,7 @@ _WORTH_A_THREAD = 1 << 17
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True, "_nrt": False}
 _SOURCES = (
     *sorted(Path(__file__).parent.glob("*.py")),
-    *[Path(str(each.__file__)) for each in (scan, sampling, screening, views)],
+    *[Path(str(each.__file__)) for each in (causal, scan, sampling, screening, views)],
 )
 """Kernels call functions of these files, and compile their constants in."""
 _CHECKSUM = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))

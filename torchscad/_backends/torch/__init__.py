@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core import formulas, modes
+from ..._core.causal import Chunk
 from ..._core.dtypes import widen
 from ..._core.formulas import Rule
 from ..._core.framing import Framing
@@ -16,7 +17,7 @@ from ..._core.transform import Transform
 from ..._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
 from ..._core.views import Sources
 from ..pieces import large_empty
-from . import apply, blend, count, descend, frames, measure, pyramid, quantiles, screen
+from . import apply, blend, causal, count, descend, frames, measure, pyramid, quantiles, screen
 from . import rule as elementwise
 
 TILE = 1 << 24
@@ -128,6 +129,9 @@ class TorchBackend:
 
     def blend(self, removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
         return blend.blend(removed, divergence, unit)
+
+    def shrink_causally(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
+        return causal.shrink_causally(chunk)
 
     def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         return elementwise.shrink(rule, d, lam, a, True)

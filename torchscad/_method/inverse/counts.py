@@ -48,7 +48,10 @@ def _shrunk(solver: Solver, roots: Tensor, strength: Tensor) -> Tensor:
     taps = orthonormal_taps(recipe.wavelet)
     taps = taps if len(taps[0]) <= min(shape) else orthonormal_taps("db2")
     level = min(len(recipe.lams), max_level(min(shape), len(taps[0]), True))
-    factors = [ours / (theirs * white.strength) for ours, theirs in zip(recipe.lams[::-1], white.lams[::-1], strict=False)]
+    factors = [
+        ours / (theirs * white.strength)
+        for ours, theirs in zip(recipe.lams[::-1], white.lams[::-1], strict=False)
+    ]
     lam = solver.lam[-level:] * constant(tuple(factors[:level][::-1]), roots.dtype, roots.device)
     a = 1 + (solver.a[-level:] - 1) * ((_SHAPE - 1) / (white.a - 1))
     lam, a = (each.repeat_interleave(2 ** len(shape) - 1) for each in (lam, a))
@@ -57,7 +60,9 @@ def _shrunk(solver: Solver, roots: Tensor, strength: Tensor) -> Tensor:
     return solver.backend.remove(bands, Shrinkage(RULE, lam, a.expand_as(lam)), roots)
 
 
-def photons(solver: Solver, counts: Data, background: Tensor, is_saturated: Tensor, strength: Tensor) -> Tensor:
+def photons(
+    solver: Solver, counts: Data, background: Tensor, is_saturated: Tensor, strength: Tensor
+) -> Tensor:
     """x, from measurements in photons. A clipped one says only that there was at least so much.
 
     The `background` is in every measurement, and not in x.
@@ -104,6 +109,7 @@ def sure(solver: Solver, data: Data, detector: Detector, strength: Tensor, sigma
     y, known = data
     probe = known * sigma * gaps.made_up_noise(tuple(y.shape[1:]), y.dtype, y.device).sign()
     plain, moved = (
-        solver.model.measure(restored(solver, Data(each, known), detector, strength)) for each in (y, y + PROBE * probe)
+        solver.model.measure(restored(solver, Data(each, known), detector, strength))
+        for each in (y, y + PROBE * probe)
     )
     return weighted_mean((plain - y).square() + 2 / PROBE * (moved - plain) * probe - sigma.square(), known)

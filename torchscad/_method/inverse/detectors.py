@@ -47,7 +47,9 @@ class Detector(NamedTuple):
     """What no light reads as. No result lies below it."""
 
     def where(self, marks: Tensor, other: "Detector") -> "Detector":
-        return Detector(*[torch.where(column(marks, own), own, each) for own, each in zip(self, other, strict=True)])
+        return Detector(
+            *[torch.where(column(marks, own), own, each) for own, each in zip(self, other, strict=True)]
+        )
 
 
 def is_known(noise: NoiseModel) -> bool:
@@ -73,7 +75,9 @@ class _Scatter(NamedTuple):
         finest = _finest.of(filled(Data(data.y.detach(), data.known), backend), None, backend)
         is_whole = _finest.blur(data.known * ~is_clipped(data), backend) > _finest.WHOLE
         weight = gaps.unless_empty(is_whole.to(data.known.dtype))
-        return _Scatter(finest.height.flatten(1) + finest.offset, finest.magnitude.flatten(1).square(), weight.flatten(1))
+        return _Scatter(
+            finest.height.flatten(1) + finest.offset, finest.magnitude.flatten(1).square(), weight.flatten(1)
+        )
 
     def line(self) -> tuple[Tensor, Tensor]:
         """The slope of the variance over the height, and its value at the height 0."""
@@ -94,7 +98,9 @@ class _Scatter(NamedTuple):
         # A count is added, so that the darkest places do not decide.
         limit = (self.height.relu() + count) * count
         weight = self.weight * (self.squares <= _WILD * limit)
-        ratio = _mean(self.squares / limit, weight) / divisor(_mean(self.height.relu() * count / limit, weight))
+        ratio = _mean(self.squares / limit, weight) / divisor(
+            _mean(self.height.relu() * count / limit, weight)
+        )
         return (ratio - 1).abs() < _NEAR_POISSON
 
 
@@ -104,7 +110,9 @@ def _mean(values: Tensor, weight: Tensor) -> Tensor:
 
 def named(noise: NoiseModel, unit: Tensor, y: Tensor) -> Detector:
     """For a model that `is_known`, in the `unit` that y has been divided by."""
-    gain, offset, read_noise = (noise.gain, noise.offset, noise.read_noise) if isinstance(noise, Shot) else (1, 0, 0)
+    gain, offset, read_noise = (
+        (noise.gain, noise.offset, noise.read_noise) if isinstance(noise, Shot) else (1, 0, 0)
+    )
     assert gain is not None and offset is not None
     numbers = gain * noise.factor**2, offset - read_noise**2 / gain, offset
     return Detector(*[column(each / unit, y) for each in numbers])
@@ -117,7 +125,9 @@ def fitted(
     scatter = _Scatter.of(data, backend)
     height, flat, unit = scatter.height, data.y.detach().flatten(1), unit[:, None]
     gain, at_zero = scatter.line()
-    grows = gain * height.amax(1, keepdim=True) + at_zero > _GROWS * (gain * height.mean(1, keepdim=True) + at_zero)
+    grows = gain * height.amax(1, keepdim=True) + at_zero > _GROWS * (
+        gain * height.mean(1, keepdim=True) + at_zero
+    )
     is_possible = (shot_odds[:, None] > _POSSIBLE) | (passed < _STOPPED)
     is_shot = (gain > 0) & ((shot_odds[:, None] > _LIKELY) | (grows & is_possible))
     if isinstance(noise, Shot) and noise.gain is not None:

@@ -297,7 +297,9 @@ class Blurred(Model):
         """The estimate errs low, in case the finest band holds signal. The more of that band the blur has
         stopped, the less it can, and the more a low σ amplifies noise. So σ moves to what that band shows."""
         error = sampling.ERROR * (2 ** len(self.shape) / divisor(data.known.flatten(1).sum(1))).sqrt()
-        return torch.maximum(shown.largest, (shown.finest * (1 + error)).lerp(shown.largest, self.passed_in_finest_band))
+        return torch.maximum(
+            shown.largest, (shown.finest * (1 + error)).lerp(shown.largest, self.passed_in_finest_band)
+        )
 
     def mended(self, data: Data, sigma: Tensor, spread: Tensor, start: Tensor, backend: Backend) -> Data:
         def unexplained(y: Tensor, alpha: Tensor) -> Tensor:
@@ -385,4 +387,6 @@ class General(Model):
         def normal(change: Tensor) -> Tensor:
             return self.backproject(data.known * self.measure(change)) + alpha * change
 
-        return z + self._solved(normal, self.backproject(data.y - data.known * self.measure(z)), alpha, _STEPS)
+        return z + self._solved(
+            normal, self.backproject(data.y - data.known * self.measure(z)), alpha, _STEPS
+        )

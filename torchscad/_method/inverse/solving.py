@@ -53,7 +53,9 @@ def _data(solver: Solver, y: Tensor, is_measured: Tensor) -> tuple[Data, Tensor]
     sizes = torch.where(is_known, y, 0).detach().abs()
     sample = sampling.thin(sizes)
     typical = solver.backend.median(sample, sample > 0)
-    is_known = is_known & ((sizes / _MARKS <= column(typical, y)) | ~_is_rare(sizes / _MARKS > column(typical, y)))
+    is_known = is_known & (
+        (sizes / _MARKS <= column(typical, y)) | ~_is_rare(sizes / _MARKS > column(typical, y))
+    )
     y = torch.where(is_known, y, 0)
     # A power of 2 changes no digit, so the noise is measured on the same rounded values.
     unit = unit_for(y.abs().flatten(1).amax(1)).log2().floor().exp2()
@@ -81,28 +83,43 @@ def posed(
     elif detectors.is_known(noise):
         sigma = torch.zeros_like(unit)
     elif model.has_samples:
-        raise ValueError(f"sigma must be given, since signals of shape {tuple(y.shape[1:])} are too short to show it")
+        raise ValueError(
+            f"sigma must be given, since signals of shape {tuple(y.shape[1:])} are too short to show it"
+        )
     else:
         sigma = model.sigma(data, solver.backend) * noise.factor
 
-    return _with_detector(Rows(data, unit, strength, sigma, None, torch.zeros_like(unit, dtype=torch.bool)), solver, noise, shown)
+    return _with_detector(
+        Rows(data, unit, strength, sigma, None, torch.zeros_like(unit, dtype=torch.bool)),
+        solver,
+        noise,
+        shown,
+    )
 
 
-def _with_detector(rows: Rows, solver: Solver, noise: NoiseModel, shown: Shown | None) -> tuple[Rows, Tensor | None]:
+def _with_detector(
+    rows: Rows, solver: Solver, noise: NoiseModel, shown: Shown | None
+) -> tuple[Rows, Tensor | None]:
     model, backend, y = solver.model, solver.backend, rows.data.y
     if detectors.is_known(noise):
-        return rows._replace(detector=detectors.named(noise, rows.unit, y), is_shot=~rows.is_shot), ~rows.is_shot
+        return rows._replace(
+            detector=detectors.named(noise, rows.unit, y), is_shot=~rows.is_shot
+        ), ~rows.is_shot
     if y.is_complex() or not model.has_samples or not model.can_count():
         return rows, None
     takes_counts = None
     if shown is not None and not isinstance(noise, White):
         odds = torch.ones_like(shown.shot_odds) if isinstance(noise, Shot) else shown.shot_odds
-        detector, takes_counts = detectors.fitted(rows.data, rows.unit, noise, odds, model.passed_in_finest_band, backend)
+        detector, takes_counts = detectors.fitted(
+            rows.data, rows.unit, noise, odds, model.passed_in_finest_band, backend
+        )
         rows = rows._replace(detector=detector, is_shot=takes_counts)
     if model.mixes and y.ndim > 2:
         detector, is_spots = detectors.for_spots(rows.data, rows.sigma, backend)
         takes_counts = rows.is_shot | is_spots
-        rows = rows._replace(detector=detector if rows.detector is None else rows.detector.where(rows.is_shot, detector))
+        rows = rows._replace(
+            detector=detector if rows.detector is None else rows.detector.where(rows.is_shot, detector)
+        )
     return rows, takes_counts
 
 
@@ -129,7 +146,9 @@ def _first_state(solver: Solver, rows: Rows) -> tuple[State, Tensor]:
 def _sigma_at(rows: Rows, heights: Tensor) -> Tensor:
     assert rows.detector is not None
     gain, zero, _ = rows.detector
-    return torch.where(column(rows.is_shot, heights), root((gain * (heights - zero)).relu()), column(rows.sigma, heights))
+    return torch.where(
+        column(rows.is_shot, heights), root((gain * (heights - zero)).relu()), column(rows.sigma, heights)
+    )
 
 
 def restored(solver: Solver, rows: Rows) -> Restored:
@@ -158,7 +177,10 @@ def restored(solver: Solver, rows: Rows) -> Restored:
 def risk(solver: Solver, rows: Rows) -> Tensor:
     """An estimate of the mean squared error of the measurements."""
     if rows.detector is not None:
-        return counts.sure(solver, rows.data, rows.detector, rows.strength, _sigma_at(rows, rows.data.y)) * rows.unit.square()
+        return (
+            counts.sure(solver, rows.data, rows.detector, rows.strength, _sigma_at(rows, rows.data.y))
+            * rows.unit.square()
+        )
     pair, probe = solver.with_probe(_first_state(solver, rows)[0])
     return solver.sure(solver.run(pair), probe) * rows.unit.square()
 
@@ -172,7 +194,11 @@ def by_kind(outcome: Callable[[Solver, Rows], T], solver: Solver, rows: Rows, is
         return outcome(solver, rows)
     groups = np.flatnonzero(~on_host), np.flatnonzero(on_host)
     white, counted, back = (
-        devices.beside(torch.from_numpy(each), rows.unit) for each in (*groups, np.concatenate(groups).argsort())
+        devices.beside(torch.from_numpy(each), rows.unit)
+        for each in (*groups, np.concatenate(groups).argsort())
     )
-    parts = [outcome(solver, rows_of(rows._replace(detector=None), white)), outcome(solver, rows_of(rows, counted))]
+    parts = [
+        outcome(solver, rows_of(rows._replace(detector=None), white)),
+        outcome(solver, rows_of(rows, counted)),
+    ]
     return rows_of(joined(parts), back)
