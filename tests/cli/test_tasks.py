@@ -188,3 +188,21 @@ def test_refusals(capsys, flags, words):
     assert main(["denoise", *flags.split()]) != 0
     assert words in capsys.readouterr().err
     assert not list(Path().glob("b.*"))
+
+
+@pytest.mark.parametrize(
+    ("axis", "step", "flags"), [("time (ms)", 2, []), ("t_s", 0.002, []), ("n", 1, ["--rate", 500])]
+)
+def test_hum_is_removed_and_reported(cli, axis, step, flags):
+    index = np.arange(2000)
+    clean = 5 * np.sin(index / 150)
+    y = clean + 3 * np.sin(2 * np.pi * 50.3 / 500 * index) + 0.1 * np.random.default_rng(0).normal(size=2000)
+    np.savetxt("a.csv", np.c_[index * step, y], "%.4f", ",", header=f"{axis},v", comments="")
+    assert "hum at 50.30 Hz, with an RMS of 2.1" in cli(
+        "a.csv", "-o", "b.csv", "--hum", 50, "--plot", "a.svg", *flags
+    )
+    assert error(values_of("b.csv"), clean) < 0.2 * 0.1**2
+    assert "hum: 50.30 Hz" in Path("a.svg").read_text()
+    if flags:
+        assert "give --rate" in cli("a.csv", "-o", "c.csv", "--hum", 50, status=1)
+        assert "half the rate" in cli("a.csv", "-o", "c.csv", "--hum", 50, "--rate", 90, status=1)

@@ -25,7 +25,7 @@ class Footprint(NamedTuple):
     full: int
 
 
-def of(transforms: tuple[Transform, ...], windows: int, spikes: int) -> Footprint:
+def of(transforms: tuple[Transform, ...], windows: int, spikes: int, has_hum: bool) -> Footprint:
     size = transforms[0].size
     coefficients = max([sum(each.grid.sizes) for each in transforms])
     bands = (len(transforms[0].shares) + 20 * bool(windows)) * _FOR_A_BAND
@@ -40,5 +40,5 @@ def of(transforms: tuple[Transform, ...], windows: int, spikes: int) -> Footprin
         + _FOR_THE_ESTIMATE
         + members
         + 2 * bands
-        + 20 * min(spikes, 8) * size,
+        + 20 * (min(spikes, 8) + has_hum) * size,
     )

@@ -45,6 +45,7 @@ class _Common(TypedDict, total=False):
     channel_axis: int | None
     rotation: Rotation | None
     spikes: int
+    hum: float | None
     nan_policy: NanPolicy
     lengths: Values | None
     share: Axes

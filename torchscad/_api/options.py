@@ -3,7 +3,10 @@
 To add an option, give it a field in `Recipe`, and a type for callers in `keywords.py`.
 """
 
+import difflib
 import functools
+import inspect
+import math
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
@@ -58,6 +61,16 @@ def _spike_width(name: str, value: Any) -> int:
     return int(checks.number(name, checks.integer(name, value, 0), 0, WIDEST_SPIKE))
 
 
+def _frequency(name: str, value: Any) -> float:
+    frequency = checks.number(name, value, -math.inf)
+    if not 0 < frequency < 0.5:
+        raise ValueError(
+            f"{name} must lie between 0 and 0.5, got {value!r}; it is in cycles per sample, so divide the "
+            "frequency by the sampling rate, as in 50 / 1000"
+        )
+    return frequency
+
+
 class Recipe(NamedTuple):
     """The checked options that hold for every signal alike.
 
@@ -82,6 +95,7 @@ class Recipe(NamedTuple):
     rotation: Annotated[str, _one_of("dct", "learned")] = "learned"
     """It becomes "none" where the default cannot be used: see `_for_channels`."""
     spikes: Annotated[int, _spike_width] = 0
+    hum: Annotated[float | None, _frequency] = None
     nan_policy: Annotated[str, _one_of("propagate", "omit", "raise")] = "propagate"
     share: Annotated[tuple[int, ...], _integers] = ()
     through_selection: Annotated[bool, checks.flag] = False
@@ -92,7 +106,7 @@ _CHECKS: dict[str, Check] = {
     for name, hint in get_type_hints(Recipe, include_extras=True).items()
     if hasattr(hint, "__metadata__")
 }
-_MAY_BE_NONE = ("level", "axes", "noise", "channel_axis", "rotation", "share")
+_MAY_BE_NONE = ("level", "axes", "noise", "channel_axis", "rotation", "hum", "share")
 """For these, `None` asks for the default."""
 
 
@@ -126,7 +140,9 @@ def _common(settings: dict[str, Any], function: str, is_noise_known: bool) -> di
     fields = {"noise": noise_models._NAMES["white"]} if is_noise_known else {}
     for name, value in settings.items():
         if name not in _CHECKS:
-            raise TypeError(f"{function} has no option {name!r}: see its documentation for those that it has")
+            nearest = difflib.get_close_matches(name, defaults(function == "denoise_ensemble"), 1)
+            hint = f"did you mean {nearest[0]!r}?" if nearest else f"help({function}) lists those that it has"
+            raise TypeError(f"{function} has no option {name!r}; {hint}")
         if value is not None or name not in _MAY_BE_NONE:
             fields[name] = _CHECKS[name](name, value)
     if settings.get("mode") == "smooth" and len(checks.one_or_more(fields.get("axes", -1))) > 1:
@@ -211,6 +227,14 @@ def _ensemble(
     filters = tuple([orthonormal_taps(each) for each in wavelets])
     rule = rules._NAMES["smooth_scad"]
     return Options(Recipe(filters, True, windows, rule, members.SELECTOR, members.SHAPE, True, **common))
+
+
+def defaults(ensemble: bool) -> dict[str, Any]:
+    """Every keyword of the ensemble or of `denoise`, with the value that leaves it at its default."""
+    own = inspect.signature(_ensemble if ensemble else _single).parameters.values()
+    found = {each.name: each.default for each in own if each.kind is each.KEYWORD_ONLY}
+    found |= {name: None if name in _MAY_BE_NONE else Recipe._field_defaults[name] for name in _CHECKS}
+    return found | {"lengths": None}
 
 
 @functools.lru_cache(maxsize=64, typed=True)

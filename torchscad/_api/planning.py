@@ -1,5 +1,6 @@
 """Checked options meet a shape, and become a plan."""
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from .._core.formulas import is_builtin
 from .._core.framing import Framing
 from .._core.transform import Transform, default_level, max_level
 from .._core.types import Sharing
+from .._method.hum import FEWEST_PERIODS
 from .._method.members import Wavelet
 from .._method.types import Member, Plan
 from .._method.windows import Window
@@ -67,6 +69,16 @@ def _windows(recipe: Recipe, shape: tuple[int, ...]) -> tuple[int, ...]:
     return recipe.windows
 
 
+def _check_hum(frequency: float, shape: tuple[int, ...]) -> None:
+    if len(shape) > 1:
+        raise ValueError(f"hum needs 1-D signals, got signals of shape {shape}; drop it, or name one axis")
+    if shape[0] * frequency < FEWEST_PERIODS:
+        raise ValueError(
+            f"hum={frequency:.4g} needs {FEWEST_PERIODS} periods, or {math.ceil(FEWEST_PERIODS / frequency)} "
+            f"samples, got {shape[0]}; pass a longer signal, or drop it"
+        )
+
+
 def _sharing(recipe: Recipe, layout: Layout) -> Sharing:
     if not recipe.share:
         return Sharing()
@@ -105,13 +117,15 @@ def _build(recipe: Recipe, full: tuple[int, ...]) -> Planned:
         )
     shape = tuple([int(n) for n in layout.shape])
     recipe.noise._check(shape)
+    if recipe.hum is not None:
+        _check_hum(recipe.hum, shape)
     transforms = _transforms(recipe, shape)
     windows = _windows(recipe, shape)
     lengths = [each.length for each in transforms]
     lead = lengths.index(max(lengths))
     members: list[Member] = [Wavelet(each, number == lead) for number, each in enumerate(transforms)]
     members += [Window(Framing.covering(length, shape[0], _extension(recipe))) for length in windows]
-    memory = footprint.of(transforms, len(windows), recipe.spikes)
+    memory = footprint.of(transforms, len(windows), recipe.spikes, recipe.hum is not None)
     plan = Plan(
         transform=transforms[lead],
         members=tuple(members) if recipe.ensemble else (),
@@ -124,6 +138,7 @@ def _build(recipe: Recipe, full: tuple[int, ...]) -> Planned:
         channels=layout.channels if recipe.rotation == "dct" else 1,
         related=layout.channels if recipe.rotation == "learned" else 1,
         spikes=recipe.spikes,
+        hum=recipe.hum,
         smooth_ends=recipe.mode == "smooth",
         rotates_sample=_rotates_sample(recipe, layout),
         sharing=_sharing(recipe, layout),

@@ -34,6 +34,7 @@ class _Result(Generic[A]):
     sigma_map: A
     removed_share: A | None = None
     spikes: A | None = None
+    hum: A | None = None
     together: A | None = None
     _size: int
     _dims: int
@@ -180,6 +181,7 @@ class Fit(_Result[A]):
         sigma_map: The noise level at each sample, in the shape of `denoised`.
         removed_share: The variance of what was removed, over the input's, in the shape of the batch.
         spikes: True at the samples that were taken for spikes, in the shape of `denoised`.
+        hum: What was taken off as hum, in the shape of `denoised`. `None` without that option.
         together: With `rotation="learned"`, the weight of the joint result, in the shape of the batch.
         band_sigma: The noise level used in each band: (*batch, bands), from coarse to fine.
         lam, a: The rule's parameters, likewise. `lam` is in the signal's units, where a layer's is in
@@ -206,8 +208,8 @@ class EnsembleFit(_Result[A]):
     """The result of `fit_ensemble`.
 
     Attributes:
-        denoised, sigma, risk, risk_error, sigma_map, removed_share, spikes, together, level_sigma: As in
-            `Fit`.
+        denoised, sigma, risk, risk_error, sigma_map, removed_share, spikes, hum, together, level_sigma: As
+            in `Fit`.
         weights: The shares among the wavelets: (*batch, wavelets), at least 0 and summing to 1.
         window_weights: The windows' shares of the whole: (*batch, windows). The wavelets divide the rest.
     """

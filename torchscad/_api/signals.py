@@ -1,5 +1,6 @@
 """The functions on signals."""
 
+import inspect
 from typing import Any, Unpack, overload
 
 from torch import Tensor
@@ -49,6 +50,7 @@ def _fitted(x: Any, sigma: Any, keywords: dict[str, Any], ensemble: bool) -> Any
         denoised=like(x, layout.from_rows(report.denoised)),
         sigma_map=like(x, layout.from_rows(report.sigma_map).expand(layout.full)),
         spikes=like(x, layout.from_rows(report.spikes).expand(layout.full)),
+        hum=None if report.hum is None else like(x, layout.from_rows(report.hum)),
         _findings={name: like(x, values) for name, values in report.findings.items()},
         _size=layout.size,
         _dims=len(layout.axes),
@@ -92,6 +94,8 @@ def denoise(x: Tensor | ArrayLike, sigma: Values | None = None, **keywords: Any)
             With `lam`, a tensor for `a`, an `Oracle` or the hard rule, the default is each channel alone.
         spikes: The widest spike to remove, in samples along each axis. A true peak as narrow goes too,
             unless most signals along `channel_axis` share it.
+        hum: The frequency of mains hum to take off 1-D signals, in cycles per sample, such as `50 / rate`.
+            Its harmonics go too. It may be off by 2%, and may wander.
         nan_policy: By default "propagate", which lets NaN or infinity spoil its own signal. "omit" leaves
             such samples as they are and denoises the rest. "raise" refuses them, and reads from the device.
         lengths: For 1-D signals that are padded at the end: integers that broadcast to the batch shape.
@@ -149,6 +153,21 @@ def fit_ensemble(
 def fit_ensemble(x: Tensor | ArrayLike, sigma: Values | None = None, **keywords: Any) -> EnsembleFit[Any]:
     """`denoise_ensemble`, with the noise level, the weights and an estimate of the error."""
     return _fitted(x, sigma, keywords, ensemble=True)
+
+
+def _show_options(function: Any, ensemble: bool) -> None:
+    """`help`, `inspect.signature` and a notebook's completion list each keyword in place of `**keywords`."""
+    signature = inspect.signature(function)
+    *first, _ = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+    keywords = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in options.defaults(ensemble).items()
+    ]
+    function.__signature__ = inspect.Signature([*first, *keywords])
+
+
+for _function in denoise, fit, denoise_ensemble, fit_ensemble:
+    _show_options(_function, ensemble=_function in (denoise_ensemble, fit_ensemble))
 
 
 @overload

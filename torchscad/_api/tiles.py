@@ -62,7 +62,8 @@ def backend_of(planned: Planned, x: Tensor, known: Given) -> choice.Choice:
 def has_no_stages(plan: Plan, known: Given) -> bool:
     """Whether no option asks for a map of any kind. The noise model still may."""
     has_maps = known.lengths is not None or (known.sigma is not None and known.sigma.ndim > 1)
-    return not (has_maps or plan.omit or plan.spikes > 0 or plan.smooth_ends or plan.related > 1)
+    takes_off = plan.spikes > 0 or plan.hum is not None or plan.smooth_ends
+    return not (has_maps or plan.omit or takes_off or plan.related > 1)
 
 
 def through_method(

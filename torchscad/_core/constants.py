@@ -105,11 +105,38 @@ def _converted(
     return torch.tensor(build(*args), dtype=dtype, device=device).contiguous()
 
 
+_TRACED: dict[str, tuple[Callable[..., Any], tuple[Any, ...]]] = {}
+"""What builds each table that compiled code asks for."""
+
+
 @modes.constant_result
+def _name_for(build: Callable[..., Any], args: tuple[Any, ...]) -> str:
+    name = f"{build.__module__}.{build.__name__}{args}"
+    _TRACED[name] = build, args
+    return name
+
+
+@torch.library.custom_op("torchscad::table", mutates_args=())
+def _table(name: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return _converted(*_TRACED[name], dtype, device).clone()
+
+
+@_table.register_fake
+def _traced_table(name: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.empty(_in_graph(*_TRACED[name], dtype, device).shape, dtype=dtype, device=device)
+
+
+@modes.constant_result
+def _in_graph(
+    build: Callable[..., Any], args: tuple[Any, ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    return modes.in_new_thread(lambda: _converted(build, args, dtype, device))
+
+
 def from_numpy(
     build: Callable[..., Any], args: tuple[Any, ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     """The array that NumPy code builds, as a cached tensor. No tracer follows that code."""
-    if modes.can_keep_tensors():
-        return _converted(build, args, dtype, device)
-    return modes.in_new_thread(lambda: _converted(build, args, dtype, device))
+    if modes.plainly_compiling():  # it cannot hold two constant tensors from one function
+        return torch.ops.torchscad.table(_name_for(build, args), dtype, device)
+    return (_converted if modes.can_keep_tensors() else _in_graph)(build, args, dtype, device)

@@ -34,11 +34,8 @@ _SMALL, _VERY_SMALL = 0.3687, 0.1318
 """The mean of max(0, 1 - |u|) under unit noise u, and the same of `TIGHT` u."""
 _BLOCK_VARIANCE = 0.0055
 """Of a block's mean of the first of those."""
-_CHANCE = {512: 4.5, 0: 3.0}
-"""Standard errors, from so many samples on. A large batch of long rows should have no suspect by chance,
-since one costs an estimate. In a short row, so wide a margin would let a signal through."""
-_DRIFT = {512: math.inf, 0: 0.2}
-"""From so many samples on. In few, chance could hide a rough signal, so there any strong one is suspect."""
+_CHANCE = 4.5
+"""Standard errors. A large batch should have no suspect by chance, since one costs an estimate."""
 
 
 @cached_numbers
@@ -66,8 +63,6 @@ class Limits(NamedTuple):
     """Too many on flat stretches."""
     wide_bends: Range
     """Too few are small under coloured noise or a rough signal."""
-    wide_steps: Range
-    """Too few are small under any strong signal."""
     bursts: Range
     """Too many small bends lie side by side if the noise comes and goes."""
     by_block: Range
@@ -85,11 +80,6 @@ class Limits(NamedTuple):
 STATISTICS = len(Limits._fields)
 
 
-def _for_size(table: dict[int, float], size: int) -> float:
-    """The entry for the largest size that this one reaches."""
-    return table[max([fewest for fewest in table if size >= fewest])]
-
-
 @cached_numbers
 def limits(size: int, dims: int) -> tuple[Range, ...]:
     """Each limit is the statistic's mean, plus a fixed allowance, plus a multiple of `chance`.
@@ -98,10 +88,9 @@ def limits(size: int, dims: int) -> tuple[Range, ...]:
     for one sample, as simulated on white noise.
     """
     count = blocks(size)[0]
-    standard_errors = _for_size(_CHANCE, size)
-    chance = standard_errors / math.sqrt(min(size - REACH, count * BLOCK))
+    chance = _CHANCE / math.sqrt(min(size - REACH, count * BLOCK))
     # In more axes, σ itself rests on fewer coefficients.
-    with_sigma = max(chance, standard_errors * math.sqrt(4**dims / 3 / size))
+    with_sigma = max(chance, _CHANCE * math.sqrt(4**dims / 3 / size))
 
     def around(expected: float, allowed: float) -> Range:
         return expected - allowed, expected + allowed
@@ -112,17 +101,16 @@ def limits(size: int, dims: int) -> tuple[Range, ...]:
         very_small_bends=around(_VERY_SMALL, 0.28 * with_sigma),
         very_small_steps=(-math.inf, _VERY_SMALL + 0.28 * with_sigma),
         wide_bends=(-0.03 - 0.5 * chance, 0.5 * chance),
-        wide_steps=(-_for_size(_DRIFT, size), math.inf),
         bursts=(-math.inf, 0.003 + 0.13 * chance),
         by_block=(
             -math.inf,
-            0.001 + _BLOCK_VARIANCE * (1 + standard_errors * math.sqrt(2 / count) + 8 / count),
+            0.001 + _BLOCK_VARIANCE * (1 + _CHANCE * math.sqrt(2 / count) + 8 / count),
         ),
         by_height=around(0, 0.01 + 0.38 * chance),
         lag_3=uncorrelated,
         lag_4=uncorrelated,
         lag_5=uncorrelated,
         lag_6=uncorrelated,
-        slow_steps=(-math.inf, _SMALL + 0.36 * standard_errors / math.sqrt(count)),
+        slow_steps=(-math.inf, _SMALL + 0.36 * _CHANCE / math.sqrt(count)),
     )
     return tuple(named)

@@ -38,6 +38,7 @@ class Report(NamedTuple):
     sigma_map: Tensor
     removed_share: Tensor
     spikes: Tensor
+    hum: Tensor | None
     findings: Findings
     choices: dict[str, Tensor]
     """λ and a, or the ensemble's weights; and the weight of a group's joint result, if it has one."""
@@ -270,16 +271,20 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     result = undo.signals(less(signals.x, removal.removed))
     sigma = noise_level.overall(plan.transform, noise.whole)
     no_spikes = column(torch.zeros_like(sigma, dtype=torch.bool), x)
+    value = undo.risk(plan.detached_selection(scored.value) if plan.members else scored.value)
+    taken_along = findings.pop("taken_along", None)
+    spikes, hum = findings.pop("spikes", no_spikes), findings.pop("hum", None)
     return Report(
         denoised=result,
         sigma=sigma,
-        risk=undo.risk(plan.detached_selection(scored.value) if plan.members else scored.value),
+        risk=value if taken_along is None else value + taken_along,
         risk_error=undo.risk(risk_error).detach(),
         band_sigma=noise.sigma.expand(-1, len(plan.transform.shares)),
         level_sigma=level_sigma,
         sigma_map=undo.sigma_map(column(sigma, x), result),
         removed_share=_removed_share(plan, x.detach(), result.detach(), given),
-        spikes=findings.get("spikes", no_spikes),
-        findings={name: values for name, values in findings.items() if name != "spikes"},
+        spikes=spikes,
+        hum=None if hum is None else hum.to(x.dtype),
+        findings=findings,
         choices=choices,
     )

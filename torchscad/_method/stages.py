@@ -11,7 +11,7 @@ from torch import Tensor
 from .._core.backend import Backend
 from .._core.formulas import less
 from ..noise._gaussian import Findings
-from . import by_place, counts, ends, gaps, rotation, scoring, spikes, spoiled
+from . import by_place, counts, ends, gaps, hum, rotation, scoring, spikes, spoiled
 from .types import Plan, Signals, Undo
 
 Stage = Callable[[Plan, Signals, Backend], tuple[Signals, Undo] | None]
@@ -35,7 +35,7 @@ def listed(removed: Callable[[Plan, Signals, Backend], Tensor], scored: bool = F
         return undo.signals(less(ready.x, removed(plan, ready, backend)))
 
     filling_in = gaps.mirror_padding, gaps.bridge_gaps, partial(spikes.take_out, first_pass)
-    return *filling_in, *([scoring.weigh] if scored else []), *_LATER
+    return hum.take_off, *filling_in, *([scoring.weigh] if scored else []), *_LATER
 
 
 class _All(Undo):

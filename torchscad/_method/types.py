@@ -136,6 +136,8 @@ class Plan(NamedTuple):
     """In a group whose rotation is learned, or 1."""
     spikes: int
     """The width of the widest spike to take out, or 0."""
+    hum: float | None
+    """The frequency of the hum to take off, in cycles per sample."""
     smooth_ends: bool
     rotates_sample: bool
     """Whether the noise model's sample has channels of its own. One that all share stays as it is."""

@@ -19,7 +19,7 @@ from .. import __version__, error_band, fit, fit_ensemble, noise
 from .._api import restoring
 from .._api.options import WIDEST_SPIKE, resolve
 from .._core import checks
-from . import formats, kernels, summary, tasks, work
+from . import formats, kernels, rates, summary, tasks, work
 from .document import READING_FLAGS, SHORTEST, Document, Request, Signals, listed
 from .errors import explain
 from .output import Outputs
@@ -29,12 +29,13 @@ REPORT_FORMAT = 1
 _MOST_PRINTED = 20
 _REPORTED = (
     "fast", "sigma", "noise", "factor", "wavelet", "level", "mode", "noise_from",
-    "colours", "sparse_signal", "together", "spikes", "blur_width", "fill", "longest_gap", "causal",
+    "colours", "sparse_signal", "together", "spikes", "hum", "rate", "blur_width", "fill", "longest_gap", "causal",
 )  # fmt: skip
 """The flags of the method."""
 _OF_DENOISING = {
     "fast": False, "noise": None, "sparse_signal": False, "noise_from": None, "colours": "auto",
     "factor": 1.0, "wavelet": None, "together": False, "spikes": 0, "mode": "symmetric", "band": False,
+    "hum": None,
 }  # fmt: skip
 """The flags that deblurring and --causal would ignore, with their defaults."""
 
@@ -50,6 +51,9 @@ def _check_task(arguments: Namespace) -> None:
         checks.integer("--longest-gap", arguments.longest_gap, 1)
         if not arguments.fill:
             raise ValueError("--longest-gap limits what --fill does, so it needs --fill")
+    for name in "hum", "rate":
+        if getattr(arguments, name) is not None:
+            checks.number(f"--{name}", getattr(arguments, name), above=True)
     task = next((name for name in ("blur", "blur_width", "causal") if getattr(arguments, name)), None)
     if task is None:
         return
@@ -159,8 +163,6 @@ def _denoise(
     _check_signals(signals, arguments.noise)
     device = _device(arguments.device)
     if arguments.causal:
-        if signals.slots is not None and signals.axis and (np.diff(signals.slots) < 0).any():
-            notes.append(f"took a larger {listed([signals.axis[1]])} for later, wherever its row stands")
         return tasks.causal(signals, arguments.sigma, arguments.level, arguments.spikes, device)
     if arguments.blur or arguments.blur_width:
         if arguments.blur:
@@ -177,7 +179,8 @@ def _denoise(
     if signals.alike and related is None and arguments.colours != "together":
         signals = replace(signals, alike=arguments.colours == "auto" and work.are_alike(signals))
         notes.append(f"colours denoised {'together' if signals.alike else 'apart'}; --colours changes that")
-    method = functools.partial(fit if arguments.fast else fit_ensemble, **options)
+    hum = rates.cycles_of_hum(arguments.hum, signals) if arguments.hum else None
+    method = functools.partial(fit if arguments.fast else fit_ensemble, hum=hum, **options)
     outcome = work.denoise(signals, method, device, arguments.noise_from, related)
     return tasks.filled(outcome, signals.dims, device) if arguments.fill else outcome
 
@@ -203,9 +206,7 @@ def _draw(
             nan_policy="omit",
             **options,
         )
-    results = [outcome.denoised for outcome in outcomes]
-    spikes = [outcome.spikes for outcome in outcomes]
-    plot.draw(file, plot.format_of(arguments.plot), title, signals, results, spikes, band)
+    plot.draw(file, plot.format_of(arguments.plot), title, signals, outcomes, band)
 
 
 def _announce(
@@ -249,15 +250,24 @@ def _process(
     if arguments.blur or arguments.blur_width:
         dims = arguments.kernel.blur.kernel.ndim if arguments.blur else len(arguments.blur_width)
         reading["axes"] = arguments.axes or kernels.axes_for(source, dims)
-    request = Request(target.suffix.lower(), arguments.float, **reading)
+    needs_scale = (
+        target.suffix.lower() == ".npy" or arguments.sigma is not None or arguments.noise == "poisson"
+    )
+    request = Request(target.suffix.lower(), arguments.float, needs_scale, **reading)
     document = formats.read(source, request)
     if arguments.together and all(work.related_axis(each) is None for each in document.signals):
         names = listed([name for each in document.signals for name in each.names])
         raise ValueError(
             f"--together needs two or more columns, channels or planes in one array, got {names}"
         )
-    arranged = [arrange(signals) for signals in document.signals]
+    # Whether a value repeats is known only later, and the other two flags ask for wild values to go.
+    holds_marks = not (arguments.causal or arguments.fill or arguments.spikes)
+    arranged = [arrange(signals, arguments.causal, holds_marks) for signals in document.signals]
     document.notes += [note for each in arranged for note in each.notes]
+    if arguments.hum or arguments.rate:
+        for each in arranged:
+            each.signals = replace(each.signals, rate=arguments.rate or rates.of(each.signals))
+            each.original = replace(each.original, rate=each.signals.rate)
     outcomes = [_denoise(each.signals, arguments, options, document.notes) for each in arranged]
     if arguments.longest_gap:
         pairs = zip(outcomes, arranged, strict=True)
@@ -282,7 +292,10 @@ def _process(
         with outputs.writing(picture) as file:
             _draw(file, source.name, [each.signals for each in arranged], outcomes, arguments, options)
     return {"output": str(target)} | _announce(
-        f"{source} -> {target}", document, outcomes, arguments.spikes > 0 and not arguments.causal
+        f"{source} -> {target}",
+        replace(document, signals=[each.original for each in arranged]),
+        outcomes,
+        arguments.spikes > 0 and not arguments.causal,
     )
 
 

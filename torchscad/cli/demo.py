@@ -1,5 +1,6 @@
 """`torchscad demo`. It needs no extras, except to draw."""
 
+import functools
 import time
 from argparse import Namespace
 
@@ -7,9 +8,10 @@ import pywt
 import torch
 from torch import Tensor
 
-from .. import denoise, denoise_ensemble, fit, signals
+from .. import denoise, denoise_ensemble, fit, fit_ensemble, noise, signals
 from .._core import checks
 from .._core.devices import best_device
+from . import work
 from .document import Signals
 from .output import Outputs
 
@@ -57,7 +59,7 @@ def run(arguments: Namespace) -> int:
         shown = torch.stack([noisy_ecg, tests["doppler"][1][0]])
         with outputs.writing(arguments.plot) as file:
             before = Signals(["ECG", "Doppler"], shown.numpy(force=True))
-            after = denoise_ensemble(shown)
-            marks = torch.zeros(shown.shape, dtype=torch.bool).numpy()
-            plot.draw(file, kind, "denoise_ensemble", [before], [after.numpy(force=True)], [marks])
+            method = functools.partial(fit_ensemble, sigma=None, noise=noise.Auto(), hum=None)
+            outcome = work.denoise(before, method, shown.device, None, None)
+            plot.draw(file, kind, "denoise_ensemble", [before], [outcome])
     return 0

@@ -69,6 +69,8 @@ class Request:
 
     suffix: str
     as_float: bool = False
+    needs_scale: bool = False
+    """Whether it matters if 1,234 is a little over one or a thousand, though its text would be the same."""
     column: Sequence[str] = ()
     axes: tuple[int, ...] | None = None
     separator: str | None = None

@@ -133,6 +133,13 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="remove spikes, and true peaks, up to N samples wide",
     )
+    add("--hum", type=float, metavar="HZ", help="remove mains hum of this frequency, and its harmonics")
+    add(
+        "--rate",
+        type=float,
+        metavar="HZ",
+        help="samples a second (default: the sound's, or by the time axis)",
+    )
     add("--level", type=int, metavar="N", help="the number of levels")
     add("--mode", choices=ENDS, default="symmetric", help="how the ends are extended (default: symmetric)")
 

@@ -4,7 +4,7 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from scipy.signal import welch
 
 from .document import Signals
+from .work import Outcome
 
 _MOST_ROWS = 6
 _MOST_POINTS = 20000
@@ -28,11 +29,19 @@ def format_of(path: Path) -> str:
     return kind
 
 
-def _rows(
-    signals: Signals, result: np.ndarray, spikes: np.ndarray
-) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray, Signals]]:
+class _Row(NamedTuple):
+    name: str
+    before: np.ndarray
+    after: np.ndarray
+    spikes: np.ndarray
+    hum: tuple[float, float] | None
+    """Its frequency in cycles per sample, and its RMS."""
+    source: Signals
+
+
+def _rows(signals: Signals, outcome: Outcome) -> Iterator[_Row]:
     """Each line, or each image as (colours, height, width). Of a volume, the middle plane."""
-    before = signals.values
+    before, result, spikes = signals.values, outcome.denoised, outcome.spikes
     rank = signals.values.ndim - signals.dims - signals.alike
     if signals.dims == 3:
         before, result, spikes = (each[..., each.shape[-3] // 2, :, :] for each in (before, result, spikes))
@@ -44,7 +53,13 @@ def _rows(
         pair = [np.where(np.isfinite(each), each, np.nan) for each in pair]
         if signals.dims > 1 and not signals.alike:
             pair = [each[None] for each in pair]
-        yield name, pair[0], pair[1], spikes[index], signals
+        hum = None
+        if outcome.hum_size is not None and outcome.hum_size[index]:
+            hum = (
+                outcome.findings["hum_frequency"].reshape(outcome.hum_size.shape)[index],
+                outcome.hum_size[index],
+            )
+        yield _Row(name, pair[0], pair[1], spikes[index], hum, signals)
 
 
 def _along(signals: Signals, at: np.ndarray) -> tuple[np.ndarray, str]:
@@ -125,11 +140,10 @@ def draw(
     kind: str,
     title: str,
     signals: list[Signals],
-    results: list[np.ndarray],
-    spikes: list[np.ndarray],
+    outcomes: list[Outcome],
     band: Any = None,
 ) -> None:
-    every = (row for each in zip(signals, results, spikes, strict=True) for row in _rows(*each))
+    every = (row for each in zip(signals, outcomes, strict=True) for row in _rows(*each))
     rows = list(itertools.islice(every, _MOST_ROWS + 1))
     title += f" (the first {_MOST_ROWS} signals)" if len(rows) > _MOST_ROWS else ""
     rows = rows[:_MOST_ROWS]
@@ -137,7 +151,7 @@ def draw(
 
     with warnings.catch_warnings(action="ignore"):  # about missing glyphs and empty spectra
         figure.suptitle(_printable(title), parse_math=False, usetex=False)
-        for panels, (name, before, after, marks, source) in zip(
+        for panels, (name, before, after, marks, hum, source) in zip(
             figure.subplots(len(rows), 5, squeeze=False), rows, strict=True
         ):
             for axes, values, label in zip(panels, (before, after, before - after), _TITLES, strict=False):
@@ -154,5 +168,8 @@ def draw(
             panels[3].set_title("close-up")
             _close_up(panels[3], before, after, source, band)
             panels[4].set_title("power spectrum")
+            if hum and source.rate:
+                label = f"hum: {hum[0] * source.rate:.2f} Hz, RMS {hum[1]:.3g}"
+                panels[4].axvline(hum[0] * source.rate, color="red", linestyle=":", label=label)
             _spectra(panels[4], before, after, source.rate)
         figure.savefig(file, format=kind, dpi=100)

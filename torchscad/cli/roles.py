@@ -46,6 +46,8 @@ _LAGS, _FEWEST_LAGS = range(3, 13), 4
 """In flicker, one change follows another at many lags. Pulses of one width or spacing give up to three."""
 _NEAR = 0.7
 """A measurement passes over less than this share of the values that it would in a random order."""
+_SMOOTH = 0.1
+"""Hundreds of values that move by under this share of their number are a measurement, whatever their name."""
 _STUTTER = 0.02
 """The share of a clock's steps that may go back, where it wraps or is set."""
 _JITTER, _STRAIGHT = 3, 0.01
@@ -96,7 +98,10 @@ def _is_code(name: str, known: np.ndarray) -> bool:
     is_whole = not (known % 1).any()
     values, ranks, counts = np.unique(known, return_inverse=True, return_counts=True)
     repeats = len(values) <= len(known) // 4
-    if (is_whole or repeats) and _LABEL_NAME.search(name):
+    moves_by = np.diff(ranks)[np.diff(ranks) != 0]
+    is_smooth = len(values) > _MOST_CODES and abs(moves_by).mean() < _SMOOTH * len(values)
+    goes_both_ways = _SMOOTH < (moves_by > 0).mean() < 1 - _SMOOTH
+    if (is_whole or repeats) and _LABEL_NAME.search(name) and not (is_smooth and goes_both_ways):
         return True
     if is_whole and repeats and (len(values) == 2 or _CODE_NAME.search(name)):
         return True
@@ -149,6 +154,17 @@ def _is_jittery_clock(name: str, known: np.ndarray) -> bool:
     if is_epoch or _CLOCK_NAME.search(name):
         return bool(step > 0 and stray < 0.5 * np.std(centred))
     return bool(stray < step * min(_JITTER, _STRAIGHT * len(known)))
+
+
+def is_even_time(name: str, values: np.ndarray) -> bool:
+    known = values[np.isfinite(values)]
+    return may_name_axis(name) and not names_a_count(name) and _is_grid(known)
+
+
+def is_noisy_ramp(name: str, values: np.ndarray) -> bool:
+    """Whether a column rises with the rows, but is no clock by its name and steps back. It must not sort them."""
+    known = values[np.isfinite(values)]
+    return not may_name_axis(name) and (np.diff(known) < 0).any() and _is_jittery_clock("", known)
 
 
 def _is_axis(name: str, known: np.ndarray, leading: bool) -> bool:

@@ -13,6 +13,7 @@ _MOST_SHOWN = 8
 _FLAGS = {name: f"--noise {name}" for name in ("auto", "white")} | {
     "sparse": "--sparse-signal",
     "measured": "--noise-from",
+    "hum": "--hum, in Hz",
 }
 """How the command line says each option that a diagnosis may advise."""
 
@@ -40,7 +41,13 @@ def of(signals: Signals, outcome: Outcome, counts_spikes: bool) -> tuple[list[st
         count = outcome.spike_count
         samples = int(outcome.spikes.sum())
         lines.append(f"removed {count} spike{'s' * (count != 1)}, of {samples} sample{'s' * (samples != 1)}")
-    entry = {
+    hum = {}
+    if outcome.hum_size is not None and signals.rate:
+        hertz = outcome.findings["hum_frequency"] * signals.rate
+        hum = {"hum_frequency": _finite(hertz), "hum_size": _finite(outcome.hum_size)}
+        found = f"removed hum at {_some(hertz, '.2f')} Hz, with an RMS of {_some(outcome.hum_size, '.3g')}"
+        lines.append(found if hertz.any() else "found no hum")
+    entry = hum | {
         "names": signals.names,
         "shape": shape,
         "sigma": _finite(outcome.sigma),

@@ -45,6 +45,8 @@ class Outcome:
     """By name, for each signal. A signal in pieces gets the strongest of theirs."""
     spike_count: int = 0
     """Marked samples that touch are one spike."""
+    hum_size: np.ndarray | None = None
+    """With --hum: the RMS of what was taken off each signal."""
     verb: str = "denoised"
 
 
@@ -176,7 +178,7 @@ def denoise(
             model = Measured(_quiet(signals, quiet)[batch], factor=model.factor)
         elif signals.most_noise is not None and isinstance(model, Auto):
             limit = torch.as_tensor(model.factor * signals.most_noise[batch]).to(x.real)
-            sigma = _limited(fit_once(x, noise=model, **where), limit)
+            sigma = _limited(fit_once(x, noise=model, hum=fit.keywords["hum"], **where), limit)
             model = model if sigma is None else White()
         result = fit(x, sigma=sigma, noise=model, channel_axis=layout.channel_axis, **where)
         out[inner] = result.denoised[within].numpy(force=True)
@@ -188,6 +190,10 @@ def denoise(
             outcome.risk_error[batch], share * result.risk_error.numpy(force=True)
         )
         outcome.removed_share[batch] += share * result.removed_share.numpy(force=True)
+        if result.hum is not None:
+            outcome.hum_size = np.zeros(layout.batch) if outcome.hum_size is None else outcome.hum_size
+            size = result.hum.abs().square().mean(-1).mul(share).sqrt().numpy(force=True)
+            outcome.hum_size[batch] = np.hypot(outcome.hum_size[batch], size)
         rows = np.moveaxis(numbers[batch], channel_axis, -1) if channel_axis is not None else numbers[batch]
         for name, found in result._all_findings().items():
             np.fmax.at(outcome.findings.setdefault(name, np.zeros(layout.rows)), np.ravel(rows), found)

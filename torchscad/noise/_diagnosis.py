@@ -26,6 +26,7 @@ _AMONG_MANY = 50.0
 _KEYWORDS = {name: f'noise="{name}"' for name in ("auto", "white")} | {
     "sparse": "noise.Auto(sparse_signal=True)",
     "measured": "noise.Measured",
+    "hum": "hum=",
 }
 """How the library says each option that may be advised."""
 _KINDS = {
@@ -49,7 +50,7 @@ _DOUBTS = {
     ),
 }
 """What is said of each, and the advice."""
-_OF_A_TONE = "If that tone is hum, take it off first with a notch filter."
+_OF_A_TONE = "If that tone is hum, pass its frequency as {hum}."
 
 
 def for_later(x: Tensor, maps: SampleMaps, is_auto: bool) -> dict[str, Tensor]:
@@ -102,7 +103,7 @@ def _of_auto(found: Found, options: dict[str, str]) -> str:
     listed = [f"{kind}{where(rows)}".rstrip(",") for kind, rows in kinds.items() if rows.any()]
     listed += filter(None, [_tone(found)])
     clauses = ["found " + "; ".join(listed)] if listed else []
-    advice = [_OF_A_TONE] if _tone(found) else []
+    advice = [_OF_A_TONE.format(**options)] if _tone(found) else []
     doubts = sorted(
         [name for name in _DOUBTS if name in marks and marks[name].any()], key=lambda name: -marks[name].sum()
     )
@@ -140,7 +141,7 @@ def _against(model: str, found: Found, options: dict[str, str]) -> str | None:
     if clauses:
         return f"The noise {' and '.join(clauses)}, so too little is removed and risk is unreliable. Try {options['auto']}."
     keeps_tones = model in ("White", "Poisson", "Shot", "Varying")
-    return f"Found {_tone(found)}. {_OF_A_TONE}" if keeps_tones and _tone(found) else None
+    return f"Found {_tone(found)}. {_OF_A_TONE.format(**options)}" if keeps_tones and _tone(found) else None
 
 
 def words(model: str, found: Found, options: dict[str, str] = _KEYWORDS) -> str | None:

@@ -51,7 +51,7 @@ def screen(
     for row in range(len(out)):
         signal = row_of(x, row)
         scale = c[_ONE] / sigma[row]
-        small = tight = flat = slow = drift = bursts = by_block = still = c[_ZERO]
+        small = tight = flat = slow = bursts = by_block = still = c[_ZERO]
         lag_3 = lag_4 = lag_5 = lag_6 = c[_ZERO]
         heights = squares = by_height = 0.0
         for block in range(count):
@@ -69,7 +69,6 @@ def screen(
                 tight += _smallness(c[_TIGHT] * bend, c)
                 flat += _smallness(c[_TIGHT] * c[_FIRST] * (at[k + 1] - at[k]), c)
                 slow += _smallness(_bend(at[k], at[k + 4], at[k + 8], c), c)
-                drift += _smallness(c[_FIRST] * (at[k + 8] - at[k]), c)
                 clipped = _clipped(bend, c[_ONE])
                 lag_3 += clipped * _clipped(later, c[_ONE])
                 lag_4 += clipped * _clipped(_bend(at[k + 4], at[k + 5], at[k + 6], c), c[_ONE])
@@ -95,12 +94,12 @@ def screen(
         found[0] = typical
         found[1] = tight / n
         found[2] = flat / n
-        found[3], found[4] = slow / n - typical, drift / n - typical
-        found[5] = bursts / n - typical * typical
-        found[6] = by_block / (n * BLOCK) - typical * typical
-        found[7] = (by_height / n - mean_height * typical) / spread
-        found[8], found[9], found[10], found[11] = lag_3 / n, lag_4 / n, lag_5 / n, lag_6 / n
-        found[12] = still / count
+        found[3] = slow / n - typical
+        found[4] = bursts / n - typical * typical
+        found[5] = by_block / (n * BLOCK) - typical * typical
+        found[6] = (by_height / n - mean_height * typical) / spread
+        found[7], found[8], found[9], found[10] = lag_3 / n, lag_4 / n, lag_5 / n, lag_6 / n
+        found[11] = still / count
         passes = True
         for k in range(STATISTICS):
             passes &= limits[k, 0] <= found[k] <= limits[k, 1]

@@ -44,7 +44,6 @@ def statistics(x: Tensor, sigma: Tensor) -> Tensor:
         _mean(_smallness(TIGHT * bend)),  # quiet places between features
         _mean(_smallness(TIGHT * FIRST * (at[1] - at[0]))),  # flat stretches
         _mean(_smallness(SECOND * (at[0] - 2 * at[4] + at[8]))) - typical,  # colour, or a rough signal
-        _mean(_smallness(FIRST * (at[8] - at[0]))) - typical,  # any strong signal
         _mean(small * _smallness(later[0])) - typical.square(),  # short bursts
         small.mean(2).square().mean(1) - typical.square(),  # varying noise
         _mean(height * small) / divisor(_mean(height.square()).sqrt()),  # shot noise

@@ -51,7 +51,7 @@ def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size:
     still = 0.0
     sign = tl.where(tl.arange(0, _BLOCK) < _BLOCK // 2, _SLOW, -_SLOW)
     tight = tl.zeros((_BLOCK,), tl.float32)
-    flat, slow, drift, bursts = tight, tight, tight, tight
+    flat, slow, bursts = tight, tight, tight
     lag_3, lag_4, lag_5, lag_6 = tight, tight, tight, tight
     heights, squares, by_height = tight, tight, tight
     for block in range(count):
@@ -76,7 +76,6 @@ def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size:
         tight += _smallness(bend * _TIGHT)
         flat += _smallness((x1 - x0) * _FIRST * _TIGHT)
         slow += _smallness(_bend(x0, x4, x8))
-        drift += _smallness((x8 - x0) * _FIRST)
         lag_3 += _clipped(bend) * _clipped(later)
         lag_4 += _clipped(bend) * _clipped(_bend(x4, x5, x6))
         lag_5 += _clipped(bend) * _clipped(_bend(x5, x6, x7))
@@ -93,15 +92,14 @@ def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size:
     passes &= _allows(limits, 1, tl.sum(tight) * share)
     passes &= _allows(limits, 2, tl.sum(flat) * share)
     passes &= _allows(limits, 3, tl.sum(slow) * share - typical)
-    passes &= _allows(limits, 4, tl.sum(drift) * share - typical)
-    passes &= _allows(limits, 5, tl.sum(bursts) * share - typical * typical)
-    passes &= _allows(limits, 6, by_block * share / _BLOCK - typical * typical)
-    passes &= _allows(limits, 7, (tl.sum(by_height) * share - mean_height * typical) / spread)
-    passes &= _allows(limits, 8, tl.sum(lag_3) * share)
-    passes &= _allows(limits, 9, tl.sum(lag_4) * share)
-    passes &= _allows(limits, 10, tl.sum(lag_5) * share)
-    passes &= _allows(limits, 11, tl.sum(lag_6) * share)
-    passes &= _allows(limits, 12, still / count)
+    passes &= _allows(limits, 4, tl.sum(bursts) * share - typical * typical)
+    passes &= _allows(limits, 5, by_block * share / _BLOCK - typical * typical)
+    passes &= _allows(limits, 6, (tl.sum(by_height) * share - mean_height * typical) / spread)
+    passes &= _allows(limits, 7, tl.sum(lag_3) * share)
+    passes &= _allows(limits, 8, tl.sum(lag_4) * share)
+    passes &= _allows(limits, 9, tl.sum(lag_5) * share)
+    passes &= _allows(limits, 10, tl.sum(lag_6) * share)
+    passes &= _allows(limits, 11, still / count)
     tl.store(out + tl.program_id(0), (sigma > 0) & ~passes)
 
 

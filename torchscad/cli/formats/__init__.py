@@ -33,6 +33,8 @@ _FOREIGN = {  # by name: its suffixes, and how its files start
     "MP3, Ogg, AAC or AIFF sound": (".mp3 .ogg .m4a .aif .aiff", rb"OggS|FORM....AIF"),
     "a compressed archive": (".gz .zip", rb"\x1f\x8b"),
 }
+_BINARY = re.compile(rb"\0\0|[\x01-\x08\x0e-\x19]")
+"""A suffix names a format only if the file is not plain text."""
 _NOT_TEXT = " ".join(suffixes for suffixes, _ in _FOREIGN.values()).split()
 
 
@@ -48,12 +50,12 @@ def read(path: Path, request: Request, suffix: str | None = None) -> Document:
     with path.open("rb") as file:
         start = file.read(256)
     for name, (suffixes, magic) in _FOREIGN.items():
-        if suffix in suffixes.split() or re.match(magic, start, re.DOTALL):
+        if re.match(magic, start, re.DOTALL) or (suffix in suffixes.split() and _BINARY.search(start)):
             raise ValueError(
                 f"it is {name}, which is not supported; convert it to CSV or one of {', '.join(KINDS)}"
             )
     converts = request.suffix == ".npy" or (suffix == ".png" and target == KINDS[".tif"])
-    if request.suffix in _NOT_TEXT or (kind != target and not converts):
+    if (request.suffix in _NOT_TEXT and request.suffix != suffix) or (kind != target and not converts):
         raise ValueError(
             f"cannot be saved as {request.suffix or 'text'}; end the output in {suffix or '.txt'} or .npy"
         )

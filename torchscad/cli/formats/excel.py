@@ -13,19 +13,17 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from openpyxl.reader.excel import ExcelReader
-from openpyxl.utils import get_column_letter
 
 from ..document import SHORTEST, TABLE_FLAGS, Document, Request, listed, places_of
 from ..table import content, structure
 from ..table.lines import Text
+from . import sheet_xml
 from .text import check_bytes
 
 _XML_OVER_TEXT = 4
 """A sheet's XML is about this many times as long as the same table in text."""
-_CELL = re.compile(rb'(<(?:\w+:)?c\s[^>]*?\br="([A-Z]+\d+)"[^>]*(?<!/)>\s*<(?:\w+:)?v>)[^<]*')
-"""A cell that has a value and no formula, up to the end of that value."""
 _CALCULATION = re.compile(rb"(<(?:\w+:)?calcPr)((?:(?!fullCalcOnLoad)[^>])*>)")
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+_STRICT = b"purl.oclc.org/ooxml/"
 
 
 def _is_number(value: Any) -> bool:
@@ -55,56 +53,84 @@ def _chosen_sheet(sheets: list[Any], wanted: str | None) -> tuple[Any, list[tupl
     raise ValueError(f"none of the sheets {listed(names)} has {SHORTEST} numbers in a row or a column")
 
 
+def _check_package(archive: zipfile.ZipFile) -> None:
+    check_bytes(sum(member.file_size for member in archive.infolist()) // _XML_OVER_TEXT)
+    names = archive.namelist()
+    if any(name.startswith("_xmlsignatures/") for name in names):
+        raise ValueError("it is signed, and a signature cannot be kept; save a copy without it")
+    if any(_STRICT in archive.read(name) for name in names if name.endswith("workbook.xml")):
+        raise ValueError("it is a Strict Open XML workbook; save it as an ordinary Excel workbook, or as CSV")
+
+
 def read(path: Path, request: Request) -> Document:
     request.allow("workbooks", *TABLE_FLAGS, "sheet")
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # about what saving would drop
         reader = ExcelReader(file, read_only=True, data_only=True)
-        check_bytes(sum(member.file_size for member in reader.archive.infolist()) // _XML_OVER_TEXT)
-        if any(name.startswith("_xmlsignatures/") for name in reader.valid_files):
-            raise ValueError("it is signed, and a signature cannot be kept; save a copy without it")
+        _check_package(reader.archive)
         reader.read()
         sheet, rows = _chosen_sheet(reader.wb.worksheets, request.sheet)
-        sheet_part = next(
-            link.target for each, link in reader.parser.find_sheets() if each.name == sheet.title
-        )
-        xml = reader.archive.read(sheet_part)
-    width = max(map(len, rows), default=0)
-    first_column = next(
-        (k for k in range(width) if any(row[k : k + 1] not in ((), (None,)) for row in rows)), 0
-    )
-    padded = [(*row, *[None] * (width - len(row)))[first_column:] for row in rows]
-    lines = ["\t".join(map(_as_text, row)) for row in padded]
+        members = {each.name: link.target for each, link in reader.parser.find_sheets()}
+        xml = reader.archive.read(members[sheet.title])
+    others = [name for name in reader.wb.sheetnames if name != sheet.title]
+    which = f"sheet {listed([sheet.title])}" + f"; --sheet takes one of {listed(others)}" * bool(others)
+    try:
+        document = _as_document(path, request, sheet.title, rows, xml, members)
+    except ValueError as error:
+        if others:
+            error.args = (f"{error} (in {which})",)
+        raise
+    document.notes.insert(0, which)
+    return document
+
+
+def _as_document(
+    path: Path, request: Request, title: str, rows: list[tuple], xml: bytes, members: dict[str, str]
+) -> Document:
+    """`xml` is that of the chosen sheet, and `members` has the name in the archive of each sheet's."""
+    computed = {place for formula in sheet_xml.formulas(xml) for place in formula.places()}
+    plain = {cell.place for cell in sheet_xml.cells(xml) if cell.has_value} - computed
+    values = {
+        (row, column): value
+        for row, line in enumerate(rows, 1)
+        for column, value in enumerate(line, 1)
+        if value is not None
+    }
+    values = dict.fromkeys(computed, "-") | values  # a formula with no result still holds its place
+    used = [column for _, column in values] or [1]
+    columns = range(min(used), max(used) + 1)
+    lines = ["\t".join(_as_text(values.get((row, k))) for k in columns) for row in range(1, len(rows) + 1)]
     as_text = replace(request, separator="tab", decimal=".")
     table = structure.find(Text(lines, ["\n"] * len(lines), "utf-8", ""), as_text)
 
-    def address(k: int, row: int) -> bytes:
-        return f"{get_column_letter(first_column + k + 1)}{table.at[row] + 1}".encode()
+    def place_of(k: int, row: int) -> sheet_xml.Place:
+        return table.at[row] + 1, columns[k]
 
-    plain = {match[2] for match in _CELL.finditer(xml)}
     is_fixed = np.zeros((len(table.names), len(table.rows)), bool)
     for k, row in np.ndindex(is_fixed.shape):
-        value = padded[table.at[row]][k]
-        is_fixed[k, row] = value is not None and not (_is_number(value) and address(k, row) in plain)
+        place = place_of(k, row)
+        is_fixed[k, row] = place in values and not (_is_number(values[place]) and place in plain)
     found = content.of(table, as_text, is_fixed)
-    others = [name for name in reader.wb.sheetnames if name != sheet.title]
-    notes = [f"sheet {listed([sheet.title])}" + f"; --sheet takes one of {listed(others)}" * bool(others)]
-    notes += found.notes
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
         changes = found.changes(results)
-        numbers = {address(k, row): repr(value).encode() for k in changes for row, value in changes[k]}
-        new_xml = _CELL.sub(lambda cell: cell[1] + numbers[cell[2]] if cell[2] in numbers else cell[0], xml)
+        numbers = {place_of(k, row): value for k in changes for row, value in changes[k]}
         with zipfile.ZipFile(path) as source, zipfile.ZipFile(file, "w") as target:
-            has_formulas = any(
-                _FORMULA.search(source.read(name)) for name in source.namelist() if "sheets/" in name
-            )
+            formulas = {name: sheet_xml.formulas(source.read(member)) for name, member in members.items()}
+            stale = sheet_xml.stale(formulas, title, {columns[k] for k in changes})
+            new_values = {members[name]: dict.fromkeys(places) for name, places in stale.items()}
+            new_values[members[title]] |= numbers
+            count = sum(map(len, stale.values()))
             for member in source.infolist():
-                data = new_xml if member.filename == sheet_part else source.read(member)
-                if has_formulas and member.filename.endswith("workbook.xml"):
+                data = source.read(member)
+                if new_values.get(member.filename):
+                    data = sheet_xml.with_values(data, new_values[member.filename])
+                if count and member.filename.endswith("workbook.xml"):
                     data = _CALCULATION.sub(rb'\1 fullCalcOnLoad="1"\2', data)
-                    notes.append(
-                        "formulas hold their old results until a spreadsheet program calculates them"
-                    )
                 target.writestr(member, data)
+        if count:
+            found.notes.append(
+                f"{count:,} formulas have no result until a spreadsheet program opens the file"
+            )
 
-    return Document(found.signals(), write, notes, found.rest(), {"parts": found.parts, "sheet": sheet.title})
+    settled = {"parts": found.parts, "sheet": title}
+    return Document(found.signals(), write, found.notes, found.rest(without=is_fixed), settled)

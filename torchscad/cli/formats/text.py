@@ -42,13 +42,18 @@ def parse(data: bytes, request: Request) -> Document:
         joiner = table.dialect.joiner
         changes = found.changes(results)
         written = {k: table.column(k) for k in changes}
-        styles = {k: cells.style_of(written[k], found.marks[k]) for k in changes}
+        signs = {k: mark.sign for k, mark in found.marks.items()}
+        styles = {
+            k: ".3f" if found.marks[k].is_open else cells.style_of(written[k], signs[k]) for k in changes
+        }
         if changes and found.runs_along_rows:  # the few cells of one column may not show all the digits
             every_cell = [cell for column in written.values() for cell in column]
-            shared = cells.style_of(every_cell, found.marks[min(changes)])
+            is_open = all(found.marks[k].is_open for k in changes)
+            shared = ".3f" if is_open else cells.style_of(every_cell, signs[min(changes)])
             styles = dict.fromkeys(changes, shared)
+        no_data = content.no_data(table, request)
         for k, new_values in changes.items():
-            spell = cells.speller(styles[k], found.marks[k], joiner, content.no_data(request))
+            spell = cells.speller(styles[k], signs[k], joiner, no_data)
             for row, value in new_values:
                 rows[row] += [""] * (k + 1 - len(rows[row]))  # --fill may go beyond a short row's end
                 rows[row][k] = spell(rows[row][k], written[k][row], found.values[k, row], value)

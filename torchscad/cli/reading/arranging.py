@@ -6,8 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..document import SHORTEST, Signals, listed
-from ..roles import is_label_picture
+from ..roles import is_label_picture, may_name_axis
 from . import angles, spacing
+
+_FAR = 3
+"""A null mark lies outside the bulk of a signal's values by more than so many times their range."""
+_SHUFFLED = 0.25
+"""Rows are in no order at all if more than this share of their steps go each way."""
 
 
 @dataclass
@@ -18,9 +23,15 @@ class Arranged:
     notes: list[str] = field(default_factory=list)
     circles: dict[tuple[int, ...], angles.Circle] = field(default_factory=dict)
     """By the index of each signal that is an angle."""
+    is_mark: np.ndarray | None = None
+    """The original's samples that stand for no value."""
 
     def restored(self, result: np.ndarray) -> np.ndarray:
         """A result in the file's order and range."""
+        result = self._in_place(result)
+        return result if self.is_mark is None else np.where(self.is_mark, self.original.values, result)
+
+    def _in_place(self, result: np.ndarray) -> np.ndarray:
         slots, taken = self.signals.slots, self.original.taken
         if slots is None and taken is None and not self.circles:
             return result
@@ -31,6 +42,38 @@ class Arranged:
         lines = slice(None) if taken is None else taken
         whole[lines] = result if slots is None else np.where(slots >= 0, result[..., slots], whole[lines])
         return whole
+
+
+def _null_marks(values: np.ndarray) -> np.ndarray:
+    """The samples of a line whose value repeats and lies far outside the others', as -9999 does."""
+    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(levels) < SHORTEST:
+        return np.zeros(values.shape, bool)
+    low, high = np.quantile(levels.astype(float), [0.1, 0.9])
+    is_far = (levels < low - _FAR * (high - low)) | (levels > high + _FAR * (high - low))
+    is_mark = is_far & (counts > 1)
+    # A tall peak has other values beside those that happen to repeat.
+    return np.isin(values, levels[is_mark]) & (counts[is_mark].sum() > counts[is_far & ~is_mark].sum())
+
+
+def _in_time(signals: Signals, notes: list[str]) -> Signals:
+    """For --causal. Only an axis's name and its own values may move a row, never the signal's."""
+    if signals.axis is None or not may_name_axis(signals.axis[1]):
+        return replace(signals, axis=None)
+    axis, name = spacing.completed(signals.axis[0].astype(float)), listed([signals.axis[1]])
+    goes_back = ~(np.diff(axis) >= 0)
+    if not goes_back.any():
+        return signals
+    is_shuffled = _SHUFFLED < goes_back.mean() < 1 - _SHUFFLED and spacing.is_distinct(axis)
+    if not np.isfinite(axis).all() or not (is_shuffled or spacing.is_monotonic(axis)):
+        raise ValueError(
+            f"--causal needs the rows in order, but {name} goes back after row {goes_back.argmax() + 1} of the "
+            "data; if series are stacked, name their column with --group, or else choose rows with --lines"
+        )
+    notes.append(f"took a larger {name} for later, wherever its row stands")
+    order = np.argsort(axis, kind="stable") if is_shuffled else np.arange(len(axis))[::-1]
+    ordered = (axis[order], signals.axis[1])
+    return replace(signals, values=signals.values[..., order], axis=ordered, slots=np.argsort(order))
 
 
 def _along_axis(signals: Signals, notes: list[str]) -> Signals:
@@ -65,7 +108,7 @@ def _along_axis(signals: Signals, notes: list[str]) -> Signals:
     return replace(signals, values=values, axis=(grid, name), slots=slot_of_sample)
 
 
-def arrange(signals: Signals) -> Arranged:
+def arrange(signals: Signals, is_causal: bool = False, holds_marks: bool = True) -> Arranged:
     is_picture = signals.values.ndim > 1 and min(signals.values.shape[-2:]) >= SHORTEST
     if is_picture and is_label_picture(signals.values):
         no_noise = np.zeros(signals.values.shape[: -signals.dims])
@@ -74,9 +117,15 @@ def arrange(signals: Signals) -> Arranged:
     if signals.dims > 1:
         return Arranged(signals, signals)
     notes = list[str]()
-    measured = signals if signals.taken is None else replace(signals, values=signals.values[signals.taken])
-    ordered = _along_axis(measured, notes)
     is_sound_or_complex = signals.rate is not None or np.iscomplexobj(signals.values)
+    measured, is_mark = signals, None
+    if holds_marks and not is_sound_or_complex:
+        is_mark = np.apply_along_axis(_null_marks, -1, signals.values)
+    if is_mark is not None and is_mark.any():
+        notes.append(f"left alone: {is_mark.sum():,} null marks, such as {signals.values[is_mark][0]:g}")
+        measured = replace(signals, values=np.where(is_mark, np.nan, signals.values))
+    measured = measured if signals.taken is None else replace(measured, values=measured.values[signals.taken])
+    ordered = (_in_time if is_causal else _along_axis)(measured, notes)
     indices: Iterable = [] if is_sound_or_complex else np.ndindex(ordered.values.shape[:-1])
     circles = {index: circle for index in indices if (circle := angles.circle_of(ordered.values[index]))}
     if circles:
@@ -86,4 +135,4 @@ def arrange(signals: Signals) -> Arranged:
         ordered = replace(ordered, values=values)
         names = [signals.names[index[0]] for index in circles] if len(signals.names) > 1 else signals.names
         notes.append(f"denoised on a circle, as angles that wrap: {listed(names)}")
-    return Arranged(signals, ordered, notes, circles)
+    return Arranged(signals, ordered, notes, circles, is_mark)

@@ -116,12 +116,19 @@ def _axis_column(sheet: Sheet, reasons: Reasons) -> int | None:
             if gain.max() > (clear_ratio(sheet.values.shape[1]) if may_be_axis else _DEPENDS):
                 axes.append(first)
 
-    def merit(k: int) -> tuple[bool, bool, int]:
-        values = sheet.values[k]
+    def merit(k: int) -> tuple[bool, bool, bool, int]:
+        values, title = sheet.values[k], sheet.title(k)
         only_counts_rows = bool((np.diff(values) == 1).all())
-        return not only_counts_rows, roles.may_name_axis(sheet.title(k)), len(np.unique(values))
+        is_named = roles.may_name_axis(title)
+        return roles.is_even_time(title, values), not only_counts_rows, is_named, len(np.unique(values))
 
-    usable = [k for k in axes if not roles.is_cyclic(sheet.names[k]) or spacing.is_distinct(sheet.values[k])]
+    def is_usable(k: int) -> bool:
+        values = sheet.values[k]
+        if roles.is_cyclic(sheet.names[k]):
+            return spacing.is_distinct(values)
+        return not roles.is_noisy_ramp(sheet.title(k), values)
+
+    usable = [k for k in axes if is_usable(k)]
     return max(usable, key=merit, default=None)
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,29 +29,45 @@ def _evident_mark(cells: list[str]) -> str | None:
     return None
 
 
-def decimal_marks(columns: dict[int, list[str]], table: Table, request: Request) -> dict[int, str]:
-    """The decimal mark of each column: by its own cells, or else by those of the other columns."""
+class Mark(NamedTuple):
+    """How a column's numbers are read."""
+
+    sign: str
+    """The decimal mark."""
+    is_open: bool = False
+    """Whether every cell is like 1,234. Results then keep three places, and are right by either reading."""
+    doubt: str | None = None
+    """Where a cell stands that may well be meant the other way."""
+
+
+def _unproven_mark(cells: list[str], others: set[str], k: int, table: Table) -> Mark:
+    """For a column whose cells are whole or like 1,234. `others` are the marks that other columns prove."""
+    marked = [row for row, cell in enumerate(cells) if "." in cell or "," in cell]
+    if not marked:
+        return Mark("," if others == {","} else ".")
+    sign = "." if "." in cells[marked[0]] else ","
+    whole = [cell for cell in cells if cell and sign not in cell]
+    is_thousands = others == {_OTHER[sign]}
+    has_semicolons = table.dialect.joiner == ";"
+    if whole and is_thousands and any(len(cell.lstrip("+-−")) == 3 for cell in whole):
+        return Mark(_OTHER[sign])  # 987 beside 1,002
+    is_usual = (sign == "." and not (whole and has_semicolons)) or (has_semicolons and not whole)
+    is_decimal = others == {sign} or (is_usual and not is_thousands)
+    return Mark(sign, not whole, None if is_decimal else table.where(marked[0], k))
+
+
+def decimal_marks(columns: dict[int, list[str]], table: Table, request: Request) -> dict[int, Mark]:
+    """Each column's own cells come first."""
     if request.decimal:
-        return dict.fromkeys(columns, request.decimal)
-    evident_in = {k: _evident_mark(cells) for k, cells in columns.items()}
-    evident = set(evident_in.values()) - {None}
-    marks = {}
-    for k, cells in columns.items():
-        row = next((row for row, cell in enumerate(cells) if "." in cell or "," in cell), None)
-        if mark := evident_in[k] or (len(evident) == 1 and next(iter(evident))):
-            marks[k] = mark
-        elif row is None:
-            marks[k] = "."
-        else:  # every such cell is like 1,234
-            marks[k] = "." if "." in cells[row] else ","
-            semicolons = table.dialect.joiner == ";"
-            in_all = all(marks[k] in cell for cell in cells if cell)
-            if not ((marks[k] == "." and (in_all or not semicolons)) or (semicolons and in_all)):
-                raise ValueError(
-                    f"{table.where(row, k)}, which could be a decimal or thousands; give --decimal"
-                )
-    if "," in marks.values() and "." not in evident:  # whole numbers get the mark that the others use
-        marks = {k: mark if any("." in cell for cell in columns[k]) else "," for k, mark in marks.items()}
+        return dict.fromkeys(columns, Mark(request.decimal))
+    evident = {k: mark for k, cells in columns.items() if (mark := _evident_mark(cells))}
+    others = set(evident.values())
+    marks = {
+        k: Mark(evident[k]) if k in evident else _unproven_mark(cells, others, k, table)
+        for k, cells in columns.items()
+    }
+    if any(mark.sign == "," for mark in marks.values()) and "." not in others:  # whole numbers go along
+        marks |= {k: Mark(",") for k, cells in columns.items() if not re.search("[.,]", "".join(cells))}
     return marks
 
 

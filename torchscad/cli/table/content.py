@@ -13,6 +13,11 @@ from .structure import Table
 
 _PLAIN = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
 _TIME_OF_DAY = re.compile(r"\d+:\d")
+_DECLARED = re.compile(
+    r"(?i)(?<![a-z])(?:null|no.?data|missing|fill)(?:[ _]?(?:value|data|flag|code)s?)?"
+    r"[ \t.:=,;\"']+([-+]?\d\d+(?:\.\d+)?(?:e[-+]?\d+)?|-\d)(?![\w.])(?! ?%| +[a-z])"
+)
+"""As in "NULL. -999.25 :" or "nodata_value = -9999", but not "missing: 12 rows"."""
 _OVERLOAD = (9e37, 1e39)
 """Instruments write 9.9e37 for an overload, and other programs the largest float32."""
 
@@ -21,8 +26,8 @@ _OVERLOAD = (9e37, 1e39)
 class Content:
     values: np.ndarray
     """By column and then by row, with NaN where there is no number."""
-    marks: dict[int, str]
-    """The decimal mark of each column of numbers."""
+    marks: dict[int, cells.Mark]
+    """Of each column of numbers."""
     parts: list[Part]
     notes: list[str]
 
@@ -37,9 +42,9 @@ class Content:
             Signals(part.names, flat[part.cells], axis=part.axis, units=part.units) for part in self.parts
         ]
 
-    def rest(self) -> bytes:
+    def rest(self, without: np.ndarray | bool = False) -> bytes:
         """The numbers that are no signal."""
-        others = self.values.flatten()
+        others = np.where(without, 0, self.values).ravel()
         for part in self.parts:
             others[part.cells] = 0
         return others.tobytes()
@@ -57,12 +62,14 @@ class Content:
         }
 
 
-def no_data(request: Request) -> list[float]:
-    """The numbers that --missing names."""
-    return [float(word.replace(",", ".")) for word in request.missing if _PLAIN.fullmatch(word)]
+def no_data(table: Table, request: Request) -> list[float]:
+    """The numbers that --missing names, and those that the lines above the table declare as missing."""
+    declared = _DECLARED.findall("\n".join(table.text.lines[: table.at[0]]))
+    words = [*request.missing, *declared]
+    return [float(word.replace(",", ".")) for word in words if _PLAIN.fullmatch(word)]
 
 
-def _numbers(table: Table, request: Request, notes: list[str]) -> tuple[np.ndarray, dict[int, str]]:
+def _numbers(table: Table, request: Request, notes: list[str]) -> tuple[np.ndarray, dict[int, cells.Mark]]:
     """The values, and the decimal marks. With --column, one that was not chosen may fail to be numbers."""
     chosen = [] if request.along == "rows" else request.chosen(table.names, table.units)
     written = {k: table.column(k) for k in table.numeric}
@@ -71,12 +78,20 @@ def _numbers(table: Table, request: Request, notes: list[str]) -> tuple[np.ndarr
     marks = {}
     for k, column in written.items():
         with contextlib.suppress(ValueError) if chosen and k not in chosen else contextlib.nullcontext():
-            values[k] = cells.numbers(column, guessed[k], k, table)
+            values[k] = cells.numbers(column, guessed[k].sign, k, table)
             marks[k] = guessed[k]
     is_overload = (abs(values) >= _OVERLOAD[0]) & (abs(values) < _OVERLOAD[1])
     if is_overload.any():
         notes.append(f"took {is_overload.sum():,} overload marks, such as 9.9e37, for missing values")
-    return np.where(is_overload | np.isin(values, no_data(request)), np.nan, values), marks
+    return np.where(is_overload | np.isin(values, no_data(table, request)), np.nan, values), marks
+
+
+def _refuse_doubt(found: Content, table: Table, request: Request) -> None:
+    """A column that is in doubt will do only if it is a signal by itself, and goes back into the same text."""
+    for k in sorted({int(k) for part in found.parts for k in np.unique(part.cells // len(table.rows))}):
+        doubt = found.marks[k].doubt
+        if doubt and (not found.marks[k].is_open or request.needs_scale or found.runs_along_rows):
+            raise ValueError(f"{doubt}, which could be a decimal or thousands; give --decimal")
 
 
 def _times(table: Table) -> tuple[np.ndarray, str] | None:
@@ -110,4 +125,6 @@ def of(table: Table, request: Request, is_fixed: np.ndarray | None = None) -> Co
     )
     parts, notes = sheet.read(whole, request)
     span = f"data on lines {table.text.number(table.at[0])} to {table.text.number(table.at[-1])}"
-    return Content(values, marks, parts, [span, *notes, *remarks])
+    found = Content(values, marks, parts, [span, *notes, *remarks])
+    _refuse_doubt(found, table, request)
+    return found

@@ -10,12 +10,23 @@ from dateutil import parser
 
 _YEAR_FIRST = re.compile(r"\d{4}-\d\d")
 _EITHER_FIRST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d")
+_TIME_ALONE = re.compile(r"(?i)\d\d?:[\d:.,]+ ?([ap]m)?")
+_DAY = datetime.timedelta(days=1).total_seconds()
 _EARLIEST, _LATEST = 1800_01_01, 2200_01_01
 
 
 def _parsed(cell: str, day_first: bool) -> float:
     moment = parser.parse(cell, dayfirst=day_first)
     return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+
+
+def _past_midnight(times: np.ndarray) -> np.ndarray:
+    """Times of day that run on into the next, if that puts them all in order."""
+    known = np.isfinite(times)
+    unwrapped = times.copy()
+    unwrapped[known] = np.unwrap(times[known], period=_DAY)
+    steps = np.diff(unwrapped[known])
+    return unwrapped if (steps >= 0).all() or (steps <= 0).all() else times
 
 
 def seconds(cells: list[str]) -> np.ndarray | None:
@@ -30,6 +41,7 @@ def seconds(cells: list[str]) -> np.ndarray | None:
         for day_first in () if readings else (False, True) if _EITHER_FIRST.match(first) else (False,):
             with contextlib.suppress(ValueError, OverflowError):
                 times = np.array([_parsed(cell, day_first) if cell else np.nan for cell in cells])
+                times = _past_midnight(times) if _TIME_ALONE.fullmatch(first) else times
                 readings.append(times - np.nanmin(times))
     # With day and month the wrong way round, the dates leap to and fro.
     return min(readings, key=lambda times: np.nansum(np.abs(np.diff(times))), default=None)
@@ -40,4 +52,4 @@ def days_if_dates(axis: np.ndarray) -> np.ndarray:
     if not ((axis >= _EARLIEST) & (axis < _LATEST)).all() or (axis % 1).any():
         return axis
     times = seconds([f"{date // 10000}-{date // 100 % 100:02}-{date % 100:02}" for date in axis.astype(int)])
-    return axis if times is None else times / datetime.timedelta(days=1).total_seconds()
+    return axis if times is None else times / _DAY

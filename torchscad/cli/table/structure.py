@@ -15,6 +15,7 @@ from .lines import Text
 _DASHES = {"", "-", "--", "---"}
 _MISSING = _DASHES | {"?", ".", "na", "n/a", "nan", "-nan", "null", "none", "inf", "+inf", "-inf", "infinity"}
 _MISSING |= {"-infinity", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}
+_COMMENT_MARKS = ("#", "%", "//")
 _SAMPLE = 400
 """The lines from which the table's form is guessed."""
 _UNLIKE = 5
@@ -98,11 +99,18 @@ class _Profile:
     def is_partial(self, row: list[str]) -> bool:
         return len(row) < self.width or not bare(row[0])
 
+    def _is_comment(self, cells: list[str], numeric_cells: list[str]) -> bool:
+        """A sample's name may start with a comment mark too, but then the cells of the data follow it."""
+        if not cells[0].startswith(_COMMENT_MARKS) or cells[0].lower() in self.missing:
+            return False
+        is_name = 0 not in self.numeric + self.stamps and cells[0] not in _COMMENT_MARKS
+        return not (is_name and len(cells) == self.fields and any(map(is_number, numeric_cells)))
+
     def kind(self, cells: list[str]) -> str:
         """One letter: d for data, b for blank or a comment, x for a row with a fault, t for other text."""
-        if not any(cells) or (cells[0].startswith(("#", "%", "//")) and cells[0].lower() not in self.missing):
-            return "b"
         numeric_cells = [cells[k] for k in self.numeric if k < len(cells)]
+        if not any(cells) or self._is_comment(cells, numeric_cells):
+            return "b"
         stamps = [cells[k] for k in self.stamps if k < len(cells)]
         fits = len(cells) == self.width if self.spaced else not any(map(is_number, cells[self.fields :]))
         numbers = all(is_number(cell) or cell.lower() in self.missing for cell in numeric_cells)
@@ -176,6 +184,8 @@ def _header(text: Text, dialect: Dialect, start: int, width: int) -> tuple[list[
 
     def fitting(line: str) -> list[str] | None:
         line, is_comment = re.subn(r"^(?:#|%|//)+ *(?=[^,;|\t])", "", line)  # a header behind a comment mark
+        if is_comment and width == 1 and re.search("[:=]", line):  # a setting, and no name
+            return None
         cells = dialect.cells(line)
         if not dialect.joiner and len(cells) != width:
             cells = (
@@ -240,6 +250,18 @@ def _is_axis_line(first: list[str], *below: list[str]) -> bool:
     return bool(is_far or unevenness[1] > _UNLIKE * unevenness[0])
 
 
+def _lies_far_outside(first: list[str], below: list[list[str]]) -> bool:
+    """Whether most numbers of the first row are far from all in their columns, in whatever order they stand."""
+    rows = np.ma.masked_invalid([_as_floats(row) for row in (first, *below) if len(row) == len(first)])
+    if len(rows) < 3:
+        return False
+    low, high = rows[1:].min(0), rows[1:].max(0)
+    # A few rows do not show how far a column can range.
+    spread = high - low if len(rows) > SHORTEST else high.max() - low.min()
+    is_far = np.ma.maximum(low - rows[0], rows[0] - high) > _UNLIKE * spread
+    return bool(2 * (is_far & (spread > 0)).filled(False).sum() > max(1, is_far.count()))
+
+
 def _without_numeric_preamble(kinds: str, split: list[list[str]], profile: _Profile) -> str:
     """The kinds, with "t" for the lines of settings that stand above the first typical row."""
     marked = list(kinds)
@@ -283,7 +305,10 @@ def find(text: Text, request: Request) -> Table:
     if kinds[start - first : end - first].endswith("b") and profile.is_partial(split[end - first]):
         end = first + kinds.rindex("d", 0, end - first)
     top = [dialect.cells(line) for line in text.lines[start : min(start + 3, end + 1)]]
-    if len(top) > 1 and (_is_numbered_header(*top[:2]) or _is_axis_line(*top)):
+    below = [dialect.cells(line) for line in text.lines[start + 1 : end + 1 : 1 + (end - start) // _SAMPLE]]
+    if len(top) > 1 and (
+        _is_numbered_header(*top[:2]) or _is_axis_line(*top) or _lies_far_outside(top[0], below)
+    ):
         start = first + kinds.index("d", start - first + 1)
     final = len(text.lines) - 1
     if (

@@ -1,0 +1,115 @@
+"""The cells in a worksheet's XML, and which of its formulas a change makes stale. See ECMA-376, part 1, 18.3."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+from xml.sax.saxutils import unescape
+
+from openpyxl.formula import Tokenizer
+from openpyxl.utils import coordinate_to_tuple, range_boundaries
+
+Place = tuple[int, int]
+"""A row and a column, from 1."""
+
+_ROW_OR_CELL = re.compile(rb"<(?:\w+:)?(?:row\b([^>]*)>|c\b([^>]*?)(?:/>|>(.*?)</(?:\w+:)?c>))", re.DOTALL)
+_VALUE = re.compile(rb"(<(?:\w+:)?v(?:\s[^>]*)?>)[^<]+(</(?:\w+:)?v>)")
+_FORMULA = re.compile(rb"<(?:\w+:)?f\b([^>]*)>([^<]*)")
+_ADDRESS = re.compile(r"\$?[A-Z]{1,3}\$?\d+(:\$?[A-Z]{1,3}\$?\d+)?|\$?[A-Z]{1,3}:\$?[A-Z]{1,3}")
+_ANYWHERE = ("INDIRECT(", "OFFSET(")
+"""These functions may read any cell."""
+
+
+class Cell(NamedTuple):
+    place: Place
+    span: tuple[int, int]
+    """Of its content in the XML."""
+    has_value: bool
+
+
+class Formula(NamedTuple):
+    text: str
+    first: Place
+    last: Place
+    """The corners of the cells that it fills. An array or a shared formula stands only in the first."""
+    is_array: bool = False
+
+    def places(self) -> Iterator[Place]:
+        rows, columns = (range(first, last + 1) for first, last in zip(self.first, self.last, strict=True))
+        return ((row, column) for row in rows for column in columns)
+
+
+def _attribute(name: bytes, attributes: bytes) -> str | None:
+    found = re.search(rb"\s" + name + rb"\s*=\s*[\"']([^\"']*)", attributes)
+    return found[1].decode() if found else None
+
+
+def cells(xml: bytes) -> Iterator[Cell]:
+    """A row or a cell that states no address follows the one before it."""
+    row = column = 0
+    for match in _ROW_OR_CELL.finditer(xml):
+        if match[1] is not None:
+            row, column = int(_attribute(b"r", match[1]) or row + 1), 0
+            continue
+        address = _attribute(b"r", match[2])
+        column = coordinate_to_tuple(address)[1] if address else column + 1
+        if match[3]:
+            yield Cell((row, column), match.span(3), _VALUE.search(match[3]) is not None)
+
+
+def formulas(xml: bytes) -> list[Formula]:
+    found = []
+    for cell in cells(xml) if _FORMULA.search(xml) else ():
+        match = _FORMULA.search(xml, *cell.span)
+        if match and (extent := _attribute(b"ref", match[1])):
+            left, top, right, bottom = range_boundaries(extent)
+            is_array = _attribute(b"t", match[1]) != "shared"
+            found.append(Formula(unescape(match[2].decode()), (top, left), (bottom, right), is_array))
+        elif match and match[2].strip():
+            found.append(Formula(unescape(match[2].decode()), cell.place, cell.place))
+    return found
+
+
+def _columns_read(formula: Formula, sheet: str) -> set[tuple[str, int]] | None:
+    """By sheet and number; or `None` if that cannot be told, as behind a name."""
+    read = set()
+    width = formula.last[1] - formula.first[1]  # a shared formula moves along with its cells
+    for token in Tokenizer(f"={formula.text}").items:
+        other, _, address = token.value.rpartition("!")
+        is_range = token.subtype == token.RANGE
+        if token.value.upper() in _ANYWHERE or (
+            is_range and (":" in other or not _ADDRESS.fullmatch(address))
+        ):
+            return None
+        if is_range:
+            left, _, right, _ = range_boundaries(address)
+            name = other.strip("'").replace("''", "'") or sheet
+            read |= {(name.casefold(), column) for column in range(left, right + width + 1)}
+    return read if formula.text else None
+
+
+def stale(sheets: dict[str, list[Formula]], sheet: str, columns: set[int]) -> dict[str, set[Place]]:
+    """By sheet, the cells whose formulas may depend on these columns of `sheet`, at any remove."""
+    changed = {(sheet.casefold(), column) for column in columns}
+    waiting = [(name, each, _columns_read(each, name)) for name in sheets for each in sheets[name] if columns]
+    found: dict[str, set[Place]] = {name: set() for name in sheets}
+    while hit := [entry for entry in waiting if entry[2] is None or entry[2] & changed]:
+        waiting = [entry for entry in waiting if entry[2] is not None and not entry[2] & changed]
+        for name, formula, _ in hit:
+            # An array is calculated as a whole once its first cell has no result.
+            found[name].update([formula.first] if formula.is_array else formula.places())
+            changed |= {(name.casefold(), column) for column in range(formula.first[1], formula.last[1] + 1)}
+    return found
+
+
+def _setting(value: float | None) -> Callable[[re.Match[bytes]], bytes]:
+    return lambda old: b"" if value is None else old[1] + repr(value).encode() + old[2]
+
+
+def with_values(xml: bytes, values: dict[Place, float | None]) -> bytes:
+    """`None` takes a cell's value out, and leaves its formula."""
+    pieces, done = [], 0
+    for place, (start, stop), _ in cells(xml):
+        if place in values:
+            pieces += xml[done:start], _VALUE.sub(_setting(values[place]), xml[start:stop])
+            done = stop
+    return b"".join([*pieces, xml[done:]])
