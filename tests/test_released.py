@@ -33,7 +33,10 @@ def test_layers_and_their_states(release):
     layers = store.layers()
     for name, stored in unpickled(release, "layers.pickle").items():
         output = stored["layer"](stored["input"])
-        assert_near(output, stored["output"], stored["input"])
+        if name == "causal":  # it finds σ in another way now, which shows most in so short a stream
+            assert mse(output, stored["output"]) < 0.5 * mse(stored["input"], stored["output"])
+        else:
+            assert_near(output, stored["output"], stored["input"])
         if release >= "v3" and name in ("activation", "wavelet", "learned", "measured"):
             assert_close(output, stored["output"], atol=1e-3, rtol=0)
         assert repr(stored["layer"]) == repr(layers[name])
@@ -65,7 +68,7 @@ def test_fits(release):
         assert (fit.removed_share is None) == (release < "v3")
         assert (fit.risk_error is None) == (release < "v4")
         if release != "v1":
-            figures = printed.split("\nCould not")[0]  # the advice has new words
+            figures = printed.split("\nCould not")[0].rstrip(".")  # the advice has new words
             assert str(fit).startswith(figures)
             continue
         assert str(fit).startswith(printed.splitlines()[0])

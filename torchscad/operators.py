@@ -228,6 +228,10 @@ class FourierMask(Operator):
     def _masked(self, spectrum: Tensor) -> Tensor:
         return torch.where(devices.beside(self.sampled, spectrum), spectrum, 0)
 
+    def _sampled_beside(self, y: Tensor) -> Tensor:
+        """On the device of `y`, in the order of the FFT."""
+        return self._from_middle(devices.beside(self.sampled, y))
+
     def _from_middle(self, values: Tensor) -> Tensor:
         return torch.fft.ifftshift(values, self._axes) if self.centered else values
 

@@ -53,7 +53,9 @@ def test_gradients_pass_through_the_estimate_of_sigma(options):
     x = (20 + 3 * double(2, 30)).requires_grad_()
     select = ts.selection.Sparse(15)
     assert gradcheck(
-        lambda x: ts.denoise(x, wavelet="db2", select=select, **options), x, check_forward_ad=True
+        lambda x: ts.denoise(x, wavelet="db2", select=select, through_selection=True, **options),
+        x,
+        check_forward_ad=True,
     )
 
 

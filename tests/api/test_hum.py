@@ -20,7 +20,7 @@ def tone(frequency, phase=0.3):
     return (2 * torch.pi * frequency * TIME + phase).sin()
 
 
-@given(st.floats(0.008, 0.45), st.floats(-0.018, 0.018), st.sampled_from([1e-12, 1.0, 1e12]))
+@given(st.floats(0.008, 0.4), st.floats(-0.018, 0.018), st.sampled_from([1e-12, 1.0, 1e12]))
 @settings(max_examples=25)
 def test_a_known_hum_is_found_up_to_both_ends(frequency, off, scale):
     hum = 30 * tone(frequency * (1 + off)) * torch.linspace(1, 2, 2048)

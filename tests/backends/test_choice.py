@@ -65,10 +65,10 @@ class Products(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize(("device", "precision"), [("meta", "highest"), ("cpu", "medium")])
+@pytest.mark.parametrize(("device", "precision"), [("meta", "high"), ("cpu", "medium")])
 @pytest.mark.parametrize("function", [ts.fit, ts.fit_ensemble])
 def test_nothing_is_left_to_reduced_precision(using, device, precision, function):
-    """Off the CPU, as on `meta`, TF32 could always apply."""
+    """`meta` stands for a card, where "high" allows TF32."""
     x = torch.randn(3, 600, device=device, requires_grad=True)
     torch.set_float32_matmul_precision(precision)
     try:

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchscad as ts
 from torchscad._backends.torch import TorchBackend
-from torchscad._core import scan, views
+from torchscad._core import causal, scan, views
 from torchscad._core.backend import Backend
 from torchscad._core.filters import orthonormal_taps
 from torchscad._core.framing import Framing
@@ -141,6 +141,19 @@ def statistics(backend, leaf, shape):
         each[4] = NAN
     unit, floor = leaf(0.5 + torch.rand(5, 1), False), leaf(torch.rand(5, 1) * (spreads == 0), False)
     return backend.statistics(shape, views.Sources(*[leaf(each, False) for each in sources]), unit, floor)
+
+
+def shrink_causally(backend, leaf, level):
+    noise, estimate = leaf(0.3 + torch.rand(3, 2, 1 + 2 * level), False), torch.arange(50).expand(3, -1) // 30
+    samples, share = (
+        leaf(torch.randn(3, 120).cumsum(1), False),
+        leaf(torch.rand(3, 50).round(decimals=1), False),
+    )
+    count, known = (torch.tensor(each, device=noise.device)[:, None] for each in ([0, 7, 90], [50] * 3))
+    faded = leaf(9 * torch.randn(3, 6 * level), False)
+    return backend.shrink_causally(
+        causal.Chunk(samples, count, known, noise, estimate.to(noise.device), share, faded)
+    )
 
 
 def count(backend, leaf, shape, maps=False, **settings):
@@ -299,6 +312,7 @@ CASES = {
         {"shape": (25, 30), "dtype": torch.half},
     ],
     statistics: [{"shape": (70,)}, {"shape": (330,)}, {"shape": (32, 41)}],
+    shrink_causally: [{"level": 1}, {"level": 5}],
     count: [
         LINE,
         {"shape": (8400,), "level": 1},
@@ -349,7 +363,7 @@ def outcome(case, backend, device, differentiate, options):
 
 
 def test_every_operation_has_cases():
-    helpers = {"name", "tile", "for_gradients", "may_hold", "read", "order"}
+    helpers = {"name", "tile", "for_gradients", "may_hold", "read", "indices", "order"}
     assert {case.__name__ for case in CASES} >= {name for name in vars(Backend) if name[0] != "_"} - helpers
 
 

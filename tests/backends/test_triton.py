@@ -141,7 +141,7 @@ def test_launches_of_a_window(gpu, monkeypatch):
         pytest.param(
             ts.denoise_ensemble, False, 136 + OF_PEAKS, marks=[pytest.mark.slow, pytest.mark.lengthy]
         ),
-        (ts.denoise, True, 60),
+        (ts.denoise, True, 73),
     ],
 )
 def test_launches_of_the_default_follow_the_noise(gpu, monkeypatch, call, is_coloured, most):
@@ -261,7 +261,9 @@ def test_compile_keeps_the_kernels_and_export_does_not(gpu, monkeypatch, compile
         kept = sum(event.name.startswith("torchscad::call") for event in profile.events())
         return kept, (out, torch.autograd.grad(out.square().sum(), [x, *layers.parameters()]))
 
-    kept, compiled = outcome(torch.compile(layers, fullgraph=True, backend=compiler))
+    model = torch.compile(layers, fullgraph=True, backend=compiler)
+    model(x)  # tracing calls the ops too
+    kept, compiled = outcome(model)
     assert kept == 2
     assert_close(compiled, outcome(layers)[1], atol=1e-3, rtol=1e-3)
     strict = compiler == "inductor"

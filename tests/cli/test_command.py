@@ -119,7 +119,7 @@ def test_a_kill_while_writing_leaves_no_output(tmp_path):
 def test_diagnosis_names_the_flags(cli):
     np.save("x.npy", np.convolve(np.random.default_rng(0).normal(size=4000), np.hanning(7)))
     assert "--noise auto" in cli("x.npy", "-o", "y.npy", "--noise", "white")
-    assert "--noise-from" in cli("x.npy", "-o", "z.npy")
+    assert "--sparse-signal" in cli("x.npy", "-o", "z.npy")
 
 
 @pytest.mark.parametrize(("shape", "flags"), [((2, 30000), []), ((150, 170), ["--axes", "0,1"])])

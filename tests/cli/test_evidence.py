@@ -129,7 +129,7 @@ def test_a_causal_result_never_depends_on_later_times(layout, now, has_ramp):
     columns = {"time": [written(each) for each in time]}
     columns |= {"pressure": np.round(900 - 0.1 * (time + NOISE[1]), 4)} if has_ramp else {}
     results = []
-    for y in Y, Y + (INDEX >= now) * 0.3 * NOISE[2]:
+    for y in Y, Y + (now <= INDEX) * 0.3 * NOISE[2]:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             Path("a.csv").write_text(table([*columns, "U"], *columns.values(), np.round(y[time], 4)))
             with contextlib.redirect_stderr(said := io.StringIO()):

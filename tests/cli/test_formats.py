@@ -222,9 +222,9 @@ def test_arrays_in_matlab_structs(cli, compress):
     said = cli("a.mat", "-o", "b.mat", "--fast", "--noise", "white")
     assert all(name in said for name in ("'rig.inner.z':", "'runs(2).y':", "'rig.time' (axis)"))
     after = loadmat("b.mat", simplify_cells=True)
-    assert np.allclose(after["rig"]["accel"], ts.denoise(x[0]))
-    assert np.allclose(after["rig"]["inner"]["z"], ts.denoise(rig["inner"]["z"]))
-    assert np.array_equal(after["runs"][1]["y"], ts.denoise(runs["y"][1]).round())
+    assert np.allclose(after["rig"]["accel"], ts.denoise(x[0], noise="white"))
+    assert np.allclose(after["rig"]["inner"]["z"], ts.denoise(rig["inner"]["z"], noise="white"))
+    assert np.array_equal(after["runs"][1]["y"], ts.denoise(runs["y"][1], noise="white").round())
     assert after["runs"][1]["y"].dtype == "i2"
     assert (after["rig"]["rate"], after["rig"]["note"], after["k"]) == (25600, "ok", 3)
     assert np.array_equal(after["rig"]["time"], rig["time"])
@@ -270,7 +270,7 @@ def test_findings_are_counted_over_the_whole_file(cli, monkeypatch):
     )
     said = cli("a.npy", "-o", "c.npy", "--fast", "--noise", "white")
     assert "not white in 2 of 5 signals" in said
-    assert "Try --noise auto or --noise oversampled or --noise colored." in said
+    assert "Try --noise auto." in said
 
 
 def test_structs_do_not_disturb_the_variables_beside_them(cli):

@@ -202,7 +202,7 @@ def test_matlabs_own_variables_are_copied(name):
     [
         (b"\x89HDF\r\n", ".dat", "HDF5"),
         (b"MATLAB 7.3 MAT-file", ".mat", "MATLAB 7.3"),
-        (b"0   ", ".edf", "EDF"),
+        (b"0   \0\0", ".edf", "EDF"),
     ],
 )
 def test_other_formats_are_named(data, suffix, name):

@@ -73,7 +73,7 @@ def test_noise_that_is_kept_in_doubt_widens_the_error():
     clean = 7 * ts.signals.blocks(2048).float()
     coloured = torch.tensor(lfilter([1], [1, -0.7], torch.randn(20, 2048).numpy())).float()
     fit = ts.fit(clean + coloured)
-    assert "Could not tell" in fit.diagnosis()
+    assert "could not tell" in fit.diagnosis().lower()
     assert ((fit.risk - true_error(fit, clean)).abs() < 2 * fit.risk_error).float().mean() > 0.8
 
 

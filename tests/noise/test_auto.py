@@ -171,7 +171,7 @@ def test_real_dense_signal_is_kept(data, name):
     assert cases.power_kept(x, ts.denoise_ensemble(x, noise="auto"), *band).min() >= 0.85
 
 
-def test_doubtful_colour_is_kept_and_both_ways_out_are_named():
+def test_doubtful_colour_is_kept_and_the_way_out_is_named():
     def like_an_eeg(f):
         return 100 / (1 + (f / 0.012) ** 4) + 6 * (-f / 0.13).exp() + 5 * (-(((f - 0.08) / 0.02) ** 2)).exp()
 
@@ -182,7 +182,7 @@ def test_doubtful_colour_is_kept_and_both_ways_out_are_named():
         > 0.85
         > cases.power_kept(x, bold.denoised, 1, 0.064, 0.104)
     )
-    assert all(words in careful.diagnosis() for words in ("EEG", "sparse_signal=True", 'noise="white"'))
+    assert all(words in careful.diagnosis() for words in ("EEG", "sparse_signal=True"))
     assert "Found" not in careful.diagnosis()
 
 
@@ -192,7 +192,7 @@ def test_a_resonance_is_not_the_white_noise_of_slow_lines():
     fit = ts.fit_ensemble(x, noise="auto")
     assert (fit.denoised * lines).sum() / (x * lines).sum() > 0.9
     assert fit.sigma < 0.04
-    assert "Slow changes show less noise" in fit.diagnosis()
+    assert "could not tell" in fit.diagnosis()
     assert "white noise" not in fit.diagnosis()
 
 
@@ -285,7 +285,7 @@ def test_bridges_move_noise_to_the_coarse_bands_under_auto_as_under_white():
     auto, white = (
         ts.fit(x, noise=noise, nan_policy="omit").band_sigma.mean(0) for noise in ("auto", "white")
     )
-    assert auto[-1] < 0.75 < 1.2 < auto[0]
+    assert auto[-1] < 0.75 < 1.2 < white[0]
     assert torch.allclose(auto, white, rtol=0.1)
 
 

@@ -14,6 +14,7 @@ from torch.testing import assert_close
 import torchscad as ts
 from benchmarks import cases
 from benchmarks.calibration import examples, pictures, training
+from benchmarks.calibration.__main__ import RECIPES
 from torchscad._backends.torch import TorchBackend
 from torchscad._core import overlap, views
 from torchscad._core.filters import orthonormal_taps
@@ -44,7 +45,8 @@ def test_every_view_of_white_noise_has_its_chi_squared_quantiles(shape):
     for (source, _, places, group, _), own in zip(entries, found, strict=True):
         if places >= 200:
             assert own[-1] == pytest.approx(0, abs=0.1)
-            if source != views.PATCHES or group < 4:  # overlapping windows have fewer degrees of freedom
+            # Windows that overlap have fewer degrees of freedom. So have the mirrored ends of a small volume.
+            if group < 3 or (source != views.PATCHES and len(shape) < 3):
                 expected = np.log2(stats.chi2.ppf(views.SHARES, group) / group)
                 assert own[1:5] == pytest.approx(expected[1:5], abs=0.35)
 
@@ -74,7 +76,7 @@ def test_a_spectrum_gives_each_band_the_sigma_that_it_has(wavelet):
 @pytest.mark.parametrize(("dims", "batches"), [(1, 60), (2, 60), (3, 30)])
 def test_the_quantiles_cover_as_they_claim_on_a_fresh_seed(dims, batches):
     pytest.importorskip("numba", reason="the simulation runs on its kernels")
-    fresh = examples.many(FRESH_SEED, dims, batches)
+    fresh = examples.many(FRESH_SEED, dims, batches, batches * RECIPES[dims].plain // RECIPES[dims].mixed)
     belief = _network.infer(fresh.features, dims)
     errors = 0.3 * (np.array(_network.SHARES) * (1 - np.array(_network.SHARES))) ** 0.5 * (dims / 9) ** 0.5
     assert (abs(training.coverage(belief, fresh).numpy() - _network.SHARES) < errors).all()

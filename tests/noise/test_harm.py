@@ -54,7 +54,7 @@ def test_quiet_places_show_the_true_sigma(clean):
 def test_a_random_walk_is_kept_and_the_diagnosis_says_so(call):
     walk = double(2048).cumsum(0)
     assert ratio(call, walk, 0.1) < 1.3 < 5 < ratio(call, walk, 0.1, noise="white")
-    assert "rough" in ts.fit(walk).diagnosis()
+    assert "Could not tell" in ts.fit(walk).diagnosis()
 
 
 @pytest.mark.parametrize("noise", ["auto", "oversampled", "colored", "shot"])

@@ -111,7 +111,7 @@ def test_oversampled_recording(data):
     for function in (ts.fit, ts.fit_ensemble):
         assert all(
             word in str(function(x, noise="white"))
-            for word in ("not white", "unreliable", "oversampled", "colored")
+            for word in ("not white", "unreliable", "auto")
         )
         assert "not white" not in str(function(x, noise="oversampled"))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._backends.choice import Needs, choose
-from .._core import checks, modes, precision
+from .._core import checks, devices, modes, precision
 from .._core.dtypes import real_dtype
 from .._core.records import joined, rows_of
 from .._method.causal import stream
@@ -84,7 +84,7 @@ def _in_tiles(
     backend = choose(
         _NEEDS._replace(through_selection=is_recorded), state.samples, x, sigma, *state[1:]
     ).backend
-    tile = _TILE if x.is_cpu else _DEVICE_TILE
+    tile = _TILE if devices.on_host(x) else _DEVICE_TILE
     if modes.tracing() or x.shape[0] * (x.shape[1] + state.samples.shape[1]) <= tile:
         return stream.advance(x, state, sigma, settings, backend)
     step = max(1, tile // (x.shape[1] + state.samples.shape[1]))

@@ -35,7 +35,7 @@ def of(transforms: tuple[Transform, ...], windows: int, spikes: int, has_hum: bo
     return Footprint(
         largest=coefficients + 2 * size,
         simple=(3 + is_ensemble) * coefficients + 3 * size + members + bands,
-        full=(10 + 4 * is_ensemble) * coefficients
+        full=(10 + 5 * is_ensemble) * coefficients
         + uneven
         + _FOR_THE_ESTIMATE
         + members

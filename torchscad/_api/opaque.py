@@ -143,9 +143,9 @@ def _gradients(
     own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
     with modes.autograd_within_op(), torch.enable_grad(), own_hooks:
         inputs = [each.detach().requires_grad_(need) for each, need in zip(tensors, needed, strict=True)]
-        leaves = [each for each in inputs if each.requires_grad]
+        leaves = [each for each in inputs if modes.recorded(each)]
         result = function(inputs)
-        if not result.requires_grad:
+        if not modes.recorded(result):
             return [each.new_zeros(each.shape) for each in leaves]
         found = torch.autograd.grad(result, leaves, grad.detach(), materialize_grads=True)
     # An op's result may share no memory with its inputs.
@@ -182,7 +182,7 @@ def _traced_on_card(text: str, tensors: list[Tensor]) -> tuple[Tensor, Tensor, T
         for name, each in zip(settings.names, tensors, strict=True)
     ]
     kinds = [(each.dtype, each.device) for each in tensors]
-    needed = [each.requires_grad for each in tensors]
+    needed = modes.want_gradients(tensors)
 
     def warm_up() -> None:
         pairs = zip(shapes, kinds, strict=True)
@@ -210,7 +210,7 @@ def _spread(found: Sequence[Tensor], needed: list[bool]) -> list[Tensor | None]:
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
     ctx.text, tensors = inputs
-    ctx.needed = [each.requires_grad for each in tensors]
+    ctx.needed = modes.want_gradients(tensors)
     ctx.mark_non_differentiable(*output[1:])
     ctx.save_for_backward(*output[1:], *tensors)
 

@@ -30,8 +30,7 @@ def _report(plan: Plan, rows: Tensor, known: Given) -> outcomes.Report:
         sigma_map=given[(..., *[None] * (rows.ndim - given.ndim))].clone(),
         removed_share=filled(value=0.0),
         spikes=filled(*[1] * (rows.ndim - 1)) > 0,
-        hum=None if plan.hum is None else rows.new_zeros(rows.shape),
-        findings={},
+        findings={} if plan.hum is None else {"hum": rows.new_zeros(rows.shape)},
         choices=(choices or {"lam": filled(bands), "a": filled(bands)}) | joint,
     )
 

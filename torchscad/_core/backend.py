@@ -37,6 +37,9 @@ class Backend(Protocol):
     def read(self, marks: Tensor) -> np.ndarray | None:
         """These on the host, or `None` where no value can be read. It waits for a device."""
 
+    def indices(self, marks: np.ndarray, like: Tensor) -> Tensor:
+        """The flat places of marks that are on the host, on the device of `like`."""
+
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         """The detail coefficients. NaN or infinity makes all those of its row NaN."""
 

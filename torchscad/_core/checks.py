@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .devices import beside, has_float64
+from .devices import beside, has_float64, has_values
 from .dtypes import real_dtype
 
 T = TypeVar("T")
@@ -196,3 +196,8 @@ def windows(value: Any) -> tuple[int, ...]:
     if len(lengths) > 4 or any(length < 16 or length % 4 for length in lengths):
         raise ValueError(f"windows must be up to four multiples of 4, each at least 16, got {value!r:.60}")
     return lengths
+
+
+def has_no_negatives(x: Tensor) -> bool:
+    """As far as its values can be read."""
+    return not has_values(x) or bool((x >= 0).all())

@@ -132,6 +132,11 @@ def recorded(*tensors: Tensor | None) -> bool:
     return False
 
 
+def want_gradients(tensors: list[Tensor]) -> list[bool]:
+    """For each, whether or not a graph is being recorded now."""
+    return [each.requires_grad for each in tensors]
+
+
 def concrete(*tensors: Tensor | None) -> bool:
     """Whether nothing differentiates, batches or traces these, so that NumPy or `out=` may stand in."""
     return reverse_only(*tensors) and not recorded(*tensors)

@@ -1,6 +1,7 @@
 """Cutting records of tensors into rows, and joining them again. A record is a named tuple or a dictionary."""
 
 import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import torch
@@ -9,6 +10,10 @@ from torch import Tensor
 from .modes import tree_map, tree_map_only
 
 R = TypeVar("R")
+
+
+def each_of(record: R, change: Callable[[Tensor], Tensor]) -> R:
+    return tree_map_only(Tensor, change, record)
 
 
 def rows_of(record: R, rows: slice | Tensor) -> R:
@@ -22,4 +27,4 @@ def _joined(*parts: Tensor) -> Tensor:
 
 
 def joined(records: list[R]) -> R:
-    return tree_map(_joined, *records)
+    return tree_map(lambda *parts: None if parts[0] is None else _joined(*parts), *records)

@@ -67,6 +67,9 @@ def find(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]
     finest, first = _first_pass(plan, signals, backend) if plan.noise._screens else (None, None)
     inputs = SampleInputs(x, maps, plan.channels, finest, plan.through_selection)
     sample_noise = plan.noise._by_sample(inputs, backend) if given.sigma is None else None
+    if given.had_hum is not None and sample_noise is not None and sample_noise.estimate is not None:
+        estimate = replaced(sample_noise.estimate, has_hum=sample_noise.estimate.has_hum | given.had_hum)
+        sample_noise = replaced(sample_noise, estimate=estimate)
     local = given.sigma if sample_noise is None else sample_noise.sigma
     undo = _Found(plan, signals, sample_noise)
     if local is None or local.ndim == 1:

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .._core.backend import Backend
 from .._core.dtypes import widen
-from .._core.formulas import divisor, narrowed, power, unit_for
+from .._core.formulas import above_zero, divisor, narrowed, power, unit_for
 from .._core.precision import matmul
 from .._core.types import replaced
 from ..noise import _runs
@@ -37,6 +37,8 @@ _CHANCE = 4.0
 """A harmonic counts from so many standard errors above the power that noise alone would give it."""
 _WITH_PHASE = 1.5
 """The phase follows the noise a little too, so the fit takes this many times what one pass would."""
+_STRONG = 3.0
+"""A hum is strong if its RMS is so many times that of the fast changes beside it."""
 _RIDGE = 1e-3
 """Added to sums of weights, so that an amplitude with no samples near it is 0."""
 
@@ -47,6 +49,8 @@ class Hum(NamedTuple):
     """For each row, in cycles per sample."""
     taken_along: Tensor
     """For each row: the mean power of the noise and signal that went into the fit."""
+    is_strong: Tensor
+    """(rows, 1): whether it dwarfs the fast changes that are left."""
 
 
 def _peak_near(x: Tensor, frequency: float) -> Tensor:
@@ -54,8 +58,14 @@ def _peak_near(x: Tensor, frequency: float) -> Tensor:
     n = int(x.shape[1])
     points = 1 << (2 * n - 1).bit_length()
     first, last = (round(points * frequency * (1 + each)) for each in (-_LEEWAY, _LEEWAY))
+    last = min(last, points // 2 - 1)
+    first = min(first, last)
     spectrum = torch.fft.rfft(x * torch.hann_window(n, dtype=x.dtype, device=x.device), points)
-    return (first + power(spectrum[:, first : last + 1]).argmax(1, keepdim=True)).double() / points
+    logs = above_zero(power(spectrum[:, first - 1 : last + 2])).log()
+    peak = logs[:, 1:-1].argmax(1, keepdim=True)
+    before, top, after = (logs.gather(1, peak + each) for each in range(3))
+    vertex = ((after - before) / divisor(2 * (2 * top - before - after))).clamp(-0.5, 0.5)
+    return (first + peak + vertex.double()) / points
 
 
 def _to_knots(blocks: Tensor, basis: Tensor) -> Tensor:
@@ -121,9 +131,16 @@ def _fit(x: Tensor, known: Tensor, frequency: float, plan: Plan, backend: Backen
             values = (values - _to_samples(_to_knots(values, ramps) / divisor(counts), ramps)) * known
         return values
 
-    found = _peak_near(without_slow_part(blocks.detach()).flatten(1), frequency)
+    def weigh(left: Tensor) -> tuple[Tensor, Tensor]:
+        """A knot counts for less where more than the usual energy is left, as at a heartbeat. Gives both."""
+        energy = _to_knots(plan.detached_selection(left).square(), ramps) / divisor(counts)
+        usual = backend.median(energy[..., 0], counts[..., 0] > 0)[:, None, None]
+        return counts / spacing * torch.where(energy > usual, usual / divisor(energy), 1), usual
+
+    left = without_slow_part(blocks)
+    weight, usual = weigh(left)
+    found = _peak_near((plan.detached_selection(left) * _to_samples(weight, ramps)).flatten(1), frequency)
     cycles = found * spacing * torch.arange(counts.shape[1], device=x.device)
-    weight, left = counts / spacing, without_slow_part(blocks)
     amplitudes = x.new_zeros(())
     for number in range(_PASSES):
         waves = torch.view_as_real(_turns(-found[..., None] * offsets, harmonics, x)).flatten(3)
@@ -144,11 +161,7 @@ def _fit(x: Tensor, known: Tensor, frequency: float, plan: Plan, backend: Backen
         if number == _PASSES - 1:
             break
         left = without_slow_part(blocks - waveform)
-
-        # A knot counts for less where much is left, as at a heartbeat.
-        energy = _to_knots(plan.detached_selection(left).square(), ramps) / divisor(counts)
-        usual = backend.median(energy[..., 0], counts[..., 0] > 0)[:, None, None]
-        weight = counts / spacing * torch.where(energy > usual, usual / divisor(energy), 1)
+        weight, usual = weigh(left)
         # The phase follows the first harmonic's, as far as there is one.
         first = plan.detached_selection(smooth[..., 0])
         turned = first[:, 1:] * first[:, :-1].conj()
@@ -160,7 +173,9 @@ def _fit(x: Tensor, known: Tensor, frequency: float, plan: Plan, backend: Backen
 
     mean_variance = (variance * counts).sum(1, keepdim=True) / divisor(counts.sum(1, keepdim=True))
     taken_along = _WITH_PHASE * (gains.square() * noise * mean_variance).sum((1, 2)) / 2
-    return Hum(waveform.flatten(1)[:, :n], found[:, 0].to(x.dtype) * (gains.amax((1, 2)) > 0), taken_along)
+    is_strong = waveform.square().mean((1, 2))[:, None] > _STRONG**2 * usual[:, 0]
+    frequencies = found[:, 0].to(x.dtype) * (gains.amax((1, 2)) > 0)
+    return Hum(waveform.flatten(1)[:, :n], frequencies, taken_along, is_strong)
 
 
 class _WithoutHum(Undo):
@@ -171,8 +186,12 @@ class _WithoutHum(Undo):
         return narrowed(denoised, self.dtype)
 
     def findings(self, found: Findings) -> Findings:
-        waveform, frequency, taken_along = self.hum
-        return found | {"hum": waveform, "hum_frequency": frequency.detach(), "taken_along": taken_along}
+        waveform, frequency, taken_along, _ = self.hum
+        return found | {
+            "hum": waveform.to(self.dtype),
+            "hum_frequency": frequency.detach(),
+            "taken_along": taken_along,
+        }
 
 
 def take_off(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
@@ -190,5 +209,6 @@ def take_off(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, U
     fits = [_fit(part, known.to(part.dtype), plan.hum, plan, backend) for part in parts]
     waveform = torch.complex(fits[0].waveform, fits[1].waveform) if x.is_complex() else fits[0].waveform
     taken_along = torch.stack([each.taken_along for each in fits]).sum(0) * unit[:, 0].square()
-    hum = Hum(waveform * unit, fits[0].frequency, taken_along)
-    return replaced(signals, x=x - hum.waveform), _WithoutHum(hum, signals.x.dtype)
+    hum = Hum(waveform * unit, fits[0].frequency, taken_along, fits[0].is_strong)
+    given = replaced(signals.given, had_hum=hum.is_strong)
+    return replaced(signals, x=x - hum.waveform, given=given), _WithoutHum(hum, signals.x.dtype)

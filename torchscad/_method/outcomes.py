@@ -12,6 +12,7 @@ from .._core.dtypes import widen
 from .._core.formulas import column, divisor, less, parts, power, smoothing, unit_for, weighted_mean
 from .._core.records import joined, rows_of
 from .._core.types import SampleMaps, Shrinkage, replaced
+from ..noise import Auto
 from ..noise._gaussian import Findings
 from ..noise._network import KINDS
 from ..noise._statistics import BandStatistics, coefficient_maps_of
@@ -38,7 +39,6 @@ class Report(NamedTuple):
     sigma_map: Tensor
     removed_share: Tensor
     spikes: Tensor
-    hum: Tensor | None
     findings: Findings
     choices: dict[str, Tensor]
     """λ and a, or the ensemble's weights; and the weight of a group's joint result, if it has one."""
@@ -90,8 +90,9 @@ def noise_shown(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Shown:
     shot_odds = torch.zeros_like(sigma[:, 0])
     if found is not None and found.estimate is not None and found.is_suspect is not None:
         shot_odds = found.estimate.belief.kind_scores.softmax(1)[:, KINDS.index("shot")] * found.is_suspect
+    likeliest = noise_level.measure(replaced(plan, noise=Auto(sparse_signal=True)), statistics, signals).whole
     return Shown(
-        noise_level.overall(plan.transform, sigma), sigma.amax(1), statistics.finest()[:, 0], shot_odds
+        noise_level.overall(plan.transform, sigma), likeliest.amax(1), statistics.finest()[:, 0], shot_odds
     )
 
 
@@ -136,7 +137,7 @@ def _removal(plan: Plan, signals: Signals, backend: Backend) -> _Alone:
     """Denoise each row on its own, by one wavelet or by the ensemble."""
     if plan.members:
         setting, lead = ensemble.begin(plan, signals, noise_level.statistics_for(plan, signals, backend))
-        return _Alone(setting.noise, ensemble.removal(setting, ensemble.finish(setting, lead)))
+        return _Alone(setting.noise.by_band, ensemble.removal(setting, ensemble.finish(setting, lead)))
     estimate = shrink.estimate(plan, signals, backend)
     return _Alone(estimate.noise, _removal_of(plan, signals, estimate, backend))
 
@@ -225,7 +226,10 @@ def _fit_ensemble(plan: Plan, signals: Signals, backend: Backend) -> _Fitted:
     del statistics  # before the other members take their own memory
     blend = ensemble.finish(setting, lead)
     return _Fitted(
-        setting.noise, ensemble.removal(setting, blend), level_sigma, ensemble.shares(plan, blend.weights)
+        setting.noise.by_band,
+        ensemble.removal(setting, blend),
+        level_sigma,
+        ensemble.shares(plan, blend.weights),
     )
 
 
@@ -273,7 +277,7 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
     no_spikes = column(torch.zeros_like(sigma, dtype=torch.bool), x)
     value = undo.risk(plan.detached_selection(scored.value) if plan.members else scored.value)
     taken_along = findings.pop("taken_along", None)
-    spikes, hum = findings.pop("spikes", no_spikes), findings.pop("hum", None)
+    spikes = findings.pop("spikes", no_spikes)
     return Report(
         denoised=result,
         sigma=sigma,
@@ -284,7 +288,6 @@ def report(plan: Plan, x: Tensor, given: Given, backend: Backend) -> Report:
         sigma_map=undo.sigma_map(column(sigma, x), result),
         removed_share=_removed_share(plan, x.detach(), result.detach(), given),
         spikes=spikes,
-        hum=None if hum is None else hum.to(x.dtype),
         findings=findings,
         choices=choices,
     )

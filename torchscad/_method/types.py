@@ -31,6 +31,8 @@ class Given(NamedTuple):
     lengths: Tensor | None = None
     band_sigma: Tensor | None = None
     """(rows, bands) or (rows, 1), for signals that the method has made itself."""
+    had_hum: Tensor | None = None
+    """(rows, 1): whether a hum that dwarfed the noise has been taken off."""
 
 
 class Signals(NamedTuple):
@@ -81,6 +83,11 @@ class Noise(NamedTuple):
     """The same, had no gaps been bridged."""
     spectrum: Spectrum | None = None
     """`sigma` in finer steps of frequency, if the ensemble's windows can have that."""
+
+    @property
+    def by_band(self) -> "Noise":
+        """Without the spectrum, which one tile of rows may have and the next not."""
+        return Noise(self.sigma, self.whole)
 
 
 class Removal(NamedTuple):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core import overlap
 from .._core.constants import from_numpy
@@ -52,7 +53,9 @@ class Window(NamedTuple):
         """σ in each band, and the maps with how the variance changes within it: a filter may cut there."""
         framing = self.framing
         edges = framing.edges(is_complex)
-        variances = spectrum.variances
+        # Where a filter cuts within a cell, its mean is too low for part of it. A window would take the rest
+        # for signal, and win the blend with that. So each cell is at least as high as the one below it.
+        variances = torch.maximum(spectrum.variances, pad(spectrum.variances, (1, -1)))
         shares = overlap.cells_to_frequencies(
             framing.length, edges[0], edges[-1], variances.dtype, variances.device
         )

@@ -11,15 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import checks, devices, screening
+from .._core import checks, screening, views
 from .._core.backend import Backend
 from .._core.formulas import above_zero, column, either
-from .._core.modes import tree_map
-from .._core.records import rows_of
+from .._core.records import each_of, rows_of
 from .._core.sampling import RARE
 from .._core.types import SampleMaps, replaced
 from . import _by_height, _by_place, _estimate, _excerpt, _finest, _runs
-from ._estimate import Estimate, Spectrum
+from ._estimate import Spectrum
 from ._gaussian import (
     BandNoise,
     Findings,
@@ -34,10 +33,14 @@ from ._network import KINDS
 from ._statistics import BandStatistics
 
 _SHOT, _VARYING = KINDS.index("shot"), KINDS.index("varying")
+_FEWEST_KNOWN = 384
+"""Samples that a row with gaps needs to pass the screen. Its limits stay those of its whole length."""
 _AGREES = 1.1
 """Under white noise the finest band's median stands, unless it is more than this times the estimate."""
 _AGREES_IF_UNEVEN = 1.3
 """The same where σ changes by sample, whose mean the estimate knows less well. It is of the high quantile."""
+_OF_A_STEP = 1.01
+"""Where the noise only flickers between rounded values, the white model takes up to a step for σ."""
 _DOUBT = 2.0
 """A row is in doubt if its noise may well have this many times the variance that was taken."""
 _UNSURE = 4.0
@@ -54,10 +57,10 @@ class _Rows(NamedTuple):
     is_all: bool
 
     @staticmethod
-    def of(marks: Tensor, on_host: np.ndarray | None) -> "_Rows":
+    def of(marks: Tensor, on_host: np.ndarray | None, backend: Backend) -> "_Rows":
         if on_host is None or on_host.all():
             return _Rows(marks, None, on_host is not None)
-        return _Rows(marks, devices.beside(torch.from_numpy(np.flatnonzero(on_host)), marks), False)
+        return _Rows(marks, backend.indices(on_host, marks), False)
 
     def pick(self, record: Any) -> Any:
         """These rows of a tensor, or of a record of tensors."""
@@ -74,14 +77,24 @@ class _Rows(NamedTuple):
 
     def among_zeros(self, record: Any) -> Any:
         """The same for a record of tensors, with zeros for the rest."""
-        return record if self.is_all else tree_map(lambda each: self.merged(each.new_zeros(()), each), record)
+        return record if self.is_all else each_of(record, lambda each: self.merged(each.new_zeros(()), each))
 
 
 def _screened(x: Tensor, maps: SampleMaps, finest: Tensor, channels: int, backend: Backend) -> Tensor:
-    """The suspect rows. The screen knows nothing of gaps, and rotated channels share their noise."""
-    marks = finest[:, 0] > 0 if x.shape[1:].numel() < screening.FEWEST else backend.screen(x, finest)
-    if maps.known is not None:
-        marks = marks | (maps.known.flatten(1).amin(1) < 1)
+    """The suspect rows. Rotated channels share their noise."""
+    known = maps.known
+    is_unseen = finest[:, 0] > 0
+    if x.shape[1:].numel() < screening.FEWEST:
+        marks = is_unseen
+    elif known is None:
+        marks = backend.screen(x, finest)
+    elif x.ndim == 2:  # white noise is still white once the gaps are closed up
+        closed = _excerpt.closed_up(x.detach(), known > 0)
+        one_level = replaced(views.transform((int(x.shape[1]),)), level=1)
+        marks = backend.screen(closed, BandStatistics.of(one_level, closed, SampleMaps(), backend).finest())
+        marks = marks | (is_unseen & (known.sum(1) < _FEWEST_KNOWN))
+    else:
+        marks = backend.screen(x, finest) | (known.flatten(1).amin(1) < 1)
     return marks if channels == 1 else marks.view(-1, channels).any(1).repeat_interleave(channels)
 
 
@@ -132,7 +145,7 @@ class Auto(NoiseModel):
         if on_host is not None and not on_host[0].any():
             return None if still is None else SampleNoise(still=still)
 
-        suspects = _Rows.of(is_suspect, None if on_host is None else on_host[0])
+        suspects = _Rows.of(is_suspect, None if on_host is None else on_host[0], backend)
         excerpt = _excerpt.of(*suspects.pick((x, maps, still)), may_repeat)
         estimate = _estimate.of(excerpt, backend, through_selection)
         estimate, kind = suspects.among_zeros((estimate, _estimate.kind_of(estimate.belief)))
@@ -154,14 +167,14 @@ class Auto(NoiseModel):
             return found
         is_shot = kind == _SHOT
         is_uneven = is_shot | (kind == _VARYING) if x.ndim == 2 else is_shot
-        uneven = _Rows.of(is_uneven, None if on_host is None else np.isin(on_host, list(kinds)))
+        uneven = _Rows.of(is_uneven, None if on_host is None else np.isin(on_host, list(kinds)), backend)
         rows, weight, row_kind, row_estimate = uneven.pick((x, maps.weight, kind, estimate))
         sigma = _uneven_sigma(rows, weight, row_kind, kinds, backend)
         unit = _estimate.for_mean_variance(row_estimate, sigma, weight).unit
         return replaced(
             found,
             sigma=uneven.merged(column(above_zero(finest), x), sigma),
-            estimate=Estimate(uneven.merged(estimate.unit, unit), estimate.belief),
+            estimate=replaced(estimate, unit=uneven.merged(estimate.unit, unit)),
             counted=is_shot if found.counted is None else found.counted | is_shot,
         )
 
@@ -185,8 +198,9 @@ class Auto(NoiseModel):
             most = torch.where(
                 is_uneven[:, None], _AGREES_IF_UNEVEN * found.estimate.unit * high.sqrt(), most
             )
-        # The white model also knows a row with NaN, and a flat line with lone events.
-        is_estimated = found.is_suspect[:, None] & (plain > most * is_white)
+        # The white model also knows a row with NaN, a flat line with lone events, and coarse rounding.
+        of_rounding = _OF_A_STEP * found.estimate.step * (spectrum.unit > 0)
+        is_estimated = found.is_suspect[:, None] & (plain > torch.maximum(most * is_white, of_rounding))
         sigma = torch.where(is_estimated, sigma, plain)
         if not inputs.window:
             return BandNoise(sigma)
@@ -204,10 +218,11 @@ class Auto(NoiseModel):
             return _estimate.mean_of(variances, dims, finest)[:, 0]
 
         is_noisy = unit[:, 0] > 0
-        is_coloured = is_noisy & (taken.amax(1) > _COLOURED * taken.amin(1))
-        is_unsure = is_noisy & ~is_coloured & (mean(high, True) > _UNSURE * mean(taken, True))
+        looks_coloured = is_noisy & (likeliest.amax(1) > _COLOURED * likeliest.amin(1))
+        is_unsure = is_noisy & ~looks_coloured & (mean(high, True) > _UNSURE * mean(taken, True))
         is_in_doubt = is_noisy & (mean(high) > _DOUBT * mean(taken))
         is_likely_more = mean(likeliest) > _DOUBT**0.5 * mean(taken)
+        is_coloured = looks_coloured & ~(is_in_doubt & is_likely_more)
         return {
             "clean": found.is_suspect & ~is_noisy,
             "coloured": is_coloured,

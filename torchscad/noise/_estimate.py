@@ -21,10 +21,18 @@ from . import _features, _network
 from ._excerpt import Excerpt
 from ._network import KINDS, Belief
 
-_ABOVE_LOWEST = 3.0
-_ABOVE_LOW = 1.28
-"""σ is the median, but at most so many times the 1% and the 5% quantile. A σ that is 28% too high adds
-little error, and one that is 70% too high at most doubles it."""
+_ABOVE = 4.0, 1.35
+"""σ is the median, but at most so many times the 1% and the 5% quantile. A σ that is 35% too high adds
+little error, and the first limit keeps a rare mistake from being ruinous."""
+_ABOVE_IF_WHITE = 7.0, 3.0
+"""The same for white noise. Few signals are as dense as that up to the highest frequency."""
+_BITS_REPEAT = 0.6
+"""Half of all random bits repeat the one before. In a flickering line more do."""
+_CERTAIN = 30.0
+"""A score that leaves the other kinds no odds."""
+_HUM = 10.0
+_SLOWEST_HUM = 0.03
+"""A cell from this frequency up holds hum if all that is steady in it has so many times the noise's σ."""
 _EVEN_UNLESS = 0.3
 """σ changes from sample to sample only if the odds that it does not are under this."""
 _REFUTED = 0.02
@@ -37,6 +45,10 @@ class Estimate(NamedTuple):
     unit: Tensor
     """(rows, 1): the σ that `belief` is relative to. The gradient of σ goes through it."""
     belief: Belief
+    step: Tensor
+    """(rows, 1): that of rounding, or 0."""
+    has_hum: Tensor
+    """(rows, 1): whether a steady tone dwarfs the noise, or did before it was taken off."""
 
 
 class Spectrum(NamedTuple):
@@ -64,10 +76,25 @@ class Spectrum(NamedTuple):
         return Spectrum(*[each.repeat_interleave(channels, 0) for each in (largest[:, 0], mean)])
 
 
+def _unless_bits(belief: Belief, x: Tensor, step: Tensor, repeated: Tensor) -> Belief:
+    """Random bits look exactly like noise that was rounded to two values. They are kept."""
+    are_bits = (x.amax(1, keepdim=True) - x.amin(1, keepdim=True) <= step) & (repeated < _BITS_REPEAT)
+    certain = constant(tuple([_CERTAIN * (kind == "none") for kind in KINDS]), x.dtype, x.device)
+    return replaced(belief, kind_scores=torch.where(are_bits, certain, belief.kind_scores))
+
+
 def of(excerpt: Excerpt, backend: Backend, through_network: bool = False) -> Estimate:
     """The belief is a constant, unless gradients are to go `through_network`."""
     features, unit = _features.of(excerpt, backend, through_network)
-    return Estimate(unit, _network.infer(features, excerpt.x.ndim - 1))
+    step = torch.zeros_like(unit) if excerpt.step is None else excerpt.step
+    belief = _network.infer(features, excerpt.x.ndim - 1)
+    if excerpt.step is not None:
+        belief = _unless_bits(belief, excerpt.x.flatten(1), step, excerpt.notes[:, -1:])
+    has_hum = torch.zeros_like(unit, dtype=torch.bool)
+    if excerpt.x.ndim == 2:
+        first = sum([edge < _SLOWEST_HUM for edge in views.GEOMETRY[1].edges])
+        has_hum = (belief.steady - belief.high)[:, first:].amax(1, keepdim=True) > math.log(_HUM)
+    return Estimate(unit, belief, step, has_hum)
 
 
 def variances_of(logs: Tensor) -> Tensor:
@@ -77,8 +104,12 @@ def variances_of(logs: Tensor) -> Tensor:
 
 def cautious(belief: Belief) -> Tensor:
     """The decision, as (rows, cells) logarithms."""
-    margins = (math.log(_ABOVE_LOWEST),), (math.log(_ABOVE_LOW),), (0.0,)
-    return (belief.up_to_median + constant(margins, belief.high.dtype, belief.high.device)).amin(1)
+    usual, if_white = (
+        constant(tuple([(math.log(each),) for each in factors]), belief.high.dtype, belief.high.device)
+        for factors in (_ABOVE, _ABOVE_IF_WHITE)
+    )
+    margins = torch.where(belief.white_score[:, None, None] > 0, if_white, usual)
+    return belief.median.minimum((belief.quantiles[:, :2] + margins).amin(1))
 
 
 def mean_of(variances: Tensor, dims: int, finest: bool = False) -> Tensor:
@@ -104,6 +135,9 @@ def decide(estimate: Estimate, kind: Tensor, dims: int, is_sparse: bool = False)
     belief = estimate.belief
     variances = variances_of(belief.median if is_sparse else cautious(belief))
     is_white = belief.white_score[:, None] > 0
+    if dims == 1 and not is_sparse:
+        # Strong hum comes through electrodes, whose signal can look just like coloured noise. Only the floor goes.
+        variances = torch.where(estimate.has_hum & ~is_white, variances.amin(1, keepdim=True), variances)
     variances = torch.where(is_white, mean_of(variances, dims, finest=True), variances)
     unit = estimate.unit.masked_fill(kind[:, None] == KINDS.index("none"), 0)
     return Decision(Spectrum(unit, variances), is_white)

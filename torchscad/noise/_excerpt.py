@@ -75,6 +75,12 @@ def _live_places(is_live: Tensor, dim: int, wanted: int, size: _Size) -> tuple[T
     return places.view(-1, *shape), count.clamp_max(wanted)
 
 
+def closed_up(x: Tensor, is_known: Tensor) -> Tensor:
+    """Lines of the same length that hold only their known samples, back and forth."""
+    n = int(x.shape[1])
+    return x.gather(1, _live_places(is_known, 1, n, _Size(n, 1, n))[0])
+
+
 def _picked(values: Tensor | None, dim: int, places: Tensor) -> Tensor | None:
     if values is None:
         return None

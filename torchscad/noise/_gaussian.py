@@ -79,7 +79,7 @@ def estimated(inputs: SampleInputs, backend: Backend) -> Estimate:
 def ceiling(statistics: BandStatistics, inputs: NoiseInputs) -> Tensor:
     """(rows, bands): the most σ that a named model gets. More would be signal that has quiet places."""
     assert inputs.sample_noise is not None and inputs.sample_noise.estimate is not None
-    unit, belief = inputs.sample_noise.estimate
+    unit, belief, *_ = inputs.sample_noise.estimate
     steady = Spectrum(unit, _estimate.variances_of(belief.steady)).pooled(inputs.channels)
     # Noise that the channels share gathers in one of them, once they are rotated.
     return steady.in_bands(statistics.transform) * (_ABOVE_STEADY * inputs.channels**0.5)
@@ -92,7 +92,7 @@ class NoiseModel:
     factor: float = field(default=1.0, kw_only=True)
     _signal_dependent: ClassVar[bool] = False
     _screens: ClassVar[bool] = False
-    """Whether it surveys only the rows that the screen marks, for which it waits for the device."""
+    """Whether it estimates only the rows that the screen marks, for which it waits for the device."""
     _counts_hum: ClassVar[bool] = False
     """Whether a steady tone goes into the σ that it finds."""
     _shows_its_sigma: ClassVar[bool] = True

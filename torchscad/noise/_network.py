@@ -33,10 +33,6 @@ class Belief(NamedTuple):
     """(rows,): the logarithm of the odds that the spectrum is flat."""
 
     @property
-    def up_to_median(self) -> Tensor:
-        return self.quantiles[:, :3]
-
-    @property
     def low(self) -> Tensor:
         return self.quantiles[:, 1]
 

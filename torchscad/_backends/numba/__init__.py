@@ -153,7 +153,7 @@ class NumbaBackend(CompiledBackend):
 
         def work(begin: int, end: int) -> None:
             rows = (each[begin:end] for each in (out, *inputs))
-            quantiles.statistics(*rows, tables.members, tables.entries, *quantiles.spare(tables))
+            quantiles.statistics(*rows, tables.members, tables.entries, *quantiles.spare(tables, out.dtype))
 
         share_out(work, len(out), len(out) * len(tables.members))
         return torch.from_numpy(out)

@@ -30,14 +30,15 @@ _SERIES = tuple([np.float32(2 / math.log(2) / power) for power in (9, 7, 5, 3, 1
 _ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
 _FRACTION_BITS = 23
 _FRACTION = np.float32(2.0**-_FRACTION_BITS)
+_SINGLE = np.dtype(np.float32).itemsize
 _SETS = 4
 """Neighbours go to different sets of bins, so that an addition need not wait for the one before."""
 
 
-def spare(tables: views.Tables) -> tuple[Array, ...]:
+def spare(tables: views.Tables, dtype: np.dtype) -> tuple[Array, ...]:
     """Room for one row's logarithms, their bits, their fractions, those bits, its bins and its tracks."""
-    logs, fractions = np.empty((2, tables.energies), np.float32)
-    counts = np.empty((_SETS, BINS + 1), np.float32)
+    logs, fractions = np.empty((2, tables.energies), dtype)
+    counts = np.empty((_SETS, BINS + 1), dtype)
     return logs, bits(logs), fractions, bits(fractions), counts, np.empty((TRACKS + 1, tables.patches))
 
 
@@ -82,6 +83,10 @@ def _to_energies(sums: Array, places: int, share: float, floor: float) -> tuple[
 @helper
 def _to_logs(values: Array, value_bits: Array, fractions: Array, fraction_bits: Array) -> None:
     """log2 in place, from the exponent and a series. Unlike the library's, it vectorises."""
+    if values.itemsize > _SINGLE:  # the series has only the digits of float32
+        for k in range(len(values)):
+            values[k] = math.log2(values[k])
+        return
     for k in range(len(values)):
         fraction_bits[k] = ((value_bits[k] - _ROOT_HALF) & ((1 << _FRACTION_BITS) - 1)) + _ROOT_HALF
     for k in range(len(values)):
@@ -194,7 +199,7 @@ def statistics(
             values = row_of(patches if source == PATCHES else details if source == DETAILS else frames, row)
             energies = ahead(logs, entries[view, 4])
             _gather(energies, values, ahead(members, start), places, group, scale)
-            total, live = _to_energies(energies, places, np.float32(1 / group), np.float32(floor[row, 0]))
+            total, live = _to_energies(energies, places, logs.dtype.type(1 / group), floor[row, 0])
             found[view * PER_VIEW] = live  # until the quantiles take its place
             found[view * PER_VIEW + len(SHARES)] = math.log2(total / (live + TINY) + views.LEAST)
         _to_logs(logs, log_bits, fractions, fraction_bits)

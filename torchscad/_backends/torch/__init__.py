@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core import formulas, modes
+from ..._core import devices, formulas, modes
 from ..._core.causal import Chunk
 from ..._core.dtypes import widen
 from ..._core.formulas import Rule
@@ -48,6 +48,9 @@ class TorchBackend:
 
     def read(self, marks: Tensor) -> np.ndarray | None:
         return marks.numpy(force=True) if modes.can_read(marks) else None
+
+    def indices(self, marks: np.ndarray, like: Tensor) -> Tensor:
+        return devices.beside(torch.from_numpy(np.flatnonzero(marks)), like)
 
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         return pyramid.analyse(transform.lean, x)

@@ -86,14 +86,14 @@ def quantiles_kernel(
     found = tl.zeros((_RUN, _WARP // LANES), tl.float32) + first
     before = tl.zeros((_WARP // LANES,), tl.float32)
     for run in range(first, stop, _RUN):
-        centres = (run - _UNIT_BIN + slots).to(tl.float32)
+        centres = (slots + run - _UNIT_BIN).to(tl.float32)
         hats = tl.zeros((_RUN, _WARP), tl.float32)
         for place in range(0, places, LANES):
             spot = tl.load(logs + place + lane, exists & (place + lane < places), _ABSENT)
             hats += tl.clamp(1 - tl.abs(centres - spot[None, :]), 0.0, 1.0)
         counts = tl.sum(tl.reshape(hats, (_RUN, _WARP // LANES, LANES)), 2)
         middles = before[None, :] + tl.cumsum(counts, 0) - counts / 2
-        per_width = 1 / (counts + (_SOFTNESS * number + _TINY)[None, :])
+        per_width = 1 / (counts + (number * _SOFTNESS + _TINY)[None, :])
         below = 0.5 + (ranks[:, None, :] - middles[None, :, :]) * per_width[None, :, :]
         found += tl.sum(tl.clamp(below, 0.0, 1.0), 1)
         before += tl.sum(counts, 0)
@@ -122,7 +122,7 @@ def _tracks_at(
     track = tl.arange(0, _TRACKS)[:, None]
     found, is_live = _logs_at(logs, patch, count)
     height = tl.minimum((tl.load(heights + patch * stride, is_live, 0.0) - lowest) * scale, _MOST) / span
-    of_height = _HEIGHT * tl.where(track == _TRACKED, height[None, :], tl.sqrt(height + _TINY)[None, :])
+    of_height = tl.where(track == _TRACKED, height[None, :], tl.sqrt(height + _TINY)[None, :]) * _HEIGHT
     tracks = tl.where(track < _TRACKED, tl.clamp(found - medians[:, None], -_REACH, _REACH), of_height)
     return tl.where(is_live[None, :], tracks - means[:, None], 0.0)
 

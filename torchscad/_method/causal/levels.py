@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core import devices, modes, views
+from ..._core import views
 from ..._core.backend import Backend
 from ..._core.constants import constant, from_numpy
 from ..._core.formulas import above_zero, divisor
@@ -19,6 +19,8 @@ _EARLY = (64, 128, 256)
 """There is a new estimate after every so many samples, and after these first ones."""
 _POINTS = 1 << 14
 """The frequencies at which a level's response is summed."""
+_BOLDER = 1.5
+"""White noise gets its likeliest σ, up to this times the cautious one, which would leave a young stream noisy."""
 _ORDER = 4
 """The *roughness* is the size of the differences of this order, in which a smooth signal cancels."""
 _RECENT = 32
@@ -65,8 +67,11 @@ def _estimated(windows: Tensor, lengths: Tensor, level: int, backend: Backend) -
     if backend.may_hold(lengths < WINDOW):
         weight = (torch.arange(WINDOW, device=windows.device) >= WINDOW - lengths).to(windows.dtype)
     excerpt = _excerpt.of(windows, SampleMaps(weight=weight), _runs.still(windows, backend), may_repeat=True)
-    estimate = _estimate.of(excerpt, backend, through_network=modes.recorded(windows))
-    unit, variances = _estimate.decide(estimate, _estimate.kind_of(estimate.belief), 1).spectrum
+    estimate = _estimate.of(excerpt, backend, through_network=True)
+    kind = _estimate.kind_of(estimate.belief)
+    (unit, cautious), is_white = _estimate.decide(estimate, kind, 1)
+    likeliest = _estimate.decide(estimate, kind, 1, is_sparse=True).spectrum.variances
+    variances = torch.where(is_white, likeliest.minimum(_BOLDER**2 * cautious), cautious)
     responses = from_numpy(_responses, (level,), variances.dtype, variances.device)
     whole, of_levels, covariances = matmul(variances, responses).split([1, level, level], 1)
     usual = backend.median(_roughness(windows), None if weight is None else weight[:, :-_ORDER] > 0)
@@ -110,7 +115,7 @@ def follow(
     if due is None or due.min() == most:
         found = _estimated(windows, lengths, level, backend)
     else:  # rows that have missed samples are not all due at once
-        needed = devices.beside(torch.from_numpy(np.flatnonzero(np.arange(most) < due[:, None])), samples)
+        needed = backend.indices(np.arange(most) < due[:, None], samples)
         some = _estimated(windows[needed], lengths[needed], level, backend)
         found = last.new_zeros(len(windows), last.shape[1]).index_put((needed,), some)
     return torch.cat([last[:, None], found.view(-1, most, last.shape[1])], 1), estimate

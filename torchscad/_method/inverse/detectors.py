@@ -18,10 +18,12 @@ _WILD = 25.0
 """Times its variance. A larger squared coefficient is signal, or the rim of a clipped spot."""
 _LIKELY, _POSSIBLE = 0.7, 0.02
 _GROWS = 2.0
-_STOPPED = 1e-3
-"""Noise is shot noise if the estimate finds that likely. It is too if the fit gives the brightest place twice
-a typical variance, and either the estimate finds that possible or the blur has stopped the finest band. A few
-bright spots are too little for the estimate to tell."""
+_WEAKENED, _STOPPED = 0.1, 1e-3
+"""Noise is shot noise if the estimate finds that likely. A few bright spots are too little for it to tell. So
+it is enough that the fit gives them twice a typical variance, if the blur has stopped the finest band, or has
+weakened it and the estimate finds shot noise possible."""
+_QUIET, _USUAL = 0.05, 0.65
+"""Four in five squares of true noise lie above the first share of its variance. The second is asked for."""
 _NEAR_POISSON = 0.15
 """Whole numbers are plain counts if their variance equals their height within this share."""
 _FEWEST_CLIPPED = 3
@@ -125,10 +127,12 @@ def fitted(
     scatter = _Scatter.of(data, backend)
     height, flat, unit = scatter.height, data.y.detach().flatten(1), unit[:, None]
     gain, at_zero = scatter.line()
-    grows = gain * height.amax(1, keepdim=True) + at_zero > _GROWS * (
-        gain * height.mean(1, keepdim=True) + at_zero
-    )
-    is_possible = (shot_odds[:, None] > _POSSIBLE) | (passed < _STOPPED)
+    variance = gain * height + at_zero
+    is_bright = scatter.weight * (variance > _GROWS * variance.mean(1, keepdim=True))
+    # Lone wild samples raise a slope too, but around them the squares are either far too high or far too low.
+    is_usual = (scatter.squares > _QUIET * variance) & (scatter.squares < _WILD * variance)
+    grows = (is_bright * is_usual).sum(1, keepdim=True) > _USUAL * is_bright.sum(1, keepdim=True)
+    is_possible = ((shot_odds[:, None] > _POSSIBLE) & (passed < _WEAKENED)) | (passed < _STOPPED)
     is_shot = (gain > 0) & ((shot_odds[:, None] > _LIKELY) | (grows & is_possible))
     if isinstance(noise, Shot) and noise.gain is not None:
         gain, is_shot = noise.gain / unit, torch.ones_like(is_shot)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ... import operators
-from ..._core import devices, linear, sampling
+from ..._core import checks, linear, sampling
 from ..._core.backend import Backend
 from ..._core.formulas import column, divisor, power
 from ..._core.transform import sources
@@ -63,7 +63,7 @@ class Shown(NamedTuple):
     sigma: Tensor
     """Of the samples. It errs low."""
     largest: Tensor
-    """Of the band that has most, if the noise is coloured."""
+    """The likeliest of the band that has most, if the noise is coloured."""
     finest: Tensor
     """What the finest band shows, with any signal in it."""
     shot_odds: Tensor
@@ -177,7 +177,7 @@ class Undersampled(Model):
     def __init__(self, operator: operators.FourierMask, y: Tensor) -> None:
         self.shape = tuple(operator.sampled.shape)
         self.operator = operator
-        self.sampled = operator._from_middle(devices.beside(operator.sampled, y))
+        self.sampled = operator._sampled_beside(y)
 
     def can_count(self) -> bool:
         return False
@@ -287,7 +287,7 @@ class Blurred(Model):
         return self._filtered(functional.pad(y, self.padding), self.response.conj())
 
     def can_count(self) -> bool:
-        return not devices.has_values(self.kernel) or bool((self.kernel >= 0).all())
+        return checks.has_no_negatives(self.kernel)
 
     @property
     def passed_in_finest_band(self) -> Tensor:

@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core import devices, sampling
+from ..._core import sampling
 from ..._core.dtypes import real_dtype
 from ..._core.formulas import column, divisor, power, root, unit_for, weighted_mean
 from ..._core.records import joined, rows_of
@@ -192,13 +191,9 @@ def by_kind(outcome: Callable[[Solver, Rows], T], solver: Solver, rows: Rows, is
         return outcome(solver, rows._replace(detector=None))
     if on_host.all():
         return outcome(solver, rows)
-    groups = np.flatnonzero(~on_host), np.flatnonzero(on_host)
-    white, counted, back = (
-        devices.beside(torch.from_numpy(each), rows.unit)
-        for each in (*groups, np.concatenate(groups).argsort())
-    )
+    white, counted = (solver.backend.indices(each, rows.unit) for each in (~on_host, on_host))
     parts = [
         outcome(solver, rows_of(rows._replace(detector=None), white)),
         outcome(solver, rows_of(rows, counted)),
     ]
-    return rows_of(joined(parts), back)
+    return rows_of(joined(parts), torch.cat([white, counted]).argsort())
