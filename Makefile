@@ -1,5 +1,4 @@
 PYTHON ?= python3
-SLOW ?= slow
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
@@ -16,7 +15,7 @@ test: $(BIN)/python
 # Builds for a card, exports to ONNX, and the benchmarks.
 test-slow: $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[test]'
-	$(PYTEST) -m "$(SLOW)"
+	$(PYTEST) -m slow
 
 # The demo from a built wheel, outside the checkout.
 wheel-demo: $(BIN)/python

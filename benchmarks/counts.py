@@ -163,7 +163,7 @@ def cost(device, shapes, rounds):
     for shape in shapes:
         kernel = restoring.gaussian(1.6, len(shape)).astype("f4")
         scene = filaments(rng, tuple(n + len(kernel) - 1 for n in shape))
-        clean, y = counted(scene, kernel, 300, rng)
+        _, y = counted(scene, kernel, 300, rng)
         white = restoring.blurred(300 * scene, kernel, 3, rng)[1]
         inputs = [torch.tensor(each, dtype=torch.float32, device=device) for each in (y, white)]
         calls = [partial(ts.restore, each, Blur(kernel)) for each in inputs]

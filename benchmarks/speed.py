@@ -5,7 +5,9 @@ import math
 import tracemalloc
 from functools import partial
 
+import numpy as np
 import torch
+from skimage.restoration import denoise_wavelet
 from torch.profiler import ProfilerActivity, profile
 
 import torchscad as ts
@@ -68,19 +70,26 @@ def denoising(shapes, device, rounds):
     common.table("denoise: a peer's time over ours", header, rows)
 
 
-def surveyed(shapes, device, rounds):
-    """On coloured noise every row is surveyed."""
-    rows = []
+def estimated(shapes, device, rounds):
+    """Rows that fail the screen get the estimate: all under coloured noise, and most real recordings."""
+    batches = {}
     for shape in shapes:
         x = signals(shape, device)
-        x = x + x.roll(1, -1)
-        calls = [partial(ts.denoise, shift_invariant=each) for each in (False, True)] + [ts.denoise_ensemble]
-        bare, *seconds = in_bursts(
-            [on(ts.denoise, x, noise="white"), *(on(call, x) for call in calls)], x, rounds
+        batches[f"{label(shape)}, coloured"] = x + x.roll(1, -1)
+    for name in ("patch_clamp_ramp", "scope_lecroy_pulses") if common.DATA.is_dir() and rounds > 1 else ():
+        x = torch.from_numpy(np.load(common.DATA / "noise" / f"{name}.npz")["noisy"]).float().to(device)
+        x = x.repeat(-(-256 // len(x)), 1)
+        batches[f"{label(x.shape)}, {name}"] = x
+    rows = []
+    for name, x in batches.items():
+        array = x.numpy(force=True)
+        calls = [on(ts.denoise, x, noise="white"), on(ts.denoise, x), on(ts.denoise_ensemble, x)]
+        white, default, ensemble, peer = in_bursts(
+            [*calls, lambda array=array: [denoise_wavelet(row, wavelet="sym4") for row in array]], x, rounds
         )
-        rows.append([label(shape), *(each / bare for each in seconds)])
-    header = ["Batch", "denoise", "Shift-invariant", "The ensemble"]
-    common.table("On coloured noise: the default's time over that of denoise under white", header, rows)
+        rows.append([name, 1e3 * default, default / white, default / peer, ensemble / white])
+    header = ["Batch", "denoise, ms", 'Over `"white"`', "Over scikit-image", 'The ensemble over `"white"`']
+    common.table("Where the noise is estimated", header, rows)
 
 
 def shift_invariant(shapes, device, rounds):
@@ -213,8 +222,8 @@ def main():
     print(common.machine(device))
     shapes, rounds = ([(2, 512), (2, 64, 64)], 1) if quick else (SHAPES, 11)
     denoising(shapes + [(4096, 4096)] * (device.type == "cuda" and not quick), device, rounds)
-    surveyed(
-        shapes if quick else [(1, 1024), (256, 1024), (64, 16384), (4, 512, 512)],
+    estimated(
+        shapes if quick else [(1, 1024), (4096, 64), (256, 1024), (64, 16384), (4, 512, 512)],
         device,
         math.ceil(rounds / 3),
     )

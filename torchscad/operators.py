@@ -208,7 +208,8 @@ class Mask(Operator):
         return self(y)
 
     def __repr__(self) -> str:
-        return f"Mask(known of shape {tuple(self.known.shape)}{'' if self.axes is None else f', axes={self.axes}'})"
+        axes = "" if self.axes is None else f", axes={self.axes}"
+        return f"Mask(known of shape {tuple(self.known.shape)}{axes})"
 
 
 class FourierMask(Operator):

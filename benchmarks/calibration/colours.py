@@ -63,8 +63,8 @@ def flat(dice: Dice) -> AlongAxis:
 
 
 _FILTERS = {
-    butterworth: 24, anti_alias: 7, bell: 6, moving_average: 8, autoregressive: 14, short_kernel: 2, rising: 3,
-    flat: 1.5,
+    butterworth: 24, anti_alias: 7, bell: 6, moving_average: 8, autoregressive: 14, short_kernel: 2,
+    rising: 3, flat: 1.5,
 }  # fmt: skip
 
 

@@ -290,8 +290,8 @@ def hum(dice: Dice, shape: Shape) -> Array:
 
 
 LESSER = {
-    pieces: 3.5, events: 4.5, tones: 2.2, waves: 2, voice: 1, dense: 1.4, digits: 0.4, shaken: 0.3, struck: 0.6, walk: 0.45,
-    rough: 0.15, scan: 0.3, swell: 2, trend: 1,
+    pieces: 3.5, events: 4.5, tones: 2.2, waves: 2, voice: 1, dense: 1.4, digits: 0.4, shaken: 0.3,
+    struck: 0.6, walk: 0.45, rough: 0.15, scan: 0.3, swell: 2, trend: 1,
 }  # fmt: skip
 STRONGEST = LESSER | {dense: 3.2, walk: 1.3, rough: 0.6, struck: 0.9, ripple: 0.7, busy: 1.3}
 """The odds of each, as a lesser part of a signal and as its strongest."""

@@ -35,7 +35,7 @@ Their small differences then count, but their chance does not."""
 
 
 def _cell_weights(dims: int) -> Tensor:
-    """What an error in each cell counts for. Coarse cells hold little of the noise, but most of the signal."""
+    """What an error in each cell counts for. Coarse cells hold little noise, but most of the signal."""
     widths = torch.tensor(views.GEOMETRY[dims].edges).diff()
     shares = torch.cartesian_prod(*[widths] * dims).reshape(-1, dims).prod(1) ** 0.3
     return shares / shares.mean()

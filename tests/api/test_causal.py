@@ -219,9 +219,7 @@ class Step(torch.nn.Module):
         return self.layer.step(chunk, state)
 
 
-@pytest.mark.parametrize(
-    "how", ["aot_eager", "export", pytest.param("inductor", marks=[pytest.mark.slow, pytest.mark.lengthy])]
-)
+@pytest.mark.parametrize("how", ["aot_eager", "export", pytest.param("inductor", marks=pytest.mark.slow)])
 def test_a_step_compiles_and_exports(how):
     x, model = noisy(200, 2)[1], Step()
     _, state = model(x[:, :0], None)

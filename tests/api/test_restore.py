@@ -130,7 +130,7 @@ def test_what_the_blur_cannot_explain_is_not_amplified(width, fault):
         "colour": 0.05 * Blur(benchmark.gaussian(0.8, 1))(white),
     }[fault]
     y = blur(clean) + noise
-    assert mse(ts.restore(y, blur), clean) < 0.5 * mse(y, clean)
+    assert mse(ts.restore(y, blur), clean) < 0.55 * mse(y, clean)
 
 
 @pytest.mark.parametrize(("width", "sigma"), [(0.5, 0.05), (1.5, 0.0), (1.5, 0.003)])

@@ -23,6 +23,11 @@ def recording(n):
     return torch.from_numpy(np.load(DATA / "signals" / "ecg_mitbih_100.npy")[:2, :n]).float()
 
 
+def real_noise():
+    """It fails the screen."""
+    return torch.from_numpy(np.load(DATA / "noise" / "patch_clamp_ramp.npz")["noisy"][:2, :600]).float()
+
+
 def with_gradient(function, x):
     value = function(x.requires_grad_())
     return torch.cat(
@@ -45,6 +50,7 @@ def training():
 CALLS = {
     "denoise": lambda: ts.denoise(recording(1024)),
     "ensemble": lambda: ts.denoise_ensemble(recording(1024)),
+    "estimate": lambda: ts.denoise(real_noise()),
     "long": long_and_odd,
     "training": training,
     "rule": lambda: with_gradient(

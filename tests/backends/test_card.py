@@ -16,7 +16,8 @@ from ..support import Launches, Operations, use_kernels_on_meta
 
 pytest.importorskip("triton", reason="the kernels need Triton")
 NONDETERMINISTIC = (
-    "upsample_", "reflection_pad", "replication_pad", "avg_pool3d_backward", "adaptive_", "median", "kthvalue",
+    "upsample_", "reflection_pad", "replication_pad", "avg_pool3d_backward", "adaptive_",
+    "median", "kthvalue",
     "histc", "bincount", "aten.put", "grid_sampler",
 )  # fmt: skip
 """Operations whose CUDA kernel, or whose gradient's, `use_deterministic_algorithms(True)` refuses."""

@@ -138,9 +138,7 @@ def test_launches_of_a_window(gpu, monkeypatch):
     ("call", "is_coloured", "most"),
     [
         (ts.denoise, False, 12),
-        pytest.param(
-            ts.denoise_ensemble, False, 136 + OF_PEAKS, marks=[pytest.mark.slow, pytest.mark.lengthy]
-        ),
+        pytest.param(ts.denoise_ensemble, False, 136 + OF_PEAKS, marks=pytest.mark.slow),
         (ts.denoise, True, 73),
     ],
 )
@@ -294,7 +292,7 @@ def report_of(module, card, pytestconfig):
     return json.loads(subprocess.check_output(command, env=environment, cwd=pytestconfig.rootpath))
 
 
-@pytest.mark.parametrize("card", [pytest.param("80", marks=pytest.mark.lengthy), "90"])
+@pytest.mark.parametrize("card", ["80", "90"])
 @pytest.mark.slow
 def test_real_calls_compile_for_a_card(card, pytestconfig):
     report = report_of("tests.backends.dry_run", card, pytestconfig)

@@ -143,7 +143,7 @@ def test_a_causal_result_never_depends_on_later_times(layout, now, has_ramp):
 
 
 def workbook(path, change=lambda xml: xml):
-    """A time by formula, the data, a formula on it, an array on that, and a second sheet. All have results."""
+    """A time by formula, the data, a formula on it, an array on that, and a second sheet."""
     book = openpyxl.Workbook()
     book.active.append(["time", "U", "twice", "x", "y"])
     for row, value in enumerate(Y, 2):

@@ -100,7 +100,7 @@ def test_slanted_lines_are_no_spikes_but_a_pair_of_hot_pixels_is(degrees, width)
 def test_spikes_beside_a_gap_or_the_padding():
     x = double(2, 256)
     x[0, 100], x[0, 101:111], x[1, 199] = 50, torch.nan, 50
-    fit = ts.fit(x, spikes=1, nan_policy="omit", lengths=[256, 200])
+    fit = ts.fit(x, spikes=1, noise="white", nan_policy="omit", lengths=[256, 200])
     assert fit.spikes.nonzero().tolist() == [[0, 100], [1, 199]]
     assert fit.denoised[:, :200].nan_to_num().abs().max() < 1.5
 

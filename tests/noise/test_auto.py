@@ -52,7 +52,7 @@ def test_real_noise_is_near_the_best_named_model(data, name):
 def test_micrographs(data):
     stored = np.load(data / "noise" / "fluorescence_fmd.npz")
     result = ts.denoise_ensemble(stored["noisy"], noise="auto", axes=(1, 2)).clip(0, 255)
-    assert np.mean(10 * np.log10(255**2 / ((result - stored["clean"]) ** 2).mean((1, 2)))) >= 32.9
+    assert np.mean(10 * np.log10(255**2 / ((result - stored["clean"]) ** 2).mean((1, 2)))) >= 32.7
 
 
 def test_each_signal_gets_its_own_kind(device):

@@ -109,10 +109,7 @@ def test_oversampled_recording(data):
     assert kept(frequency > 25) <= 0.15
     assert kept((frequency >= 0.5) & (frequency <= 8)) >= 0.98
     for function in (ts.fit, ts.fit_ensemble):
-        assert all(
-            word in str(function(x, noise="white"))
-            for word in ("not white", "unreliable", "auto")
-        )
+        assert all(word in str(function(x, noise="white")) for word in ("not white", "unreliable", "auto"))
         assert "not white" not in str(function(x, noise="oversampled"))
 
 

@@ -29,7 +29,8 @@ def test_pure_white_noise(shape, wavelet, mode):
 def test_pure_white_noise_in_the_ensemble(shape, mode, noise):
     x = torch.randn(max(8, min(100, 60000 // math.prod(shape))), *shape)
     fit = ts.fit_ensemble(x, axes=range(1, x.ndim), mode=mode, noise=noise, wavelets=("sym8",), level=1)
-    assert fit.sigma.mean() == pytest.approx(1, rel=0.05)
+    is_cautious = noise == "auto" and math.prod(shape) < 256  # so few samples may be a rough signal's
+    assert (0.9 if is_cautious else 0.95) < fit.sigma.mean() < 1.05
 
 
 @pytest.mark.parametrize("function", [ts.fit, ts.fit_ensemble])

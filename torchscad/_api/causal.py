@@ -19,7 +19,7 @@ from .options import WIDEST_SPIKE
 from .signals import like
 
 State: TypeAlias = tuple[Tensor, ...]
-"""The tensors of a `stream.State`, in the shape of the batch. A plain tuple can be saved and exported as is."""
+"""The tensors of a `stream.State`, in the shape of the batch. A plain tuple can be saved and exported."""
 
 _MOST_LEVELS = 12
 _TILE = 1 << 18
@@ -38,13 +38,13 @@ def checked(level: Any, spikes: Any) -> Settings:
 
 
 def _fresh(x: Tensor, settings: Settings) -> stream.State:
-    dtypes = [torch.long if name == "count" else real_dtype(x.dtype) for name in stream.State._fields]
+    dtypes = [torch.long if name == "seen" else real_dtype(x.dtype) for name in stream.State._fields]
     pairs = zip(stream.widths(settings), dtypes, strict=True)
     return stream.State(*[x.new_zeros(x.shape[0], width, dtype=dtype) for width, dtype in pairs])
 
 
 def _from_format_1(samples: Tensor, count: Tensor, sigma: Tensor | None, settings: Settings) -> stream.State:
-    """That was each stream's last samples and their count. All else is worked out by going through them again."""
+    """That was each stream's last samples and their count. Going through them again gives all else."""
     samples, count = samples.reshape(-1, samples.shape[-1]), count.reshape(-1, 1)
     end = samples.shape[1] - _FIRST_BLOCK + count % _FIRST_BLOCK
     places = torch.arange(samples.shape[1], device=samples.device)
@@ -62,15 +62,16 @@ def _as_rows(state: Any, x: Tensor, sigma: Tensor | None, settings: Settings) ->
     expected = [(*batch, width) for width in widths]
     if not (is_format_1 or shapes == expected) or state[0].device != x.device:
         raise ValueError(
-            f"state must come from a step with the same batch shape, level, spikes and device: it needs tensors "
-            f"of shapes {expected} on {x.device}, got {shapes}" + (f" on {state[0].device}" if state else "")
+            f"state must come from a step with the same batch shape, level, spikes and device: it needs "
+            f"tensors of shapes {expected} on {x.device}, got {shapes}"
+            + (f" on {state[0].device}" if state else "")
         )
     if is_format_1:
         return _from_format_1(state[0].to(dtype), state[1].long(), sigma, settings)
     pairs = zip(stream.State._fields, state, strict=True)
     return stream.State(
         *[
-            each.reshape(-1, each.shape[-1]).to(torch.long if name == "count" else dtype)
+            each.reshape(-1, each.shape[-1]).to(torch.long if name == "seen" else dtype)
             for name, each in pairs
         ]
     )

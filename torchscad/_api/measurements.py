@@ -93,8 +93,8 @@ def _of_a_scan(operator: operators.FourierMask, y: Tensor) -> Measured:
     shape, dims = operator.sampled.shape, operator._dims
     if not y.is_complex() and y.shape[-dims - 1 :] in ((*shape, 2), (2, *shape)):
         raise ValueError(
-            f"y must be complex, got real values of shape {tuple(y.shape)}; if the axis of 2 holds the real and "
-            "imaginary parts, join them with torch.complex or torch.view_as_complex"
+            f"y must be complex, got real values of shape {tuple(y.shape)}; if the axis of 2 holds the "
+            "real and imaginary parts, join them with torch.complex or torch.view_as_complex"
         )
     operators._check_ends_in("y", y, shape, "sampled")
     model = models.Undersampled(operator, y)

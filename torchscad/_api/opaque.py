@@ -168,7 +168,7 @@ def _traced_backward(text: str, tensors: list[Tensor], needed: list[bool], *_: T
 
 
 def _traced_on_card(text: str, tensors: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-    """A CUDA graph's first run may keep nothing new, so a small real call fills the caches and runs the trials."""
+    """A CUDA graph's first run may keep nothing new, so a small real call fills the caches first."""
     settings, x = encoding.decoded(text), tensors[0]
     axes = layout_of(settings.recipe, tuple(x.shape)).axes
     full = [int(n) if axis in axes or isinstance(n, int) else _WARM_UP_ROWS for axis, n in enumerate(x.shape)]
@@ -187,9 +187,9 @@ def _traced_on_card(text: str, tensors: list[Tensor]) -> tuple[Tensor, Tensor, T
     def warm_up() -> None:
         pairs = zip(shapes, kinds, strict=True)
         real = [torch.full(shape, 2, dtype=dtype, device=device) for shape, (dtype, device) in pairs]
-        result, *choices = _forward(text, real)
+        result, choices, is_plain = _forward(text, real)
         if any(needed):
-            _backward(text, real, needed, *choices, result)
+            _backward(text, real, needed, choices, is_plain, result)
 
     modes.in_new_thread(warm_up)
     return _traced_forward(text, tensors)

@@ -163,8 +163,8 @@ def fit_restore(
 ) -> RestoreFit[Tensor]: ...  # fmt: skip
 @overload
 def fit_restore(
-    y: ArrayLike, operator: operators.Operator, sigma: Values | None = None, *, strength: Values | None = None,
-    noise: RestoreNoise = None,
+    y: ArrayLike, operator: operators.Operator, sigma: Values | None = None, *,
+    strength: Values | None = None, noise: RestoreNoise = None,
 ) -> RestoreFit[Array]: ...  # fmt: skip
 def fit_restore(
     y: Tensor | ArrayLike, operator: operators.Operator, sigma: Values | None = None, *,
@@ -192,8 +192,8 @@ def restore(
 ) -> Tensor: ...  # fmt: skip
 @overload
 def restore(
-    y: ArrayLike, operator: operators.Operator, sigma: Values | None = None, *, strength: Values | None = None,
-    noise: RestoreNoise = None,
+    y: ArrayLike, operator: operators.Operator, sigma: Values | None = None, *,
+    strength: Values | None = None, noise: RestoreNoise = None,
 ) -> Array: ...  # fmt: skip
 def restore(
     y: Tensor | ArrayLike, operator: operators.Operator, sigma: Values | None = None, *,

@@ -17,7 +17,7 @@ from .torch import TorchBackend, pyramid
 
 PLAIN, _RULE = TorchBackend(), SmoothSCAD()
 UNEVALUATED = ", unevaluated"
-"""After the name of an operation that only makes room for its result, since its gradient is all that counts."""
+"""After the name of an operation that only makes room for its result, since only its gradient counts."""
 
 
 class Pair(NamedTuple):

@@ -27,7 +27,7 @@ class Chunk(NamedTuple):
 
     samples: Tensor
     """(rows, earlier + new). At least 2^level earlier ones come first."""
-    count: Tensor
+    seen: Tensor
     """(rows, 1): how many samples each stream has had before."""
     known: Tensor
     """(rows, 1): how many of the new ones are there. The rest is padding."""

@@ -37,7 +37,11 @@ _is_batched = _private("_C._functorch.is_legacy_batchedtensor")
 _without_transforms = _private("_C._DisableFuncTorch")
 _below_autograd = _private("_C._AutoDispatchBelowADInplaceOrView")
 _exclude_key = _private("_C._SetExcludeDispatchKeyGuard")
-_autograd_keys = [_private(f"_C.DispatchKey.{key}") for key in ("AutogradFunctionality", "ADInplaceOrView")]
+_autograd_keys = [
+    _private(f"_C.DispatchKey.{key}")
+    for key in ("AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negative", "ZeroTensor")
+]
+"""A dispatch mode turns the last three off too, and the gradients of complex numbers rest on them."""
 _jit_tracing = _private("_C._is_tracing") or torch.jit.is_tracing
 _SEES_TRACERS = all(each is not None for each in (_mode_count, _mode, *_tracers))
 

@@ -23,7 +23,7 @@ _SMOOTH, _CLEAR = 5, 5.0
 _FAINT = 1e-4
 """Of the peak. Without any noise, it reaches as far as this."""
 _TOP = 0.95
-"""The peak is the centre of the samples above this share of the highest, which steadies a flat or noisy top."""
+"""The peak is the centre of the samples above this share of the highest, which steadies a flat top."""
 
 
 def gaussian(widths: Sequence[float]) -> Array:
@@ -87,6 +87,6 @@ def cleaned(response: Array) -> Cleaned:
     total = float(kernel.sum())
     if not total > 0:
         raise ValueError(
-            f"kernel must be a peak above its background, but then sums to {total:.4g}; use Blur(kernel) as it is"
+            f"kernel must be a peak above its background, but then sums to {total:.4g}; use Blur(kernel)"
         )
     return Cleaned(kernel / total, _peak(kernel), background, total)

@@ -1,8 +1,8 @@
 """The screen: a few sums over a row's samples, which say whether it is plain white noise on a sparse signal.
 
-A row that fails is a *suspect*, and gets the slower estimate of `noise/_estimate.py`. All back ends share these blocks
-and limits, and `torch/screen.py` is the definition of the statistics. A *step* is a first difference, and a
-*bend* a second one. A *wide* one is taken between samples that lie further apart.
+A row that fails is a *suspect*, and gets the slower estimate of `noise/_estimate.py`. All back ends share
+these blocks and limits, and `torch/screen.py` is the definition of the statistics. A *step* is a first
+difference, and a *bend* a second one. A *wide* one is taken between samples that lie further apart.
 """
 
 import math

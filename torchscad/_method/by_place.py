@@ -49,7 +49,7 @@ class _Found(Undo):
         if model._screens:  # every tile has the same names, whether it had suspects or not
             nothing = torch.zeros_like(x.flatten(1)[:, 0], dtype=torch.bool)
             found = found | dict.fromkeys(_diagnosis.VERDICTS, nothing)
-        return found | model._verdicts(self.sample_noise, x.ndim - 1)
+        return found | model._verdicts(self.sample_noise, self.plan.transform.shape)
 
 
 def _first_pass(plan: Plan, signals: Signals, backend: Backend) -> tuple[Tensor, FirstPass | None]:

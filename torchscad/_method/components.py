@@ -191,7 +191,7 @@ def blend(
     span = torch.finfo(sigma.dtype)
     takes_part = (sigma.square() > span.tiny / span.eps) & (sigma.square() < span.max * span.eps)
     takes_part = takes_part & removed[..., :1].isfinite()
-    verdicts = plan.noise._verdicts(signals.sample_noise, len(plan.transform.shape))
+    verdicts = plan.noise._verdicts(signals.sample_noise, plan.transform.shape)
     if "unsure" in verdicts:  # its σ is no measurement, so SURE cannot judge what is done to it
         takes_part = takes_part & ~grouped(verdicts["unsure"][:, None])
     unit = torch.where(takes_part, sigma, 1)

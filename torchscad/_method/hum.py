@@ -119,6 +119,7 @@ def _gains(seen: Tensor, smooth: Tensor, weight: Tensor, variance: Tensor) -> tu
 def _fit(x: Tensor, known: Tensor, frequency: float, plan: Plan, backend: Backend) -> Hum:
     """For real rows of about unit size, which are 0 where they are not `known`."""
     n = int(x.shape[1])
+    held = plan.detached_selection  # what is chosen from the data counts as a constant
     spacing = round(_SPACING / frequency)
     harmonics = min(max(1, math.ceil(0.5 / frequency * (1 - _LEEWAY / 2)) - 1), _MOST_HARMONICS)
     blocks, known = (pad(each, (0, -n % spacing)).unflatten(1, (-1, spacing)) for each in (x, known))
@@ -133,13 +134,13 @@ def _fit(x: Tensor, known: Tensor, frequency: float, plan: Plan, backend: Backen
 
     def weigh(left: Tensor) -> tuple[Tensor, Tensor]:
         """A knot counts for less where more than the usual energy is left, as at a heartbeat. Gives both."""
-        energy = _to_knots(plan.detached_selection(left).square(), ramps) / divisor(counts)
+        energy = _to_knots(held(left).square(), ramps) / divisor(counts)
         usual = backend.median(energy[..., 0], counts[..., 0] > 0)[:, None, None]
         return counts / spacing * torch.where(energy > usual, usual / divisor(energy), 1), usual
 
     left = without_slow_part(blocks)
     weight, usual = weigh(left)
-    found = _peak_near((plan.detached_selection(left) * _to_samples(weight, ramps)).flatten(1), frequency)
+    found = _peak_near((held(left) * _to_samples(weight, ramps)).flatten(1), frequency)
     cycles = found * spacing * torch.arange(counts.shape[1], device=x.device)
     amplitudes = x.new_zeros(())
     for number in range(_PASSES):
@@ -149,13 +150,11 @@ def _fit(x: Tensor, known: Tensor, frequency: float, plan: Plan, backend: Backen
         corrections = torch.view_as_complex(_to_knots(left, basis).unflatten(2, (-1, 2)))
         seen = (amplitudes + corrections * (2 / divisor(counts))) * phases.conj()
         smooth, variance = _local_lines(seen, weight)
-        gains, noise = _gains(*map(plan.detached_selection, (seen, smooth)), weight, variance)
+        gains, noise = _gains(held(seen), held(smooth), weight, variance)
         if number == _PASSES - 1:  # a line cuts the curves of a strong hum, and those show in what it leaves
             rest = seen - smooth
             curves, _ = _local_lines(rest, weight)
-            smooth = (
-                smooth + curves * _gains(*map(plan.detached_selection, (rest, curves)), weight, variance)[0]
-            )
+            smooth = smooth + curves * _gains(held(rest), held(curves), weight, variance)[0]
         amplitudes = gains * smooth * phases
         waveform = _to_samples(torch.view_as_real(amplitudes).flatten(2), basis) * known
         if number == _PASSES - 1:
@@ -163,7 +162,7 @@ def _fit(x: Tensor, known: Tensor, frequency: float, plan: Plan, backend: Backen
         left = without_slow_part(blocks - waveform)
         weight, usual = weigh(left)
         # The phase follows the first harmonic's, as far as there is one.
-        first = plan.detached_selection(smooth[..., 0])
+        first = held(smooth[..., 0])
         turned = first[:, 1:] * first[:, :-1].conj()
         steps = torch.where(turned == 0, 1, turned).angle() * gains[..., 0] / (2 * math.pi)
         cycles = cycles + pad(steps.double().cumsum(1), (1, 0))

@@ -27,6 +27,15 @@ def _averaging(widths: tuple[int, ...]) -> np.ndarray:
     return np.repeat(np.eye(len(widths)) / widths, widths, 0)
 
 
+def _with_lower(levels: Tensor) -> Tensor:
+    """Each band of frequencies, but at least as high as the one below it.
+
+    Where a filter cuts within a band, its mean is too low for part of it. A window would take the rest for
+    signal, and win the blend with that.
+    """
+    return torch.maximum(levels, pad(levels, (1, -1)))
+
+
 class Window(NamedTuple):
     """A `Member` that shrinks the moduli of a short-time Fourier transform, in bands of frequencies.
 
@@ -53,9 +62,7 @@ class Window(NamedTuple):
         """σ in each band, and the maps with how the variance changes within it: a filter may cut there."""
         framing = self.framing
         edges = framing.edges(is_complex)
-        # Where a filter cuts within a cell, its mean is too low for part of it. A window would take the rest
-        # for signal, and win the blend with that. So each cell is at least as high as the one below it.
-        variances = torch.maximum(spectrum.variances, pad(spectrum.variances, (1, -1)))
+        variances = _with_lower(spectrum.variances)
         shares = overlap.cells_to_frequencies(
             framing.length, edges[0], edges[-1], variances.dtype, variances.device
         )
@@ -94,7 +101,9 @@ class Window(NamedTuple):
             plan.transform, framing.length, framing.edges(is_complex), unit.dtype, unit.device
         )
         is_white = noise.sigma.shape[1] == 1
-        if noise.spectrum is None:
+        if noise.spectrum is None and signals.given.band_sigma is not None and not is_white:
+            sigma = overlap.mixed(_with_lower(noise.sigma), to_bands)
+        elif noise.spectrum is None:
             sigma = noise.sigma if is_white else overlap.mixed(noise.sigma, to_bands)
         else:
             sigma, band_maps = self._by_frequency(noise.spectrum, band_maps, moduli, is_complex)

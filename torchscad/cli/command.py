@@ -29,7 +29,8 @@ REPORT_FORMAT = 1
 _MOST_PRINTED = 20
 _REPORTED = (
     "fast", "sigma", "noise", "factor", "wavelet", "level", "mode", "noise_from",
-    "colours", "sparse_signal", "together", "spikes", "hum", "rate", "blur_width", "fill", "longest_gap", "causal",
+    "colours", "sparse_signal", "together", "spikes", "hum", "rate", "blur_width",
+    "fill", "longest_gap", "causal",
 )  # fmt: skip
 """The flags of the method."""
 _OF_DENOISING = {

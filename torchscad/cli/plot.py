@@ -34,7 +34,7 @@ class _Row(NamedTuple):
     before: np.ndarray
     after: np.ndarray
     spikes: np.ndarray
-    hum: tuple[float, float] | None
+    hum: tuple[Any, Any] | None
     """Its frequency in cycles per sample, and its RMS."""
     source: Signals
 

@@ -35,8 +35,8 @@ def cycles_of_hum(hertz: float, signals: Signals) -> float:
         )
     if hertz >= signals.rate / 2:
         raise ValueError(
-            f"--hum must be under half the rate of {signals.rate:.6g} Hz, got {hertz:g}; check --rate, or give "
-            "the frequency at which the hum shows in the spectrum"
+            f"--hum must be under half the rate of {signals.rate:.6g} Hz, got {hertz:g}; check --rate, "
+            "or give the frequency at which the hum shows in the spectrum"
         )
     if (periods := signals.values.shape[-1] * hertz / signals.rate) < FEWEST_PERIODS:
         raise ValueError(

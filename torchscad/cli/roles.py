@@ -162,7 +162,7 @@ def is_even_time(name: str, values: np.ndarray) -> bool:
 
 
 def is_noisy_ramp(name: str, values: np.ndarray) -> bool:
-    """Whether a column rises with the rows, but is no clock by its name and steps back. It must not sort them."""
+    """Whether a column rises with the rows, but steps back and is no clock by its name."""
     known = values[np.isfinite(values)]
     return not may_name_axis(name) and (np.diff(known) < 0).any() and _is_jittery_clock("", known)
 

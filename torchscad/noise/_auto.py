@@ -50,7 +50,7 @@ _COLOURED = 2.0
 
 
 class _Rows(NamedTuple):
-    """The rows that need some work. Where the marks cannot be read, all get it, and the others' is dropped."""
+    """The rows that need some work. Where the marks cannot be read, it is done for all."""
 
     marks: Tensor
     numbers: Tensor | None
@@ -139,14 +139,16 @@ class Auto(NoiseModel):
         x, maps, channels, finest, through_selection = inputs
         assert finest is not None  # since this model screens
         is_suspect = _screened(x, maps, finest, channels, backend)
-        on_host = backend.read(torch.stack([is_suspect, _runs.repeats(x).flatten(1).any(1)]))
+        recorded = x if maps.bridges is None else x.masked_fill(maps.bridges.missing, torch.nan)
+        on_host = backend.read(torch.stack([is_suspect, _runs.repeats(recorded).flatten(1).any(1)]))
         may_repeat = on_host is None or bool(on_host[1].any())
-        still = _runs.still(x, backend) if may_repeat else None
+        still = _runs.still(recorded, backend) if may_repeat else None
         if on_host is not None and not on_host[0].any():
             return None if still is None else SampleNoise(still=still)
 
         suspects = _Rows.of(is_suspect, None if on_host is None else on_host[0], backend)
-        excerpt = _excerpt.of(*suspects.pick((x, maps, still)), may_repeat)
+        rows, their_maps, their_runs = suspects.pick((x, maps, still))
+        excerpt = _excerpt.of(rows, their_maps, their_runs, may_repeat)
         estimate = _estimate.of(excerpt, backend, through_selection)
         estimate, kind = suspects.among_zeros((estimate, _estimate.kind_of(estimate.belief)))
         counted = is_suspect & _are_counts(x) if may_repeat else None
@@ -184,8 +186,8 @@ class Auto(NoiseModel):
         found = inputs.sample_noise
         if found is None or found.estimate is None or found.kind is None or found.is_suspect is None:
             return BandNoise(plain)
-        dims = len(statistics.transform.shape)
-        spectrum, is_white = _estimate.decide(found.estimate, found.kind, dims, self.sparse_signal)
+        shape = statistics.transform.shape
+        spectrum, is_white = _estimate.decide(found.estimate, found.kind, shape, self.sparse_signal)
         if inputs.channels > 1:
             spectrum = spectrum.pooled(inputs.channels)
             is_white = is_white.view(-1, inputs.channels).all(1).repeat_interleave(inputs.channels)[:, None]
@@ -193,7 +195,9 @@ class Auto(NoiseModel):
 
         most = _AGREES * sigma[:, -1:]
         if found.sigma is not None:
-            high = _estimate.mean_of(_estimate.variances_of(found.estimate.belief.high), dims, finest=True)
+            high = _estimate.mean_of(
+                _estimate.variances_of(found.estimate.belief.high), len(shape), finest=True
+            )
             is_uneven = (found.kind == _SHOT) | (found.kind == _VARYING)
             most = torch.where(
                 is_uneven[:, None], _AGREES_IF_UNEVEN * found.estimate.unit * high.sqrt(), most
@@ -207,15 +211,15 @@ class Auto(NoiseModel):
         unit = torch.where(is_estimated, spectrum.unit, plain)
         return BandNoise(sigma, Spectrum(unit, torch.where(is_estimated, spectrum.variances, 1)))
 
-    def _verdicts(self, found: SampleNoise | None, dims: int) -> Findings:
+    def _verdicts(self, found: SampleNoise | None, shape: tuple[int, ...]) -> Findings:
         if found is None or found.estimate is None or found.kind is None or found.is_suspect is None:
             return {}
         belief = found.estimate.belief
-        unit, taken = _estimate.decide(found.estimate, found.kind, dims, self.sparse_signal).spectrum
+        unit, taken = _estimate.decide(found.estimate, found.kind, shape, self.sparse_signal).spectrum
         likeliest, high = _estimate.variances_of(belief.median), _estimate.variances_of(belief.high)
 
         def mean(variances: Tensor, finest: bool = False) -> Tensor:
-            return _estimate.mean_of(variances, dims, finest)[:, 0]
+            return _estimate.mean_of(variances, len(shape), finest)[:, 0]
 
         is_noisy = unit[:, 0] > 0
         looks_coloured = is_noisy & (likeliest.amax(1) > _COLOURED * likeliest.amin(1))
@@ -231,7 +235,8 @@ class Auto(NoiseModel):
             "unsure": is_unsure,
             "doubtful": is_in_doubt & ~is_unsure & is_likely_more,
             "unclear": is_in_doubt & ~is_unsure & ~is_likely_more,
-            "kept": (mean(high) - mean(taken)) * (unit[:, 0].detach() * is_in_doubt).square(),
+            "kept": (mean(high) - mean(taken)).relu()
+            * (unit[:, 0].detach() * (is_in_doubt | looks_coloured)).square(),
         }
 
 

@@ -139,7 +139,8 @@ def _against(model: str, found: Found, options: dict[str, str]) -> str | None:
     if "varying" in found and model != "Varying" and (marks := _clear(found["varying"])).any():
         clauses.append(f"is varying along the signal{where(marks)}")
     if clauses:
-        return f"The noise {' and '.join(clauses)}, so too little is removed and risk is unreliable. Try {options['auto']}."
+        found_that = f"The noise {' and '.join(clauses)}, so too little is removed and risk is unreliable."
+        return f"{found_that} Try {options['auto']}."
     keeps_tones = model in ("White", "Poisson", "Shot", "Varying")
     return f"Found {_tone(found)}. {_OF_A_TONE.format(**options)}" if keeps_tones and _tone(found) else None
 

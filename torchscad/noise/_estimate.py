@@ -24,8 +24,9 @@ from ._network import KINDS, Belief
 _ABOVE = 4.0, 1.35
 """σ is the median, but at most so many times the 1% and the 5% quantile. A σ that is 35% too high adds
 little error, and the first limit keeps a rare mistake from being ruinous."""
-_ABOVE_IF_WHITE = 7.0, 3.0
-"""The same for white noise. Few signals are as dense as that up to the highest frequency."""
+_ABOVE_IF_CLEARER, _LARGE = (7.0, 3.0), 96 * 96
+"""The same for white noise, and in a picture or a volume of so many samples. Few signals look like noise up
+to the highest frequency, or all over so large a picture."""
 _BITS_REPEAT = 0.6
 """Half of all random bits repeat the one before. In a flickering line more do."""
 _CERTAIN = 30.0
@@ -102,13 +103,15 @@ def variances_of(logs: Tensor) -> Tensor:
     return logs.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp().square()
 
 
-def cautious(belief: Belief) -> Tensor:
+def cautious(belief: Belief, shape: tuple[int, ...]) -> Tensor:
     """The decision, as (rows, cells) logarithms."""
-    usual, if_white = (
-        constant(tuple([(math.log(each),) for each in factors]), belief.high.dtype, belief.high.device)
-        for factors in (_ABOVE, _ABOVE_IF_WHITE)
-    )
-    margins = torch.where(belief.white_score[:, None, None] > 0, if_white, usual)
+
+    def logs(factors: tuple[float, float]) -> Tensor:
+        return constant(tuple([(math.log(each),) for each in factors]), belief.high.dtype, belief.high.device)
+
+    margins = logs(_ABOVE_IF_CLEARER)
+    if len(shape) == 1 or math.prod(shape) < _LARGE:
+        margins = torch.where(belief.white_score[:, None, None] > 0, margins, logs(_ABOVE))
     return belief.median.minimum((belief.quantiles[:, :2] + margins).amin(1))
 
 
@@ -130,13 +133,14 @@ class Decision(NamedTuple):
     """(rows, 1)."""
 
 
-def decide(estimate: Estimate, kind: Tensor, dims: int, is_sparse: bool = False) -> Decision:
+def decide(estimate: Estimate, kind: Tensor, shape: tuple[int, ...], is_sparse: bool = False) -> Decision:
     """White noise is as strong in all cells as in the finest band, where it is measured best."""
-    belief = estimate.belief
-    variances = variances_of(belief.median if is_sparse else cautious(belief))
+    belief, dims = estimate.belief, len(shape)
+    variances = variances_of(belief.median if is_sparse else cautious(belief, shape))
     is_white = belief.white_score[:, None] > 0
     if dims == 1 and not is_sparse:
-        # Strong hum comes through electrodes, whose signal can look just like coloured noise. Only the floor goes.
+        # Strong hum comes through electrodes, whose signal can look just like coloured noise.
+        # So only the white floor under it counts.
         variances = torch.where(estimate.has_hum & ~is_white, variances.amin(1, keepdim=True), variances)
     variances = torch.where(is_white, mean_of(variances, dims, finest=True), variances)
     unit = estimate.unit.masked_fill(kind[:, None] == KINDS.index("none"), 0)

@@ -24,6 +24,8 @@ class _Size(NamedTuple):
 
 
 _SIZES = {1: _Size(64, 4, 2048), 2: _Size(32, 3, 64), 3: _Size(16, 1, 32)}
+_MOSTLY_KNOWN = 0.6
+"""Where a smaller share of a line is known, bridges would hide its noise, so its gaps are closed up."""
 _MOSTLY_EMPTY = 4
 """A slice is left out if the fullest has more than this many times its live samples."""
 
@@ -110,6 +112,9 @@ def of(x: Tensor, maps: SampleMaps, still: Tensor | None, may_repeat: bool) -> E
     """Unless a sample `may_repeat`, rounding is not looked for."""
     is_live = live(maps, still)
     known = None if maps.bridges is None else maps.bridges.known
+    if known is not None and is_live is not None and x.ndim == 2:
+        is_sparse = weighted_mean(known, is_live)[:, None] < _MOSTLY_KNOWN
+        is_live = is_live & ((known > 0) | ~is_sparse)
     size = _SIZES[x.ndim - 1]
     shape = [int(n) for n in x.shape[1:]]
     most = size.stretches * size.length

@@ -123,7 +123,7 @@ class NoiseModel:
         """What an error at each stabilised sample counts for in the input's units, up to a factor."""
         return None
 
-    def _verdicts(self, found: SampleNoise | None, dims: int) -> Findings:
+    def _verdicts(self, found: SampleNoise | None, shape: tuple[int, ...]) -> Findings:
         """What a model that chooses the kind of noise has chosen, and where it is in doubt."""
         return {}
 

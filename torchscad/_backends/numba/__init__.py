@@ -256,7 +256,7 @@ class NumbaBackend(CompiledBackend):
     def shrink_causally(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
         inputs = [
             array(each)
-            for each in (chunk.samples, chunk.count, chunk.known, chunk.noise, chunk.estimate, chunk.share)
+            for each in (chunk.samples, chunk.seen, chunk.known, chunk.noise, chunk.estimate, chunk.share)
         ]
         removed, faded = np.zeros(chunk.estimate.shape, inputs[0].dtype), array(chunk.faded).copy()
 

@@ -67,7 +67,7 @@ def _gather(out: Array, values: Array, members: Array, places: int, group: int, 
 
 
 @helper
-def _to_energies(sums: Array, places: int, share: float, floor: float) -> tuple[float, int]:
+def _to_energies(sums: Array, places: int, share: float, floor: float) -> tuple[np.floating, int]:
     """In place. Gives the total of those that are not NaN, and their number."""
     total = np.float32(0)
     live = 0

@@ -15,7 +15,7 @@ _FORGOTTEN = 40
 
 
 def _faded(before: Tensor, values: Tensor) -> Tensor:
-    """Along the last axis: the faded sum before each value, and after the last. Each step doubles its reach."""
+    """The faded sum before each value of the last axis, and after all. Each step doubles its reach."""
     total = torch.cat([before[..., None], values], -1)
     lag = 1
     while lag < min(total.shape[-1], _FORGOTTEN * MEMORY):
@@ -66,7 +66,7 @@ def shrink_causally(chunk: Chunk) -> tuple[Tensor, Tensor]:
     times = torch.arange(details.shape[2], device=unit.device)
 
     def settled_at(time: Tensor) -> Tensor:
-        return _at(history, (1 + time - (chunk.count + time) % GROUP).clamp_min(0))
+        return _at(history, (1 + time - (chunk.seen + time) % GROUP).clamp_min(0))
 
     weights = pad(settled_at(times) / -TEMPERATURE, (0, 0, 1, 0)).softmax(1)[:, 1:]
     removed = ((weights * taken).sum(1, keepdim=True) * unit * has_noise)[:, 0]

@@ -209,7 +209,8 @@ def statistics(
     out, logs = empty(unit, rows, tables.width), empty(unit, rows, tables.energies)
     lanes = 4 if tables.energies <= _SHORT_ROW else 32
     launch(
-        quantiles_kernel, ceil_div(rows, 32 // lanes) * count, out, logs, patches, details, frames, unit, floor,
+        quantiles_kernel, ceil_div(rows, 32 // lanes) * count, out, logs, patches, details,
+        frames, unit, floor,
         *_tables(shape, unit.device), patches.shape[1], details.shape[1], frames.shape[1], tables.energies,
         tables.width, count, rows, LANES=lanes, num_warps=1,
     )  # fmt: skip

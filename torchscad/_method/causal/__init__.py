@@ -1,1 +1,1 @@
-"""Denoising without looking ahead. `stream.py` takes a chunk through `glitches.py`, `levels.py` and a back end."""
+"""Denoising without looking ahead. `stream.py` takes a chunk through the other files and a back end."""

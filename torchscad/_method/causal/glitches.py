@@ -17,7 +17,7 @@ def history(width: int) -> int:
 
 
 def held_back(samples: Tensor, width: int, backend: Backend) -> Tensor:
-    """The samples after the `history`. One that lies far from the median of the last 2·width + 1 becomes that."""
+    """The samples after the `history`. One far from the median of the last 2·width + 1 becomes that."""
     new = samples.shape[1] - history(width)
     x = samples[:, -new:]
     last = samples[:, -new - 2 * width :].unfold(1, 2 * width + 1, 1)

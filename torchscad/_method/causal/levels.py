@@ -20,7 +20,7 @@ _EARLY = (64, 128, 256)
 _POINTS = 1 << 14
 """The frequencies at which a level's response is summed."""
 _BOLDER = 1.5
-"""White noise gets its likeliest σ, up to this times the cautious one, which would leave a young stream noisy."""
+"""White noise gets its likeliest σ, up to this times the cautious one, which is low in a young stream."""
 _ORDER = 4
 """The *roughness* is the size of the differences of this order, in which a smooth signal cancels."""
 _RECENT = 32
@@ -30,7 +30,7 @@ _ALLOWED = 1.6
 
 
 def _responses(level: int) -> np.ndarray:
-    """(cells, 1 + 2·level): each cell's part in the noise's variance, in each level's, and in its covariance."""
+    """(cells, 1 + 2·level): each cell's part in the variance, in each level's, and in its covariance."""
     frequencies = (np.arange(_POINTS) + 0.5) / (2 * _POINTS)
     cells = np.digitize(frequencies, views.GEOMETRY[1].edges) - 1
     smooth, details = np.ones(_POINTS, complex), []
@@ -69,8 +69,8 @@ def _estimated(windows: Tensor, lengths: Tensor, level: int, backend: Backend) -
     excerpt = _excerpt.of(windows, SampleMaps(weight=weight), _runs.still(windows, backend), may_repeat=True)
     estimate = _estimate.of(excerpt, backend, through_network=True)
     kind = _estimate.kind_of(estimate.belief)
-    (unit, cautious), is_white = _estimate.decide(estimate, kind, 1)
-    likeliest = _estimate.decide(estimate, kind, 1, is_sparse=True).spectrum.variances
+    (unit, cautious), is_white = _estimate.decide(estimate, kind, (WINDOW,))
+    likeliest = _estimate.decide(estimate, kind, (WINDOW,), is_sparse=True).spectrum.variances
     variances = torch.where(is_white, likeliest.minimum(_BOLDER**2 * cautious), cautious)
     responses = from_numpy(_responses, (level,), variances.dtype, variances.device)
     whole, of_levels, covariances = matmul(variances, responses).split([1, level, level], 1)

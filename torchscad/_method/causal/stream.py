@@ -28,7 +28,8 @@ class State(NamedTuple):
     """Each is (rows, width). The newest samples come last."""
 
     samples: Tensor
-    count: Tensor
+    seen: Tensor
+    """How many samples each stream has had."""
     noise: Tensor
     """The last estimate: see `levels.follow`."""
     faded: Tensor
@@ -45,7 +46,7 @@ def widths(settings: Settings) -> tuple[int, ...]:
 
 
 def _after(earlier: Tensor, new: Tensor, count: Tensor, backend: Backend) -> Tensor:
-    """The new samples after the earlier ones. Before its start, a stream has always been at its first value."""
+    """The new samples after the earlier ones. Before its start, a stream was always at its first value."""
     if backend.may_hold(is_new := count == 0):
         earlier = torch.where(is_new, new[:, :1], earlier)
     return torch.cat([earlier, new], 1)
@@ -77,22 +78,22 @@ def advance(
 
     last_recorded = state.recorded
     if settings.spikes:
-        with_glitches = _after(state.recorded, recorded, state.count, backend)
+        with_glitches = _after(state.recorded, recorded, state.seen, backend)
         last_recorded = _last(with_glitches, state.recorded.shape[1], known, is_whole)
         new = glitches.held_back(with_glitches, settings.spikes, backend)
-    samples = _after(state.samples, new, state.count, backend)
+    samples = _after(state.samples, new, state.seen, backend)
     if sigma is None:
-        noise, estimate = levels.follow(samples, n, state.count, known, state.noise, backend)
+        noise, estimate = levels.follow(samples, n, state.seen, known, state.noise, backend)
         share = levels.share_left(samples, noise[..., -1].gather(1, estimate))
     else:
         noise, estimate = levels.of_white(sigma, settings.level), torch.zeros_like(new, dtype=torch.long)
         share = torch.ones_like(new)
-    chunk = Chunk(samples, state.count, known, noise[..., :-1], estimate, share, state.faded)
+    chunk = Chunk(samples, state.seen, known, noise[..., :-1], estimate, share, state.faded)
     removed, faded = backend.shrink_causally(chunk)
 
     last_noise = noise.gather(1, estimate[:, -1:, None].expand(-1, -1, noise.shape[2]))[:, 0]
     last_samples = _last(samples, state.samples.shape[1], known, is_whole)
-    after = State(last_samples, state.count + known, last_noise, faded, last_recorded)
+    after = State(last_samples, state.seen + known, last_noise, faded, last_recorded)
     source = x
     if settings.spikes:
         is_glitch = new != recorded

@@ -30,11 +30,11 @@ _FEWEST_CLIPPED = 3
 """Among counts, so many samples seldom reach the very same largest value by chance."""
 
 _GROUND = 0.6
-"""A picture shows spots on a dark ground if at least this share of it lies at one level, and nothing below."""
+"""A picture shows spots on a dark ground if this share of it lies at one level, and nothing below."""
 _NEAR = 1.5
 """In σ: how near that is, once blurred. It is five or more of the blurred noise's own σ."""
 _PEAKED = 0.6
-"""Half of what rises above it stays under this share of the tops. Flat tops are better off with Haar's wavelet."""
+"""Half of what rises above it stays under this share of the tops. Flat tops are for Haar's wavelet."""
 _AS_BACKGROUND = 4.0
 """White noise on that ground counts as a background of the square of this, in photons."""
 

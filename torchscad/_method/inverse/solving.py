@@ -22,7 +22,7 @@ T = TypeVar("T")
 _SEEN = 1e-3
 """An operator that passes on less of a constant's power than this does not show a signal's offset."""
 _MARKS = 1e12
-"""A sample of over this many times the typical size is an instrument's mark for an overflow, such as 9.9e37."""
+"""A sample of over this many times the typical size is a mark for an overflow, such as 9.9e37."""
 
 
 class Rows(NamedTuple):
@@ -70,7 +70,7 @@ def posed(
     solver: Solver, y: Tensor, is_measured: Tensor, sigma: Tensor | None, strength: Tensor, noise: NoiseModel,
     estimate: Callable[[Tensor], Shown],
 ) -> tuple[Rows, Tensor | None]:  # fmt: skip
-    """The rows, and which of them take the rounds on counts if any may. `estimate` takes samples with NaN for gaps."""
+    """The rows, and which take the rounds on counts if any may. `estimate` takes NaN for gaps."""
     model = solver.model
     data, unit = _data(solver, y, is_measured)
     shown = None

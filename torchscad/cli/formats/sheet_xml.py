@@ -1,4 +1,4 @@
-"""The cells in a worksheet's XML, and which of its formulas a change makes stale. See ECMA-376, part 1, 18.3."""
+"""The cells in a worksheet's XML, and which formulas a change makes stale (ECMA-376, part 1, 18.3)."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -107,7 +107,7 @@ def _setting(value: float | None) -> Callable[[re.Match[bytes]], bytes]:
 
 def with_values(xml: bytes, values: dict[Place, float | None]) -> bytes:
     """`None` takes a cell's value out, and leaves its formula."""
-    pieces, done = [], 0
+    pieces, done = list[bytes](), 0
     for place, (start, stop), _ in cells(xml):
         if place in values:
             pieces += xml[done:start], _VALUE.sub(_setting(values[place]), xml[start:stop])

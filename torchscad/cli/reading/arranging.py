@@ -67,8 +67,8 @@ def _in_time(signals: Signals, notes: list[str]) -> Signals:
     is_shuffled = _SHUFFLED < goes_back.mean() < 1 - _SHUFFLED and spacing.is_distinct(axis)
     if not np.isfinite(axis).all() or not (is_shuffled or spacing.is_monotonic(axis)):
         raise ValueError(
-            f"--causal needs the rows in order, but {name} goes back after row {goes_back.argmax() + 1} of the "
-            "data; if series are stacked, name their column with --group, or else choose rows with --lines"
+            f"--causal needs the rows in order, but {name} goes back after row {goes_back.argmax() + 1}; "
+            "if series are stacked, name their column with --group, or else choose rows with --lines"
         )
     notes.append(f"took a larger {name} for later, wherever its row stands")
     order = np.argsort(axis, kind="stable") if is_shuffled else np.arange(len(axis))[::-1]

@@ -87,7 +87,7 @@ def _numbers(table: Table, request: Request, notes: list[str]) -> tuple[np.ndarr
 
 
 def _refuse_doubt(found: Content, table: Table, request: Request) -> None:
-    """A column that is in doubt will do only if it is a signal by itself, and goes back into the same text."""
+    """A column in doubt will do only if it is a signal by itself, and goes back into the same text."""
     for k in sorted({int(k) for part in found.parts for k in np.unique(part.cells // len(table.rows))}):
         doubt = found.marks[k].doubt
         if doubt and (not found.marks[k].is_open or request.needs_scale or found.runs_along_rows):

@@ -251,7 +251,7 @@ def _is_axis_line(first: list[str], *below: list[str]) -> bool:
 
 
 def _lies_far_outside(first: list[str], below: list[list[str]]) -> bool:
-    """Whether most numbers of the first row are far from all in their columns, in whatever order they stand."""
+    """Whether most numbers of the first row are far from all in their columns, in whatever order."""
     rows = np.ma.masked_invalid([_as_floats(row) for row in (first, *below) if len(row) == len(first)])
     if len(rows) < 3:
         return False
