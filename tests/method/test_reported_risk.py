@@ -80,3 +80,26 @@ def test_noise_that_is_kept_in_doubt_widens_the_error():
 def test_it_is_printed():
     fit = ts.fit(doppler(256, 1)[1][0])
     assert f"risk {fit.risk:.4g} ± {fit.risk_error:.2g}" in repr(fit)
+
+
+@pytest.mark.parametrize("function", [ts.fit, ts.fit_ensemble])
+@pytest.mark.parametrize("options", [{"sigma": 1.0}, {"noise": "white"}, {"noise": "colored"}])
+def test_without_the_smoothing_its_gradient_matches_finite_differences(function, options, monkeypatch):
+    monkeypatch.setattr("torchscad._core.formulas.smoothing", lambda *_: None)
+    x = (7 * ts.signals.doppler(512).double() + torch.randn(2, 512).double()).requires_grad_()
+    direction = torch.randn_like(x)
+
+    def risk(values):
+        return function(values, through_selection=True, **options).risk.sum()
+
+    numeric = (risk(x + 1e-7 * direction) - risk(x - 1e-7 * direction)).item() / 2e-7
+    assert (torch.autograd.grad(risk(x), x)[0] * direction).sum() == pytest.approx(numeric, rel=1e-3)
+
+
+def test_coloured_noise_widens_the_error_as_its_spectrum_says():
+    """The variance of a mean square is 2/n times the mean of the squared spectrum."""
+    white = torch.randn(400, 4097).double()
+    coloured = (white[:, 1:] + white[:, :-1]) / 2**0.5
+    model = ts.noise.Measured(coloured.flatten()[: 1 << 19])
+    fit = ts.fit(coloured, noise=model, lam=99.0, wavelet="sym8")
+    assert fit.risk_error.mean() == pytest.approx(fit.risk.std().item(), rel=0.12)

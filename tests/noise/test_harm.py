@@ -109,11 +109,12 @@ def test_a_large_picture_is_measured_where_its_data_is():
 
 
 @both_calls
-@pytest.mark.parametrize("kind", ["set points", "bits", "bursts", "labels"])
+@pytest.mark.parametrize("kind", ["set points", "bits", "spike train", "bursts", "labels"])
 def test_clean_input_comes_back(call, kind):
     x = {
         "set points": torch.randint(4, (300,)).repeat_interleave(5) / 2,
         "bits": torch.randint(2, (1500,)),
+        "spike train": torch.rand(4096) < 0.2,
         "bursts": torch.sin(1.9 * T) * (T % 400 < 150),
         "labels": torch.kron(torch.randint(5, (16, 16)), torch.ones(4, 4)),
     }[kind].double()
@@ -190,3 +191,9 @@ def test_a_new_layer_finds_the_noise_and_an_old_pickle_does_not():
     del layer._format
     assert_close(pickle.loads(pickle.dumps(layer))(x), ts.denoise(x, noise="white"))
     assert mse(ts.denoise(x, noise="auto"), ts.denoise(x, noise="white")) > 0.5
+
+
+def test_a_rounded_walk_is_kept():
+    walks = double(20, 3001).cumsum(1) / 5
+    x = (8 * walks + 0.3 * double(20, 3001)).round() / 8
+    assert ((ts.denoise(x) - walks).square().mean(1) / (x - walks).square().mean(1) > 2).sum() <= 1

@@ -124,6 +124,7 @@ def _applied_again(
     """A tensor with the call's gradients. Its values may be anything."""
     planned, x, known = _unpacked(settings, tensors)
     plan = planned.plan
+    # Only a model that reads values can find other noise than white, so only then is the device waited for.
     if not settings.chosen_bands or (plan.reads_values and not is_plain.all()):
         return _eagerly(settings, tensors)
     chosen = {

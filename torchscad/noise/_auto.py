@@ -39,8 +39,8 @@ _AGREES = 1.1
 """Under white noise the finest band's median stands, unless it is more than this times the estimate."""
 _AGREES_IF_UNEVEN = 1.3
 """The same where σ changes by sample, whose mean the estimate knows less well. It is of the high quantile."""
-_OF_A_STEP = 1.01
-"""Where the noise only flickers between rounded values, the white model takes up to a step for σ."""
+_STEPS_IF_WHITE, _STEPS_OTHERWISE = 1.01, 0.51
+"""On coarsely rounded values the white model's σ is half a step or a whole one, and stands up to these."""
 _DOUBT = 2.0
 """A row is in doubt if its noise may well have this many times the variance that was taken."""
 _UNSURE = 4.0
@@ -182,10 +182,10 @@ class Auto(NoiseModel):
 
     def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
         """The white model's σ where the screen or the estimate bears that out, and else the estimate's."""
-        plain = statistics.white(inputs.window, inputs.finest)
+        as_white = statistics.white(inputs.window, inputs.finest)
         found = inputs.sample_noise
         if found is None or found.estimate is None or found.kind is None or found.is_suspect is None:
-            return BandNoise(plain)
+            return BandNoise(as_white)
         shape = statistics.transform.shape
         spectrum, is_white = _estimate.decide(found.estimate, found.kind, shape, self.sparse_signal)
         if inputs.channels > 1:
@@ -202,13 +202,14 @@ class Auto(NoiseModel):
             most = torch.where(
                 is_uneven[:, None], _AGREES_IF_UNEVEN * found.estimate.unit * high.sqrt(), most
             )
-        # The white model also knows a row with NaN, a flat line with lone events, and coarse rounding.
-        of_rounding = _OF_A_STEP * found.estimate.step * (spectrum.unit > 0)
-        is_estimated = found.is_suspect[:, None] & (plain > torch.maximum(most * is_white, of_rounding))
-        sigma = torch.where(is_estimated, sigma, plain)
+        step = found.estimate.step.masked_fill(spectrum.unit == 0, 0)
+        most = torch.where(is_white, most.maximum(_STEPS_IF_WHITE * step), _STEPS_OTHERWISE * step)
+        # A σ of NaN or 0 never exceeds that, so the white model also serves spoiled and silent rows.
+        is_estimated = found.is_suspect[:, None] & (as_white > most)
+        sigma = torch.where(is_estimated, sigma, as_white)
         if not inputs.window:
             return BandNoise(sigma)
-        unit = torch.where(is_estimated, spectrum.unit, plain)
+        unit = torch.where(is_estimated, spectrum.unit, as_white)
         return BandNoise(sigma, Spectrum(unit, torch.where(is_estimated, spectrum.variances, 1)))
 
     def _verdicts(self, found: SampleNoise | None, shape: tuple[int, ...]) -> Findings:
@@ -235,6 +236,7 @@ class Auto(NoiseModel):
             "unsure": is_unsure,
             "doubtful": is_in_doubt & ~is_unsure & is_likely_more,
             "unclear": is_in_doubt & ~is_unsure & ~is_likely_more,
+            # No verdict, but the variance of the noise that may have been kept. It widens `risk_error`.
             "kept": (mean(high) - mean(taken)).relu()
             * (unit[:, 0].detach() * (is_in_doubt | looks_coloured)).square(),
         }

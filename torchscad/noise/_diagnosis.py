@@ -16,7 +16,7 @@ Found = dict[str, np.ndarray]
 EXCERPT = ("samples", "weight", "notes")
 """The findings that `for_later` gives."""
 VERDICTS = ("clean", "coloured", "shot", "varying", "unsure", "doubtful", "unclear")
-"""Those of `noise="auto"`, which are true or false."""
+"""Those of `noise="auto"`, which are true or false. The last three are doubts: see `_DOUBTS`."""
 _NOT_WHITE = 1.7
 """The second finest level shows this many times the finest's noise, when the noise is not white."""
 _CLEAR_ODDS = 20.0

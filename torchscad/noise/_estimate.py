@@ -24,20 +24,20 @@ from ._network import KINDS, Belief
 _ABOVE = 4.0, 1.35
 """σ is the median, but at most so many times the 1% and the 5% quantile. A σ that is 35% too high adds
 little error, and the first limit keeps a rare mistake from being ruinous."""
-_ABOVE_IF_CLEARER, _LARGE = (7.0, 3.0), 96 * 96
-"""The same for white noise, and in a picture or a volume of so many samples. Few signals look like noise up
-to the highest frequency, or all over so large a picture."""
-_BITS_REPEAT = 0.6
-"""Half of all random bits repeat the one before. In a flickering line more do."""
+_ABOVE_IF_CLEARER = 7.0, 3.0
+"""The same for white noise, and in a large picture or volume. Few signals look like noise up to the highest
+frequency, or all over a large picture."""
+_LARGE = 96 * 96
+"""Samples. In the sweep for harm, smaller pictures of textures pass for noise."""
 _CERTAIN = 30.0
 """A score that leaves the other kinds no odds."""
 _HUM = 10.0
 _SLOWEST_HUM = 0.03
 """A cell from this frequency up holds hum if all that is steady in it has so many times the noise's σ."""
 _EVEN_UNLESS = 0.3
-"""σ changes from sample to sample only if the odds that it does not are under this."""
+"""σ changes from sample to sample only if the probability that it does not is under this."""
 _REFUTED = 0.02
-"""Where the user has named such a model, it stands unless its own odds are under this."""
+"""Where the user has named such a model, it stands unless its own probability is under this."""
 _LARGEST_LOG = 15.0
 """No simulated σ lies so far from its unit. Beyond it, a variance would overflow."""
 
@@ -77,9 +77,9 @@ class Spectrum(NamedTuple):
         return Spectrum(*[each.repeat_interleave(channels, 0) for each in (largest[:, 0], mean)])
 
 
-def _unless_bits(belief: Belief, x: Tensor, step: Tensor, repeated: Tensor) -> Belief:
-    """Random bits look exactly like noise that was rounded to two values. They are kept."""
-    are_bits = (x.amax(1, keepdim=True) - x.amin(1, keepdim=True) <= step) & (repeated < _BITS_REPEAT)
+def _unless_bits(belief: Belief, x: Tensor, step: Tensor) -> Belief:
+    """Bits, masks and spike trains look exactly like noise that was rounded to two values. They are kept."""
+    are_bits = x.amax(1, keepdim=True) - x.amin(1, keepdim=True) <= step
     certain = constant(tuple([_CERTAIN * (kind == "none") for kind in KINDS]), x.dtype, x.device)
     return replaced(belief, kind_scores=torch.where(are_bits, certain, belief.kind_scores))
 
@@ -90,7 +90,7 @@ def of(excerpt: Excerpt, backend: Backend, through_network: bool = False) -> Est
     step = torch.zeros_like(unit) if excerpt.step is None else excerpt.step
     belief = _network.infer(features, excerpt.x.ndim - 1)
     if excerpt.step is not None:
-        belief = _unless_bits(belief, excerpt.x.flatten(1), step, excerpt.notes[:, -1:])
+        belief = _unless_bits(belief, excerpt.x.flatten(1), step)
     has_hum = torch.zeros_like(unit, dtype=torch.bool)
     if excerpt.x.ndim == 2:
         first = sum([edge < _SLOWEST_HUM for edge in views.GEOMETRY[1].edges])
@@ -122,9 +122,9 @@ def mean_of(variances: Tensor, dims: int, finest: bool = False) -> Tensor:
 
 def kind_of(belief: Belief) -> Tensor:
     """(rows,): its place in `KINDS`."""
-    odds = belief.kind_scores.softmax(1)
-    is_even = odds[:, KINDS.index("even")] >= _EVEN_UNLESS
-    return odds.argmax(1).masked_fill(is_even, KINDS.index("even"))
+    chances = belief.kind_scores.softmax(1)
+    is_even = chances[:, KINDS.index("even")] >= _EVEN_UNLESS
+    return chances.argmax(1).masked_fill(is_even, KINDS.index("even"))
 
 
 class Decision(NamedTuple):
@@ -149,8 +149,8 @@ def decide(estimate: Estimate, kind: Tensor, shape: tuple[int, ...], is_sparse: 
 
 def unless_refuted(sigma: Tensor, estimate: Estimate) -> Tensor:
     """A named model's σ for each sample; or its mean, where what looks uneven is the signal's own detail."""
-    odds = estimate.belief.kind_scores.softmax(1)
-    is_refuted = odds[:, KINDS.index("shot")] + odds[:, KINDS.index("varying")] < _REFUTED
+    chances = estimate.belief.kind_scores.softmax(1)
+    is_refuted = chances[:, KINDS.index("shot")] + chances[:, KINDS.index("varying")] < _REFUTED
     return torch.where(column(is_refuted, sigma), column(sigma.flatten(1).mean(1), sigma), sigma)
 
 
