@@ -34,6 +34,7 @@ def run_example(name, monkeypatch, picture):
         "deblur",
         "mri",
         "stream",
+        "hum",
         "ecg",
         "photograph",
         "noise_models",

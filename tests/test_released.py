@@ -16,7 +16,7 @@ from .support import mse
 from .test_nn import LAYERS
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = ["v1", "v2", "v3", "v4"]
+RELEASES = ["v1", "v2", "v3", "v4", "v5"]
 
 
 def assert_near(found, stored, noisy):
@@ -33,7 +33,9 @@ def test_layers_and_their_states(release):
     layers = store.layers()
     for name, stored in unpickled(release, "layers.pickle").items():
         output = stored["layer"](stored["input"])
-        if name == "causal":  # it finds σ in another way now, which shows most in so short a stream
+        if (
+            name == "causal" and release == "v4"
+        ):  # it finds σ in another way now, which shows most in so short a stream
             assert mse(output, stored["output"]) < 0.5 * mse(stored["input"], stored["output"])
         else:
             assert_near(output, stored["output"], stored["input"])
@@ -58,7 +60,8 @@ def test_noise_models_and_selectors(release):
         assert repr(options).replace(", sparse_signal=False", "") == printed.replace(
             ", sparse_signal=False", ""
         )
-        assert_near(ts.denoise(x, **{"noise": "white"} | options), denoised, x)
+        usual = {"noise": "white" if release < "v5" else "auto"}
+        assert_near(ts.denoise(x, **usual | options), denoised, x)
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -92,6 +95,7 @@ def test_report(release, tmp_path):
     assert ours["sigma"] == pytest.approx(theirs["sigma"], rel=0.1)
 
 
-def test_a_stream_goes_on():
-    x, state = torch.load(FIXTURES / "v4" / "stream.pt")
+@pytest.mark.parametrize("release", RELEASES[3:])
+def test_a_stream_goes_on(release):
+    x, state = torch.load(FIXTURES / release / "stream.pt")
     assert_close(ts.nn.CausalDenoiser().step(x[:, 450:], state)[0], ts.denoise_causal(x)[:, 450:])

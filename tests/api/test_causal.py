@@ -261,3 +261,8 @@ def test_the_layer_and_its_step_run_in_onnx():
 def test_bad_input(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call(torch.randn(2, 64))
+
+
+def test_a_smooth_pulse_is_seldom_held_back():
+    clean = 5 * (-((torch.arange(3000.0).double() % 150 - 75) ** 2) / 18).exp()
+    assert mse(ts.denoise_causal(clean + 0.1 * double(4, 3000), spikes=3), clean) < 2.5 * 0.1**2

@@ -119,3 +119,17 @@ def test_the_diagnosis_advises_it():
 def test_bad_input(options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         ts.denoise(torch.randn(64, 64), **options)
+
+
+@pytest.mark.parametrize(
+    "hum", [1000 * tone(0.0503), 10 * tone(0.1008)], ids=["overwhelming", "no fundamental"]
+)
+def test_awkward_hum(hum):
+    x = (TIME / 90).sin() + (TIME > 1500) + 0.1 * double(4, 2048) + hum
+    assert (ts.fit(x, hum=0.05).hum - hum).abs().max() < 0.2 + 0.002 * hum.max()
+
+
+def test_compiled():
+    x = (double(2048) + 9 * tone(0.05)).float()
+    compiled = torch.compile(lambda x: ts.denoise(x, hum=0.05), backend="aot_eager", fullgraph=True)
+    assert_close(compiled(x), ts.denoise(x, hum=0.05))

@@ -1,6 +1,7 @@
 """The input table of docs/api.md, for every way to denoise."""
 
 import functools
+import inspect
 import math
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch.testing import assert_close
 
 import torchscad as ts
+from torchscad._api import keywords
 
 from ..support import double, mse, noisy, smooth_field
 
@@ -263,3 +265,15 @@ def test_the_advice_on_masked_integers_works():
     with pytest.raises(TypeError, match=r"x\.astype\(float\)\.filled"):
         ts.denoise(x, nan_policy="omit")
     assert np.isnan(ts.denoise(x.astype(float).filled(np.nan), nan_policy="omit")).sum() == 1
+
+
+@pytest.mark.parametrize("call", [ts.denoise, ts.fit, ts.denoise_ensemble, ts.fit_ensemble])
+def test_the_signature_shows_every_option_with_a_default_that_changes_nothing(call):
+    options = list(inspect.signature(call).parameters.values())[2:]
+    declared = keywords.EnsembleKeywords if "ensemble" in call.__name__ else keywords.Keywords
+    assert {each.name for each in options} == set(declared.__annotations__)
+    x = double(600)
+    plain, spelt_out = call(x), call(x, **{each.name: each.default for each in options})
+    assert torch.equal(*[getattr(each, "denoised", each) for each in (plain, spelt_out)])
+    with pytest.raises(TypeError, match="no option 'axis'; did you mean 'axes'"):
+        call(x, axis=0)

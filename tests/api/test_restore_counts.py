@@ -192,3 +192,14 @@ def test_a_mask_for_each_signal_along_any_axis():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call(torch.randn(64))
+
+
+@pytest.mark.parametrize("noise", ["auto", "poisson"])
+def test_dark_constant_and_dim_frames(noise):
+    frames = torch.stack(
+        [torch.zeros(48, 48), torch.full((48, 48), 7.0), torch.poisson(torch.full((48, 48), 0.01))]
+    )
+    dark, constant, dim = ts.restore(frames, Blur.gaussian((1.5, 1.5)), noise=noise)
+    assert dark.abs().max() < 0.01
+    assert (constant - 7).abs().max() < 0.2
+    assert dim.abs().max() < 2

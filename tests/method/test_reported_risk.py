@@ -96,8 +96,9 @@ def test_without_the_smoothing_its_gradient_matches_finite_differences(function,
     assert (torch.autograd.grad(risk(x), x)[0] * direction).sum() == pytest.approx(numeric, rel=1e-3)
 
 
-def test_coloured_noise_widens_the_error_as_its_spectrum_says():
+def test_coloured_noise_widens_the_error_as_its_spectrum_says(monkeypatch):
     """The variance of a mean square is 2/n times the mean of the squared spectrum."""
+    monkeypatch.setattr("torchscad._method.noise_level._doubt", lambda *_: 0.0)  # σ is measured apart
     white = torch.randn(400, 4097).double()
     coloured = (white[:, 1:] + white[:, :-1]) / 2**0.5
     model = ts.noise.Measured(coloured.flatten()[: 1 << 19])

@@ -93,7 +93,7 @@ def _no_choices(result: Tensor) -> tuple[Tensor, Tensor]:
 def _forward(text: str, tensors: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
     """The result; λ/σ and a as (rows, 2, bands); and in which rows those are all that was chosen."""
     settings = encoding.decoded(text)
-    with torch.no_grad():
+    with modes.autograd_within_op(), torch.no_grad():
         if not settings.chosen_bands:
             result = _eagerly(settings, tensors).contiguous()
             return result, *_no_choices(result)

@@ -26,6 +26,7 @@ class Step(NamedTuple):
     m: int
     inner: int
     gap: int
+    """Between the samples that a filter's taps meet. It doubles with each level if no sample is dropped."""
 
     @property
     def half(self) -> int:
@@ -41,15 +42,19 @@ class Level(NamedTuple):
     size: int
     """Of one band."""
     smooth_at: int
+    """Where its approximation starts in the workspace."""
     details_at: int
+    """Where its first band starts among the details."""
 
 
 class Route(NamedTuple):
     levels: tuple[Level, ...]
     """From fine to coarse."""
     width: int
+    """Of a row's details."""
     work: int
-    """The finest approximation comes first in the workspace, and is never overwritten."""
+    """Of its workspace. That has the finest approximation, which is never overwritten, and two scratch slots
+    that the coarser ones use in turn."""
 
 
 @cached_tensors
@@ -58,19 +63,20 @@ def route(transform: Transform) -> Route:
     shape = list(transform.shape)
     levels = []
     starts = [0, *itertools.accumulate(grid.sizes)]
-    slots = [0, *itertools.accumulate(grid.sizes[:: -grid.per_level][:3])]
-    for j in range(transform.level):
-        first = (transform.level - 1 - j) * grid.per_level
+    finest_sizes = grid.sizes[:: -grid.per_level][:3]
+    slot_starts = [0, *itertools.accumulate(finest_sizes)]
+    for depth in range(transform.level):
+        first_band = (transform.level - 1 - depth) * grid.per_level
+        gap = 2**depth if transform.stationary else 1
         steps = []
-        for done, axis in enumerate(_AXES[len(shape)]):
-            outer = 2**done * math.prod(shape[:axis])
+        for splits_done, axis in enumerate(_AXES[len(shape)]):
+            outer = 2**splits_done * math.prod(shape[:axis])
             inner = math.prod(shape[axis + 1 :])
-            steps.append(
-                Step(outer, shape[axis], grid.shapes[first][axis], inner, 2**j if transform.stationary else 1)
-            )
+            steps.append(Step(outer, shape[axis], grid.shapes[first_band][axis], inner, gap))
             shape[axis] = steps[-1].m
-        levels.append(Level(tuple(steps), math.prod(shape), slots[j and 1 + (j - 1) % 2], starts[first]))
-    return Route(tuple(levels), starts[-1], slots[-1])
+        slot = 0 if depth == 0 else 1 + (depth - 1) % 2
+        levels.append(Level(tuple(steps), math.prod(shape), slot_starts[slot], starts[first_band]))
+    return Route(tuple(levels), starts[-1], slot_starts[-1])
 
 
 @cached_tensors

@@ -34,7 +34,7 @@ _SMALL, _VERY_SMALL = 0.3687, 0.1318
 """The mean of max(0, 1 - |u|) under unit noise u, and the same of `TIGHT` u."""
 _BLOCK_VARIANCE = 0.0055
 """Of a block's mean of the first of those."""
-_CHANCE = 4.5
+_STANDARD_ERRORS = 4.5
 """Standard errors. A large batch should have no suspect by chance, since one costs an estimate."""
 
 
@@ -88,9 +88,9 @@ def limits(size: int, dims: int) -> tuple[Range, ...]:
     for one sample, as simulated on white noise.
     """
     count = blocks(size)[0]
-    chance = _CHANCE / math.sqrt(min(size - REACH, count * BLOCK))
+    chance = _STANDARD_ERRORS / math.sqrt(min(size - REACH, count * BLOCK))
     # In more axes, σ itself rests on fewer coefficients.
-    with_sigma = max(chance, _CHANCE * math.sqrt(4**dims / 3 / size))
+    with_sigma = max(chance, _STANDARD_ERRORS * math.sqrt(4**dims / 3 / size))
 
     def around(expected: float, allowed: float) -> Range:
         return expected - allowed, expected + allowed
@@ -104,13 +104,13 @@ def limits(size: int, dims: int) -> tuple[Range, ...]:
         bursts=(-math.inf, 0.003 + 0.13 * chance),
         by_block=(
             -math.inf,
-            0.001 + _BLOCK_VARIANCE * (1 + _CHANCE * math.sqrt(2 / count) + 8 / count),
+            0.001 + _BLOCK_VARIANCE * (1 + _STANDARD_ERRORS * math.sqrt(2 / count) + 8 / count),
         ),
         by_height=around(0, 0.01 + 0.38 * chance),
         lag_3=uncorrelated,
         lag_4=uncorrelated,
         lag_5=uncorrelated,
         lag_6=uncorrelated,
-        slow_steps=(-math.inf, _SMALL + 0.36 * _CHANCE / math.sqrt(count)),
+        slow_steps=(-math.inf, _SMALL + 0.36 * _STANDARD_ERRORS / math.sqrt(count)),
     )
     return tuple(named)

@@ -14,7 +14,7 @@ _FITTED = 128
 """The most samples at each end that a line is fitted to. It is never more than a quarter of them."""
 _SHARES = (1.0, 0.5, 0.25, 0.125)
 """Of those. A step or a peak spoils the longer fits, and the one with the surest slope is taken."""
-_CHANCE = 4.0
+_SQUARED_STANDARD_ERRORS = 4.0
 """A slope within two standard errors of 0 is left to the mirror. A lone wild sample never gives more."""
 
 
@@ -31,7 +31,7 @@ def _slope(end: Tensor, most: Tensor) -> Tensor:
     slope = (end * time).sum(2, keepdim=True) / moment
     misfit = power((end - end.sum(2, keepdim=True) / count - slope * time) * inside).sum(2, keepdim=True)
     doubt = misfit / (count - 2) / moment
-    slope = unit * slope * (1 - _CHANCE * doubt / divisor(power(slope))).clamp_min(0)
+    slope = unit * slope * (1 - _SQUARED_STANDARD_ERRORS * doubt / divisor(power(slope))).clamp_min(0)
     return slope.gather(1, doubt.argmin(1, keepdim=True))[:, 0]
 
 

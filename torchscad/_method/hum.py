@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .._core.backend import Backend
 from .._core.dtypes import widen
-from .._core.formulas import above_zero, divisor, narrowed, power, unit_for
+from .._core.formulas import above_zero, divisor, narrowed, power, unit_for, weighted_mean
 from .._core.precision import matmul
 from .._core.types import replaced
 from ..noise import _runs
@@ -30,16 +30,21 @@ _WIDTH = 6
 """In knots: of the Gaussian under which an amplitude is fitted. At twice this, a wandering hum gets away."""
 _MOST_HARMONICS = 128
 """The time grows with their number, and higher ones are too faint to follow."""
-_PASSES = 4
+_LEADING = 3
+"""So many of the first harmonics may give the frequency and the phase."""
+_TO_LEAD = 4.0
+"""For that, one needs this many times the power of those before it."""
+_TRUSTED = 0.1, 0.01, 0.002
+"""After each pass but the last: the share of the hum that may be left as the fit's own error, and lowers no weight."""
 _NOISE_GAIN = 1.5 / math.sqrt(2)
 """Of that fit, times the sum of its weights. Neighbouring knots share half of their samples."""
-_CHANCE = 4.0
+_STANDARD_ERRORS = 4.0
 """A harmonic counts from so many standard errors above the power that noise alone would give it."""
 _WITH_PHASE = 1.5
 """The phase follows the noise a little too, so the fit takes this many times what one pass would."""
 _STRONG = 3.0
 """A hum is strong if its RMS is so many times that of the fast changes beside it."""
-_RIDGE = 1e-3
+_RIDGE = 1e-5
 """Added to sums of weights, so that an amplitude with no samples near it is 0."""
 
 
@@ -53,19 +58,30 @@ class Hum(NamedTuple):
     """(rows, 1): whether it dwarfs the fast changes that are left."""
 
 
-def _peak_near(x: Tensor, frequency: float) -> Tensor:
-    """(rows, 1), in cycles per sample."""
-    n = int(x.shape[1])
-    points = 1 << (2 * n - 1).bit_length()
-    first, last = (round(points * frequency * (1 + each)) for each in (-_LEEWAY, _LEEWAY))
-    last = min(last, points // 2 - 1)
-    first = min(first, last)
-    spectrum = torch.fft.rfft(x * torch.hann_window(n, dtype=x.dtype, device=x.device), points)
-    logs = above_zero(power(spectrum[:, first - 1 : last + 2])).log()
+def _peak_near(powers: Tensor, frequency: float) -> tuple[Tensor, Tensor]:
+    """The logarithm of its power, and its frequency in cycles per sample. Both are (rows, 1)."""
+    points = 2 * (int(powers.shape[1]) - 1)
+    first, last = (
+        min(round(points * frequency * (1 + each)), points // 2 - 1) for each in (-_LEEWAY, _LEEWAY)
+    )
+    logs = above_zero(powers[:, first - 1 : last + 2]).log()
     peak = logs[:, 1:-1].argmax(1, keepdim=True)
     before, top, after = (logs.gather(1, peak + each) for each in range(3))
     vertex = ((after - before) / divisor(2 * (2 * top - before - after))).clamp(-0.5, 0.5)
-    return (first + peak + vertex.double()) / points
+    return top, (first + peak + vertex.double()) / points
+
+
+def _first_frequency(x: Tensor, named: float, harmonics: int) -> Tensor:
+    """(rows, 1): by the strongest of the first harmonics. A rectifier's hum has no fundamental."""
+    n = int(x.shape[1])
+    windowed = x * torch.hann_window(n, dtype=x.dtype, device=x.device)
+    powers = power(torch.fft.rfft(windowed, 1 << (2 * n - 1).bit_length()))
+    highest, frequency = _peak_near(powers, named)
+    for number in range(2, min(harmonics, _LEADING) + 1):
+        height, own = _peak_near(powers, number * named)
+        frequency = torch.where(height > highest + math.log(_TO_LEAD), own / number, frequency)
+        highest = torch.maximum(highest, height)
+    return frequency
 
 
 def _to_knots(blocks: Tensor, basis: Tensor) -> Tensor:
@@ -97,84 +113,116 @@ def _moments(values: Tensor, count: int) -> list[Tensor]:
     return [torch.fft.ifft(spectrum * kernel, dim=1)[:, :knots] for kernel in kernels]
 
 
-def _local_lines(seen: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+def _local_lines(measured: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The height at each knot of a weighted line through those near it; and the variance of that."""
     total, first, second = (each.real for each in _moments(weight, 3))
     total, second = total + _RIDGE, second + _RIDGE
     determinant = total * second - first.square()
-    plain, tilted = _moments(weight * seen, 2)
+    plain, tilted = _moments(weight * measured, 2)
     return (second * plain - first * tilted) / determinant, _NOISE_GAIN * second / determinant
 
 
-def _gains(seen: Tensor, smooth: Tensor, weight: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def _gains(measured: Tensor, smooth: Tensor, weight: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """(rows, 1, harmonics): the share of each that is hum; and the noise's variance at a knot of weight 1."""
     fitted = (weight * variance).clamp_max(1).sum(1, keepdim=True)
     free = ((weight > 0).sum(1, keepdim=True) - 2 * fitted).clamp_min(1)
-    noise = (weight * power(seen - smooth)).sum(1, keepdim=True) / free
-    by_chance = noise * fitted * (1 + _CHANCE * divisor(fitted).rsqrt())
-    found = (weight * power(smooth)).sum(1, keepdim=True)
-    return (1 - (by_chance / divisor(found)).square()).relu(), noise
+    noise = (weight * power(measured - smooth)).sum(1, keepdim=True) / free
+    by_chance = noise * fitted * (1 + _STANDARD_ERRORS * divisor(fitted).rsqrt())
+    in_fit = (weight * power(smooth)).sum(1, keepdim=True)
+    return (1 - (by_chance / divisor(in_fit)).square()).relu(), noise
 
 
-def _fit(x: Tensor, known: Tensor, frequency: float, plan: Plan, backend: Backend) -> Hum:
-    """For real rows of about unit size, which are 0 where they are not `known`."""
-    n = int(x.shape[1])
-    held = plan.detached_selection  # what is chosen from the data counts as a constant
-    spacing = round(_SPACING / frequency)
-    harmonics = min(max(1, math.ceil(0.5 / frequency * (1 - _LEEWAY / 2)) - 1), _MOST_HARMONICS)
-    blocks, known = (pad(each, (0, -n % spacing)).unflatten(1, (-1, spacing)) for each in (x, known))
-    offsets = torch.arange(spacing, device=x.device)[:, None] - spacing * torch.arange(2, device=x.device)
-    ramps = (1 - offsets.abs().to(x.dtype) / spacing)[None, :, :, None]
-    counts = _to_knots(known, ramps)
+def _phase_steps(smooth: Tensor, gains: Tensor, weight: Tensor) -> Tensor:
+    """From knot to knot, in cycles of the fundamental: how far the strongest leading harmonic has turned."""
+    strengths = (weight * power(smooth[..., :_LEADING])).sum(1, keepdim=True) * gains[..., :_LEADING]
+    leader = torch.cat([_TO_LEAD * strengths[..., :1], strengths[..., 1:]], 2).argmax(2, keepdim=True)
+    amplitude = smooth.gather(2, leader.expand(-1, smooth.shape[1], -1))
+    turned = amplitude[:, 1:] * amplitude[:, :-1].conj()
+    angles = torch.where(turned == 0, 1, turned).angle() * gains.gather(2, leader)
+    return (angles / (2 * math.pi * (leader + 1)))[..., 0].double()
 
-    def without_slow_part(values: Tensor) -> Tensor:
+
+class _Knots(NamedTuple):
+    """Where the knots lie among the samples, which come as (rows, blocks, samples from one knot to the next)."""
+
+    known: Tensor
+    offsets: Tensor
+    """Of each sample in a block, from the knot before it and from the one after."""
+    ramps: Tensor
+    """Its weight in those two."""
+    counts: Tensor
+    """(rows, knots, 1): the summed weight of the known samples."""
+
+    @staticmethod
+    def of(known: Tensor) -> "_Knots":
+        spacing, device = int(known.shape[2]), known.device
+        offsets = torch.arange(spacing, device=device)[:, None] - spacing * torch.arange(2, device=device)
+        ramps = (1 - offsets.abs().to(known.dtype) / spacing)[None, :, :, None]
+        return _Knots(known, offsets, ramps, _to_knots(known, ramps))
+
+    def means(self, values: Tensor) -> Tensor:
+        return _to_knots(values, self.ramps) / divisor(self.counts)
+
+    def without_slow_part(self, values: Tensor) -> Tensor:
         for _ in range(2):  # once leaves a bend at each end of a slope
-            values = (values - _to_samples(_to_knots(values, ramps) / divisor(counts), ramps)) * known
+            values = (values - _to_samples(self.means(values), self.ramps)) * self.known
         return values
 
-    def weigh(left: Tensor) -> tuple[Tensor, Tensor]:
+    def weights(self, residual: Tensor, own_error: Tensor | float, backend: Backend) -> tuple[Tensor, Tensor]:
         """A knot counts for less where more than the usual energy is left, as at a heartbeat. Gives both."""
-        energy = _to_knots(held(left).square(), ramps) / divisor(counts)
-        usual = backend.median(energy[..., 0], counts[..., 0] > 0)[:, None, None]
-        return counts / spacing * torch.where(energy > usual, usual / divisor(energy), 1), usual
+        energy = self.means(residual.square())
+        usual = backend.median(energy[..., 0], self.counts[..., 0] > 0)[:, None, None]
+        share = torch.where(energy > usual + own_error, (usual + own_error) / divisor(energy), 1)
+        return share * self.counts / self.known.shape[2], usual
 
-    left = without_slow_part(blocks)
-    weight, usual = weigh(left)
-    found = _peak_near((held(left) * _to_samples(weight, ramps)).flatten(1), frequency)
-    cycles = found * spacing * torch.arange(counts.shape[1], device=x.device)
+
+def _fit(x: Tensor, known: Tensor, named: float, plan: Plan, backend: Backend) -> Hum:
+    """For real rows of about unit size, which are 0 where they are not `known`."""
+    n = int(x.shape[1])
+    chosen = plan.detached_selection  # the weights, the phase and the gains count as constants
+    spacing = round(_SPACING / named)
+    harmonics = min(max(1, math.ceil(0.5 / named * (1 - _LEEWAY / 2)) - 1), _MOST_HARMONICS)
+    blocks, known = (pad(each, (0, -n % spacing)).unflatten(1, (-1, spacing)) for each in (x, known))
+    knots = _Knots.of(known)
+
+    residual = knots.without_slow_part(blocks)
+    weight, usual = knots.weights(chosen(residual), 0.0, backend)
+    frequency = _first_frequency(
+        (chosen(residual) * _to_samples(weight, knots.ramps)).flatten(1), named, harmonics
+    )
+    cycles = frequency * spacing * torch.arange(weight.shape[1], device=x.device)
     amplitudes = x.new_zeros(())
-    for number in range(_PASSES):
-        waves = torch.view_as_real(_turns(-found[..., None] * offsets, harmonics, x)).flatten(3)
-        basis, phases = ramps * waves, _turns(cycles, harmonics, x)
-        # What is left corrects the last amplitudes, so that one harmonic does not leak into another.
-        corrections = torch.view_as_complex(_to_knots(left, basis).unflatten(2, (-1, 2)))
-        seen = (amplitudes + corrections * (2 / divisor(counts))) * phases.conj()
-        smooth, variance = _local_lines(seen, weight)
-        gains, noise = _gains(held(seen), held(smooth), weight, variance)
-        if number == _PASSES - 1:  # a line cuts the curves of a strong hum, and those show in what it leaves
-            rest = seen - smooth
-            curves, _ = _local_lines(rest, weight)
-            smooth = smooth + curves * _gains(held(rest), held(curves), weight, variance)[0]
+    for trusted in (*_TRUSTED, None):
+        waves = torch.view_as_real(_turns(-frequency[..., None] * knots.offsets, harmonics, x)).flatten(3)
+        basis, phases = knots.ramps * waves, _turns(cycles, harmonics, x)
+        # The residual corrects the last amplitudes, so that one harmonic does not leak into another.
+        corrections = torch.view_as_complex(_to_knots(residual, basis).unflatten(2, (-1, 2)))
+        measured = (amplitudes + corrections * (2 / divisor(knots.counts))) * phases.conj()
+        smooth, variance = _local_lines(measured, weight)
+        gains, noise = _gains(chosen(measured), chosen(smooth), weight, variance)
+        if trusted is None:  # a line cuts the curves of a strong hum, and those show in what it leaves
+            curves, _ = _local_lines(measured - smooth, weight)
+            smooth = smooth + curves * _gains(chosen(measured - smooth), chosen(curves), weight, variance)[0]
         amplitudes = gains * smooth * phases
         waveform = _to_samples(torch.view_as_real(amplitudes).flatten(2), basis) * known
-        if number == _PASSES - 1:
+        hum_power = chosen(waveform).square().mean((1, 2), keepdim=True)
+        if trusted is None:
             break
-        left = without_slow_part(blocks - waveform)
-        weight, usual = weigh(left)
-        # The phase follows the first harmonic's, as far as there is one.
-        first = held(smooth[..., 0])
-        turned = first[:, 1:] * first[:, :-1].conj()
-        steps = torch.where(turned == 0, 1, turned).angle() * gains[..., 0] / (2 * math.pi)
-        cycles = cycles + pad(steps.double().cumsum(1), (1, 0))
+
+        residual = knots.without_slow_part(blocks - waveform)
+        weight, usual = knots.weights(chosen(residual), trusted**2 * hum_power, backend)
+        cycles = cycles + pad(_phase_steps(chosen(smooth), gains, weight).cumsum(1), (1, 0))
         between = torch.minimum(weight[:, 1:, 0], weight[:, :-1, 0])
         mean_step = (cycles.diff() * between).sum(1, keepdim=True) / divisor(between.sum(1, keepdim=True))
-        found = torch.where(mean_step > 0, mean_step / spacing, found)
+        frequency = torch.where(mean_step > 0, mean_step / spacing, frequency)
 
-    mean_variance = (variance * counts).sum(1, keepdim=True) / divisor(counts.sum(1, keepdim=True))
-    taken_along = _WITH_PHASE * (gains.square() * noise * mean_variance).sum((1, 2)) / 2
-    is_strong = waveform.square().mean((1, 2))[:, None] > _STRONG**2 * usual[:, 0]
-    frequencies = found[:, 0].to(x.dtype) * (gains.amax((1, 2)) > 0)
-    return Hum(waveform.flatten(1)[:, :n], frequencies, taken_along, is_strong)
+    mean_variance = weighted_mean(variance, knots.counts)[:, None, None]
+    return Hum(
+        waveform=waveform.flatten(1)[:, :n],
+        frequency=frequency[:, 0].to(x.dtype) * (gains.amax((1, 2)) > 0),
+        taken_along=_WITH_PHASE * (gains.square() * noise * mean_variance).sum((1, 2)) / 2,
+        is_strong=(hum_power > _STRONG**2 * usual)[:, 0],
+    )
 
 
 class _WithoutHum(Undo):

@@ -2,6 +2,9 @@
 
 A peak's energy is spread over several levels, where each part is near λ and loses much of its size. So
 wherever the result has a coefficient that stands out from its band, what was removed there is put back.
+
+`kept` are the result's coefficients, and `taken` those of what was removed. A *divergence* is the mean
+product of the noise and what is removed, which SURE needs.
 """
 
 from typing import NamedTuple
@@ -78,20 +81,19 @@ def _share(kept: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:
     return (strength / (_FLOORS[len(shape)] + _RARE * usual)).clamp_max(1)
 
 
-def _slopes(kept: Tensor, taken: Tensor, share: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:
+def _mean_slopes(kept: Tensor, taken: Tensor, share: Tensor, group: _Group, shape: tuple[int, ...]) -> Tensor:
     """Three (rows, bands) means, from which the divergence of `share · taken` follows.
 
     If the ensemble keeps a coefficient with the slope g, that product has the slope share - g·share·(1 - t),
     where t comes from the change in the share. These are the means of the share, of g, and of the second
     term. g is guessed to be the part of a coefficient's power that was kept.
     """
-    kept, taken, share = (each.detach() for each in (kept / group.sigma, taken / group.sigma, share))
-    kept, taken = (clipped(each, _HUGE**0.5) for each in (kept, taken))
+    kept, taken = (clipped(each / group.sigma, _HUGE**0.5) for each in (kept, taken))
     kept_power = above_zero(power(kept))
     slope = kept_power / (kept_power + power(taken))
     through_share = 2 / parts(kept) * (share < 1) * (taken * kept.conj()).real / kept_power
     terms = share, slope, slope * share * (1 - through_share)
-    variance = None if group.variance is None else group.variance.detach()
+    variance = group.variance
     means = [_band_mean(each if variance is None else each * variance, group.weight, shape) for each in terms]
     return torch.stack(means).flatten(2)
 
@@ -118,10 +120,12 @@ def give_back(setting: Setting, removed: Tensor, divergence: Tensor | None) -> t
     if divergence is None:
         return removed, None
 
-    slopes = torch.cat([_slopes(*each, shape) for each in zip(kept, taken, shares, groups, strict=True)], 2)
-    of_noise = constant(transform.shares, unit.dtype, unit.device) * (band_sigma.detach() / unit).square()
-    share, guessed, of_slope = (of_noise * slopes).sum(2, keepdim=True)
+    slopes = torch.cat(
+        [_mean_slopes(*each, shape) for each in zip(kept, taken, shares, groups, strict=True)], 2
+    )
+    of_noise = constant(transform.shares, unit.dtype, unit.device) * (band_sigma / unit).square()
+    mean_share, guessed_slope, through_slope = (of_noise * slopes).sum(2, keepdim=True)
     # A window keeps a tone with little of its noise, so the guess is scaled down to what really passes.
-    passed_on = of_noise.sum(1, keepdim=True) - divergence.detach()
-    scale = (passed_on / above_zero(guessed)).clamp(0, 1)
-    return removed, divergence - (share - scale * of_slope)
+    noise_in_result = of_noise.sum(1, keepdim=True) - divergence
+    scale = (noise_in_result / above_zero(guessed_slope)).clamp(0, 1)
+    return removed, divergence - plan.detached_selection(mean_share - scale * through_slope)

@@ -25,7 +25,7 @@ _STEADY = 12
 """Steps on each side, whose mean chance seldom lowers by a third."""
 _ALONE = 0.6
 """Of a spike's height, more than this share rises above anything wider that it stands on."""
-_CHANCE = 2.6
+_ALLOWED_FOR_FEW = 2.6
 """About three standard errors of the median height of noise, times the root of the number of channels."""
 _OVER_NEXT, _OVER_MEDIAN = 3.0, 10.0
 """Even on a shared peak, a sample is a spike if it is so many times as high as in any other channel, or as in
@@ -145,7 +145,7 @@ def _is_shared(heights: Tensor, backend: Backend) -> Tensor:
         heights = heights.abs()
     channels = heights.isfinite().sum(1, keepdim=True)
     # Half of all noise is higher than the first term. The second allows for chance among few channels.
-    least = sampling.MEDIANS[1] + _CHANCE * (channels - 1).to(heights.dtype).rsqrt()
+    least = sampling.MEDIANS[1] + _ALLOWED_FOR_FEW * (channels - 1).to(heights.dtype).rsqrt()
     rises, falls = (2 * (each > least).sum(1, keepdim=True) > channels for each in (heights, -heights))
     sizes = heights.abs()
     is_near_top = _OVER_NEXT * sizes > sizes.nan_to_num(0).amax(1, keepdim=True)

@@ -28,6 +28,8 @@ _NEAR_POISSON = 0.15
 """Whole numbers are plain counts if their variance equals their height within this share."""
 _FEWEST_CLIPPED = 3
 """Among counts, so many samples seldom reach the very same largest value by chance."""
+_LONELIEST = 4
+"""At least one in so many clipped samples has another beside it."""
 
 _GROUND = 0.6
 """A picture shows spots on a dark ground if this share of it lies at one level, and nothing below."""
@@ -44,7 +46,7 @@ class Detector(NamedTuple):
 
     gain: Tensor
     zero: Tensor
-    """What no light reads as, less read_noise²/gain: read noise counts as a faint background."""
+    """Where the variance would be 0. Read noise counts as a faint background, and puts it below `least`."""
     least: Tensor
     """What no light reads as. No result lies below it."""
 
@@ -62,7 +64,11 @@ def is_known(noise: NoiseModel) -> bool:
 def is_clipped(data: Data) -> Tensor:
     y = data.y.detach()
     is_largest = (y == column(y.flatten(1).amax(1), y)) & (data.known > 0)
-    return is_largest & column(is_largest.flatten(1).sum(1) >= _FEWEST_CLIPPED, y)
+    count = is_largest.flatten(1).sum(1)
+    # A clipped top is a patch. Lone samples are the few photons of a dim frame, and all are a constant one.
+    beside_another = (is_largest[..., 1:] & is_largest[..., :-1]).flatten(1).sum(1)
+    is_top = (_LONELIEST * beside_another >= count) & (2 * count < data.known.flatten(1).sum(1))
+    return is_largest & column((count >= _FEWEST_CLIPPED) & is_top, y)
 
 
 class _Scatter(NamedTuple):

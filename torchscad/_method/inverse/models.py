@@ -63,10 +63,11 @@ class Shown(NamedTuple):
     sigma: Tensor
     """Of the samples. It errs low."""
     largest: Tensor
-    """The likeliest of the band that has most, if the noise is coloured."""
+    """The likeliest σ in the band that has most noise."""
     finest: Tensor
     """What the finest band shows, with any signal in it."""
     shot_odds: Tensor
+    """The probability of shot noise."""
 
 
 class Model:

@@ -11,7 +11,7 @@ NOT_WILD = 0.98
 """The same quantile, where the steep parts of a signal must count."""
 _CLEAR = 1.25
 """A reading that is rougher than the right one by less than this still lowers the error."""
-_CHANCE = 4.0
+_STANDARD_ERRORS = 4.0
 """By chance, two roughnesses of n values differ by less than a factor of exp(this / √n)."""
 MOST_COMPARED = 8
 """So many signals speak for a table, so that the time of a comparison does not grow with its width."""
@@ -39,7 +39,7 @@ def roughness(values: np.ndarray, series: np.ndarray | None = None, order: int =
 
 def clear_ratio(count: int) -> float:
     """How many times as smooth a reading of `count` values must be, to be clearly the smoother."""
-    return _CLEAR * math.exp(_CHANCE / math.sqrt(max(count, 1)))
+    return _CLEAR * math.exp(_STANDARD_ERRORS / math.sqrt(max(count, 1)))
 
 
 def gains(before: list[float], after: list[float]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Which lines are the table, which are its header, and which columns hold numbers."""
 
+import enum
 import itertools
 import re
 from collections import Counter
@@ -32,6 +33,19 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%°1#]?|[fpnuµμmckMG]?(?:[sVAWmgNKTCF]|Hz|Pa|eV|Ohm|Ω|bar)(?:[/^*·-]\S+)?|°[CF]|dB\w*|a\.?u\.?|"
     r"(?i:(?:milli|micro)?(?:volt|second|sec|amp|ampere|watt)s?|min|h|sequence|counts?|ppmv?|deg\w*|rpm|units?|bits?)"
 )
+
+
+class _Kind(enum.Enum):
+    """Of a line."""
+
+    DATA = enum.auto()
+    BLANK = enum.auto()
+    """Or a comment."""
+    FAULTY = enum.auto()
+    """A row with a cell that is no number, such as ERR."""
+    MIXED = enum.auto()
+    """It has the shape of a row and some of its numbers, so what stands around it decides."""
+    TEXT = enum.auto()
 
 
 @dataclass
@@ -106,18 +120,17 @@ class _Profile:
         is_name = 0 not in self.numeric + self.stamps and cells[0] not in _COMMENT_MARKS
         return not (is_name and len(cells) == self.fields and any(map(is_number, numeric_cells)))
 
-    def kind(self, cells: list[str]) -> str:
-        """One letter: d for data, b for blank or a comment, x for a row with a fault, t for other text."""
+    def kind(self, cells: list[str]) -> _Kind:
         numeric_cells = [cells[k] for k in self.numeric if k < len(cells)]
         if not any(cells) or self._is_comment(cells, numeric_cells):
-            return "b"
+            return _Kind.BLANK
         stamps = [cells[k] for k in self.stamps if k < len(cells)]
         fits = len(cells) == self.width if self.spaced else not any(map(is_number, cells[self.fields :]))
         numbers = all(is_number(cell) or cell.lower() in self.missing for cell in numeric_cells)
         if fits and numbers and all(cell in _DASHES or _STAMP.search(cell) for cell in stamps):
-            return "b" if _DASHES.issuperset(numeric_cells + stamps) else "d"
+            return _Kind.BLANK if _DASHES.issuperset(numeric_cells + stamps) else _Kind.DATA
         if not is_number(cells[0]) and _axis_in(cells) is not None:  # a name, and then wavelengths
-            return "t"
+            return _Kind.TEXT
         # A line of metadata starts with a word, where a row has a number or a date.
         if 0 in self.stamps:
             starts_well = bool(_STAMP.search(cells[0])) and not cells[0].endswith(":")
@@ -126,50 +139,78 @@ class _Profile:
         is_row = len(cells) >= self.width and (
             starts_well or all(is_number(c) or _FAULT.match(c) for c in numeric_cells)
         )
-        # "w" has the shape of a row and some of its numbers: what stands around it decides.
+        if is_row and (starts_well or any(map(_FAULT.match, numeric_cells))):
+            return _Kind.FAULTY
         is_mixed = (
             len(cells) == self.fields
             and 0 in self.numeric
             and any(map(is_number, numeric_cells))
             and not _SUMMARY.match(cells[0])
         )
-        return (
-            "x"
-            if is_row and (starts_well or any(map(_FAULT.match, numeric_cells)))
-            else "w"
-            if is_mixed
-            else "t"
-        )
+        return _Kind.MIXED if is_mixed else _Kind.TEXT
 
 
-def _block(text: Text, kinds: str, first: int) -> tuple[int, int]:
-    """The first and last line of the table. It must be the only one, and have no faulty row."""
-    runs = [match.span() for match in re.finditer(r"d(?:b*+d)*+", kinds)]
+def _runs_of_data(kinds: list[_Kind]) -> list[tuple[int, int]]:
+    """The start and stop of each stretch of rows that only blank lines interrupt."""
+    runs = []
+    filled = [index for index, kind in enumerate(kinds) if kind is not _Kind.BLANK]
+    for kind, group in itertools.groupby(filled, kinds.__getitem__):
+        if kind is _Kind.DATA:
+            indices = list(group)
+            runs.append((indices[0], indices[-1] + 1))
+    return runs
+
+
+def _start_of_those_before(kinds: list[_Kind], index: int, kind: _Kind) -> int:
+    """Where the lines of this kind begin that stand right above `index`."""
+    while index > 0 and kinds[index - 1] is kind:
+        index -= 1
+    return index
+
+
+def _is_damaged_row(lines: list[str], start: int, stop: int) -> bool:
+    """For mixed lines just above the data. A header may have numbers for names, but not below another."""
+    above, suspect = (re.split(r"[,;|\t]|\s\s", lines[max(0, k)].strip()) for k in (start - 1, start))
+    is_list_of_settings = len({line.split()[0][:4] for line in lines[start:stop]}) > 1
+    follows_a_header = start > 0 and len(above) == len(suspect)
+    has_decimals = bool(re.search(r"\d[.,]\d", "".join(suspect[1:2]))) and not _AXIS.match(suspect[0])
+    return not is_list_of_settings and (follows_a_header or has_decimals)
+
+
+def _faults_beside(lines: list[str], kinds: list[_Kind], start: int, stop: int) -> list[int]:
+    """The lines at either end of the data that seem to be damaged rows of it."""
+    faults = []
+    if start > 0 and kinds[start - 1] is _Kind.FAULTY:
+        faults.append(_start_of_those_before(kinds, start, _Kind.FAULTY))
+    if stop < len(kinds) and kinds[stop] in (_Kind.FAULTY, _Kind.MIXED):
+        faults.append(stop)
+    first_mixed = _start_of_those_before(kinds, start, _Kind.MIXED)
+    if first_mixed < start and _is_damaged_row(lines, first_mixed, start):
+        faults.append(first_mixed)
+    return faults
+
+
+def _block(text: Text, kinds: list[_Kind], first: int) -> tuple[int, int]:
+    """The first and last line of the table. It must be the only one, and have no faulty row.
+
+    `kinds` are those of the lines from `first` on.
+    """
+    lines, runs = text.lines[first:], _runs_of_data(kinds)
     if not runs:
         raise ValueError("found no rows of plain numbers; if it has some, give --separator or --lines")
-    main = max(runs, key=lambda run: kinds.count("d", *run))
-    faults = [index for index in (main[0] - 1, main[1]) if index >= 0 and kinds[index : index + 1] == "x"]
-    faults = [len(kinds[:index].rstrip("x")) for index in faults]
-    faults += [main[1]] * kinds.startswith("w", main[1])
-    if kinds.endswith("w", 0, main[0]):  # a header may have numbers for names, but not below another header
-        start = len(kinds[: main[0]].rstrip("w"))
-        above, suspect = (
-            re.split(r"[,;|\t]|\s\s", text.lines[first + max(0, k)].strip()) for k in (start - 1, start)
-        )
-        is_list = len({line.split()[0][:4] for line in text.lines[first + start : first + main[0]]}) > 1
-        has_decimals = re.search(r"\d[.,]\d", "".join(suspect[1:2])) and not _AXIS.match(suspect[0])
-        faults += [start] * bool(not is_list and ((start and len(above) == len(suspect)) or has_decimals))
+    rows_in = {run: kinds[slice(*run)].count(_Kind.DATA) for run in runs}
+    main = max(runs, key=rows_in.__getitem__)
+    faults = _faults_beside(lines, kinds, *main)
     for before, after in itertools.pairwise(runs):
-        gap = kinds[before[1] : after[0]]
-        other = before if after <= main else after
-        # A few rows of numbers elsewhere are metadata, unless a single line parts them from the table.
-        between = text.lines[first + before[1] : first + after[0]]
-        is_burst = "b" not in gap and len(between) > 1 and len(set(between)) == 1
-        damaged = is_burst or (
-            len(gap) == 1 and (before == main or re.search(r"[,;|\t ][-+]?\d", between[0]))
-        )
-        if (damaged and main in (before, after)) or kinds.count("d", *other) >= SHORTEST // 2:
-            faults.append(before[1] + len(gap) - len(gap.lstrip("b")))
+        # A few rows of numbers elsewhere are metadata, unless one line, or one that repeats, parts them off.
+        gap = range(before[1], after[0])
+        filled = [index for index in gap if kinds[index] is not _Kind.BLANK]
+        is_one_message = len(filled) == len(gap) > 1 and len({lines[index] for index in gap}) == 1
+        is_one_row = len(gap) == 1 and (before == main or re.search(r"[,;|\t ][-+]?\d", lines[gap[0]]))
+        is_damage = (is_one_message or is_one_row) and main in (before, after)
+        is_second_table = rows_in[before if after <= main else after] >= SHORTEST // 2
+        if is_damage or is_second_table:
+            faults.append(filled[0])
     if faults:
         index = first + min(faults)
         raise ValueError(
@@ -262,17 +303,17 @@ def _lies_far_outside(first: list[str], below: list[list[str]]) -> bool:
     return bool(2 * (is_far & (spread > 0)).filled(False).sum() > max(1, is_far.count()))
 
 
-def _without_numeric_preamble(kinds: str, split: list[list[str]], profile: _Profile) -> str:
-    """The kinds, with "t" for the lines of settings that stand above the first typical row."""
+def _without_numeric_preamble(kinds: list[_Kind], split: list[list[str]], profile: _Profile) -> list[_Kind]:
+    """The kinds, with `TEXT` for the lines of settings that stand above the first typical row."""
     marked = list(kinds)
     is_under_header = False
-    for index, row in enumerate(split):
+    for index, (kind, row) in enumerate(zip(kinds, split, strict=True)):
         cells = [bare(cell) for cell in row]
-        if kinds[index] == "d" and (is_under_header or profile.is_typical(cells)):
-            return "".join(marked)
-        if kinds[index] in "dx" and all(is_number(cell) for cell in cells if cell):
-            marked[index] = "t"
-        if kinds[index] != "b":
+        if kind is _Kind.DATA and (is_under_header or profile.is_typical(cells)):
+            return marked
+        if kind in (_Kind.DATA, _Kind.FAULTY) and all(is_number(cell) for cell in cells if cell):
+            marked[index] = _Kind.TEXT
+        if kind is not _Kind.BLANK:
             is_under_header = len(cells) == profile.fields and not any(map(is_number, cells))
     return kinds
 
@@ -296,20 +337,22 @@ def find(text: Text, request: Request) -> Table:
     profile = _Profile([dialect.cells(line) for line in sample], dialect, missing)
 
     split = [dialect.split(line) for line in text.lines[first:stop]]
-    kinds = "".join(profile.kind([bare(cell) for cell in row]) for row in split)
+    kinds = [profile.kind([bare(cell) for cell in row]) for row in split]
     kinds = _without_numeric_preamble(kinds, split, profile)
     start, end = _block(text, kinds, first)
     # A lone row with empty cells, set off by a blank line, is a count or a total.
-    if kinds[start - first : end - first].startswith("db") and profile.is_partial(split[start - first]):
-        start = first + kinds.index("d", start - first + 1)
-    if kinds[start - first : end - first].endswith("b") and profile.is_partial(split[end - first]):
-        end = first + kinds.rindex("d", 0, end - first)
+    data_lines = [index for index in range(start, end + 1) if kinds[index - first] is _Kind.DATA]
+    if len(data_lines) > 1 and data_lines[1] > start + 1 and profile.is_partial(split[start - first]):
+        data_lines = data_lines[1:]
+    if len(data_lines) > 1 and data_lines[-2] < end - 1 and profile.is_partial(split[end - first]):
+        data_lines = data_lines[:-1]
+    start, end = data_lines[0], data_lines[-1]
     top = [dialect.cells(line) for line in text.lines[start : min(start + 3, end + 1)]]
     below = [dialect.cells(line) for line in text.lines[start + 1 : end + 1 : 1 + (end - start) // _SAMPLE]]
     if len(top) > 1 and (
         _is_numbered_header(*top[:2]) or _is_axis_line(*top) or _lies_far_outside(top[0], below)
     ):
-        start = first + kinds.index("d", start - first + 1)
+        start = data_lines[1]
     final = len(text.lines) - 1
     if (
         stop > final
@@ -322,11 +365,11 @@ def find(text: Text, request: Request) -> Table:
             f"cells; --lines {text.number(start)}:{text.number(final) - 1} leaves it out"
         )
     # A row of empty cells may be a missing sample, unless such rows just space out the others.
-    gaps = kinds.count("b", start - first, end - first) < 0.4 * (end - start)
+    gaps = kinds[start - first : end - first].count(_Kind.BLANK) < 0.4 * (end - start)
     at = [
         index
         for index in range(start, end + 1)
-        if kinds[index - first] == "d"
+        if kinds[index - first] is _Kind.DATA
         or (
             gaps and len(row := split[index - first]) == profile.fields and _DASHES.issuperset(map(bare, row))
         )
@@ -337,7 +380,7 @@ def find(text: Text, request: Request) -> Table:
     if width * len(rows) > 1000 + 100 * sum(map(len, rows)):
         raise ValueError("its rows have very different numbers of cells; choose one table with --lines")
     names, units = _header(text, dialect, start, width)
-    blank = [kinds[index - first] == "b" for index in at]
+    blank = [kinds[index - first] is _Kind.BLANK for index in at]
     table = Table(text, dialect, missing, at, rows, blank, names, units, [], profile.stamps)
     sampled = set(profile.numeric)
     # A column that is mostly empty may have escaped the sample.
