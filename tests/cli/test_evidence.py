@@ -29,7 +29,15 @@ def run(text, *flags, name="a.csv"):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path(name).write_text(text)
         with contextlib.redirect_stdout(said := io.StringIO()), contextlib.redirect_stderr(said):
-            status = main(["denoise", name, "-o", f"out-{name}", "--fast", *flags])
+            status = main(
+                [
+                    "denoise",
+                    name,
+                    "-o",
+                    f"out-{name}",
+                    *(flags if "--causal" in flags else ("--fast", *flags)),
+                ]
+            )
         return None if status else Path(f"out-{name}").read_text().splitlines(), said.getvalue()
 
 
@@ -181,3 +189,35 @@ def test_a_workbooks_refusals_name_their_cause(cli):
     )
     workbook("b.xlsx", lambda xml: xml.replace(transitional, strict))
     assert "Strict" in cli("b.xlsx", "-o", "c.xlsx", status=1)
+
+
+def test_a_null_mark_does_not_prove_thousands():
+    cells = ["-999" if k in (9, 99) else f"{each:.3f}".replace(".", ",") for k, each in enumerate(Y)]
+    assert (
+        "--decimal"
+        in run(table(["time", "U"], [f"{each / 4:.2f}" for each in INDEX], cells, separator=";"))[1]
+    )
+
+
+def test_a_count_in_the_preamble_is_no_null_mark_and_prose_is_no_row():
+    text = "# Missing: 12\n" + table(["name", "U"], ["a"] * N, np.round(4 * Y + NOISE[1]).astype(int))
+    lines, said = run(text.replace("\na,", "\n# gain changed, 20\na,", 3))
+    assert "null marks" not in said
+    assert lines.count("# gain changed, 20") == 3
+
+
+def test_a_number_that_was_typed_over_a_shared_formula_stays(cli):
+    def shared(xml):
+        xml = xml.replace(b"<f>2*B2</f>", b'<f t="shared" si="0" ref="C2:C%d">2*B2</f>' % (N + 1))
+        return xml.replace(b"<f>2*B9</f>", b"")
+
+    workbook("a.xlsx", shared)
+    cli("a.xlsx", "-o", "b.xlsx", "--fast")
+    sheet = openpyxl.load_workbook("b.xlsx", data_only=True).active
+    assert (sheet["C8"].value, sheet["C9"].value) == (None, 9)
+
+
+def test_a_clock_that_is_set_back_can_be_taken_in_the_files_order():
+    text = table(["time", "U"], INDEX - 60 * (INDEX > 300), np.round(Y, 2))
+    assert "--group ''" in run(text, "--causal")[1]
+    assert run(text, "--causal", "--group", "")[0]

@@ -51,9 +51,9 @@ class Route(NamedTuple):
     levels: tuple[Level, ...]
     """From fine to coarse."""
     width: int
-    """Of a row's details."""
+    """The size of a row's details."""
     work: int
-    """Of its workspace. That has the finest approximation, which is never overwritten, and two scratch slots
+    """The size of its workspace: the finest approximation, which is never overwritten, and two scratch slots
     that the coarser ones use in turn."""
 
 

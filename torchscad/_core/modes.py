@@ -196,7 +196,7 @@ def in_new_thread(work: Callable[[], T]) -> T:
 
 
 def autograd_within_op() -> contextlib.ExitStack:
-    """torch turns autograd off while a `torch.library` op runs. This turns it on again, and lazy conjugates."""
+    """torch turns autograd and lazy conjugates off while an op runs. This turns them on again."""
     stack = contextlib.ExitStack()
     for key in _autograd_keys:
         stack.enter_context(_exclude_key(key, False))

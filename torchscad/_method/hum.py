@@ -35,7 +35,7 @@ _LEADING = 3
 _TO_LEAD = 4.0
 """For that, one needs this many times the power of those before it."""
 _TRUSTED = 0.1, 0.01, 0.002
-"""After each pass but the last: the share of the hum that may be left as the fit's own error, and lowers no weight."""
+"""After each pass but the last: the share of the hum that the fit may miss without lowering a weight."""
 _NOISE_GAIN = 1.5 / math.sqrt(2)
 """Of that fit, times the sum of its weights. Neighbouring knots share half of their samples."""
 _STANDARD_ERRORS = 4.0
@@ -143,7 +143,7 @@ def _phase_steps(smooth: Tensor, gains: Tensor, weight: Tensor) -> Tensor:
 
 
 class _Knots(NamedTuple):
-    """Where the knots lie among the samples, which come as (rows, blocks, samples from one knot to the next)."""
+    """Where the knots lie among the samples, which come as (rows, blocks, samples between knots)."""
 
     known: Tensor
     offsets: Tensor

@@ -23,7 +23,7 @@ from . import formats, kernels, rates, summary, tasks, work
 from .document import READING_FLAGS, SHORTEST, Document, Request, Signals, listed
 from .errors import explain
 from .output import Outputs
-from .reading.arranging import arrange
+from .reading.arranging import along_axis, arrange, in_time
 
 REPORT_FORMAT = 1
 _MOST_PRINTED = 20
@@ -261,9 +261,12 @@ def _process(
         raise ValueError(
             f"--together needs two or more columns, channels or planes in one array, got {names}"
         )
-    # Whether a value repeats is known only later, and the other two flags ask for wild values to go.
-    holds_marks = not (arguments.causal or arguments.fill or arguments.spikes)
-    arranged = [arrange(signals, arguments.causal, holds_marks) for signals in document.signals]
+    # To find null marks, --causal would have to look ahead. --spikes asks for wild values to go.
+    keeps_null_marks = not (arguments.causal or arguments.spikes)
+    in_order = (
+        functools.partial(in_time, is_one_series=arguments.group == "") if arguments.causal else along_axis
+    )
+    arranged = [arrange(signals, in_order, keeps_null_marks) for signals in document.signals]
     document.notes += [note for each in arranged for note in each.notes]
     if arguments.hum or arguments.rate:
         for each in arranged:

@@ -87,8 +87,10 @@ def _as_document(
     path: Path, request: Request, title: str, rows: list[tuple], xml: bytes, members: dict[str, str]
 ) -> Document:
     """`xml` is that of the chosen sheet, and `members` has the name in the archive of each sheet's."""
-    computed = {place for formula in sheet_xml.formulas(xml) for place in formula.places()}
-    plain = {cell.place for cell in sheet_xml.cells(xml) if cell.has_value} - computed
+    cells = list(sheet_xml.cells(xml))
+    computed = {place for each in sheet_xml.formulas(xml) if each.is_array for place in each.places()}
+    computed |= {cell.place for cell in cells if cell.has_formula}
+    plain = {cell.place for cell in cells if cell.has_value} - computed
     values = {
         (row, column): value
         for row, line in enumerate(rows, 1)
@@ -124,7 +126,7 @@ def _as_document(
                 data = source.read(member)
                 if new_values.get(member.filename):
                     data = sheet_xml.with_values(data, new_values[member.filename])
-                if count and member.filename.endswith("workbook.xml"):
+                if any(formulas.values()) and member.filename.endswith("workbook.xml"):
                     data = _CALCULATION.sub(rb'\1 fullCalcOnLoad="1"\2', data)
                 target.writestr(member, data)
         if count:

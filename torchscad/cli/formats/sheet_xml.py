@@ -6,6 +6,7 @@ from typing import NamedTuple
 from xml.sax.saxutils import unescape
 
 from openpyxl.formula import Tokenizer
+from openpyxl.formula.tokenizer import TokenizerError
 from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
 Place = tuple[int, int]
@@ -15,6 +16,8 @@ _ROW_OR_CELL = re.compile(rb"<(?:\w+:)?(?:row\b([^>]*)>|c\b([^>]*?)(?:/>|>(.*?)<
 _VALUE = re.compile(rb"(<(?:\w+:)?v(?:\s[^>]*)?>)[^<]+(</(?:\w+:)?v>)")
 _FORMULA = re.compile(rb"<(?:\w+:)?f\b([^>]*)>([^<]*)")
 _ADDRESS = re.compile(r"\$?[A-Z]{1,3}\$?\d+(:\$?[A-Z]{1,3}\$?\d+)?|\$?[A-Z]{1,3}:\$?[A-Z]{1,3}")
+_BUILT_IN = re.compile(r"(_xl\w+\.)*[A-Z][A-Z\d.]+\(")
+"""The name of a function, unless it is the workbook's own or ends a range."""
 _ANYWHERE = ("INDIRECT(", "OFFSET(")
 """These functions may read any cell."""
 
@@ -24,6 +27,7 @@ class Cell(NamedTuple):
     span: tuple[int, int]
     """Of its content in the XML."""
     has_value: bool
+    has_formula: bool
 
 
 class Formula(NamedTuple):
@@ -53,7 +57,8 @@ def cells(xml: bytes) -> Iterator[Cell]:
         address = _attribute(b"r", match[2])
         column = coordinate_to_tuple(address)[1] if address else column + 1
         if match[3]:
-            yield Cell((row, column), match.span(3), _VALUE.search(match[3]) is not None)
+            holds = (pattern.search(match[3]) is not None for pattern in (_VALUE, _FORMULA))
+            yield Cell((row, column), match.span(3), *holds)
 
 
 def formulas(xml: bytes) -> list[Formula]:
@@ -73,12 +78,17 @@ def _columns_read(formula: Formula, sheet: str) -> set[tuple[str, int]] | None:
     """By sheet and number; or `None` if that cannot be told, as behind a name."""
     read = set()
     width = formula.last[1] - formula.first[1]  # a shared formula moves along with its cells
-    for token in Tokenizer(f"={formula.text}").items:
+    try:
+        tokens = Tokenizer(f"={formula.text}").items
+    except TokenizerError:
+        return None
+    for token in tokens:
         other, _, address = token.value.rpartition("!")
         is_range = token.subtype == token.RANGE
-        if token.value.upper() in _ANYWHERE or (
-            is_range and (":" in other or not _ADDRESS.fullmatch(address))
-        ):
+        is_call = token.type == token.FUNC and token.subtype == token.OPEN
+        if is_call and (token.value in _ANYWHERE or not _BUILT_IN.fullmatch(token.value)):
+            return None
+        if is_range and (":" in other or not _ADDRESS.fullmatch(address)):
             return None
         if is_range:
             left, _, right, _ = range_boundaries(address)
@@ -108,8 +118,9 @@ def _setting(value: float | None) -> Callable[[re.Match[bytes]], bytes]:
 def with_values(xml: bytes, values: dict[Place, float | None]) -> bytes:
     """`None` takes a cell's value out, and leaves its formula."""
     pieces, done = list[bytes](), 0
-    for place, (start, stop), _ in cells(xml):
-        if place in values:
+    for place, (start, stop), _, has_formula in cells(xml):
+        # A number may have been typed over one cell of a shared formula.
+        if place in values and (has_formula or values[place] is not None):
             pieces += xml[done:start], _VALUE.sub(_setting(values[place]), xml[start:stop])
             done = stop
     return b"".join([*pieces, xml[done:]])

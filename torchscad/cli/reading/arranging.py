@@ -1,6 +1,6 @@
 """Bringing a file's signals into the form in which they are denoised, and their results back."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -56,7 +56,7 @@ def _null_marks(values: np.ndarray) -> np.ndarray:
     return np.isin(values, levels[is_mark]) & (counts[is_mark].sum() > counts[is_far & ~is_mark].sum())
 
 
-def _in_time(signals: Signals, notes: list[str]) -> Signals:
+def in_time(signals: Signals, notes: list[str], is_one_series: bool) -> Signals:
     """For --causal. Only an axis's name and its own values may move a row, never the signal's."""
     if signals.axis is None or not may_name_axis(signals.axis[1]):
         return replace(signals, axis=None)
@@ -66,9 +66,11 @@ def _in_time(signals: Signals, notes: list[str]) -> Signals:
         return signals
     is_shuffled = _SHUFFLED < goes_back.mean() < 1 - _SHUFFLED and spacing.is_distinct(axis)
     if not np.isfinite(axis).all() or not (is_shuffled or spacing.is_monotonic(axis)):
+        if is_one_series:
+            return replace(signals, axis=None)
         raise ValueError(
             f"--causal needs the rows in order, but {name} goes back after row {goes_back.argmax() + 1}; "
-            "if series are stacked, name their column with --group, or else choose rows with --lines"
+            "if series are stacked, name their column with --group, or give --group '' for this order"
         )
     notes.append(f"took a larger {name} for later, wherever its row stands")
     order = np.argsort(axis, kind="stable") if is_shuffled else np.arange(len(axis))[::-1]
@@ -76,7 +78,7 @@ def _in_time(signals: Signals, notes: list[str]) -> Signals:
     return replace(signals, values=signals.values[..., order], axis=ordered, slots=np.argsort(order))
 
 
-def _along_axis(signals: Signals, notes: list[str]) -> Signals:
+def along_axis(signals: Signals, notes: list[str]) -> Signals:
     """Sorted by the axis, and spread out where rows are missing."""
     if signals.axis is None:
         return signals
@@ -108,7 +110,11 @@ def _along_axis(signals: Signals, notes: list[str]) -> Signals:
     return replace(signals, values=values, axis=(grid, name), slots=slot_of_sample)
 
 
-def arrange(signals: Signals, is_causal: bool = False, holds_marks: bool = True) -> Arranged:
+def arrange(
+    signals: Signals,
+    in_order: Callable[[Signals, list[str]], Signals] = along_axis,
+    keeps_null_marks: bool = True,
+) -> Arranged:
     is_picture = signals.values.ndim > 1 and min(signals.values.shape[-2:]) >= SHORTEST
     if is_picture and is_label_picture(signals.values):
         no_noise = np.zeros(signals.values.shape[: -signals.dims])
@@ -119,13 +125,15 @@ def arrange(signals: Signals, is_causal: bool = False, holds_marks: bool = True)
     notes = list[str]()
     is_sound_or_complex = signals.rate is not None or np.iscomplexobj(signals.values)
     measured, is_mark = signals, None
-    if holds_marks and not is_sound_or_complex:
+    if keeps_null_marks and not is_sound_or_complex:
         is_mark = np.apply_along_axis(_null_marks, -1, signals.values)
+        # A mark that one line repeats may stand alone in another.
+        is_mark |= np.isin(signals.values, signals.values[is_mark]) & (signals.values != 0)
     if is_mark is not None and is_mark.any():
         notes.append(f"left alone: {is_mark.sum():,} null marks, such as {signals.values[is_mark][0]:g}")
         measured = replace(signals, values=np.where(is_mark, np.nan, signals.values))
     measured = measured if signals.taken is None else replace(measured, values=measured.values[signals.taken])
-    ordered = (_in_time if is_causal else _along_axis)(measured, notes)
+    ordered = in_order(measured, notes)
     indices: Iterable = [] if is_sound_or_complex else np.ndindex(ordered.values.shape[:-1])
     circles = {index: circle for index in indices if (circle := angles.circle_of(ordered.values[index]))}
     if circles:

@@ -12,6 +12,8 @@ from .structure import Table
 
 _EXTRA_DIGITS = 3
 """Rounding to the input's digits would put back part of the noise."""
+_PROOFS = 3
+"""Different whole numbers of three digits that show a column to run on into the thousands."""
 _PLAIN = str.maketrans("−dD", "-ee", "' ’\u00a0\u202f")
 _OTHER = {".": ",", ",": "."}
 _COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
@@ -49,8 +51,12 @@ def _unproven_mark(cells: list[str], others: set[str], k: int, table: Table) -> 
     whole = [cell for cell in cells if cell and sign not in cell]
     is_thousands = others == {_OTHER[sign]}
     has_semicolons = table.dialect.joiner == ";"
-    if whole and is_thousands and any(len(cell.lstrip("+-−")) == 3 for cell in whole):
-        return Mark(_OTHER[sign])  # 987 beside 1,002
+    # 987, 995 and 998 beside 1,002 prove thousands. A null mark such as -999 does not.
+    if is_thousands and len({cell for cell in whole if len(cell.lstrip("+-−")) == 3}) >= _PROOFS:
+        return Mark(_OTHER[sign])
+    if sign == "." and table.dialect.joiner == "," and not is_thousands:
+        return Mark(sign)  # where commas part the cells, points do not group digits
+    # 1.234 is usually a decimal, and so is 1,234 between semicolons. Among whole numbers there, neither is.
     is_usual = (sign == "." and not (whole and has_semicolons)) or (has_semicolons and not whole)
     is_decimal = others == {sign} or (is_usual and not is_thousands)
     return Mark(sign, not whole, None if is_decimal else table.where(marked[0], k))

@@ -14,10 +14,11 @@ from .structure import Table
 _PLAIN = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
 _TIME_OF_DAY = re.compile(r"\d+:\d")
 _DECLARED = re.compile(
-    r"(?i)(?<![a-z])(?:null|no.?data|missing|fill)(?:[ _]?(?:value|data|flag|code)s?)?"
-    r"[ \t.:=,;\"']+([-+]?\d\d+(?:\.\d+)?(?:e[-+]?\d+)?|-\d)(?![\w.])(?! ?%| +[a-z])"
+    r"(?i)(?<![a-z])(?:(?:null|no.?data)(?:[ _]?values?)?|(?:missing|fill)[ _]?(?:value|flag|code)s?"
+    r"|missing(?=\W+-))"
+    r"(?: is| are)?[ \t.:=,;\"']+([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(?![\w.])(?! ?%| +[a-z])"
 )
-"""As in "NULL. -999.25 :" or "nodata_value = -9999", but not "missing: 12 rows"."""
+"""As in "NULL. -999.25 :" or "nodata_value = -9999", but not "missing: 12", which is a count."""
 _OVERLOAD = (9e37, 1e39)
 """Instruments write 9.9e37 for an overload, and other programs the largest float32."""
 
@@ -81,9 +82,12 @@ def _numbers(table: Table, request: Request, notes: list[str]) -> tuple[np.ndarr
             values[k] = cells.numbers(column, guessed[k].sign, k, table)
             marks[k] = guessed[k]
     is_overload = (abs(values) >= _OVERLOAD[0]) & (abs(values) < _OVERLOAD[1])
+    is_null = np.isin(values, no_data(table, request))
+    if is_null.any():
+        notes.append(f"took {is_null.sum():,} null marks, such as {values[is_null][0]:g}, for missing values")
     if is_overload.any():
         notes.append(f"took {is_overload.sum():,} overload marks, such as 9.9e37, for missing values")
-    return np.where(is_overload | np.isin(values, no_data(table, request)), np.nan, values), marks
+    return np.where(is_overload | is_null, np.nan, values), marks
 
 
 def _refuse_doubt(found: Content, table: Table, request: Request) -> None:

@@ -17,6 +17,9 @@ _DASHES = {"", "-", "--", "---"}
 _MISSING = _DASHES | {"?", ".", "na", "n/a", "nan", "-nan", "null", "none", "inf", "+inf", "-inf", "infinity"}
 _MISSING |= {"-infinity", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}
 _COMMENT_MARKS = ("#", "%", "//")
+_PROSE = re.compile(r"[#%/]+(\s|$)")
+_SPACERS = 0.4
+"""If more than this share of a table's lines are blank, they only space out the others."""
 _SAMPLE = 400
 """The lines from which the table's form is guessed."""
 _UNLIKE = 5
@@ -36,11 +39,11 @@ _UNIT = re.compile(
 
 
 class _Kind(enum.Enum):
-    """Of a line."""
+    """What a line of the file is."""
 
     DATA = enum.auto()
     BLANK = enum.auto()
-    """Or a comment."""
+    """It is empty, or a comment."""
     FAULTY = enum.auto()
     """A row with a cell that is no number, such as ERR."""
     MIXED = enum.auto()
@@ -117,7 +120,7 @@ class _Profile:
         """A sample's name may start with a comment mark too, but then the cells of the data follow it."""
         if not cells[0].startswith(_COMMENT_MARKS) or cells[0].lower() in self.missing:
             return False
-        is_name = 0 not in self.numeric + self.stamps and cells[0] not in _COMMENT_MARKS
+        is_name = 0 not in self.numeric + self.stamps and not _PROSE.match(cells[0])
         return not (is_name and len(cells) == self.fields and any(map(is_number, numeric_cells)))
 
     def kind(self, cells: list[str]) -> _Kind:
@@ -169,7 +172,7 @@ def _start_of_those_before(kinds: list[_Kind], index: int, kind: _Kind) -> int:
 
 
 def _is_damaged_row(lines: list[str], start: int, stop: int) -> bool:
-    """For mixed lines just above the data. A header may have numbers for names, but not below another."""
+    """Whether the mixed lines just above the data are a damaged row, and no header with numbers for names."""
     above, suspect = (re.split(r"[,;|\t]|\s\s", lines[max(0, k)].strip()) for k in (start - 1, start))
     is_list_of_settings = len({line.split()[0][:4] for line in lines[start:stop]}) > 1
     follows_a_header = start > 0 and len(above) == len(suspect)
@@ -348,9 +351,13 @@ def find(text: Text, request: Request) -> Table:
         data_lines = data_lines[:-1]
     start, end = data_lines[0], data_lines[-1]
     top = [dialect.cells(line) for line in text.lines[start : min(start + 3, end + 1)]]
+    above = dialect.cells(text.lines[start - 1]) if start > first else []
+    has_names = len(above) == profile.fields > 1 and all(above) and not any(map(is_number, above))
     below = [dialect.cells(line) for line in text.lines[start + 1 : end + 1 : 1 + (end - start) // _SAMPLE]]
     if len(top) > 1 and (
-        _is_numbered_header(*top[:2]) or _is_axis_line(*top) or _lies_far_outside(top[0], below)
+        _is_numbered_header(*top[:2])
+        or _is_axis_line(*top)
+        or (not has_names and _lies_far_outside(top[0], below))
     ):
         start = data_lines[1]
     final = len(text.lines) - 1
@@ -365,13 +372,15 @@ def find(text: Text, request: Request) -> Table:
             f"cells; --lines {text.number(start)}:{text.number(final) - 1} leaves it out"
         )
     # A row of empty cells may be a missing sample, unless such rows just space out the others.
-    gaps = kinds[start - first : end - first].count(_Kind.BLANK) < 0.4 * (end - start)
+    has_gaps = kinds[start - first : end - first].count(_Kind.BLANK) < _SPACERS * (end - start)
     at = [
         index
         for index in range(start, end + 1)
         if kinds[index - first] is _Kind.DATA
         or (
-            gaps and len(row := split[index - first]) == profile.fields and _DASHES.issuperset(map(bare, row))
+            has_gaps
+            and len(row := split[index - first]) == profile.fields
+            and _DASHES.issuperset(map(bare, row))
         )
     ]
     rows = [split[index - first] for index in at]
