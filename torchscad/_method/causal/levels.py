@@ -19,7 +19,7 @@ _EARLY = (64, 128, 256)
 """There is a new estimate after every so many samples, and after these first ones."""
 _POINTS = 1 << 14
 """The frequencies at which a level's response is summed."""
-_BOLDER = 1.5
+_BOLDER = 2.0
 """White noise gets its likeliest σ, up to this times the cautious one, which is low in a young stream."""
 _ORDER = 4
 """The *roughness* is the size of the differences of this order, in which a smooth signal cancels."""
