@@ -138,7 +138,7 @@ def test_a_measured_kernel(shape):
 @pytest.mark.parametrize("kernel", [np.ones(4), np.ones((7, 7)), np.eye(9), [1, 2, 1], ROUND])
 def test_a_clean_kernel_is_its_own_measurement(kernel):
     x = double(*[30] * np.ndim(kernel))
-    assert_close(Blur.measured(kernel)(x), Blur(kernel / np.sum(kernel))(x), atol=1e-2, rtol=0)
+    assert_close(Blur.measured(kernel)(x), Blur(kernel / np.sum(kernel))(x), atol=2e-3, rtol=0)
 
 
 @pytest.mark.parametrize("center", [0, 2, 6])

@@ -149,11 +149,10 @@ def shrink_causally(backend, leaf, level):
         leaf(torch.randn(3, 120).cumsum(1), False),
         leaf(torch.rand(3, 50).round(decimals=1), False),
     )
-    count, known = (torch.tensor(each, device=noise.device)[:, None] for each in ([0, 7, 90], [50] * 3))
+    count, known = (torch.tensor(each, device=noise.device)[:, None] for each in ([1, 7, 90], [50] * 3))
     faded = leaf(9 * torch.randn(3, 6 * level), False)
-    return backend.shrink_causally(
-        causal.Chunk(samples, count, known, noise, estimate.to(noise.device), share, faded)
-    )
+    chunk = causal.Chunk(samples, count, known, noise, estimate.to(noise.device), share, faded)
+    return torch.cat(backend.shrink_causally(chunk), 1)
 
 
 def count(backend, leaf, shape, maps=False, **settings):

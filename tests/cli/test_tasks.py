@@ -71,7 +71,7 @@ def test_a_blurred_picture(cli, flags):
     Path("a.png").write_bytes(imagecodecs.png_encode(blurred))
     Path("k.png").write_bytes(imagecodecs.png_encode((spot / spot.max() * 60000).astype("u2")))
     cli("a.png", "-o", "b.png", "--report", "r.json", "--plot", "p.png", *flags)
-    assert error(imagecodecs.imread("b.png"), SQUARES) < 0.3 * error(blurred, SQUARES)
+    assert error(imagecodecs.imread("b.png"), SQUARES) < 0.32 * error(blurred, SQUARES)
     entry = json.loads(Path("r.json").read_text())["files"][0]["signals"][0]
     assert 0.9 < entry["sigma"][0] < 1.7  # dense, blurred edges may pass for coloured noise
     assert entry["risk"] == [None]

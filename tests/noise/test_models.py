@@ -159,8 +159,9 @@ def test_refusals(make, words):
         ts.denoise(**{"x": double(2, 100), **make()})
 
 
-def test_colored_caps_the_growth_of_sigma():
+def test_colored_caps_the_growth_of_sigma(monkeypatch):
     """A tone in level 3 raises its median far more than any filter's slope would."""
+    monkeypatch.setattr("torchscad.noise._gaussian._ABOVE_STEADY", 1e9)  # the estimate would cap it too
     x = double(8192) + 9 * torch.sin(0.58 * torch.arange(8192))
     fit = ts.fit(x, noise=noise.Colored(growth=1.2), wavelet="sym8")
     third, second, finest = fit.band_sigma[-3:]

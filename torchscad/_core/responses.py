@@ -18,6 +18,8 @@ _LEVEL = 0.1
 """It has a floor if a third of its samples lie within this share of its range from the lowest."""
 _FARTHEST = 0.2
 """The floor is measured on this share of the samples, those furthest from the peak."""
+_TAILS = 0.02
+"""A floor that holds less than this share of the sum is taken for the response's own tails."""
 _SMOOTH, _CLEAR = 5, 5.0
 """The response reaches as far as a mean of so many samples stands so many of its errors above the floor."""
 _FAINT = 1e-4
@@ -80,6 +82,8 @@ def _span(kernel: Array, axis: int, noise: float) -> slice:
 
 def cleaned(response: Array) -> Cleaned:
     background, noise = _floor(response)
+    if abs(background) * response.size < _TAILS * response.sum():
+        background = 0.0
     kernel = response - background
     kernel = kernel[tuple([_span(kernel, axis, noise) for axis in range(kernel.ndim)])]
     # Where only noise has taken it below 0, it is 0.

@@ -175,8 +175,10 @@ def reported(
     of_draw = of_noise * (1 + 2 * (value.detach() / unit).clamp(0, 1))
     of_sigma = parts * reference.doubt * correction.detach() / unit
     if plan.members or signals.given.lam is None:
-        follows_sigma = 1 + (parts * variance - noise_power) / unit  # 1, with the gradient of σ²
-        value = noise_power * _floored(value / unit, _KNEE * of_noise**0.5 * follows_sigma)
+        knee = _KNEE * of_noise**0.5
+        if plan.through_selection:  # times 1, with the gradient of σ²
+            knee = knee * (1 + (parts * variance - noise_power) / unit)
+        value = noise_power * _floored(value / unit, knee)
     return Risk(value, noise_power * (of_draw + of_sigma.square()).sqrt())
 
 

@@ -9,21 +9,13 @@ from .._api.options import ENDS
 from . import command, demo
 
 
-def _integers(text: str) -> tuple[int, ...]:
+def _with_commas(text: str, kind: type, example: str) -> tuple:
     try:
-        return tuple(int(each) for each in text.split(","))
+        return tuple(kind(each) for each in text.split(","))
     except ValueError:
+        numbers = "integers" if kind is int else "numbers"
         raise argparse.ArgumentTypeError(
-            f"expected integers with commas, such as 0,1, got {text!r}"
-        ) from None
-
-
-def _widths(text: str) -> tuple[float, ...]:
-    try:
-        return tuple(float(each) for each in text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"expected numbers with commas, such as 3,1,1, got {text!r}"
+            f"expected {numbers} with commas, such as {example}, got {text!r}"
         ) from None
 
 
@@ -150,7 +142,7 @@ def _add_other_tasks(parser: argparse.ArgumentParser) -> None:
     add("--blur", type=Path, metavar="FILE", help="undo a blur by this kernel, as it was measured")
     add(
         "--blur-width",
-        type=_widths,
+        type=partial(_with_commas, kind=float, example="3,1,1"),
         metavar="W",
         help="undo a Gaussian blur whose standard deviation is W samples, or one for each axis: 3,1,1",
     )
@@ -169,7 +161,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="a column, channel, variable or struct.field: name, or number from 1",
     )
     add(
-        "--axes", type=_integers, metavar="A,B", help="arrays and TIFF stacks: the axes that make up a signal"
+        "--axes",
+        type=partial(_with_commas, kind=int, example="0,1"),
+        metavar="A,B",
+        help="arrays and TIFF stacks: the axes that make up a signal",
     )
     add(
         "--separator", choices=[",", ";", "|", "tab", "space"], metavar="SEP", help="text: , ; | tab or space"

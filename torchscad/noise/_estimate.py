@@ -91,8 +91,9 @@ def of(excerpt: Excerpt, backend: Backend, through_network: bool = False) -> Est
     belief = _network.infer(features, excerpt.x.ndim - 1)
     if excerpt.step is not None:
         belief = _unless_bits(belief, excerpt.x.flatten(1), step)
-    has_hum = torch.zeros_like(unit, dtype=torch.bool)
-    if excerpt.x.ndim == 2:
+    if excerpt.x.ndim > 2:
+        has_hum = torch.zeros_like(unit, dtype=torch.bool)
+    else:
         first = sum([edge < _SLOWEST_HUM for edge in views.GEOMETRY[1].edges])
         has_hum = (belief.steady - belief.high)[:, first:].amax(1, keepdim=True) > math.log(_HUM)
     return Estimate(unit, belief, step, has_hum)
