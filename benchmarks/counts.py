@@ -186,7 +186,7 @@ def main():
     device, quick = arguments.device, arguments.quick
     print(common.machine(device))
     quality(device, {1: (128,)} if quick else SHAPES)
-    harm([(64,)] if quick else [(256,), (2048,), (64, 64), (24, 24, 32)])
+    harm([(256,)] if quick else [(256,), (2048,), (64, 64), (24, 24, 32)])
     cost(device, [(32, 32)] if quick else [(512, 512), (1619, 1619), (32, 64, 64)], 1)
 
 

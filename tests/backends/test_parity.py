@@ -194,10 +194,8 @@ def remove_frames(backend, leaf, framing, maps=False):
     whole = TorchBackend().spectra(framing, x)
     moduli = framing.moduli(whole)
     lam, a = (leaf(low + torch.rand(3, len(moduli.grid.sizes)), False) for low in (1.5, 2))
-    by_frame = leaf(0.5 + torch.rand(3, framing.frames), False)
-    relative_variance = (
-        Bands(moduli.grid, (by_frame.repeat(1, sum(framing.widths(False))),)) if maps else None
-    )
+    variances = leaf(0.5 + torch.rand(3, sum(moduli.grid.sizes)), False)
+    relative_variance = Bands(moduli.grid, (variances,)) if maps else None
     return backend.remove_frames(framing, whole, moduli, Shrinkage(RULE, lam, a, relative_variance), slow)
 
 

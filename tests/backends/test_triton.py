@@ -138,7 +138,7 @@ def test_launches_of_a_window(gpu, monkeypatch):
     ("call", "is_coloured", "most"),
     [
         (ts.denoise, False, 12),
-        pytest.param(ts.denoise_ensemble, False, 136 + OF_PEAKS, marks=pytest.mark.slow),
+        pytest.param(ts.denoise_ensemble, False, 137 + OF_PEAKS, marks=pytest.mark.slow),
         (ts.denoise, True, 73),
     ],
 )
@@ -306,12 +306,13 @@ def test_real_calls_compile_for_a_card(card, pytestconfig):
     assert all(len(report[call]) <= 12 for call in ("short", "long", "images"))
 
 
+@pytest.mark.parametrize("card", ["80", "90"])
 @pytest.mark.slow
-def test_the_compiled_kernels_in_the_emulator(data, pytestconfig):
+def test_the_compiled_kernels_in_the_emulator(card, data, pytestconfig):
     """Unlike the interpreter, it finds races and bad addresses, and counts the work."""
     if not (data.parent / "gpu" / "emulator").is_dir():
         pytest.skip("the emulator in ../shared/gpu is not distributed with the project")
-    report = report_of("tests.backends.emulated", "80", pytestconfig)
+    report = report_of("tests.backends.emulated", card, pytestconfig)
     assert report["verdict"] == ""
     for name, call in report["calls"].items():
         assert call["findings"] == [], name

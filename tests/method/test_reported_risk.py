@@ -101,6 +101,6 @@ def test_coloured_noise_widens_the_error_as_its_spectrum_says(monkeypatch):
     monkeypatch.setattr("torchscad._method.noise_level._doubt", lambda *_: 0.0)  # σ is measured apart
     white = torch.randn(400, 4097).double()
     coloured = (white[:, 1:] + white[:, :-1]) / 2**0.5
-    model = ts.noise.Measured(coloured.flatten()[: 1 << 19])
+    model = ts.noise.Measured(coloured.flatten()[: 1 << 15])
     fit = ts.fit(coloured, noise=model, lam=99.0, wavelet="sym8")
     assert fit.risk_error.mean() == pytest.approx(fit.risk.std().item(), rel=0.12)

@@ -97,9 +97,6 @@ def cut_frames_kernel(
     tl.store(out + 2, tl.sum(cosine, 1)[:, None], _exists(total))
     tl.store(out + 3, tl.sum(sine, 1)[:, None], _exists(total))
 
-    factor = 1.0
-    if relative_variances is not None:  # it is the same at all frequencies
-        factor = tl.sqrt(tl.load(relative_variances + row * variance_row + frame))
     for start in range(_SLOW, length // 2 + 1, _LANES):
         frequency = tl.minimum(start + tl.arange(0, _LANES)[None, :], length // 2)
         real = tl.load(spectra + 2 * frequency)
@@ -110,7 +107,10 @@ def cut_frames_kernel(
         band = tl.load(bands + frequency)
         lam = by_band(lams, lam_row, lam_band, row, band)
         a = by_band(shapes, a_row, a_band, row, band)
-        lam, rate, _ = formulas.prepared(lam * factor, a)
+        if relative_variances is not None:  # by frequency, and then by frame
+            place = row * variance_row + (frequency - _SLOW) * count + frame
+            lam = lam * tl.sqrt(tl.load(relative_variances + place))
+        lam, rate, _ = formulas.prepared(lam, a)
         share = formulas.cut(modulus, lam, rate) / tl.maximum(modulus, 1e-30)
         part = 2 * start + tl.arange(0, 2 * _LANES)[None, :]
         tl.store(
