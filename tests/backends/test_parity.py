@@ -125,6 +125,12 @@ def screen(backend, leaf, shape, dtype=torch.float32):
     return backend.screen(x, leaf(sigma, False)).float()
 
 
+def repeats(backend, leaf, shape):
+    x = leaf(torch.randn(3, *shape).round(), False)
+    x[2, ..., ::3] = NAN
+    return backend.repeats(x)
+
+
 def statistics(backend, leaf, shape):
     """Coefficients of all sizes, beyond both ends of the bins too; some are missing, and a last row's all."""
     members, entries = views.tables(shape)[:2]
@@ -308,6 +314,7 @@ CASES = {
         {"shape": (5000,)},
         {"shape": (25, 30), "dtype": torch.half},
     ],
+    repeats: [{"shape": shape} for shape in [(2,), (16,), (17,), (100,), (5, 33)]],
     statistics: [{"shape": (70,)}, {"shape": (330,)}, {"shape": (32, 41)}],
     shrink_causally: [{"level": 1}, {"level": 5}],
     count: [

@@ -5,6 +5,7 @@ import math
 import mmap
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,15 @@ def large_empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
             ctypes.c_void_p(out.data_ptr() + skip), ctypes.c_size_t(out.nbytes - skip), mmap.MADV_HUGEPAGE
         )
     return out
+
+
+def large_array(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    """For the kernels' own use. It starts at a huge page, so that none of it lies on small ones."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < _HUGE_PAGE:
+        return np.empty(shape, dtype)
+    room = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _HUGE_PAGE)
 
 
 def boxes(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:

@@ -1,5 +1,6 @@
 """What a back end does. `torch/` is the reference, and every other one is tested against it."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -34,8 +35,8 @@ class Backend(Protocol):
     def may_hold(self, mask: Tensor) -> bool:
         """False only if nothing is marked, which lets a caller skip idle work. It waits for no device."""
 
-    def read(self, marks: Tensor) -> np.ndarray | None:
-        """These on the host, or `None` where no value can be read. It waits for a device."""
+    def read(self, *marks: Tensor) -> Sequence[np.ndarray | None]:
+        """These on the host, or `None` for each where no value can be read. It waits for a device once."""
 
     def indices(self, marks: np.ndarray, like: Tensor) -> Tensor:
         """The flat places of marks that are on the host, on the device of `like`."""
@@ -57,6 +58,9 @@ class Backend(Protocol):
 
         A row with NaN, or with σ = 0, is not marked. Signals have at least `screening.SPAN` samples.
         """
+
+    def repeats(self, x: Tensor) -> Tensor:
+        """For each row: how many samples equal the next, along the last axis."""
 
     def statistics(self, shape: tuple[int, ...], sources: Sources, unit: Tensor, floor: Tensor) -> Tensor:
         """(rows, statistics) of the views of signals of this shape: see `views.py`.

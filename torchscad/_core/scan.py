@@ -40,6 +40,24 @@ def terms(rule: Rule, lam: Tensor, a: Tensor, bandwidth: float, parts: int) -> T
     return formulas.sure_terms(rule, z, lam[..., None], a[..., None], 1.0, bandwidth, parts)
 
 
+class Steps(NamedTuple):
+    """A common grid of smooth SCAD, for kernels."""
+
+    warped_start: float
+    """The first λ/(λ + 4)."""
+    warped_step: float
+    lam_min: float
+    lam_max: float
+    log_start: float
+    """The first ln((a - 1)/4)."""
+    log_step: float
+    a_min: float
+    a_max: float
+    prior: float
+    scale: float
+    """Of the error function that smooths the jump."""
+
+
 class Search(NamedTuple):
     """A loss and its bounds. Between them, the grid is even in λ/(λ + 4) and in ln(a - rule.min_a)."""
 
@@ -70,18 +88,13 @@ class Search(NamedTuple):
         a = self.rule.min_a + low * (high / low) ** (place / (GRID[1] - 1))
         return a.clamp(self.a_min, self.a_max)  # type: ignore[arg-type]
 
-    def in_steps(self) -> tuple[float, ...]:
-        """A common grid of smooth SCAD, for kernels.
-
-        For λ/(λ + 4), and then for ln((a - 1)/4): the start, the step, and the bounds of λ or a. Last come
-        the prior, and the scale of the error function.
-        """
+    def in_steps(self) -> Steps:
         lam_min, lam_max, a_min, a_max = map(float, (self.lam_min, self.lam_max, self.a_min, self.a_max))
         low = lam_min / (lam_min + KNEE)
         high = lam_max / (lam_max + KNEE)
         lams = low, (high - low) / (GRID[0] - 1), lam_min, lam_max
         shapes = math.log((a_min - 1) / 4), math.log((a_max - 1) / (a_min - 1)) / (GRID[1] - 1), a_min, a_max
-        return *lams, *shapes, self.prior, math.sqrt(0.5) / self.bandwidth
+        return Steps(*lams, *shapes, self.prior, math.sqrt(0.5) / self.bandwidth)
 
     def penalty(self, a: Tensor) -> Tensor:
         return self.prior * torch.log((a - self.rule.min_a) / 4).square()

@@ -39,10 +39,10 @@ _STANDARD_ERRORS = 4.5
 
 
 @cached_numbers
-def blocks(size: int) -> tuple[int, int]:
-    """How many blocks a row gets, and where the last one starts. The others are spread evenly before it."""
-    to_cover_all = (size - REACH + BLOCK - 1) // BLOCK
-    return min(to_cover_all, _MOST_BLOCKS), size - SPAN
+def starts(size: int) -> tuple[int, ...]:
+    """Of a row's blocks. They cover it, or are spread evenly over it."""
+    count = min((size - REACH + BLOCK - 1) // BLOCK, _MOST_BLOCKS)
+    return tuple([block * (size - SPAN) // max(count - 1, 1) for block in range(count)])
 
 
 Range = tuple[float, float]
@@ -77,9 +77,6 @@ class Limits(NamedTuple):
     """Too many are small if slow changes show less noise than fast ones."""
 
 
-STATISTICS = len(Limits._fields)
-
-
 @cached_numbers
 def limits(size: int, dims: int) -> tuple[Range, ...]:
     """Each limit is the statistic's mean, plus a fixed allowance, plus a multiple of `chance`.
@@ -87,7 +84,7 @@ def limits(size: int, dims: int) -> tuple[Range, ...]:
     The allowances are for a signal's edges and peaks. The multiples are each statistic's standard deviation
     for one sample, as simulated on white noise.
     """
-    count = blocks(size)[0]
+    count = len(starts(size))
     chance = _STANDARD_ERRORS / math.sqrt(min(size - REACH, count * BLOCK))
     # In more axes, σ itself rests on fewer coefficients.
     with_sigma = max(chance, _STANDARD_ERRORS * math.sqrt(4**dims / 3 / size))

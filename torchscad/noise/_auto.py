@@ -80,19 +80,22 @@ class _Rows(NamedTuple):
         return record if self.is_all else each_of(record, lambda each: self.merged(each.new_zeros(()), each))
 
 
+def _may_mark(on_host: np.ndarray | None) -> bool:
+    return on_host is None or bool(np.count_nonzero(on_host))
+
+
 def _screened(x: Tensor, maps: SampleMaps, finest: Tensor, channels: int, backend: Backend) -> Tensor:
     """The suspect rows. Rotated channels share their noise."""
     known = maps.known
-    is_unseen = finest[:, 0] > 0
     if x.shape[1:].numel() < screening.FEWEST:
-        marks = is_unseen
+        marks = finest[:, 0] > 0
     elif known is None:
         marks = backend.screen(x, finest)
     elif x.ndim == 2:  # white noise is still white once the gaps are closed up
         closed = _excerpt.closed_up(x.detach(), known > 0)
         one_level = replaced(views.transform((int(x.shape[1]),)), level=1)
         marks = backend.screen(closed, BandStatistics.of(one_level, closed, SampleMaps(), backend).finest())
-        marks = marks | (is_unseen & (known.sum(1) < _FEWEST_KNOWN))
+        marks = marks | ((finest[:, 0] > 0) & (known.sum(1) < _FEWEST_KNOWN))
     else:
         marks = backend.screen(x, finest) | (known.flatten(1).amin(1) < 1)
     return marks if channels == 1 else marks.view(-1, channels).any(1).repeat_interleave(channels)
@@ -140,13 +143,16 @@ class Auto(NoiseModel):
         assert finest is not None  # since this model screens
         is_suspect = _screened(x, maps, finest, channels, backend)
         recorded = x if maps.bridges is None else x.masked_fill(maps.bridges.missing, torch.nan)
-        on_host = backend.read(torch.stack([is_suspect, _runs.repeats(recorded).flatten(1).any(1)]))
-        may_repeat = on_host is None or bool(on_host[1].any())
-        still = _runs.still(recorded, backend) if may_repeat else None
-        if on_host is not None and not on_host[0].any():
+        suspects_on_host, repeats_on_host = backend.read(is_suspect, backend.repeats(recorded))
+        may_repeat = _may_mark(repeats_on_host)
+        may_have_runs = may_repeat and (
+            repeats_on_host is None or repeats_on_host.max() >= _runs.FEWEST_REPEATS
+        )
+        still = _runs.still(recorded, backend) if may_have_runs else None
+        if not _may_mark(suspects_on_host):
             return None if still is None else SampleNoise(still=still)
 
-        suspects = _Rows.of(is_suspect, None if on_host is None else on_host[0], backend)
+        suspects = _Rows.of(is_suspect, suspects_on_host, backend)
         rows, their_maps, their_runs = suspects.pick((x, maps, still))
         excerpt = _excerpt.of(rows, their_maps, their_runs, may_repeat)
         estimate = _estimate.of(excerpt, backend, through_selection)
@@ -163,7 +169,7 @@ class Auto(NoiseModel):
         estimate, kind = found.estimate, found.kind
         assert estimate is not None and kind is not None and finest is not None
         kinds = {_SHOT, _VARYING} if x.ndim == 2 else {_SHOT}
-        on_host = backend.read(kind)
+        (on_host,) = backend.read(kind)
         kinds = kinds if on_host is None else kinds.intersection(on_host.tolist())
         if not kinds:
             return found

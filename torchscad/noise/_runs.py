@@ -10,6 +10,8 @@ from .._core.formulas import column
 
 _SHORTEST = {1: 8, 2: 16, 3: 16}
 """By the number of axes, and a power of 2. In a dark picture, shorter runs of zeros are common."""
+FEWEST_REPEATS = _SHORTEST[1] - 1
+"""A row in which fewer samples equal the next has no such run."""
 
 
 def repeats(x: Tensor) -> Tensor:

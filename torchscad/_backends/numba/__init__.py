@@ -11,11 +11,11 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ..._core import sampling, scan, views
+from ..._core import screening as screen_settings
 from ..._core.backend import RIDGE
 from ..._core.causal import Chunk
 from ..._core.formulas import Rule
-from ..._core.scan import BINS, GRID, Search
-from ..._core.screening import SPAN, STATISTICS, blocks
+from ..._core.scan import BINS, Search
 from ..._core.transform import Transform
 from ..._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
 from ..._core.views import Sources
@@ -23,7 +23,8 @@ from ..adjoints import PLAIN, Kernels, Pair, operations
 from ..autograd import Recorded, Settings
 from ..compiled import CompiledBackend, packed, varying_axes, whole
 from ..torch import measure
-from . import blending, causal, descent, formulas, quantiles, rule, runs, screening, statistics
+from . import blending, causal, descent, quantiles, rule, runs, screening, statistics
+from .lanes import WIDTH
 from .rule import SHORTEST_RUN
 from .running import array, bits, share_out
 from .statistics import STEP
@@ -53,21 +54,16 @@ def _spare(size: int, like: Array) -> tuple[Array, Array, Array]:
     return spare, bits(spare), bits(np.empty(2, like.dtype))
 
 
-def _binned_spare(like: Array) -> tuple[Array, Array]:
-    return np.empty(GRID[0] * GRID[1] + 3, like.dtype), np.empty((2, BINS), like.dtype)
-
-
 @lru_cache
-def _count_numbers(dtype: np.dtype) -> Array:
-    return np.array([0, BINS - 1, 1], dtype)
+def _screen_tables(size: int, dims: int) -> tuple[Array, Array]:
+    return np.array(screen_settings.starts(size)), np.array(screen_settings.limits(size, dims))
 
 
 @lru_cache
 def _search(search: Search, dtype: torch.dtype) -> tuple[Any, ...]:
     like = torch.empty(0, dtype=dtype, device="cpu")
     tables = [array(each) for each in (*scan.table(search, like), scan.centres(dtype, like.device))]
-    settings = np.array([*search.in_steps(), scan.KNEE, scan.FIRST_STEP, scan.DECAY])
-    return *tables, formulas.numbers(tables[0].dtype), search.steps, settings
+    return *tables, search.steps, search.in_steps()
 
 
 class NumbaBackend(CompiledBackend):
@@ -96,54 +92,45 @@ class NumbaBackend(CompiledBackend):
         if band_maps.weight is not None or (is_recorded and band_maps.relative_variance is not None):
             return super().measure(bands, which, band_maps, tones)
         d = array(bands.packed)
-        x = array(bands.signals)
-        tables = runs.samples(bands.transform, which, tones)
-        x = x.reshape(len(x), -1)
-        rows = len(d)
+        x = array(bands.signals).reshape(len(d), -1)
         relative_variance = _map(band_maps.relative_variance, d)
-        medians = np.empty((rows, len(which)), d.dtype)
-        repeats = np.empty(rows)
-        suspect = np.empty(rows, bool)
-        middles = np.empty((rows, 2 * len(which) * is_recorded), np.int64)
+        tables = runs.samples(bands.transform, which, tones)
+        sigma = np.empty((len(d), len(which)), d.dtype)
+        middles = np.empty((len(d), 2 * len(which) * is_recorded), np.int64)
+        signs = np.empty((len(d), 2), bool)
 
         def work(begin: int, end: int) -> None:
-            row_slices = (
-                each[begin:end] for each in (medians, repeats, suspect, middles, d, relative_variance, x)
-            )
+            results = sigma, middles, signs
             statistics.measure(
-                *row_slices,
-                tables.pairs,
-                tables.runs,
-                tables.firsts,
-                tables.limits,
-                *_spare(sampling.MOST, d),
+                *results, d, relative_variance, x, *tables, begin, end, *_spare(sampling.MOST, d)
             )
 
-        share_out(work, rows, rows * min(x.shape[1], 2 * sampling.MOST) * 2)
-        sigma = torch.from_numpy(medians / sampling.MEDIANS[1])
-        repeats = repeats / tables.paired
+        share_out(work, len(d), len(d) * min(x.shape[1], 2 * sampling.MOST) * 2)
+        plain = torch.from_numpy(sigma)
         if is_recorded:
             halves = bands.packed.gather(1, torch.from_numpy(middles)).abs() / 2
-            sigma = halves.view(rows, -1, 2).sum(2) / sampling.MEDIANS[1]
-        if not np.count_nonzero(suspect | (repeats > sampling.RARE)):
-            return sigma
-        return measure.refine_suspect_rows(
-            sigma, torch.from_numpy(repeats), torch.from_numpy(suspect), bands, which, band_maps, tones
-        )
+            plain = halves.view(len(d), -1, 2).sum(2) / sampling.MEDIANS[1]
+        if not np.count_nonzero(signs):
+            return plain
+        return measure.refine_odd_rows(plain, torch.from_numpy(signs[:, 0]), bands, which, band_maps, tones)
 
     def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
-        samples = array(x).reshape(len(x), -1)
-        levels = array(sigma).ravel()
-        size = samples.shape[1]
-        out = np.empty(len(x), bool)
-        count, last = blocks(size)
-        tables = screening.limits(size, x.ndim - 1), screening.numbers(samples.dtype)
+        samples = array(x).reshape(x.shape[0], -1)
+        levels = array(sigma)
+        out = np.empty(len(samples), bool)
+        starts, limits = _screen_tables(samples.shape[1], x.ndim - 1)
 
         def work(begin: int, end: int) -> None:
-            rows = out[begin:end], samples[begin:end], levels[begin:end]
-            screening.screen(*rows, count, last, *tables, np.empty(SPAN, samples.dtype), np.empty(STATISTICS))
+            blocks = np.empty((len(starts), 3 * WIDTH), samples.dtype)
+            screening.screen(out[begin:end], samples[begin:end], levels[begin:end], starts, limits, blocks)
 
-        share_out(work, len(out), 2 * len(out) * count * SPAN)
+        share_out(work, len(out), len(out) * len(starts) * 3 * WIDTH)
+        return torch.from_numpy(out)
+
+    def repeats(self, x: Tensor) -> Tensor:
+        samples = array(x)
+        out = np.empty(len(samples), np.int64)
+        statistics.repeats(out, samples.reshape(len(out), -1, samples.shape[-1]))
         return torch.from_numpy(out)
 
     def statistics(self, shape: tuple[int, ...], sources: Sources, unit: Tensor, floor: Tensor) -> Tensor:
@@ -186,25 +173,12 @@ class NumbaBackend(CompiledBackend):
         d = array(bands.packed)
         chunks = runs.chunks(bands.grid)
         relative_variance, weight = (None if each is None else array(each.packed) for each in band_maps)
-        knees = scan.KNEE * array(sigma)
-        numbers = _count_numbers(d.dtype)
+        sigmas = array(sigma)
         out = np.empty((len(d), chunks.number, BINS), d.dtype)
 
         def work(begin: int, end: int) -> None:
-            spare = np.empty(STEP, np.int32), np.empty((3, max(8 * BINS, STEP)), d.dtype)
-            statistics.count(
-                out,
-                d,
-                relative_variance,
-                weight,
-                knees,
-                chunks.runs,
-                chunks.firsts,
-                begin,
-                end,
-                *spare,
-                numbers,
-            )
+            inputs = d, relative_variance, weight, sigmas, chunks.runs, chunks.firsts
+            statistics.count(out, *inputs, begin, end, *statistics.room_to_count(d.dtype))
 
         share_out(work, out.shape[0] * out.shape[1], 2 * d.size)
         counts = out if len(chunks.before) == out.shape[1] else np.add.reduceat(out, chunks.before, 1)
@@ -221,7 +195,9 @@ class NumbaBackend(CompiledBackend):
         a = np.empty(len(flat), flat.dtype)
 
         def work(begin: int, end: int) -> None:
-            descent.descend(lam[begin:end], a[begin:end], flat[begin:end], *tables, *_binned_spare(flat))
+            descent.descend(
+                lam[begin:end], a[begin:end], flat[begin:end], *tables, *descent.spare(flat.dtype)
+            )
 
         share_out(work, len(flat), 512 * len(flat))
         return torch.from_numpy(lam.reshape(counts.shape[:2])), torch.from_numpy(a.reshape(counts.shape[:2]))
@@ -244,11 +220,10 @@ class NumbaBackend(CompiledBackend):
         lam, a, spread = (array(each).ravel() for each in (shrinkage.lam, shrinkage.a, width))
         out = np.empty_like(lam)
         scale = 0.5**0.5 / spread
-        numbers = formulas.numbers(lam.dtype)
 
         def work(begin: int, end: int) -> None:
             row_slices = (each[begin:end] for each in (out, counts, lam, a, scale))
-            descent.slopes(*row_slices, bands.parts, centres, numbers, *_binned_spare(counts))
+            descent.slopes(*row_slices, bands.parts, centres)
 
         share_out(work, len(out), 256 * len(out))
         return torch.from_numpy(out.reshape(shrinkage.lam.shape))

@@ -1,199 +1,171 @@
-"""Kernels for SURE: the scan and the descent of `torch/descend.py`, and the rule's mean slope."""
+"""Kernels for SURE: the scan and the descent of `torch/descend.py`, and the rule's mean slope.
+
+The descent takes `WIDTH` bands side by side, one in each lane.
+"""
 
 import math
-from typing import Any
 
-import numba
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
+import numpy as np
 from numpy import ndarray as Array
 
-from ..._core.scan import BINS, GRID
+from ..._core.scan import BINS, DECAY, FIRST_STEP, GRID, KNEE, REACH, Steps
 from . import formulas
-from .running import ahead, helper, kernel, row_of
+from .formulas import at_least, at_most
+from .lanes import WIDTH, Lanes, exp, load, magnitude, spread, store, total, where
+from .running import ahead, helper, inlined, kernel, row_of
 
-_POINTS = GRID[0] * GRID[1]
+_LAMS, _SHAPES = GRID
+_POINTS = _LAMS * _SHAPES
+_NODES = 2 * REACH + 1
+_TOGETHER = 8
+"""Grid points whose sums the scan keeps in registers."""
 
 
-@intrinsic
-def _scan(_: Any, loss: Any, prior: Any, counts: Any, table: Any) -> Any:
-    """loss = prior + counts @ table, for pointers. Gives the place of its first minimum, or 0 for NaN.
+def spare(dtype: np.dtype) -> list[Array]:
+    """Room for the bands' counts, their losses on the grid and around its best point, and that point."""
+    return [np.zeros((rows, WIDTH), dtype) for rows in (BINS, _POINTS, _NODES * _NODES, 1)]
 
-    All of the loss is one vector, which stays in registers. A loop would store it once for each bin.
-    """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        number = context.get_value_type(loss.dtype)
-        size = loss.dtype.bitwidth
-        vector = ir.VectorType(number, _POINTS)
-        marks = ir.IntType(_POINTS)
-        out, start, rows = (builder.bitcast(arguments[k], vector.as_pointer()) for k in (0, 1, 3))
-
-        def call(name: str, result: Any, *values: Any) -> Any:
-            kind = ir.FunctionType(result, [each.type for each in values])
-            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
-
-        def spread(value: Any) -> Any:
-            first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _POINTS)(None))
-
-        total = cgutils.alloca_once_value(builder, builder.load(start, align=1))
-        with cgutils.for_range(builder, cgutils.intp_t(BINS)) as loop:
-            count = builder.load(builder.gep(arguments[2], [loop.index]))
-            terms = spread(count), builder.load(builder.gep(rows, [loop.index]), align=1), builder.load(total)
-            builder.store(call(f"llvm.fmuladd.v{_POINTS}f{size}", vector, *terms), total)
-        total = builder.load(total)
-        builder.store(total, out, align=1)
-        least = call(f"llvm.vector.reduce.fmin.v{_POINTS}f{size}", number, total)
-        is_least = builder.bitcast(builder.fcmp_unordered("<=", total, spread(least)), marks)
-        return builder.trunc(builder.cttz(is_least, cgutils.false_bit), cgutils.intp_t)
-
-    return numba.types.intp(loss, prior, counts, table), generate
+@inlined
+def _row(values: Array, row: int) -> Lanes:
+    return load(ahead(values, 0), row * WIDTH, WIDTH)
 
 
 @helper
-def _terms(out: Array, centres: Array, rule: Array, numbers: Array) -> None:
-    """For each bin: what is cut off, and the smoothed slope. `rule` is λ, a and the smoothing's scale."""
-    c = ahead(numbers, 0)
-    z = ahead(centres, 0)
-    cuts = row_of(out, 0)
-    slopes = row_of(out, 1)
-    a, scale = rule[1], rule[2]
-    lam, rate, poison = formulas.prepared(rule[0], a, c)
-    for k in range(len(centres)):
-        cuts[k] = formulas.cut(z[k], lam, rate, poison, c)
-        slopes[k] = formulas.slope(z[k], lam, a, rate, scale, c)
+def _scan(loss: Array, counts: Array, table: Array, penalties: Array) -> None:
+    """loss = penalties + table.T @ counts."""
+    for point in range(0, _POINTS, _TOGETHER):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = spread(0, loss)
+        for k in range(BINS):
+            count, terms = _row(counts, k), ahead(table, k * _POINTS + point)
+            s0 += count * terms[0]
+            s1 += count * terms[1]
+            s2 += count * terms[2]
+            s3 += count * terms[3]
+            s4 += count * terms[4]
+            s5 += count * terms[5]
+            s6 += count * terms[6]
+            s7 += count * terms[7]
+        sums = s0, s1, s2, s3, s4, s5, s6, s7
+        for k in range(_TOGETHER):
+            store(row_of(loss, point + k), 0, WIDTH, sums[k] + penalties[point + k])
 
 
-@helper
-def _lagrange(x: float) -> tuple[float, ...]:
-    """The weights at x of the nodes from -2 to 2, times 24, with their first and second derivatives."""
-    q = x * x
-    c, f = q * x, q * q
+@inlined
+def _best_point(loss: Array) -> tuple[Lanes, Lanes, Lanes]:
+    """The first minimum, and its places in λ and in a. Those are 0 for NaN."""
+    least = _row(loss, 0)
+    line = column = spread(0, loss)
+    for point in range(1, _POINTS):
+        is_lower = _row(loss, point) < least
+        least = where(is_lower, _row(loss, point), least)
+        line = where(is_lower, point // _SHAPES, line)
+        column = where(is_lower, point % _SHAPES, column)
+    return least, line, column
+
+
+@inlined
+def _lagrange(x: Lanes) -> tuple[tuple[Lanes, ...], ...]:
+    """The weights at x of the nodes from -2 to 2, times 24, and their first and second derivatives."""
+    x2 = x * x
+    x3, x4 = x2 * x, x2 * x2
     values = (
-        f - 2 * c - q + 2 * x,
-        4 * (c - f + 4 * q - 4 * x),
-        6 * f - 30 * q + 24,
-        4 * (4 * q + 4 * x - f - c),
-        f + 2 * c - q - 2 * x,
+        x4 - 2 * x3 - x2 + 2 * x,
+        4 * (x3 - x4 + 4 * x2 - 4 * x),
+        6 * x4 - 30 * x2 + 24,
+        4 * (4 * x2 + 4 * x - x4 - x3),
+        x4 + 2 * x3 - x2 - 2 * x,
     )
     slopes = (
-        4 * c - 6 * q - 2 * x + 2,
-        12 * q - 16 * c + 32 * x - 16,
-        24 * c - 60 * x,
-        32 * x + 16 - 16 * c - 12 * q,
-        4 * c + 6 * q - 2 * x - 2,
+        4 * x3 - 6 * x2 - 2 * x + 2,
+        12 * x2 - 16 * x3 + 32 * x - 16,
+        24 * x3 - 60 * x,
+        32 * x + 16 - 16 * x3 - 12 * x2,
+        4 * x3 + 6 * x2 - 2 * x - 2,
     )
-    curves = 12 * (q - x) - 2, 24 * x - 48 * q + 32, 72 * q - 60, 32 - 48 * q - 24 * x, 12 * (q + x) - 2
-    return values + slopes + curves
+    curves = 12 * (x2 - x) - 2, 24 * x - 48 * x2 + 32, 72 * x2 - 60, 32 - 48 * x2 - 24 * x, 12 * (x2 + x) - 2
+    return values, slopes, curves
 
 
-@helper
-def _inner(place: int, count: int) -> int:
-    """The nearest of `count` places that has two more on each side."""
-    return 2 if place < 2 else count - 3 if place > count - 3 else place
+@inlined
+def _step(patch: Array, least: Lanes, x: Lanes, other: Lanes, is_along_lam: bool, longest: float) -> Lanes:
+    """The next place along one axis of the patch, from `x` on that axis and `other` on the other."""
+    _, slopes, curves = _lagrange(x)
+    weights = _lagrange(other)[0]
+    slope = curve = spread(0, patch)
+    for i in range(_NODES):
+        profile = spread(0, patch)
+        for j in range(_NODES):
+            profile += (_row(patch, i * _NODES + j if is_along_lam else j * _NODES + i) - least) * weights[j]
+        slope += profile * slopes[i] / 24**2
+        curve += profile * curves[i] / 24**2
+    scale = at_least(at_least(curve, magnitude(slope) / longest), 1e-3)
+    return formulas.clipped(x - slope / scale, REACH)
 
 
-@helper
-def _within(value: float, low: float, high: float) -> float:
-    return low if value < low else high if value > high else value
-
-
-@helper
-def _step(x: float, slope: float, curve: float, longest: float) -> float:
-    slope, curve = slope / 576, curve / 576
-    scale = curve if curve > abs(slope) / longest else abs(slope) / longest
-    x -= slope / (scale if scale > 1e-3 else 1e-3)
-    return -2.0 if x < -2 else 2.0 if x > 2 else x
+@inlined
+def _lam_and_a(line: Lanes, column: Lanes, grid: Steps) -> tuple[Lanes, Lanes]:
+    warped = grid.warped_start + line * grid.warped_step
+    lam = KNEE * warped / (1 - warped)
+    a = 1 + 4 * exp(grid.log_start + column * grid.log_step)
+    return at_most(at_least(lam, grid.lam_min), grid.lam_max), at_most(at_least(a, grid.a_min), grid.a_max)
 
 
 @kernel
 def descend(
-    lam: Array, a: Array, counts: Array, losses: Array, baseline: Array, penalties: Array, centres: Array,
-    c: Array, steps: int, settings: Array, spare: Array, terms: Array,
+    lams: Array, shapes: Array, all_counts: Array, table: Array, baseline: Array, penalties: Array,
+    centres: Array, steps: int, grid: Steps, counts: Array, loss: Array, patch: Array, corners: Array,
 ) -> None:  # fmt: skip
-    """`settings` are `Search.in_steps`, the knee, the first step, its decay."""
-    warp_start = settings[0]
-    warp_step = settings[1]
-    log_start = settings[4]
-    log_step = settings[5]
-    points = _POINTS
-    bins = BINS
-    shapes = GRID[1]
-    knee = settings[10]
-    loss = ahead(spare, 0)
-    rule = ahead(spare, points)
-    prior = ahead(penalties, 0)
-    base = ahead(baseline, 0)
-    for row in range(len(counts)):
-        row_counts = row_of(counts, row)
-        best = _scan(loss, prior, row_counts, ahead(losses, 0))
-        least = loss[best]
+    for band in range(0, len(all_counts), WIDTH):
+        bands = min(WIDTH, len(all_counts) - band)
+        for lane in range(bands):
+            for k in range(BINS):
+                ahead(counts, lane)[k * WIDTH] = row_of(all_counts, band + lane)[k]
+        _scan(loss, counts, table, penalties)
+        least, line, column = _best_point(loss)
 
-        line = _inner(best // shapes, points // shapes)
-        column = _inner(best % shapes, shapes)
-        p = float(best // shapes - line)
-        q = float(best % shapes - column)
-        longest = settings[11]
-        patch = ahead(loss, (line - 2) * shapes + column - 2)
+        centre_line = at_most(at_least(line, REACH), _LAMS - 1 - REACH)
+        centre_column = at_most(at_least(column, REACH), _SHAPES - 1 - REACH)
+        store(ahead(corners, 0), 0, WIDTH, (centre_line - REACH) * _SHAPES + centre_column - REACH)
+        for lane in range(bands):
+            around = ahead(loss, int(corners[0, lane]) * WIDTH + lane)
+            for i in range(_NODES):
+                for j in range(_NODES):
+                    ahead(patch, lane)[(i * _NODES + j) * WIDTH] = around[(i * _SHAPES + j) * WIDTH]
+        p, q = line - centre_line, column - centre_column
+        longest = FIRST_STEP
         for _ in range(steps):
-            u, v = _lagrange(p), _lagrange(q)
-            p_slope = p_curve = q_slope = q_curve = 0.0
-            for i in range(5):
-                level = slope = curve = 0.0
-                for j in range(5):
-                    value = patch[i * shapes + j] - least
-                    level = level + value * v[j]
-                    slope = slope + value * v[5 + j]
-                    curve = curve + value * v[10 + j]
-                p_slope = p_slope + level * u[5 + i]
-                p_curve = p_curve + level * u[10 + i]
-                q_slope, q_curve = q_slope + slope * u[i], q_curve + curve * u[i]
-            p = _step(p, p_slope, p_curve, longest)
-            q = _step(q, q_slope, q_curve, longest)
-            longest *= settings[12]
+            p, q = _step(patch, least, p, q, True, longest), _step(patch, least, q, p, False, longest)
+            longest *= DECAY
 
         # The interpolant can mislead, so the loss itself has the last word.
-        warped = warp_start + (p + line) * warp_step
-        log_end = log_start + log_step * (q + column)
-        rule[0] = knee * warped / (1 - warped)
-        rule[1] = 1 + 4 * math.exp(log_end)
-        rule[2] = settings[9]
-        _terms(terms, centres, rule, c)
-        end = c[0]
-        cuts = row_of(terms, 0)
-        slopes = row_of(terms, 1)
-        for k in range(bins):
-            end += row_counts[k] * (cuts[k] * cuts[k] + slopes[k] + slopes[k] - c[1] - base[k])
-        if not end + settings[8] * log_end * log_end <= least:
-            warped = warp_start + best // shapes * warp_step
-            log_end = log_start + log_step * (best % shapes)
-        lam[row] = _within(knee * warped / (1 - warped), settings[2], settings[3])
-        a[row] = _within(1 + 4 * math.exp(log_end), settings[6], settings[7])
+        lam, a = _lam_and_a(centre_line + p, centre_column + q, grid)
+        log_shape = grid.log_start + (centre_column + q) * grid.log_step
+        end = grid.prior * log_shape * log_shape
+        for k in range(BINS):
+            z = spread(centres[k], lam)
+            cut = formulas.cut(z, lam, a)
+            end += _row(counts, k) * (cut * cut + 2 * formulas.slope(z, lam, a, grid.scale) - 1 - baseline[k])
+        start_lam, start_a = _lam_and_a(line, column, grid)
+        is_higher = at_most(end, math.inf) > least
+        store(ahead(lams, 0), band, bands, where(is_higher, start_lam, lam))
+        store(ahead(shapes, 0), band, bands, where(is_higher, start_a, a))
 
 
 @kernel
 def slopes(
-    out: Array, counts: Array, lam: Array, a: Array, scale: Array, parts: int, centres: Array, c: Array,
-    spare: Array, terms: Array,
-) -> None:  # fmt: skip
+    out: Array, counts: Array, lams: Array, shapes: Array, scales: Array, parts: int, centres: Array
+) -> None:
     """The mean smoothed slope of each row of binned coefficients."""
-    rule = ahead(spare, 0)
-    cuts = row_of(terms, 0)
-    bin_slopes = row_of(terms, 1)
-    z = ahead(centres, 0)
     for row in range(len(out)):
-        rule[0] = lam[row]
-        rule[1] = a[row]
-        rule[2] = scale[row]
-        _terms(terms, centres, rule, c)
-        total = 0.0
-        mass = 0.0
-        weights = row_of(counts, row)
-        for k in range(len(centres)):
-            slope = bin_slopes[k]
+        lam, a = spread(lams[row], out), spread(shapes[row], out)
+        sums = mass = spread(0, out)
+        for k in range(0, BINS, WIDTH):
+            z, weights = load(ahead(centres, 0), k, WIDTH), load(row_of(counts, row), k, WIDTH)
+            slope = formulas.slope(z, lam, a, scales[row])
             if parts == 2:  # across the radius, the slope is ρ(r)/r
-                slope = (slope + (1.0 if rule[0] == 0 else 1 - cuts[k] / z[k] if z[k] > rule[0] else 0.0)) / 2
-            total, mass = total + weights[k] * slope, mass + weights[k]
-        out[row] = total / mass if mass > 0 else 0.0
+                across = where(z > lam, 1 - formulas.cut(z, lam, a) / z, 0)
+                slope = (slope + where(lam == 0, 1, across)) / 2
+            sums += weights * slope
+            mass += weights
+        out[row] = total(sums) / total(mass) if total(mass) > 0 else 0.0

@@ -1,7 +1,7 @@
 """The transform's kernels. A thread takes a row through a list of steps while it is in the cache.
 
-Each step is a row of `program`. Threads may also share one step, as `part` of `parts`. All filtering comes
-down to weighted sums of four runs of samples, so one build serves every wavelet.
+Each step is a row of `program`. Threads may also share one step, as `part` of `parts`. Filters are
+taken four taps at a time, so one build serves every wavelet.
 """
 
 import math
@@ -9,7 +9,8 @@ import math
 from numpy import ndarray as Array
 
 from . import formulas
-from .running import Flag, ahead, helper, kernel, row_of
+from .lanes import WIDTH, evens_and_odds, interleaved, load, spread, sqrt, store
+from .running import Flag, ahead, helper, inlined, kernel, row_of
 
 PIECE = 512
 """Outputs that are worked on at a time."""
@@ -20,17 +21,7 @@ SYMMETRIC, REFLECT, PERIODIC, PERIODIZATION, CONSTANT, ZERO, PERIODIZED_ZERO = r
 """The modes; and that of the adjoint of a periodized synthesis."""
 
 
-@helper
-def _least(one: int, two: int) -> int:
-    return one if one < two else two
-
-
-@helper
-def _piece(left: int) -> int:
-    return left if left < PIECE else PIECE
-
-
-@helper
+@inlined
 def _extended(p: int, n: int, mode: int) -> int:
     """The sample that stands at the place p, or -1 for a zero."""
     if 0 <= p < n:
@@ -46,43 +37,33 @@ def _extended(p: int, n: int, mode: int) -> int:
     elif mode == PERIODIZED_ZERO:
         p %= n + n % 2
         return p if p < n else -1
-    return -1 if mode == ZERO else 0 if p < 0 else _least(p, n - 1)
+    return -1 if mode == ZERO else 0 if p < 0 else min(p, n - 1)
 
 
 @helper
 def _copy(out: Array, values: Array, count: int) -> None:
-    for k in range(count):
-        out[k] = values[k]
+    for k in range(0, count, WIDTH):
+        store(out, k, count - k, load(values, k, count - k))
 
 
 @helper
 def _clear(out: Array, count: int) -> None:
-    for k in range(count):
-        out[k] = 0
+    for k in range(0, count, WIDTH):
+        store(out, k, count - k, spread(0, out))
 
 
 @helper
-def _mix(
-    one: Array, two: Array, a: Array, b: Array, c: Array, d: Array, w: Array, count: int, first: bool
-) -> None:
-    """Add weighted sums of four runs to two outputs, with the weights w[:4] and w[4:]."""
-    w0, w1, w2, w3, w4, w5, w6, w7 = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
-    if first:
-        for k in range(count):
-            p = a[k]
-            q = b[k]
-            r = c[k]
-            s = d[k]
-            one[k] = w0 * p + w1 * q + w2 * r + w3 * s
-            two[k] = w4 * p + w5 * q + w6 * r + w7 * s
-    else:
-        for k in range(count):
-            p = a[k]
-            q = b[k]
-            r = c[k]
-            s = d[k]
-            one[k] += w0 * p + w1 * q + w2 * r + w3 * s
-            two[k] += w4 * p + w5 * q + w6 * r + w7 * s
+def _mix(one: Array, two: Array | None, runs: tuple[Array, ...], w: Array, count: int, first: bool) -> None:
+    """Add weighted sums of four runs to one or two outputs, with the weights w[:4] and w[4:]."""
+    for k in range(0, count, WIDTH):
+        left = count - k
+        a, b = load(runs[0], k, left), load(runs[1], k, left)
+        c, d = load(runs[2], k, left), load(runs[3], k, left)
+        before = spread(0, one) if first else load(one, k, left)
+        store(one, k, left, before + w[0] * a + w[1] * b + w[2] * c + w[3] * d)
+        if two is not None:
+            before = spread(0, two) if first else load(two, k, left)
+            store(two, k, left, before + w[4] * a + w[5] * b + w[6] * c + w[7] * d)
 
 
 @helper
@@ -94,11 +75,21 @@ def _around(line: Array, start: int, count: int, n: int, spare: Array) -> Array:
     done = 0
     start = start % n
     while done < count:
-        run = _least(count - done, n - start)
+        run = min(count - done, n - start)
         _copy(ahead(spare, done), ahead(line, start), run)
         done = done + run
         start = 0
     return spare
+
+
+@helper
+def _four_around(line: Array, start: int, hop: int, count: int, n: int, scratch: Array) -> tuple[Array, ...]:
+    return (
+        _around(line, start, count, n, row_of(scratch, 0)),
+        _around(line, start + hop, count, n, row_of(scratch, 1)),
+        _around(line, start + 2 * hop, count, n, row_of(scratch, 2)),
+        _around(line, start + 3 * hop, count, n, row_of(scratch, 3)),
+    )
 
 
 @helper
@@ -107,7 +98,7 @@ def _across(line: Array, p: int, n: int, inner: int, mode: int, zeros: Array) ->
     return zeros if source < 0 else ahead(line, source * inner)
 
 
-@helper
+@inlined
 def _units(outer: int, length: int, part: int, parts: int) -> tuple[int, int, int]:
     """The pieces in a line, and this part's range among those of all lines."""
     pieces = (length + PIECE - 1) // PIECE
@@ -122,30 +113,28 @@ def _split_piece(
     even = row_of(scratch, 0)
     odd = row_of(scratch, 1)
     total = count + 2 * len(w) - 1
-    lead = _least(total, (1 - start) // 2) if start < 0 else 0
-    stop = _least(total, (n - start) // 2)
+    lead = min(total, (1 - start) // 2) if start < 0 else 0
+    stop = min(total, (n - start) // 2)
     inside = ahead(line, start + 2 * lead)
-    evens = ahead(even, lead)
-    odds = ahead(odd, lead)
-    for k in range(stop - lead):
-        evens[k], odds[k] = inside[2 * k], inside[2 * k + 1]
+    for k in range(0, stop - lead, WIDTH):
+        left = 2 * (stop - lead - k)
+        evens, odds = evens_and_odds(load(inside, 2 * k, left), load(inside, 2 * k + WIDTH, left - WIDTH))
+        store(even, lead + k, WIDTH, evens)
+        store(odd, lead + k, WIDTH, odds)
     for edge in range(lead + total - stop):
         k = edge if edge < lead else stop + edge - lead
         i = _extended(start + 2 * k, n, mode)
         j = _extended(start + 2 * k + 1, n, mode)
         even[k], odd[k] = 0 if i < 0 else line[i], 0 if j < 0 else line[j]
-    for g in range(len(w)):
-        _mix(
-            low,
-            high,
-            ahead(even, 2 * g),
-            ahead(odd, 2 * g),
-            ahead(even, 2 * g + 1),
-            ahead(odd, 2 * g + 1),
-            row_of(w, g),
-            count,
-            g == 0,
-        )
+    for k in range(0, count, WIDTH):
+        lows = highs = spread(0, line)
+        for g in range(len(w)):
+            for tap in range(4):
+                samples = load(odd if tap % 2 else even, k + 2 * g + tap // 2, WIDTH)
+                lows += samples * row_of(w, g)[tap]
+                highs += samples * row_of(w, g)[4 + tap]
+        store(low, k, count - k, lows)
+        store(high, k, count - k, highs)
 
 
 @helper
@@ -162,7 +151,7 @@ def _split(
     for unit in range(begin, end):
         index = unit // pieces
         start = unit % pieces * PIECE
-        count = _piece(span - start)
+        count = min(PIECE, span - start)
         first = index * span + start
         second = first + spans * span
         low = ahead(work, target + first) if first < kept else ahead(details, at + first - kept)
@@ -173,15 +162,11 @@ def _split(
             trim = step[10]
             high = row_of(scratch, 5) if trim else high
             for g in range(len(w)):
-                p = start + (4 * g - before) * hop
-                a = _around(line, p, count, span, row_of(scratch, 0))
-                b = _around(line, p + hop, count, span, row_of(scratch, 1))
-                c = _around(line, p + 2 * hop, count, span, row_of(scratch, 2))
-                d = _around(line, p + 3 * hop, count, span, row_of(scratch, 3))
-                _mix(low, high, a, b, c, d, row_of(w, g), count, g == 0)
+                runs = _four_around(line, start + (4 * g - before) * hop, hop, count, span, scratch)
+                _mix(low, high, runs, row_of(w, g), count, g == 0)
             if trim:  # of one long line's details, only the middle is stored
                 skipped = trim - start if start < trim else 0
-                stored = _least(count, span - trim - start) - skipped
+                stored = min(count, span - trim - start) - skipped
                 _copy(ahead(details, at + start + skipped - trim), ahead(high, skipped), stored)
         if lines is not None:  # noqa: SIM102
             if inner == 1:
@@ -197,7 +182,7 @@ def _split(
                 b = _across(line, p + 1, n, inner, mode, zeros)
                 c = _across(line, p + 2, n, inner, mode, zeros)
                 d = _across(line, p + 3, n, inner, mode, zeros)
-                _mix(low, high, a, b, c, d, row_of(w, g), count, g == 0)
+                _mix(low, high, (a, b, c, d), row_of(w, g), count, g == 0)
 
 
 @helper
@@ -227,7 +212,7 @@ def _extend(
         line = unit // pieces
         start = unit % pieces * PIECE
         piece = ahead(out, line * columns + start)
-        count = _piece(columns - start)
+        count = min(PIECE, columns - start)
         source = ahead(x, line * columns + start)
         if stationary is not None:
             i = _extended(line // rows - box[3], box[0], mode)
@@ -241,9 +226,8 @@ def _extend(
                 for k in range(count):
                     p = _extended(start + k, box[2], mode)
                     piece[k] = 0 if is_zero or p < 0 else x_line[p]
-        for k in range(count):
-            value = source[k] - offset
-            piece[k] = limit if value > limit else -limit if value < -limit else value
+        for k in range(0, count, WIDTH):
+            store(piece, k, count - k, formulas.clipped(load(source, k, count - k) - offset, limit))
 
 
 @kernel
@@ -276,29 +260,32 @@ def analyse(
 
 @helper
 def _cut(
-    out: Array,
-    d: Array,
-    relative_variance: Array,
-    has_variance: bool,
-    count: int,
-    lam: float,
-    a: float,
-    c: Array,
+    out: Array, d: Array, variances: Array, has_variances: bool, count: int, lam: float, a: float
 ) -> None:
-    lam, rate, poison = formulas.prepared(lam, a, c)
-    if has_variance:
-        for k in range(count):
-            root = math.sqrt(relative_variance[k])
-            out[k] = formulas.cut(d[k], lam * root, rate / root, poison, c)
-    else:
-        for k in range(count):
-            out[k] = formulas.cut(d[k], lam, rate, poison, c)
+    for k in range(0, count, WIDTH):
+        lams = lam * sqrt(load(variances, k, count - k)) if has_variances else spread(lam, d)
+        store(out, k, count - k, formulas.cut(load(d, k, count - k), lams, spread(a, d)))
+
+
+@helper
+def _merge_piece(out: Array, size: int, low: Array, high: Array, w: Array) -> None:
+    """Along the last axis, for `size` samples. The halves point to the coefficients of the first taps."""
+    for k in range(0, (size + 1) // 2, WIDTH):
+        evens = odds = spread(0, out)
+        for g in range(len(w)):
+            for tap in range(4):
+                coefficients = load(low if tap < 2 else high, k - 2 * g - tap % 2, WIDTH)
+                evens += coefficients * row_of(w, g)[tap]
+                odds += coefficients * row_of(w, g)[4 + tap]
+        first, second = interleaved(evens, odds)
+        store(out, 2 * k, size - 2 * k, first)
+        store(out, 2 * k + WIDTH, size - 2 * k - WIDTH, second)
 
 
 @helper
 def _merge(
     work: Array, step: Array, mode: int, length: int, w: Array, scratch: Array, part: int, parts: int,
-    stationary: Flag, lines: Flag,
+    stationary: Flag, planes: Flag, lines: Flag,
 ) -> None:  # fmt: skip
     """Two halves of (outer, m, inner) to (outer, n, inner), all in the workspace.
 
@@ -315,46 +302,39 @@ def _merge(
     for unit in range(begin, end):
         index = unit // pieces
         start = unit % pieces * PIECE
-        count = _piece(span - start)
+        count = min(PIECE, span - start)
         o = index if gap or inner == 1 else index // pairs
         low = ahead(work, lows + o * m * inner)
         high = ahead(work, highs + o * m * inner)
         out = ahead(work, target + o * n * inner)
-        one, two = row_of(scratch, 4), row_of(scratch, 5)
-        if gap:
-            p = start + shift * gap * inner
-            hop = gap * inner
-            size = span
-            one = ahead(out, start)
-        elif inner == 1:
-            p = start + shift // 2
-            hop = 1
-            size = m
-        else:
-            pair = index % pairs
-            p = (pair + shift // 2) * inner + start
-            hop = inner
-            size = m * inner
-            one = ahead(out, (2 * pair - odd) * inner + start) if 2 * pair >= odd else one
-            two = ahead(out, (2 * pair + 1 - odd) * inner + start) if 2 * pair + 1 - odd < n else two
         if stationary is not None:
+            hop = gap * inner
             for g in range(len(w) // 2):
-                a = _around(low, p, count, size, row_of(scratch, 0))
-                b = _around(low, p - hop, count, size, row_of(scratch, 1))
-                c = _around(low, p - 2 * hop, count, size, row_of(scratch, 2))
-                d = _around(low, p - 3 * hop, count, size, row_of(scratch, 3))
-                _add(one, a, b, c, d, row_of(w, step[4] * (len(w) // 2) + g), count, g + step[4] == 0)
-                p -= 4 * hop
-        if lines is not None:
-            for g in range(len(w)):
-                a = _around(low, p, count, size, row_of(scratch, 0))
-                b = _around(low, p - hop, count, size, row_of(scratch, 1))
-                c = _around(high, p, count, size, row_of(scratch, 2))
-                d = _around(high, p - hop, count, size, row_of(scratch, 3))
-                _mix(one, two, a, b, c, d, row_of(w, g), count, g == 0)
-                p -= 2 * hop
+                runs = _four_around(low, start + (shift - 4 * g) * hop, -hop, count, span, scratch)
+                taps = row_of(w, step[4] * (len(w) // 2) + g)
+                _mix(ahead(out, start), None, runs, taps, count, g + step[4] == 0)
+        if lines is not None:  # noqa: SIM102
             if inner == 1:
-                _interleave(out, 2 * start - odd, n, one, two, count)
+                reach = 2 * len(w) - 1
+                low = _around(low, start + shift // 2 - reach, count + reach, m, row_of(scratch, 0))
+                high = _around(high, start + shift // 2 - reach, count + reach, m, row_of(scratch, 1))
+                at = 2 * start - odd
+                size = min(2 * count, n - at)
+                into = ahead(out, at) if at >= 0 else row_of(scratch, 4)  # there is no sample -1
+                _merge_piece(into, size, ahead(low, reach), ahead(high, reach), w)
+                if at < 0:
+                    _copy(out, ahead(into, 1), size - 1)
+        if planes is not None:
+            at = 2 * (index % pairs) - odd
+            one = ahead(out, at * inner + start) if at >= 0 else row_of(scratch, 4)
+            two = ahead(out, (at + 1) * inner + start) if at + 1 < n else row_of(scratch, 5)
+            for g in range(len(w) if inner > 1 else 0):
+                p = (index % pairs + shift // 2 - 2 * g) * inner + start
+                a = _around(low, p, count, m * inner, row_of(scratch, 0))
+                b = _around(low, p - inner, count, m * inner, row_of(scratch, 1))
+                c = _around(high, p, count, m * inner, row_of(scratch, 2))
+                d = _around(high, p - inner, count, m * inner, row_of(scratch, 3))
+                _mix(one, two, (a, b, c, d), row_of(w, g), count, g == 0)
 
 
 @helper
@@ -380,33 +360,6 @@ def _fold(work: Array, step: Array, mode: int, length: int, w: Array) -> None:
 
 
 @helper
-def _add(out: Array, a: Array, b: Array, c: Array, d: Array, w: Array, count: int, first: bool) -> None:
-    """`_mix` for one output."""
-    w0, w1, w2, w3 = w[0], w[1], w[2], w[3]
-    if first:
-        _clear(out, count)
-    for k in range(count):
-        out[k] += w0 * a[k] + w1 * b[k] + w2 * c[k] + w3 * d[k]
-
-
-@helper
-def _interleave(out: Array, start: int, n: int, one: Array, two: Array, count: int) -> None:
-    if start < 0:
-        out[0] = two[0]
-        one = ahead(one, 1)
-        two = ahead(two, 1)
-        start = 1
-        count = count - 1
-    if start + 2 * count > n:
-        count -= 1
-        out[n - 1] = one[count]
-    out = ahead(out, start)
-    for k in range(count):
-        out[2 * k] = one[k]
-        out[2 * k + 1] = two[k]
-
-
-@helper
 def _finish(
     out: Array, x: Array, has_x: bool, removed: Array, box: Array, limit: float, part: int, parts: int
 ) -> None:
@@ -418,20 +371,19 @@ def _finish(
         padded = (line // box[1] + box[3]) * (box[1] + 2 * box[4]) + line % box[1] + box[4]
         piece = ahead(out, line * box[2] + start)
         removed_piece = ahead(removed, padded * (box[2] + 2 * box[5]) + box[5] + start)
-        if not has_x:
-            _copy(piece, removed_piece, _piece(box[2] - start))
-            continue
-        source = ahead(x, line * box[2] + start)
-        for k in range(_piece(box[2] - start)):
-            value = source[k] - removed_piece[k]
-            piece[k] = limit if value > limit else -limit if value < -limit else value
+        count = min(PIECE, box[2] - start)
+        for k in range(0, count, WIDTH):
+            values = load(removed_piece, k, count - k)
+            if has_x:
+                values = formulas.clipped(load(x, line * box[2] + start + k, count - k) - values, limit)
+            store(piece, k, count - k, values)
 
 
 @kernel
 def remove(
     out: Array, x: Array, details: Array, relative_variance: Array, lam: Array, a: Array, work: Array,
-    scratch: Array, program: Array, box: Array, mode: int, length: int, weights: Array, c: Array,
-    limit: Array, part: int, parts: int, stationary: Flag, lines: Flag, folds: Flag,
+    scratch: Array, program: Array, box: Array, mode: int, length: int, weights: Array, limit: Array,
+    part: int, parts: int, stationary: Flag, planes: Flag, lines: Flag, folds: Flag,
 ) -> None:  # fmt: skip
     for row in range(len(out)):
         for number in range(len(program)):
@@ -446,36 +398,31 @@ def remove(
                     _clear(ahead(work, target + trim + size), whole - size - trim)
                 first = row * details.shape[1] + at + begin
                 into = ahead(work, target + trim + begin)
-                band_details = ahead(details, first)
-                relative_variances = ahead(relative_variance, first)
-                count = end - begin
                 if lam.size:
                     _cut(
-                        into,
-                        band_details,
-                        relative_variances,
-                        relative_variance.size > 0,
-                        count,
-                        lam[row, band],
-                        a[row, band],
-                        ahead(c, 0),
-                    )
+                        into, ahead(details, first), ahead(relative_variance, first),
+                        relative_variance.size > 0, end - begin, lam[row, band], a[row, band],
+                    )  # fmt: skip
                 else:
-                    _copy(into, band_details, count)
+                    _copy(into, ahead(details, first), end - begin)
             elif step[0] == FILTER:
-                _merge(ahead(work, 0), step, mode, length, weights, scratch, part, parts, stationary, lines)
+                _merge(
+                    ahead(work, 0),
+                    step,
+                    mode,
+                    length,
+                    weights,
+                    scratch,
+                    part,
+                    parts,
+                    stationary,
+                    planes,
+                    lines,
+                )
             elif step[0] == FOLD:
                 if folds is not None:  # noqa: SIM102
                     if part == 0:
                         _fold(ahead(work, 0), step, mode, length, weights)
             else:
-                _finish(
-                    row_of(out, row),
-                    row_of(x, row),
-                    x.size > 0,
-                    ahead(work, step[1]),
-                    ahead(box, 0),
-                    limit[0],
-                    part,
-                    parts,
-                )
+                removed, source = ahead(work, step[1]), row_of(x, row)
+                _finish(row_of(out, row), source, x.size > 0, removed, ahead(box, 0), limit[0], part, parts)

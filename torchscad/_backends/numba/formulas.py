@@ -1,35 +1,52 @@
-"""Smooth SCAD for one coefficient, in forms that vectorise.
+"""Smooth SCAD for a vector of coefficients. λ and a are vectors too.
 
-`rate` is 1/((a - 1)λ), and `poison` is 0, or NaN where a parameter is NaN, which comparisons would lose.
-`c` points to `numbers`.
+What depends on λ and a alone is written out in each formula. The compiler moves it out of the loops.
 """
 
 import math
-from functools import lru_cache
 
-import numpy as np
-from numpy import ndarray as Array
-
+from .lanes import Lanes, exp, library_erf, magnitude, where
 from .running import inlined, is_float64
 
-_ERF = (0.0705230784, 0.0422820123, 0.0092705272, 0.0001520143, 0.0002765672, 0.0000430638)
-"""Abramowitz and Stegun, 7.1.28: as good as float32, and unlike the library's function it vectorises."""
-_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10))
-_ERF_SLOPE = tuple(8 * power * each for power, each in enumerate(_ERF, 1))
-ZERO, ONE, HALF, FAR, PI = 0, 1, 2, 3, 10
-"""Places in `numbers`. From `FAR` on, the error function is level."""
-
-
-@lru_cache
-def numbers(dtype: np.dtype) -> Array:
-    """Constants in the type of the data, since literals would widen the sums."""
-    return np.array([0, 1, 0.5, 8, *_ERF, *_SINE, *_ERF_SLOPE], dtype)
+_ERF = (0.0000430638, 0.0002765672, 0.0001520143, 0.0092705272, 0.0422820123, 0.0705230784, 1.0)
+"""The polynomial of Abramowitz and Stegun, 7.1.28, from the highest power. It is as good as float32."""
+_ERF_SLOPE = tuple(8 * (6 - k) * each for k, each in enumerate(_ERF[:-1]))
+_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(9, -1, -1))
+_SHORT_SINE = _SINE[-6:]
+"""Enough of that series for float32."""
+_FAR = 8.0
+"""From here on the error function is level. Further out its tail would turn denormal, which is slow."""
 
 
 @inlined
-def _tail(r: float, c: Array) -> tuple[float, float]:
+def at_least(x: Lanes, low: Lanes) -> Lanes:
+    """NaN becomes the bound, here and in `at_most`."""
+    return where(x > low, x, low)
+
+
+@inlined
+def at_most(x: Lanes, high: Lanes) -> Lanes:
+    return where(x < high, x, high)
+
+
+@inlined
+def clipped(x: Lanes, limit: float) -> Lanes:
+    """Within ±limit. NaN stays."""
+    return where(x > limit, limit, where(x < -limit, -limit, x))
+
+
+@inlined
+def _polynomial(factors: tuple[float, ...], x: Lanes) -> Lanes:
+    result = factors[0] * x + factors[1]
+    for k in range(2, len(factors)):
+        result = result * x + factors[k]
+    return result
+
+
+@inlined
+def _tail(r: Lanes) -> tuple[Lanes, Lanes]:
     """1 - erf(r), and its 16th root."""
-    root = c[ONE] / (c[ONE] + r * (c[4] + r * (c[5] + r * (c[6] + r * (c[7] + r * (c[8] + r * c[9]))))))
+    root = 1 / _polynomial(_ERF, r)
     square = root * root
     fourth = square * square
     eighth = fourth * fourth
@@ -37,114 +54,106 @@ def _tail(r: float, c: Array) -> tuple[float, float]:
 
 
 @inlined
-def _within_reach(x: float, c: Array) -> float:
-    """|x|, short of where its tail would turn denormal, which is slow."""
-    return abs(x) if abs(x) < c[FAR] else c[FAR]
+def _with_sign_of(x: Lanes, size: Lanes) -> Lanes:
+    return where(x > 0, size, 0 - size)
 
 
 @inlined
-def erf(x: float, c: Array) -> float:
-    return math.erf(x) if is_float64(c) else math.copysign(c[ONE] - _tail(_within_reach(x, c), c)[0], x)
+def _erf(x: Lanes) -> Lanes:
+    return library_erf(x) if is_float64(x) else _with_sign_of(x, 1 - _tail(at_most(magnitude(x), _FAR))[0])
 
 
 @inlined
-def _bell(x: float, c: Array) -> float:
-    """Half the slope of `erf`."""
-    r = _within_reach(x, c)
-    if is_float64(c):
-        return math.exp(-r * r) / math.sqrt(c[PI])
-    tail, root = _tail(r, c)
-    return tail * root * (c[20] + r * (c[21] + r * (c[22] + r * (c[23] + r * (c[24] + r * c[25])))))
+def _bell(x: Lanes) -> Lanes:
+    """Half the slope of the error function."""
+    r = at_most(magnitude(x), _FAR)
+    if is_float64(x):
+        return exp(0 - r * r) / math.sqrt(math.pi)
+    tail, root = _tail(r)
+    return tail * root * _polynomial(_ERF_SLOPE, r)
 
 
 @inlined
-def sin_pi(t: float, c: Array) -> float:
+def _sin_pi(t: Lanes) -> Lanes:
     """sin(πt) for |t| ≤ 1/2."""
-    q = t * t
-    tail = c[15] + q * (c[16] + q * (c[17] + q * (c[18] + q * c[19]))) if is_float64(c) else c[15]
-    return t * (c[PI] + q * (c[11] + q * (c[12] + q * (c[13] + q * (c[14] + q * tail)))))
+    return t * (_polynomial(_SINE, t * t) if is_float64(t) else _polynomial(_SHORT_SINE, t * t))
 
 
 @inlined
-def prepared(lam: float, a: float, c: Array) -> tuple[float, float, float]:
-    """λ, the rate and the poison."""
-    poison = c[ZERO] if lam + a == lam + a else lam + a
-    return lam + poison, c[ONE] / ((a - c[ONE]) * lam), poison
+def poison(values: Lanes) -> Lanes:
+    """0, or NaN where the values are NaN. Adding it brings back what comparisons lose."""
+    return where(values == values, 0, values)
 
 
 @inlined
-def _progress(r: float, lam: float, rate: float, c: Array) -> float:
+def _rate(lam: Lanes, a: Lanes) -> Lanes:
+    return 1 / ((a - 1) * lam)
+
+
+@inlined
+def _progress(r: Lanes, lam: Lanes, a: Lanes) -> Lanes:
     """s, from 0 at λ to 1 at aλ."""
-    s = (r - lam) * rate
-    s = s if s > c[ZERO] else c[ZERO]
-    return s if s < c[ONE] else c[ONE]
+    return at_most(at_least((r - lam) * _rate(lam, a), 0), 1)
 
 
 @inlined
-def _fall(s: float, c: Array) -> float:
+def _fall(s: Lanes) -> Lanes:
     """cos²(πs/2)."""
-    root = sin_pi(c[HALF] - c[HALF] * s, c)
+    root = _sin_pi(0.5 - 0.5 * s)
     return root * root
 
 
 @inlined
-def _bend(s: float, a: float, c: Array) -> float:
+def _bend(s: Lanes, a: Lanes) -> Lanes:
     """k: what the transition adds to the slope."""
-    return sin_pi(s if s < c[HALF] else c[ONE] - s, c) * (c[HALF] * c[PI] / (a - c[ONE]))
+    return _sin_pi(at_most(s, 1 - s)) * (math.pi / 2 / (a - 1))
 
 
 @inlined
-def cut(d: float, lam: float, rate: float, poison: float, c: Array) -> float:
+def cut(d: Lanes, lam: Lanes, a: Lanes) -> Lanes:
     """d - ρ(d)."""
-    h = lam * _fall(_progress(abs(d), lam, rate, c), c)
-    return (h if d > c[ZERO] else -h) if abs(d) > lam else d + poison
+    r = magnitude(d)
+    return where(r > lam, _with_sign_of(d, lam * _fall(_progress(r, lam, a))), d) + poison(lam + a)
 
 
 @inlined
-def cut_partials(
-    d: float, lam: float, a: float, rate: float, poison: float, c: Array
-) -> tuple[float, float, float]:
+def cut_partials(d: Lanes, lam: Lanes, a: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """The derivatives of `cut` in d, λ and a."""
-    s = _progress(abs(d), lam, rate, c)
-    spoiled = poison if d == d else d
-    k = _bend(s, a, c)
-    sign = c[ONE] if d > c[ZERO] else -c[ONE]
-    is_alive = abs(d) > lam
-    in_d = -k if is_alive else (c[ZERO] if lam == c[ZERO] else c[ONE]) + spoiled
-    in_lam = sign * (_fall(s, c) + k * (c[ONE] + (a - c[ONE]) * s))
-    return in_d, in_lam if is_alive else spoiled, sign * k * lam * s if is_alive else spoiled
+    s = _progress(magnitude(d), lam, a)
+    k = _bend(s, a)
+    spoiled = poison(lam + a) + poison(d)
+    is_alive = magnitude(d) > lam + spoiled
+    in_d = where(is_alive, 0 - k, where(lam == 0, spoiled, 1 + spoiled))
+    in_lam = where(is_alive, _with_sign_of(d, _fall(s) + k * (1 + (a - 1) * s)), spoiled)
+    return in_d, in_lam, where(is_alive, _with_sign_of(d, k * lam * s), spoiled)
 
 
 @inlined
-def exact_slope(r: float, lam: float, a: float, rate: float, c: Array) -> float:
+def exact_slope(r: Lanes, lam: Lanes, a: Lanes) -> Lanes:
     """∂ρ/∂d."""
-    step = c[ONE] if r > lam or lam == c[ZERO] else c[ZERO]
-    return step + _bend(_progress(r, lam, rate, c), a, c)
+    bend = _bend(_progress(r, lam, a), a)
+    return where(r > lam, 1 + bend, where(lam == 0, 1 + bend, bend))
 
 
 @inlined
-def slope(r: float, lam: float, a: float, rate: float, scale: float, c: Array) -> float:
+def slope(r: Lanes, lam: Lanes, a: Lanes, scale: float) -> Lanes:
     """The same, with its jump at λ spread over a width of √0.5/`scale`."""
-    step = c[ONE] + c[HALF] * (erf((r - lam) * scale, c) - erf((r + lam) * scale, c))
-    return step + _bend(_progress(r, lam, rate, c), a, c)
+    step = 1 + 0.5 * (_erf((r - lam) * scale) - _erf((r + lam) * scale))
+    return step + _bend(_progress(r, lam, a), a)
 
 
 @inlined
-def slope_partials(
-    d: float, lam: float, a: float, rate: float, scale: float, c: Array
-) -> tuple[float, float, float, float]:
+def slope_partials(d: Lanes, lam: Lanes, a: Lanes, scale: float) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The derivatives of `slope` in d, λ, a and the logarithm of the width."""
-    r = abs(d)
-    span = a - c[ONE]
-    s = _progress(r, lam, rate, c)
-    near = (r - lam) * scale
-    far = (r + lam) * scale
-    is_bent = (s > c[ZERO]) & (s < c[ONE])
-    in_s = sin_pi(c[HALF] - s, c) * (c[HALF] * c[PI] * c[PI] / span) if is_bent else c[ZERO]
-    steep = in_s * rate if is_bent else c[ZERO]
-    at_near = _bell(near, c)
-    at_far = _bell(far, c)
+    r = magnitude(d)
+    s = _progress(r, lam, a)
+    is_bent = at_most(s, 1 - s) > 0
+    in_s = where(is_bent, _sin_pi(0.5 - s) * (math.pi**2 / 2 / (a - 1)), 0)
+    steep = where(is_bent, in_s * _rate(lam, a), 0)
+    near = at_least(at_most((r - lam) * scale, _FAR), -_FAR)
+    far = at_most((r + lam) * scale, _FAR)
+    at_near, at_far = _bell(near), _bell(far)
     in_r = steep + scale * (at_near - at_far)
-    in_lam = -steep * (c[ONE] + span * s) - scale * (at_near + at_far)
-    in_width = _within_reach(far, c) * at_far - math.copysign(_within_reach(near, c), near) * at_near
-    return -in_r if d < c[ZERO] else in_r, in_lam, -(in_s * s + _bend(s, a, c)) / span, in_width
+    in_lam = 0 - steep * (1 + (a - 1) * s) - scale * (at_near + at_far)
+    in_a = (in_s * s + _bend(s, a)) / (1 - a)
+    return where(d < 0, 0 - in_r, in_r), in_lam, in_a, far * at_far - near * at_near

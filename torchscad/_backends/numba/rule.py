@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._core.transform import Grid
 from ..pieces import large_empty
-from . import formulas, runs, shrinking
+from . import runs, shrinking
 from .running import array, share_out
 from .runs import Chunks
 from .statistics import STEP
@@ -20,7 +20,7 @@ SHORTEST_RUN = 32
 
 
 def _over(chunks: Chunks, d: Array, kernel: Any, *arguments: Any) -> None:
-    last = formulas.numbers(d.dtype), chunks.runs, chunks.firsts
+    last = chunks.runs, chunks.firsts
     share_out(lambda *units: kernel(*arguments, *last, *units), len(d) * chunks.number, d.size)
 
 
@@ -62,7 +62,7 @@ def cut_backward(
     chunks = runs.chunks(runs.flat(grid.sizes))
     relative_variances, variance_room = _like(d) if in_variance else (None, None)
     sums = np.zeros((len(d) * chunks.number, 2), room.dtype)
-    weights = array(grad).reshape(-1), 1, np.array([sign], room.dtype)
+    weights = array(grad).reshape(-1), 1, sign
     _over(
         chunks, inputs[0], shrinking.cut_backward, room, sums, variance_room, *weights, *inputs, False, None
     )
@@ -153,7 +153,7 @@ def shrink_backward(
         np.full(matrix.chunks.runs[0, 2], grad[(0,) * d.ndim].item(), room.dtype) if is_even else array(grad)
     )
     sums = matrix.sums(2)
-    weights = (grads.reshape(-1), int(not is_even), np.array([-1], room.dtype))
+    weights = (grads.reshape(-1), int(not is_even), -1)
     inputs = matrix.d, None, *matrix.rule, True, matrix.by_place
     _over(matrix.chunks, matrix.d, shrinking.cut_backward, room, sums, None, *weights, *inputs)
     in_lam, in_a = matrix.totals(sums)

@@ -3,26 +3,66 @@
 Sums are taken in chunks of a fixed size, so that no result depends on the number of threads.
 """
 
-import math
 from functools import lru_cache
 
 import numpy as np
 from numpy import ndarray as Array
 
-from .running import ahead, helper, kernel, row_of
+from ..._core.sampling import MEDIANS, RARE
+from ..._core.scan import BINS, KNEE
+from .formulas import at_least, at_most
+from .lanes import (
+    WIDTH,
+    add_pair,
+    evens_and_odds,
+    floor,
+    how_many,
+    interleaved,
+    load,
+    magnitude,
+    spread,
+    sqrt,
+    store,
+    where,
+)
+from .running import ahead, helper, inlined, kernel, row_of
+from .shrinking import or_ones
 
 STEP = 512
 """Values that are worked on at a time."""
+SETS = 4
+"""Neighbours go to different sets of bins, so that one addition need not wait for another."""
+_UNIT_MEDIAN = MEDIANS[1]
+_SET_STARTS = np.arange(WIDTH) % SETS * 2 * BINS
 FEW, LANES = 128, 64
 """Up to so many values are sorted, for so many medians side by side. That is quicker than bisection."""
 
 
-@helper
-def _below(values: Array, count: int, bound: int) -> int:
-    total = np.int32(0)
-    for k in range(count):
-        total = np.int32(total + (values[k] < bound))
-    return int(total)
+@inlined
+def _below(bits: Array, count: int, bound: int) -> int:
+    whole, rest = divmod(count, WIDTH)
+    found = how_many(load(bits, whole * WIDTH, rest) < bound, rest)
+    for k in range(whole):
+        found += how_many(load(bits, k * WIDTH, WIDTH) < bound, WIDTH)
+    return found
+
+
+@inlined
+def _same_as_next(values: Array, count: int) -> int:
+    found = 0
+    for k in range(0, count, WIDTH):
+        found += how_many(load(values, k, count - k) == load(values, k + 1, count - k), count - k)
+    return found
+
+
+@kernel
+def repeats(out: Array, x: Array) -> None:
+    """For (rows, lines, samples)."""
+    lines, n = x.shape[1:]
+    for row in range(len(out)):
+        out[row] = 0
+        for line in range(lines):
+            out[row] += _same_as_next(ahead(x, (row * lines + line) * n), n - 1)
 
 
 @helper
@@ -135,92 +175,87 @@ def _find(values: Array, runs: Array, firsts: Array, band: int, magnitude: float
 
 @kernel
 def measure(
-    out: Array, repeats: Array, suspect: Array, middles: Array, d: Array, relative_variance: Array, x: Array,
-    pairs: Array, runs: Array, firsts: Array, limits: Array, spare: Array, spare_bits: Array, pair: Array,
+    out: Array, middles: Array, signs: Array, d: Array, relative_variance: Array, x: Array, pairs: Array,
+    runs: Array, firsts: Array, limits: Array, paired: int, begin: int, end: int, spare: Array,
+    spare_bits: Array, pair: Array,
 ) -> None:  # fmt: skip
-    """Plain medians; and for the robust σ, how many samples repeat and if a reference band shows a tone.
+    """σ from plain medians, and two `signs` against it: a coarser band shows a tone, or samples repeat.
 
     `pairs` and `runs` hold starts and lengths. If `middles` has columns, it gets the places of the two middle
     coefficients of each band, for their gradient. That needs noise of even variance.
     """
-    for row in range(len(out)):
-        same = np.int32(0)
+    for row in range(begin, end):
+        same = 0
         for run in range(len(pairs)):
-            here = ahead(row_of(x, row), pairs[run, 0])
-            for k in range(pairs[run, 1]):
-                same = np.int32(same + (here[k] == here[k + 1]))
-        repeats[row], suspect[row] = same, False
+            same += _same_as_next(ahead(row_of(x, row), pairs[run, 0]), pairs[run, 1])
+        signs[row, 0] = False
+        signs[row, 1] = same > RARE * paired
         for band in range(len(firsts) - 1):
             count = np.int64(0)  # a literal would get builds of its own
             for run in range(firsts[band], firsts[band + 1]):
                 magnitudes = ahead(spare, count)
                 at = row * d.shape[1] + runs[run, 0]
                 values, relative_variances = ahead(d, at), ahead(relative_variance, at)
-                for k in range(runs[run, 1]):
-                    magnitudes[k] = abs(values[k])
-                for k in range(runs[run, 1] if relative_variance.size else 0):
-                    magnitudes[k] /= math.sqrt(relative_variances[k])
+                for k in range(0, runs[run, 1], WIDTH):
+                    left = runs[run, 1] - k
+                    sizes = magnitude(load(values, k, left))
+                    if relative_variance.size:
+                        sizes = sizes / sqrt(load(relative_variances, k, left))
+                    store(magnitudes, k, left, sizes)
                 count += runs[run, 1]
             if band < out.shape[1]:
-                out[row, band] = _middle(spare, spare_bits, count, pair)
+                out[row, band] = _middle(spare, spare_bits, count, pair) / _UNIT_MEDIAN
                 for side in range(2 if middles.size else 0):
                     middles[row, 2 * band + side] = _find(row_of(d, row), runs, firsts, band, spare[side])
             else:
-                spare[count] = out[row, 0] / limits[band]
-                suspect[row] |= 2 * _below(ahead(spare_bits, 0), count, spare_bits[count]) >= count
+                spare[count] = out[row, 0] * _UNIT_MEDIAN / limits[band]
+                signs[row, 0] |= 2 * _below(ahead(spare_bits, 0), count, spare_bits[count]) >= count
 
 
 @kernel
 def count(
-    out: Array, d: Array, relative_variance: Array | None, weight: Array | None, knees: Array, runs: Array,
-    firsts: Array, begin: int, end: int, indices: Array, spare: Array, c: Array,
+    out: Array, d: Array, relative_variance: Array | None, weight: Array | None, sigma: Array, runs: Array,
+    firsts: Array, begin: int, end: int, places: Array, spare: Array,
 ) -> None:  # fmt: skip
-    """For the chunks from `begin` to `end` of all rows. `c` holds 0, the last bin's number, and 1.
+    """For the chunks from `begin` to `end` of all rows. A row of `runs` is a band, a start and a length.
 
-    A row of `runs` is a band's number, a start and a length.
+    A bin holds a pair of sums: of the coefficients from it to the next, and of what spills into the next.
     """
-    chunks = len(firsts) - 1
-    zero = c[0]
-    last = c[1]
-    one = c[2]
-    places = ahead(indices, 0)
-    spills = row_of(spare, 0)
-    shares = row_of(spare, 1)
-    bins = row_of(spare, 2)
+    pairs, bins, carried = row_of(spare, 0), row_of(spare, 1), row_of(spare, 2)
     for unit in range(begin, end):
-        row = unit // chunks
-        chunk = unit % chunks
-        for k in range(8 * out.shape[2]):
-            bins[k] = 0
+        row, chunk = divmod(unit, len(firsts) - 1)
+        for k in range(0, SETS * 2 * BINS, WIDTH):
+            store(bins, k, WIDTH, spread(0, d))
         for run in range(firsts[chunk], firsts[chunk + 1]):
-            knee = knees[row, runs[run, 0]]
-            at = row * d.shape[1] + runs[run, 1]
-            n = runs[run, 2]
-            values = ahead(d, at)
-            for k in range(n):
-                local_knee, share = knee, one
-                if relative_variance is not None:
-                    share = ahead(relative_variance, at)[k]
-                    local_knee = knee * math.sqrt(share)
-                if weight is not None:
-                    share *= ahead(weight, at)[k]
-                spot = last * (local_knee / (abs(values[k]) + local_knee))
-                spot = spot if spot > zero else zero
-                spot = spot if spot < last else last
-                share = share if share == share else zero
-                places[k] = np.int32(spot)
-                shares[k] = share
-                spills[k] = share * (spot - np.floor(spot))
-            for k in range(n):
-                # Neighbours go to different sets of bins, so that one addition need not wait for another.
-                pair = ahead(bins, 8 * places[k] + 2 * (k & 3))
-                share = shares[k]
-                spill = spills[k]
-                pair[0], pair[1] = pair[0] + share, pair[1] + spill
-        carried = zero
-        counts = ahead(out, unit * out.shape[2])
-        for k in range(out.shape[2]):
-            sets = ahead(bins, 8 * k)
-            spill = sets[1] + sets[3] + sets[5] + sets[7]
-            counts[k] = sets[0] + sets[2] + sets[4] + sets[6] - spill + carried
-            carried = spill
+            start, size = row * d.shape[1] + runs[run, 1], runs[run, 2]
+            for k in range(0, size, WIDTH):
+                variance = or_ones(relative_variance, start + k, size - k, d)
+                share = variance * or_ones(weight, start + k, size - k, d)
+                share = where(share == share, share, 0)
+                knee = KNEE * sigma[row, runs[run, 0]] * sqrt(variance)
+                spot = (BINS - 1) * (knee / (magnitude(load(ahead(d, start), k, size - k)) + knee))
+                spot = at_most(at_least(spot, 0), BINS - 1)
+                store(ahead(places, 0), k, WIDTH, 2 * floor(spot) + load(row_of(spare, 3), 0, WIDTH))
+                one, two = interleaved(share, share * (spot - floor(spot)))
+                store(pairs, 2 * k, WIDTH, one)
+                store(pairs, 2 * k + WIDTH, WIDTH, two)
+            for k in range(size):
+                add_pair(ahead(bins, ahead(places, 0)[k]), ahead(pairs, 2 * k))
+
+        counts = ahead(out, unit * BINS)
+        carried[0] = 0
+        for k in range(0, BINS, WIDTH):
+            one = two = spread(0, d)
+            for start in range(2 * k, SETS * 2 * BINS, 2 * BINS):
+                one += load(bins, start, WIDTH)
+                two += load(bins, start + WIDTH, WIDTH)
+            whole, spill = evens_and_odds(one, two)
+            store(carried, k + 1, WIDTH, spill)
+            store(counts, k, WIDTH, whole - spill + load(carried, k, WIDTH))
+
+
+def room_to_count(dtype: np.dtype) -> tuple[Array, Array]:
+    """The last row says where each lane's set of bins starts."""
+    spare = np.empty((4, 2 * STEP), dtype)
+    spare[3, :WIDTH] = _SET_STARTS
+    return np.empty(STEP, np.int32), spare

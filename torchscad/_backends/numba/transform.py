@@ -12,10 +12,11 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ..._core.transform import MODES, Transform, sources
-from ..pieces import large_empty
+from ..pieces import large_array, large_empty
 from ..route import Level, operator, route
-from . import filtering, formulas
+from . import filtering
 from .filtering import CROP, CUT, EXTEND, FILTER, FOLD, PERIODIZED_ZERO, SLOT, SURVEY, ZERO
+from .lanes import WIDTH
 from .running import Flag, array, bits, threads_for, together
 
 LONGEST_FILTER = 256
@@ -25,6 +26,7 @@ class Program(NamedTuple):
     steps: Array
     """A row for each: its kind, source, target, two more places or sizes, and a `route.Step`."""
     work: int
+    """The size of the workspace. A spare vector at its end may be read past the last band, or hold notes."""
     settings: tuple[Array, int, int, Array]
     """The box, the mode, the filters' length and the weights."""
     flags: tuple[Flag, ...]
@@ -63,7 +65,7 @@ def _program(
     box = np.array([1] * ones + list(transform.shape) + [0] * ones + list(transform.grid.margins))
     flags = (True, None, None) if transform.stationary else (None, ones < 2 or None, True)
     settings = box, mode, transform.length, weights.copy()
-    return Program(table, space.size, settings, flags, np.array(limits, weights.dtype))
+    return Program(table, space.size + WIDTH, settings, flags, np.array(limits, weights.dtype))
 
 
 def _taps(transform: Transform, dtype: torch.dtype) -> Array:
@@ -174,19 +176,19 @@ def _run(program: Program, rows: int, size: int, like: Array, call: Callable[...
         return np.zeros((7, SLOT), like.dtype)
 
     if threads == 1:
-        call(slice(None), np.empty(program.work + 3, like.dtype), scratch(), program.steps, 0, 1)
+        call(slice(None), np.empty(program.work, like.dtype), scratch(), program.steps, 0, 1)
         return
     whole = rows - rows % threads if rows < 4 * threads and threads_for(size // 4) > 1 else rows
     busy = min(threads, whole)
 
     def take_rows(number: int) -> None:
         taken = slice(whole * number // busy, whole * (number + 1) // busy)
-        call(taken, np.empty(program.work + 3, like.dtype), scratch(), program.steps, 0, 1)
+        call(taken, np.empty(program.work, like.dtype), scratch(), program.steps, 0, 1)
 
     if whole:
         together(take_rows, busy)
     if whole < rows:
-        work = np.empty(program.work + 3, like.dtype)
+        work = np.empty(program.work, like.dtype)
         spares = [scratch() for _ in range(threads)]
         for row, step in itertools.product(range(whole, rows), program.steps):
             taken = slice(row, row + 1)
@@ -200,7 +202,7 @@ def down(transform: Transform, signals: Tensor, adjoint: bool = False) -> list[T
     width = sum(transform.grid.sizes)
     x = array(signals).reshape(-1, transform.size)
     limits = program.limits
-    details = np.empty((len(x), width), x.dtype)
+    details = large_array((len(x), width), x.dtype)
     signed = bits(x)
     unsigned = bits(x, "u")
 
@@ -237,12 +239,11 @@ def up(
         absent if each is None else array(each) for each in rule or (None, None, None)
     ]
     x = absent if source is None else array(source).reshape(len(d), -1)
-    numbers = formulas.numbers(d.dtype), program.limits
-    flags = *program.flags[::2], (adjoint and not transform.stationary) or None
+    flags = *program.flags, (adjoint and not transform.stationary) or None
 
     def call(rows: slice, work: Array, scratch: Array, steps: Array, part: int, parts: int) -> None:
         each = out[rows], x[rows], d[rows], relative_variance[rows], lam[rows], a[rows]
-        filtering.remove(*each, work, scratch, steps, *program.settings, *numbers, part, parts, *flags)
+        filtering.remove(*each, work, scratch, steps, *program.settings, program.limits, part, parts, *flags)
 
     _run(program, len(d), d.shape[1], out, call)
     return _folded(result, transform) if adjoint and transform.stationary else result

@@ -1,6 +1,7 @@
 """The back end in ptwt and plain torch: the reference for the others, and the one that does everything."""
 
 import sys
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -46,8 +47,12 @@ class TorchBackend:
     def may_hold(self, mask: Tensor) -> bool:
         return not modes.free_to_read(mask) or bool(mask.any())
 
-    def read(self, marks: Tensor) -> np.ndarray | None:
-        return marks.numpy(force=True) if modes.can_read(marks) else None
+    def read(self, *marks: Tensor) -> Sequence[np.ndarray | None]:
+        if not modes.can_read(marks[0]):
+            return [None] * len(marks)
+        if marks[0].is_cpu or len(marks) == 1:
+            return [each.numpy(force=True) for each in marks]
+        return list(torch.stack(marks).numpy(force=True))
 
     def indices(self, marks: np.ndarray, like: Tensor) -> Tensor:
         return devices.beside(torch.from_numpy(np.flatnonzero(marks)), like)
@@ -62,6 +67,9 @@ class TorchBackend:
 
     def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
         return screen.screen(x, sigma)
+
+    def repeats(self, x: Tensor) -> Tensor:
+        return (x[..., 1:] == x[..., :-1]).flatten(1).sum(1)
 
     def statistics(self, shape: tuple[int, ...], sources: Sources, unit: Tensor, floor: Tensor) -> Tensor:
         return quantiles.statistics(shape, sources, unit, floor)

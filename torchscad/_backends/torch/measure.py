@@ -232,9 +232,8 @@ def _approximation(bands: Analysis) -> Tensor:
     return finest_approximation(transform, torch.where(signals.isnan(), first, signals))
 
 
-def refine_suspect_rows(
+def refine_odd_rows(
     sigma: Tensor,
-    repeats: Tensor,
     odd: Tensor,
     bands: Analysis,
     which: tuple[int, ...],
@@ -242,8 +241,7 @@ def refine_suspect_rows(
     tones: bool,
 ) -> Tensor:
     """Plain medians, with `robust_sigma` in the rows that are `odd`, quantised or partly silent."""
-    if not (odd.numpy() | (repeats.numpy() > RARE)).any():
-        return sigma
+    repeats = _repeats(bands.signals)
     odd = odd | (repeats > FLAT)
     if (doubtful := (repeats > RARE) & ~odd).any():
         # A bound on the floor, that needs no heights.
@@ -281,6 +279,4 @@ def measure(bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps,
             force=True
         ) / sampling.tone_limit(bands.transform, band)
         odd |= _share(torch.from_numpy(below)) >= 0.5
-    return refine_suspect_rows(
-        middles / MEDIANS[bands.parts], _repeats(bands.signals), odd, bands, which, band_maps, tones
-    )
+    return refine_odd_rows(middles / MEDIANS[bands.parts], odd, bands, which, band_maps, tones)

@@ -12,8 +12,7 @@ from ..._core.screening import BLOCK, FIRST, REACH, SECOND, TIGHT
 
 @cached_tensors
 def _places(size: int, device: torch.device) -> Tensor:
-    count, last = screening.blocks(size)
-    starts = torch.arange(count, device=device) * last // max(count - 1, 1)
+    starts = torch.tensor(screening.starts(size), device=device)
     return starts[:, None] + torch.arange(BLOCK + REACH, device=device)
 
 

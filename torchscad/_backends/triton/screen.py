@@ -105,10 +105,8 @@ def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size:
 
 @prepared
 def _tables(size: int, dims: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    count, last = screening.blocks(size)
-    starts = [block * last // max(count - 1, 1) for block in range(count)]
     limits = torch.tensor(screening.limits(size, dims), dtype=torch.float32, device=device)
-    return torch.tensor(starts, dtype=torch.int32, device=device), limits
+    return torch.tensor(screening.starts(size), dtype=torch.int32, device=device), limits
 
 
 def screen(x: Tensor, sigma: Tensor) -> list[Tensor]:

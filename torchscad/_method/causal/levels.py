@@ -102,7 +102,7 @@ def follow(
     times = torch.minimum(torch.arange(-1, new, device=samples.device), known - 1)
     numbers = _estimates_by(count + times)
     before, estimate = numbers[:, :1], numbers[:, 1:] - numbers[:, :1]
-    due = backend.read(estimate[:, -1])
+    (due,) = backend.read(estimate[:, -1])
     most = min(-(-new // _EARLY[0]), len(_EARLY) - (-new // _INTERVAL)) if due is None else int(due.max())
     if most == 0:
         return last[:, None], estimate

@@ -53,7 +53,7 @@ def _power_near(sizes: Tensor) -> Tensor:
 
 def _any(marks: Tensor, backend: Backend) -> bool:
     """A pass costs far more than waiting for a device does."""
-    on_host = backend.read(marks.any())
+    (on_host,) = backend.read(marks.any())
     return on_host is None or bool(on_host)
 
 

@@ -106,7 +106,7 @@ class Solver(NamedTuple):
         schedule = self.model.schedule
         needed = (state.highest / state.lowest).detach().log().nan_to_num(0) / math.log(schedule.fall)
         counts = needed.ceil().clamp(*schedule.falling)
-        on_host = self.backend.read(counts.amax())
+        (on_host,) = self.backend.read(counts.amax())
         return counts, schedule.falling[1] if on_host is None else int(on_host)
 
     def run(self, state: State) -> State:

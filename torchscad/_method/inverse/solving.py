@@ -186,7 +186,7 @@ def risk(solver: Solver, rows: Rows) -> Tensor:
 
 def by_kind(outcome: Callable[[Solver, Rows], T], solver: Solver, rows: Rows, is_counts: Tensor | None) -> T:
     """The outcome of the rows with white noise and of those with counts, back in their order."""
-    on_host = None if is_counts is None else solver.backend.read(is_counts)
+    on_host = None if is_counts is None else solver.backend.read(is_counts)[0]
     if on_host is None or not on_host.any():
         return outcome(solver, rows._replace(detector=None))
     if on_host.all():
