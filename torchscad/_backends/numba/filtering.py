@@ -52,18 +52,26 @@ def _clear(out: Array, count: int) -> None:
         store(out, k, count - k, spread(0, out))
 
 
+@inlined
+def _mix_vector(
+    one: Array, two: Array | None, runs: tuple[Array, ...], w: Array, k: int, count: int, first: bool
+) -> None:
+    a, b = load(runs[0], k, count), load(runs[1], k, count)
+    c, d = load(runs[2], k, count), load(runs[3], k, count)
+    before = spread(0, one) if first else load(one, k, count)
+    store(one, k, count, before + w[0] * a + w[1] * b + w[2] * c + w[3] * d)
+    if two is not None:
+        before = spread(0, two) if first else load(two, k, count)
+        store(two, k, count, before + w[4] * a + w[5] * b + w[6] * c + w[7] * d)
+
+
 @helper
 def _mix(one: Array, two: Array | None, runs: tuple[Array, ...], w: Array, count: int, first: bool) -> None:
     """Add weighted sums of four runs to one or two outputs, with the weights w[:4] and w[4:]."""
-    for k in range(0, count, WIDTH):
-        left = count - k
-        a, b = load(runs[0], k, left), load(runs[1], k, left)
-        c, d = load(runs[2], k, left), load(runs[3], k, left)
-        before = spread(0, one) if first else load(one, k, left)
-        store(one, k, left, before + w[0] * a + w[1] * b + w[2] * c + w[3] * d)
-        if two is not None:
-            before = spread(0, two) if first else load(two, k, left)
-            store(two, k, left, before + w[4] * a + w[5] * b + w[6] * c + w[7] * d)
+    whole = count - count % WIDTH  # their loop then has no branches
+    for k in range(0, whole, WIDTH):
+        _mix_vector(one, two, runs, w, k, WIDTH, first)
+    _mix_vector(one, two, runs, w, whole, count - whole, first)
 
 
 @helper
