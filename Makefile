@@ -12,7 +12,7 @@ test: $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[test]'
 	$(PYTEST) -m "not slow"
 
-# Builds for a card, exports to ONNX, and the benchmarks.
+# Builds for a card, exports to ONNX, the benchmarks, and other long runs.
 test-slow: $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[test]'
 	$(PYTEST) -m slow

@@ -72,6 +72,7 @@ def test_only_the_causal_forecast_stays_within_what_is_possible(monkeypatch, tmp
     assert 0.8 < scores["denoise_causal"] / scores["the best possible"] < 1.05
 
 
+@pytest.mark.slow
 def test_two_processes_learn_what_one_does(torchrun, tmp_path):
     for count in (1, 2):
         torchrun(count, ROOT / "examples" / "distributed.py", tmp_path / f"{count}.pt")

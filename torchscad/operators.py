@@ -17,6 +17,7 @@ __all__ = ["Blur", "FourierMask", "Linear", "Mask", "Operator"]
 
 _MOST_AXES = 3
 _TRIAL_ROWS = 3
+"""Made-up signals on which a `Linear` function is checked."""
 _NONLINEAR = 1e-3
 """A relative error above this is no rounding."""
 

@@ -44,6 +44,7 @@ def test_memory_map_goes_through_in_chunks(tmp_path, capsys, monkeypatch):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_million_short_signals(device):
     x = torch.randn(1_000_000, 16)
     assert_close(ts.denoise_chunked(x, device=device)[-3:], ts.denoise(x[-3:]), atol=1e-3, rtol=0)

@@ -97,14 +97,14 @@ def test_a_thread_may_outlive_the_main_one():
 def test_a_damaged_cache_fails_no_call_and_is_mended(tmp_path, monkeypatch, suffix):
     import numba
 
-    from torchscad._backends.numba import blending, running
+    from torchscad._backends.numba import descent, running
 
     def mean_of_two():
         out, rest = (
             np.empty(1),
             [np.ones((1, 1)), np.array([1.0, 2.0]), np.zeros((2, 1)), np.zeros(2), np.empty(2)],
         )
-        running.kernel(blending.average.__wrapped__)(out, *rest)
+        running.kernel(descent.average.__wrapped__)(out, *rest)
         return out[0]
 
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
@@ -194,7 +194,7 @@ def test_sigma_among_gaps_does_not_hang_on_rounding(using):
 
 
 def test_a_change_to_any_source_file_renames_the_builds():
-    from torchscad._backends.numba import blending, running
+    from torchscad._backends.numba import descent, running
 
     assert set(Path(running.__file__).parent.glob("*.py")) <= set(running._SOURCES)
-    assert f"{running._CHECKSUM:x}" in blending.average.__qualname__
+    assert f"{running._CHECKSUM:x}" in descent.average.__qualname__

@@ -125,10 +125,10 @@ def screen(backend, leaf, shape, dtype=torch.float32):
     return backend.screen(x, leaf(sigma, False)).float()
 
 
-def repeats(backend, leaf, shape):
+def count_repeats(backend, leaf, shape):
     x = leaf(torch.randn(3, *shape).round(), False)
     x[2, ..., ::3] = NAN
-    return backend.repeats(x)
+    return backend.count_repeats(x)
 
 
 def statistics(backend, leaf, shape):
@@ -314,7 +314,7 @@ CASES = {
         {"shape": (5000,)},
         {"shape": (25, 30), "dtype": torch.half},
     ],
-    repeats: [{"shape": shape} for shape in [(2,), (16,), (17,), (100,), (5, 33)]],
+    count_repeats: [{"shape": shape} for shape in [(2,), (16,), (17,), (100,), (5, 33)]],
     statistics: [{"shape": (70,)}, {"shape": (330,)}, {"shape": (32, 41)}],
     shrink_causally: [{"level": 1}, {"level": 5}],
     count: [

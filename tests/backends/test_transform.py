@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torchscad._backends.torch import blocks
 from torchscad._backends.torch.pyramid import analyse, synthesise
 from torchscad._core.filters import orthonormal_taps
 from torchscad._core.transform import Transform, max_level
@@ -51,12 +50,6 @@ def test_equal_to_pywavelets(wavelet, shape, mode, device):
 @given(st.sampled_from(["haar", "db2", "db3", "sym4", "coif2"]), st.integers(22, 700), st.sampled_from(MODES))
 def test_any_length(wavelet, n, mode):
     check_against_pywavelets(wavelet, (n,), mode)
-
-
-def test_long_signals_go_in_pieces(monkeypatch):
-    monkeypatch.setattr(blocks, "PIECE", 256)
-    check_against_pywavelets("sym4", (3001,), "symmetric")
-    check_against_pywavelets("db2", (150, 140), "periodization")
 
 
 @pytest.mark.parametrize("shape", [(256,), (32, 48), (16, 16, 24)])

@@ -87,7 +87,7 @@ def test_the_default_dtype_changes_no_exercise(dtype):
 
 
 def test_a_wrong_kernel_falls_back_with_one_warning(untried, using, monkeypatch):
-    from torchscad._backends.triton.table import OPERATIONS
+    from torchscad._backends.triton.ops import OPERATIONS
 
     right, d = OPERATIONS["shrink"], torch.randn(50, device=untried)
     wrong = right._replace(forward=lambda *arguments: [1.05 * right.forward(*arguments)[0]])

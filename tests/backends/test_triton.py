@@ -29,6 +29,7 @@ def signals(gpu, n=150):
     return noisy(n, draws=2, dtype=torch.float32)[1].to(gpu)
 
 
+@pytest.mark.slow
 def test_a_recording_is_denoised_alike(gpu, using, data):
     x = torch.from_numpy(np.load(data / "signals" / "ecg_mitbih_100.npy")[:, :1500]).to(gpu)
     assert ts.backend_for(x) == "triton"

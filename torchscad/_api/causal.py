@@ -15,16 +15,18 @@ from .._method.causal.stream import Settings
 from ..rules import SmoothSCAD
 from . import call
 from .keywords import Array, ArrayLike, Values
-from .options import WIDEST_SPIKE
+from .options import _spike_width
 from .signals import like
 
 State: TypeAlias = tuple[Tensor, ...]
 """The tensors of a `stream.State`, in the shape of the batch. A plain tuple can be saved and exported."""
 
 _MOST_LEVELS = 12
+"""The state holds 2^level samples."""
 _TILE = 1 << 18
 """Samples that go through the method together on a CPU."""
 _DEVICE_TILE = 1 << 21
+"""More, since each tile costs a device its launches."""
 _NEEDS = Needs(SmoothSCAD())
 _FIRST_BLOCK = 32
 """In a state of format 1, the last block of so many samples was the unfinished one."""
@@ -33,7 +35,7 @@ _FIRST_BLOCK = 32
 def checked(level: Any, spikes: Any) -> Settings:
     return Settings(
         int(checks.number("level", checks.integer("level", level), 1, _MOST_LEVELS)),
-        int(checks.number("spikes", checks.integer("spikes", spikes), 0, WIDEST_SPIKE)),
+        _spike_width("spikes", spikes),
     )
 
 
@@ -53,6 +55,7 @@ def _from_format_1(samples: Tensor, count: Tensor, sigma: Tensor | None, setting
 
 
 def _as_rows(state: Any, x: Tensor, sigma: Tensor | None, settings: Settings) -> stream.State:
+    """The caller's state, checked, with one row for each stream."""
     widths = stream.widths(settings)
     if not isinstance(state, (tuple, list)) or not all([isinstance(each, Tensor) for each in state]):  # noqa: C419
         raise TypeError(f"state must be None, or the tuple that step returned, got {type(state).__name__}")

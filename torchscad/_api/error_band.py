@@ -12,8 +12,7 @@ from .._core import checks, devices
 from .._core.dtypes import widen
 from .._core.formulas import column, divisor
 from .._method import gaps, outcomes, probing, rotation
-from .._method.outcomes import Report
-from .._method.types import Given
+from .._method.types import Given, Report
 from . import call, tiles
 from .keywords import Array, ArrayLike, Values
 from .layout import Layout

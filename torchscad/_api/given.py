@@ -56,6 +56,7 @@ def _lengths(lengths: Any, x: Tensor, layout: Layout) -> Tensor:
 
 
 def gather(options: Options, x: Tensor, sigma: Any, lengths: Any, layout: Layout, plan: Plan) -> Given:
+    """Check each, and bring it to the rows and the device of `x`."""
     if sigma is lengths is options.lam is options.a is plan.selector._clean() is plan.noise._sample() is None:
         return _NOTHING
 

@@ -1,6 +1,5 @@
 """The measurements of each kind of operator, checked and brought to rows, with its model."""
 
-import functools
 from typing import Any, NamedTuple
 
 import torch
@@ -52,19 +51,11 @@ def _as_rows(model: models.Model, y: Tensor, dims: int, is_measured: Tensor | No
     return Measured(model, y.reshape(-1, *shape), marks.expand(y.shape).reshape(-1, *shape), tuple(batch))
 
 
-@functools.singledispatch
-def of(operator: Any, y: Tensor) -> Measured:
-    checked(operator)
-    raise AssertionError("each operator has a function below")
-
-
-@of.register
 def _of_a_blur(operator: operators.Blur, y: Tensor) -> Measured:
     operator._check("y", y)
     return _as_rows(models.Blurred(operator, y.reshape(-1, *y.shape[-operator._dims :])), y, operator._dims)
 
 
-@of.register
 def _of_a_mask(operator: operators.Mask, y: Tensor) -> Measured:
     operator._check("y", y)
     last = tuple(range(-operator._dims, 0))
@@ -88,7 +79,6 @@ def _check_centre(operator: operators.FourierMask, model: models.Undersampled, y
         )
 
 
-@of.register
 def _of_a_scan(operator: operators.FourierMask, y: Tensor) -> Measured:
     shape, dims = operator.sampled.shape, operator._dims
     if not y.is_complex() and y.shape[-dims - 1 :] in ((*shape, 2), (2, *shape)):
@@ -104,10 +94,17 @@ def _of_a_scan(operator: operators.FourierMask, y: Tensor) -> Measured:
     return _as_rows(model, y, dims, model.sampled)
 
 
-@of.register
 def _of_a_function(operator: operators.Linear, y: Tensor) -> Measured:
     with without_autocast(y):
         forward, zeros, measured = operator._on_rows(y)
         operators._check_ends_in("y", y, measured.shape[1:], "forward's result")
         model = models.General(forward, zeros)
     return _as_rows(model, y + 0j if measured.is_complex() else y, measured.ndim - 1)
+
+
+def of(operator: Any, y: Tensor) -> Measured:
+    if isinstance(checked(operator), operators.Blur):
+        return _of_a_blur(operator, y)
+    if isinstance(operator, operators.Mask):
+        return _of_a_mask(operator, y)
+    return (_of_a_scan if isinstance(operator, operators.FourierMask) else _of_a_function)(operator, y)

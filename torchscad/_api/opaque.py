@@ -27,6 +27,7 @@ from .planning import Planned, layout_of, plan_for
 _INPUTS = ("x", "filters", *Given._fields)
 _CHOICES = ("ratio", "a")
 _WARM_UP_ROWS = 2
+"""Stands for a batch size that is symbolic."""
 
 
 class Settings(NamedTuple):

@@ -28,6 +28,7 @@ ENDS = (*MODES, "smooth")
 WIDEST_SPIKE = 64
 """The time of the running medians grows with the width."""
 _MOST_WAVELETS = 8
+"""The blend tries every subset of the members."""
 _PLAIN_TYPES = frozenset([str, int, float, bool, type(None)])
 
 Check = Callable[[str, Any], Any]

@@ -142,7 +142,7 @@ def prox(
     if isinstance(rule, Soft):
         return formulas.shrink(rule, w, steps * lam, shape, keep=True)
     wide = widen(w)
-    (inside, t) = in_units_of_lam(w, lam, shape)
+    inside, t = in_units_of_lam(w, lam, shape)
     if isinstance(rule, SmoothSCAD):
         bend = 1 - (steps if not checks.is_number(step) else float(step))
         angle = _solve((t - steps).clamp_min(0), (shape - 1) / math.pi, bend, 2)

@@ -139,11 +139,7 @@ class RestoreFit(Generic[A]):
 
     def diagnosis(self) -> str | None:
         """Which kind of noise was found, or `None` if it was named."""
-        is_counts = np.ravel(
-            self._is_counts.numpy(force=True) if isinstance(self._is_counts, Tensor) else self._is_counts
-        )
-        kinds = {"white noise": ~is_counts, "shot noise, which grows with the signal,": is_counts}
-        listed = [f"{kind}{_diagnosis.where(rows)}".rstrip(",") for kind, rows in kinds.items() if rows.any()]
+        listed = _diagnosis.kinds_in({"shot": np.array(self._is_counts.tolist(), bool)})
         return f"Found {'; '.join(listed)}." if self._is_found and listed else None
 
     def __repr__(self) -> str:

@@ -44,14 +44,13 @@ def _fitted(x: Any, sigma: Any, keywords: dict[str, Any], ensemble: bool) -> Any
         "level_sigma": report.level_sigma,
         "removed_share": report.removed_share,
     }
-    hum = report.findings.pop("hum", None)
     if not ensemble:
         by_signal["band_sigma"] = report.band_sigma
     return (EnsembleFit if ensemble else Fit)(
         denoised=like(x, layout.from_rows(report.denoised)),
         sigma_map=like(x, layout.from_rows(report.sigma_map).expand(layout.full)),
         spikes=like(x, layout.from_rows(report.spikes).expand(layout.full)),
-        hum=None if hum is None else like(x, layout.from_rows(hum)),
+        hum=None if report.hum is None else like(x, layout.from_rows(report.hum)),
         _findings={name: like(x, values) for name, values in report.findings.items()},
         _size=layout.size,
         _dims=len(layout.axes),

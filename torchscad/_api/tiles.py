@@ -11,7 +11,7 @@ from .._backends import choice, pieces
 from .._core import devices, modes, precision
 from .._core.backend import Backend
 from .._core.formulas import is_builtin
-from .._core.records import joined
+from .._core.records import combined, joined
 from .._core.types import Sharing
 from .._method import outcomes
 from .._method.types import Given, Plan
@@ -74,7 +74,7 @@ def through_method(
     is_simple = outcome is outcomes.denoised and type(plan.noise) is White and has_no_stages(plan, known)
     step = max(1, backend.tile(plan.transform, footprint.simple if is_simple else footprint.full, x))
     untracked = is_concrete and is_builtin(plan.rule) and not isinstance(plan.transform.filters, Tensor)
-    with precision.without_autocast(x), modes.without_bookkeeping(untracked):
+    with precision.without_autocast(x):
         if (not is_concrete and modes.tracing()) or layout.rows <= step or not choice.takes_memory(x):
             return outcome(plan, layout.to_rows(x), known, backend)
         return _in_tiles(outcome, plan, x, layout, known, backend, step, untracked)
@@ -91,6 +91,6 @@ def _in_tiles(
         tile_given = Given(*(None if each is None else each[cut] for each in known))
         held.append(outcome(_for_rows(plan, len(rows)), rows, tile_given, backend))
         if untracked:
-            whole = modes.tree_map(partial(_room, layout.rows), held[0]) if whole is None else whole
-            whole = modes.tree_map(partial(_written, cut), whole, held.pop())
+            whole = combined(partial(_room, layout.rows), held[0]) if whole is None else whole
+            whole = combined(partial(_written, cut), whole, held.pop())
     return whole if untracked else joined(held)

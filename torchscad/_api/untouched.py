@@ -8,10 +8,10 @@ from torch import Tensor
 from .._core import formulas
 from .._core.dtypes import real_dtype
 from .._method import ensemble, outcomes
-from .._method.types import Given, Plan
+from .._method.types import Given, Plan, Report
 
 
-def _report(plan: Plan, rows: Tensor, known: Given) -> outcomes.Report:
+def _report(plan: Plan, rows: Tensor, known: Given) -> Report:
     def filled(*tail: int, value: float = math.nan) -> Tensor:
         return rows.new_full((len(rows), *tail), value, dtype=real_dtype(rows.dtype))
 
@@ -20,7 +20,7 @@ def _report(plan: Plan, rows: Tensor, known: Given) -> outcomes.Report:
     bands, members = len(plan.transform.shares), len(plan.members)
     choices = ensemble.shares(plan, filled(members, value=1 / members)) if members else {}
     joint = {"together": filled(value=0.0)} if plan.related > 1 else {}
-    return outcomes.Report(
+    return Report(
         denoised=rows.clone(),
         sigma=sigma,
         risk=sigma.square() * formulas.parts(rows),
@@ -30,7 +30,8 @@ def _report(plan: Plan, rows: Tensor, known: Given) -> outcomes.Report:
         sigma_map=given[(..., *[None] * (rows.ndim - given.ndim))].clone(),
         removed_share=filled(value=0.0),
         spikes=filled(*[1] * (rows.ndim - 1)) > 0,
-        findings={} if plan.hum is None else {"hum": rows.new_zeros(rows.shape)},
+        hum=None if plan.hum is None else rows.new_zeros(rows.shape),
+        findings={},
         choices=(choices or {"lam": filled(bands), "a": filled(bands)}) | joint,
     )
 

@@ -33,7 +33,6 @@ class Kernels(NamedTuple):
     cut: Pair
     slopes: Pair
     shrink: Pair
-    sure: Pair
 
 
 def bands_of(grid: Grid, values: Tensor | None) -> Any:
@@ -70,15 +69,9 @@ def _plain_slopes(
     )
 
 
-def _plain_sure(
-    fold: int, bandwidth: float, _: bool, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
-) -> Tensor:
-    terms = PLAIN.sure(_RULE, d[None], lam, a, sigma, [0], bandwidth)
-    return terms.sum_to_size(*d.shape[:fold], *[1] * (d.ndim - fold))
-
-
 def operations(kernels: Kernels) -> dict[str, Operation]:
-    down, up, cut, slopes, shrink, sure = kernels
+    """By name. An operation's settings come before its tensors: see `compiled.py` for the calls."""
+    down, up, cut, slopes, shrink = kernels
 
     def remove(
         transform: Transform, _: str, in_variance: bool, d: Tensor, lam: Tensor, a: Tensor,
@@ -126,7 +119,6 @@ def operations(kernels: Kernels) -> dict[str, Operation]:
             shrink.backward,
             saved_inputs=3,
         ),
-        "sure": Operation(sure.forward, _plain_sure, sure.backward, saved_inputs=4),
     }
     return table | {
         "remove" + UNEVALUATED: table["remove"]._replace(forward=unevaluated_remove),

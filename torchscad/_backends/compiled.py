@@ -1,6 +1,7 @@
 """What the back ends with kernels have in common: the calls of the operations in `adjoints.py`."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from .._core import modes
 from .._core.dtypes import widen
-from .._core.formulas import Rule
+from .._core.formulas import Rule, divisor
 from .._core.transform import Transform
 from .._core.types import Analysis, Bands, Shrinkage
 from .adjoints import UNEVALUATED
@@ -16,7 +17,8 @@ from .torch import TorchBackend
 from .torch.pyramid import less_mean
 
 NAMES = {getattr(torch, name): name for name in ("float64", "float32", "float16", "bfloat16")}
-"""Settings hold types by name, so that a traced graph can store them as text."""
+SHORTEST_RUN = 32
+"""Coefficients with one λ that are worth a kernel's loop of their own."""
 
 
 def packed(bands: Bands | None) -> Tensor | None:
@@ -98,13 +100,16 @@ class CompiledBackend(TorchBackend):
     def sure(
         self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor, dims: list[int], bandwidth: float
     ) -> Tensor:
+        """Each run of coefficients that share their parameters and their sum is taken as a band."""
         full = whole(d, lam, a, sigma)
-        if full.ndim == 0 or full.numel() == 0 or (not bandwidth and self._recorded(d, lam, a, sigma)):
-            return super().sure(rule, d, lam, a, sigma, dims, bandwidth)
         kept = [axis for axis in range(full.ndim) if axis not in dims]
-        settings = (
-            max([-1, *varying_axes(full, lam, a, sigma), *kept]) + 1,
-            float(bandwidth),
-            self._recorded(d),
-        )
-        return self._run("sure", settings, full, lam, a, sigma)[0].sum(dims)
+        fold = max([-1, *varying_axes(full, lam, a, sigma), *kept]) + 1
+        count = math.prod(full.shape[fold:])
+        if count < SHORTEST_RUN or full.numel() == 0:
+            return super().sure(rule, d, lam, a, sigma, dims, bandwidth)
+        by_run = (*full.shape[:fold], *[1] * (full.ndim - fold))
+        lam, a, sigma = (each.expand(by_run).reshape(-1, 1) for each in (lam, a, sigma))
+        bands, shrinkage = Bands.of(widen(full).reshape(-1, count), [count]), Shrinkage(rule, lam, a)
+        slopes = self.slopes(bands, shrinkage, None, bandwidth * divisor(sigma) if bandwidth else None)
+        removed = self.cut(bands, shrinkage).square().sum(1, keepdim=True)
+        return (removed + count * sigma.square() * (2 * slopes - 1)).view(by_run).sum(dims)

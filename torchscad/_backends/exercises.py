@@ -44,187 +44,165 @@ def shortened(transform: Transform, dtype: torch.dtype) -> Transform:
     return transform._replace(shape=shape, level=max(1, level))
 
 
-def _noise(setup: Setup, *shape: int) -> Tensor:
-    """Like noise with a few spikes. No random numbers: the user's seed must not move."""
-    k = torch.arange(math.prod(shape), device=setup.device).view(shape)
-    return 1.4 * torch.sin((k * k % 99991).float() * 2.4) + 6 * torch.sin(k.float() * 0.7) ** 31
+class _Inputs:
+    """Makes an exercise's inputs, and notes those that its gradients are taken in."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.transform = setup, setup.transform
+        self.leaves: list[Tensor] = []
+
+    def leaf(self, values: Tensor) -> Tensor:
+        if self.setup.backward:
+            self.leaves.append(values.requires_grad_())
+        return values
+
+    def noise(self, *shape: int) -> Tensor:
+        """Rows like noise with a few spikes. No random numbers: the user's seed must not move."""
+        k = torch.arange(_ROWS * math.prod(shape), device=self.setup.device).view(_ROWS, *shape)
+        return 1.4 * torch.sin((k * k % 99991).float() * 2.4) + 6 * torch.sin(k.float() * 0.7) ** 31
+
+    def samples(self, *shape: int) -> Tensor:
+        return self.noise(*shape).to(self.setup.dtype)
+
+    def near_one(self, bands: int) -> Tensor:
+        ramp = torch.linspace(0.9, 1.9, _ROWS * bands, dtype=torch.float32, device=self.setup.device)
+        return ramp.view(_ROWS, bands)
+
+    def shrinkage(self, bands: int) -> Shrinkage:
+        return Shrinkage(_RULE, self.leaf(self.near_one(bands)), self.leaf(4.4 - self.near_one(bands)))
+
+    def two_bands(self) -> Bands:
+        sizes = [100, min(max(self.setup.longest_band, 300), 9000)]
+        return Bands.of(self.leaf(self.noise(sum(sizes))), sizes)
+
+    def analysed(self, x: Tensor) -> Analysis:
+        details = pyramid.analyse(self.transform, x).packed.contiguous()
+        local = pyramid.finest_approximation(self.transform, x).flatten(1)
+        return Analysis(self.transform.grid, (details,), self.transform, x, local)
 
 
-def _leaf(setup: Setup, values: Tensor) -> Tensor:
-    return values.requires_grad_(setup.backward)
+Exercise = Callable[[Backend, _Inputs], Tensor]
+EXERCISES: dict[str, Exercise] = {}
+"""By the name of the operation."""
 
 
-def _parameters(setup: Setup, bands: int) -> list[Tensor]:
-    """λ and a."""
-    ramp = torch.linspace(0, 1, _ROWS * bands, dtype=torch.float32, device=setup.device).view(_ROWS, bands)
-    return [_leaf(setup, 0.9 + ramp), _leaf(setup, 3.5 - ramp)]
+def _exercise(function: Exercise) -> Exercise:
+    return EXERCISES.setdefault(function.__name__.removeprefix("_"), function)
 
 
-def _bands(setup: Setup) -> Bands:
-    sizes = [100, min(max(setup.longest_band, 300), 9000)]
-    return Bands.of(_leaf(setup, _noise(setup, _ROWS, sum(sizes))), sizes)
+@_exercise
+def _analyse(backend: Backend, inputs: _Inputs) -> Tensor:
+    analyse = pyramid.analyse if backend.name == "torch" else backend.analyse  # with all the margins
+    return analyse(inputs.transform, inputs.leaf(inputs.samples(*inputs.transform.shape) + 9)).packed
 
 
-def _signals(setup: Setup) -> Tensor:
-    return (_noise(setup, _ROWS, *setup.transform.shape) + 9).to(setup.dtype)
-
-
-def _analysed(setup: Setup, x: Tensor) -> Analysis:
-    transform = setup.transform
-    details = _leaf(setup, pyramid.analyse(transform, x).packed.contiguous())
-    return Analysis(
-        transform.grid, (details,), transform, x, pyramid.finest_approximation(transform, x).flatten(1)
-    )
-
-
-def _analyse(backend: Backend, setup: Setup) -> list[Tensor]:
-    x = _leaf(setup, _signals(setup))
-    bands = (
-        pyramid.analyse(setup.transform, x)
-        if backend.name == "torch"
-        else backend.analyse(setup.transform, x)
-    )
-    return [bands.packed, x]
-
-
-def _measure(backend: Backend, setup: Setup) -> list[Tensor]:
-    x = _noise(setup, _ROWS, *setup.transform.shape)
-    scale = _parameters(setup, 1)[0]
+@_exercise
+def _measure(backend: Backend, inputs: _Inputs) -> Tensor:
+    x = inputs.samples(*inputs.transform.shape)
     x[0, x.shape[1] // 2 :] = 0  # silence calls for the robust σ
-    bands = _analysed(setup, x)
+    bands = inputs.analysed(x)
     # The gradient is taken in a factor, since among equal coefficients any may carry the median's.
-    bands = Analysis(
-        bands.grid, (bands.packed.detach() * scale,), bands.transform, x.to(setup.dtype), bands.local
-    )
-    return [backend.measure(bands, (len(bands.grid.shapes) - 1,), CoefficientMaps(), True), scale]
+    bands = bands.holding(bands.packed * inputs.leaf(inputs.near_one(1)))
+    return backend.measure(bands, (len(bands.grid.shapes) - 1,), CoefficientMaps(), True)
 
 
-def _remove(backend: Backend, setup: Setup) -> list[Tensor]:
-    x = _signals(setup) - 9
-    (lam, a) = _parameters(setup, len(setup.transform.shares))
-    bands = _analysed(setup, x)
-    return [backend.remove(bands, Shrinkage(_RULE, lam, a), x), *bands.stored, lam, a]
+@_exercise
+def _remove(backend: Backend, inputs: _Inputs) -> Tensor:
+    bands = inputs.analysed(inputs.samples(*inputs.transform.shape))
+    inputs.leaf(bands.packed)
+    return backend.remove(bands, inputs.shrinkage(len(bands.grid.shapes)), bands.signals)
 
 
-def _synthesise(backend: Backend, setup: Setup) -> list[Tensor]:
-    return [backend.synthesise(_analysed(setup, _signals(setup)).detach())]
+@_exercise
+def _synthesise(backend: Backend, inputs: _Inputs) -> Tensor:
+    return backend.synthesise(inputs.analysed(inputs.samples(*inputs.transform.shape)))
 
 
-def _median(backend: Backend, setup: Setup) -> list[Tensor]:
-    return [backend.median(_noise(setup, _ROWS, 3000).abs())]
+@_exercise
+def _median(backend: Backend, inputs: _Inputs) -> Tensor:
+    return backend.median(inputs.noise(3000).abs())
 
 
-def _screen(backend: Backend, setup: Setup) -> list[Tensor]:
+@_exercise
+def _screen(backend: Backend, inputs: _Inputs) -> Tensor:
     """White noise passes. It fails once it is coloured, or its second half is louder."""
     generator = torch.Generator().manual_seed(0)  # of its own, so that the user's seed does not move
-    white = torch.randn(2000, generator=generator, dtype=torch.float32, device="cpu").to(setup.device)
-    louder = white * (0.5 + (torch.arange(2000, device=setup.device) > 1000))
-    x = torch.stack([white, white + white.roll(1), louder])
-    return [backend.screen(x.to(setup.dtype), torch.ones_like(x[:, :1], dtype=torch.float32)).float()]
+    white = torch.randn(2000, generator=generator, dtype=torch.float32, device="cpu")
+    louder = white * (0.5 + (torch.arange(2000, device="cpu") > 1000))
+    x = torch.stack([white, white + white.roll(1), louder]).to(inputs.setup.device, inputs.setup.dtype)
+    return backend.screen(x, torch.ones_like(x[:, :1], dtype=torch.float32)).float()
 
 
-def _statistics(backend: Backend, setup: Setup) -> list[Tensor]:
+@_exercise
+def _statistics(backend: Backend, inputs: _Inputs) -> Tensor:
     """Of a line that is short, and of one whose rows each take a whole warp."""
     found = []
     for n in 256, 4096:
-        widths = (
-            n // views.GEOMETRY[1].patch * views.bank(1).shape[1],
-            sum(views.transform((n,)).grid.sizes),
-            2 * n,
-        )
-        sources = views.Sources(*[_noise(setup, _ROWS, width) ** 3 for width in widths])
-        unit = _parameters(setup, 1)[0].detach()
-        found.append(backend.statistics((n,), sources, unit, unit / 100))
-    return [torch.cat(found)]
+        of_patches = n // views.GEOMETRY[1].patch * views.bank(1).shape[1]
+        widths = of_patches, sum(views.transform((n,)).grid.sizes), 2 * n
+        sources = views.Sources(*[inputs.noise(width) ** 3 for width in widths])
+        found.append(backend.statistics((n,), sources, inputs.near_one(1), inputs.near_one(1) / 100))
+    return torch.cat(found)
 
 
-def _average(backend: Backend, setup: Setup) -> list[Tensor]:
-    counts = _count(_PLAIN, setup)[0]
-    gains = _noise(setup, BINS, 12) / 100
-    return [backend.average(counts, gains[0].abs(), gains, gains[1])]
+@_exercise
+def _count(backend: Backend, inputs: _Inputs) -> Tensor:
+    return backend.count(inputs.two_bands().detach(), inputs.near_one(2), CoefficientMaps())
 
 
-def _count(backend: Backend, setup: Setup) -> list[Tensor]:
-    return [backend.count(_bands(setup).detach(), _parameters(setup, 2)[0].detach(), CoefficientMaps())]
+@_exercise
+def _average(backend: Backend, inputs: _Inputs) -> Tensor:
+    gains = inputs.noise(BINS, 12)[0] / 100
+    return backend.average(_count(_PLAIN, inputs), gains[0].abs(), gains, gains[1])
 
 
-def _descend(backend: Backend, setup: Setup) -> list[Tensor]:
-    counts = _count(_PLAIN, setup)[0]
-    lam, a = backend.descend(counts, Search(_RULE, 1e-3, 4.0, 1.5, 40.0, 0.3, 4.0, 3, 1))
-    return [torch.stack([lam, a.log()])]
+@_exercise
+def _descend(backend: Backend, inputs: _Inputs) -> Tensor:
+    lam, a = backend.descend(_count(_PLAIN, inputs), Search(_RULE, 1e-3, 4.0, 1.5, 40.0, 0.3, 4.0, 3, 1))
+    return torch.stack([lam, a.log()])
 
 
-def _cut(backend: Backend, setup: Setup) -> list[Tensor]:
-    bands = _bands(setup)
-    (lam, a) = _parameters(setup, 2)
-    return [backend.cut(bands, Shrinkage(_RULE, lam, a)), *bands.stored, lam, a]
+@_exercise
+def _cut(backend: Backend, inputs: _Inputs) -> Tensor:
+    return backend.cut(inputs.two_bands(), inputs.shrinkage(2))
 
 
-def _spectra(backend: Backend, setup: Setup) -> list[Tensor]:
-    x = _noise(setup, _ROWS, _FRAMING.size).to(setup.dtype)
-    return [torch.view_as_real(backend.spectra(_FRAMING, x))]
+@_exercise
+def _spectra(backend: Backend, inputs: _Inputs) -> Tensor:
+    return torch.view_as_real(backend.spectra(_FRAMING, inputs.samples(_FRAMING.size)))
 
 
-def _remove_frames(backend: Backend, setup: Setup) -> list[Tensor]:
-    spectra = torch.view_as_complex(_spectra(_PLAIN, setup)[0])
+@_exercise
+def _remove_frames(backend: Backend, inputs: _Inputs) -> Tensor:
+    spectra = _PLAIN.spectra(_FRAMING, inputs.samples(_FRAMING.size))
     moduli = _FRAMING.moduli(spectra)
-    slow = _noise(setup, _ROWS, _FRAMING.size)
-    lam, a = (each.detach() for each in _parameters(setup, len(moduli.grid.sizes)))
-    return [backend.remove_frames(_FRAMING, spectra, moduli, Shrinkage(_RULE, lam, a), slow)]
+    lam = inputs.near_one(len(moduli.grid.sizes))
+    slow = inputs.noise(_FRAMING.size)
+    return backend.remove_frames(_FRAMING, spectra, moduli, Shrinkage(_RULE, lam, 4.4 - lam), slow)
 
 
-def _slopes(backend: Backend, setup: Setup) -> list[Tensor]:
-    bands = _bands(setup)
-    (lam, a) = _parameters(setup, 2)
-    return [backend.slopes(bands, Shrinkage(_RULE, lam, a), None, lam.detach() / 4), *bands.stored, lam, a]
+@_exercise
+def _slopes(backend: Backend, inputs: _Inputs) -> Tensor:
+    return backend.slopes(inputs.two_bands(), inputs.shrinkage(2), None, inputs.near_one(2) / 4)
 
 
-def _blend(backend: Backend, setup: Setup) -> list[Tensor]:
-    removed = _noise(setup, _ROWS, 3, 1400)
-    return [backend.blend(removed, 100 * removed[:, :, 0], removed.new_ones(_ROWS, 1))]
+@_exercise
+def _blend(backend: Backend, inputs: _Inputs) -> Tensor:
+    removed = inputs.noise(3, 1400)
+    return backend.blend(removed, 100 * removed[:, :, 0], removed.new_ones(_ROWS, 1))
 
 
-def _shrink(backend: Backend, setup: Setup) -> list[Tensor]:
-    d = _leaf(setup, _noise(setup, _ROWS, 2500).to(setup.dtype))
-    (lam, a) = _parameters(setup, 1)
-    return [backend.shrink(_RULE, d, lam, a), d, lam, a]
-
-
-def _sure(backend: Backend, setup: Setup) -> list[Tensor]:
-    d = _leaf(setup, _noise(setup, _ROWS, 2500).to(setup.dtype))
-    (lam, a) = _parameters(setup, 1)
-    return [backend.sure(_RULE, d, lam, a, 0.9 * lam.detach(), [1], 0.1), d, lam, a]
-
-
-EXERCISES: dict[str, Callable[[Backend, Setup], list[Tensor]]] = {
-    each.__name__.removeprefix("_"): each
-    for each in (
-        _analyse,
-        _measure,
-        _remove,
-        _synthesise,
-        _median,
-        _screen,
-        _statistics,
-        _average,
-        _count,
-        _descend,
-        _cut,
-        _spectra,
-        _remove_frames,
-        _slopes,
-        _blend,
-        _shrink,
-        _sure,
-    )
-}
-"""Each gives its result, and then the inputs that it is differentiable in."""
+@_exercise
+def _shrink(backend: Backend, inputs: _Inputs) -> Tensor:
+    rule, lam, a, _ = inputs.shrinkage(1)
+    return backend.shrink(rule, inputs.leaf(inputs.samples(2500)), lam, a)
 
 
 def outcome(name: str, backend: Backend, setup: Setup) -> list[Tensor]:
-    """The result, and with `setup.backward` the gradients."""
-    value, *leaves = EXERCISES[name](backend, setup)
-    if not (setup.backward and leaves):
-        return [value.detach()]
-    weights = (2 + _noise(setup, *value.shape)).to(value.dtype)
-    return [value.detach(), *torch.autograd.grad(value, leaves, weights)]
+    """The result, and with `setup.backward` any gradients."""
+    inputs = _Inputs(setup)
+    value = EXERCISES[name](backend, inputs)
+    if not value.requires_grad:
+        return [value]
+    weights = (2 + inputs.noise(*value.shape)[0]).to(value.dtype)
+    return [value.detach(), *torch.autograd.grad(value, inputs.leaves, weights)]

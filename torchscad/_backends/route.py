@@ -59,6 +59,7 @@ class Route(NamedTuple):
 
 @cached_tensors
 def route(transform: Transform) -> Route:
+    """Each level's steps, and where its results lie."""
     grid = transform.grid
     shape = list(transform.shape)
     levels = []

@@ -36,7 +36,10 @@ class Backend(Protocol):
         """False only if nothing is marked, which lets a caller skip idle work. It waits for no device."""
 
     def read(self, *marks: Tensor) -> Sequence[np.ndarray | None]:
-        """These on the host, or `None` for each where no value can be read. It waits for a device once."""
+        """These on the host, or `None` for each where no value can be read. It waits for a device once.
+
+        Several must have one shape, and may come back in the widest of their types.
+        """
 
     def indices(self, marks: np.ndarray, like: Tensor) -> Tensor:
         """The flat places of marks that are on the host, on the device of `like`."""
@@ -59,7 +62,7 @@ class Backend(Protocol):
         A row with NaN, or with σ = 0, is not marked. Signals have at least `screening.SPAN` samples.
         """
 
-    def repeats(self, x: Tensor) -> Tensor:
+    def count_repeats(self, x: Tensor) -> Tensor:
         """For each row: how many samples equal the next, along the last axis."""
 
     def statistics(self, shape: tuple[int, ...], sources: Sources, unit: Tensor, floor: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 LAMS = (1.0, 2.0, 3.0)
 """In units of a level's noise."""
 SHAPE = 3.5
+"""The rule's a."""
 GROUP = 4
 """The weights are brought up to date after so many samples."""
 MEMORY = 256

@@ -90,12 +90,7 @@ def axes(name: str, value: Any, ndim: int) -> list[int]:
 def device(value: Any) -> torch.device:
     try:
         return torch.empty(0, device=value).device
-    except (
-        RuntimeError,
-        AssertionError,
-        TypeError,
-        ImportError,
-    ) as error:  # which one depends on the back end
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:  # it depends on the device
         reason = str(error).splitlines()[0][:100]
         raise ValueError(
             f"device must be one that is present, such as 'cpu', got {value!r}: {reason}"

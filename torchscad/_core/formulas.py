@@ -47,7 +47,7 @@ def has_missing(rows: Tensor) -> Tensor:
     return (0 * rows.detach()).flatten(1).sum(1).isnan()
 
 
-def confined(values: Tensor, is_spoiled: Callable[[], Tensor]) -> Tensor:
+def nan_kept_in_row(values: Tensor, is_spoiled: Callable[[], Tensor]) -> Tensor:
     """Values by row, with no gradient in the rows that hold NaN.
 
     All rows may share a parameter, and one row's NaN would otherwise spoil its whole gradient.
@@ -85,6 +85,12 @@ def above_zero(x: Tensor) -> Tensor:
 def parts(x: Tensor) -> int:
     """How many real numbers, each with noise σ, make up one value."""
     return 2 if x.is_complex() else 1
+
+
+def real_part(x: Tensor) -> Tensor:
+    """Both parts of a complex signal have the same noise, and so has this blend of them."""
+    x = widen(x)
+    return x.real * 0.5**0.5 + x.imag * 0.5**0.5 if x.is_complex() else x
 
 
 def weighted_mean(rows: Tensor, weight: Tensor | None) -> Tensor:

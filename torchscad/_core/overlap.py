@@ -16,7 +16,9 @@ from .precision import exact
 from .transform import Transform, reorder
 
 _POINTS = 2048
+"""The frequencies at which a filter's response is summed."""
 _LONGEST_DAUBECHIES = 38
+"""That PyWavelets has."""
 _FREQUENCY_WIDTH = 0.8
 """A frame's frequency takes in those around it, under a bell that falls to 1/e this many steps away."""
 
@@ -36,6 +38,7 @@ def _responses(filters: Filters, level: int, frequencies: Tensor) -> Tensor:
 
 @cached_tensors
 def _mixing(source: Transform, target: Transform, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(source bands, target bands): the share of each target band's variance that each source band has."""
     depth = max(source.level, target.level) + 5
     frequencies = exact(math.pi * 2 ** torch.linspace(-depth, 0, _POINTS, dtype=dtype, device=device))
     ours, theirs = (_responses(each.filters, each.level, frequencies) for each in (source, target))
@@ -57,8 +60,7 @@ def _mixing(source: Transform, target: Transform, dtype: torch.dtype, device: to
 
 
 def _cell_to_bands(taps: Taps, level: int, dims: int) -> np.ndarray:
-    frequencies = (np.arange(_POINTS) + 0.5) / (2 * _POINTS)
-    cells = np.digitize(frequencies, views.GEOMETRY[dims].edges) - 1
+    frequencies, cells = views.in_cells(_POINTS, dims)
     before, levels = np.ones(_POINTS), []
     for j in range(level):
         turns = np.exp(2j * np.pi * 2**j * frequencies)
@@ -79,8 +81,7 @@ def from_cells(target: Transform, dtype: torch.dtype, device: torch.device) -> T
 
 
 def _cells_to_frequencies(length: int, first: int, stop: int) -> np.ndarray:
-    frequencies = (np.arange(_POINTS) + 0.5) / (2 * _POINTS)
-    cells = np.digitize(frequencies, views.GEOMETRY[1].edges) - 1
+    frequencies, cells = views.in_cells(_POINTS, 1)
     centres = abs(np.fft.fftfreq(length)[first:stop])
     gains = np.exp(-(((frequencies - centres[:, None]) * length / _FREQUENCY_WIDTH) ** 2)) + 1e-30
     return np.transpose([np.bincount(cells, gain) / gain.sum() for gain in gains])

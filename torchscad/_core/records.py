@@ -17,7 +17,7 @@ def each_of(record: R, change: Callable[[Tensor], Tensor]) -> R:
 
 
 def rows_of(record: R, rows: slice | Tensor) -> R:
-    return tree_map_only(Tensor, lambda values: values[rows], record)
+    return each_of(record, lambda values: values[rows])
 
 
 def _joined(*parts: Tensor) -> Tensor:
@@ -26,5 +26,10 @@ def _joined(*parts: Tensor) -> Tensor:
     return torch.cat([piece.expand(len(piece), *shape) for piece in parts])
 
 
+def combined(combine: Callable[..., Tensor], *records: R) -> R:
+    """Each tensor with those that stand in its place in the other records."""
+    return tree_map(lambda *parts: None if parts[0] is None else combine(*parts), *records)
+
+
 def joined(records: list[R]) -> R:
-    return tree_map(lambda *parts: None if parts[0] is None else _joined(*parts), *records)
+    return combined(_joined, *records)

@@ -20,8 +20,10 @@ _FARTHEST = 0.2
 """The floor is measured on this share of the samples, those furthest from the peak."""
 _TAILS = 0.02
 """A floor that holds less than this share of the sum is taken for the response's own tails."""
-_SMOOTH, _CLEAR = 5, 5.0
-"""The response reaches as far as a mean of so many samples stands so many of its errors above the floor."""
+_SMOOTH = 5
+"""Samples in a running mean of the response."""
+_CLEAR = 5.0
+"""The response reaches as far as that mean stands so many standard errors above the floor."""
 _FAINT = 1e-4
 """Of the peak. Without any noise, it reaches as far as this."""
 _TOP = 0.95

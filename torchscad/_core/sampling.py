@@ -22,27 +22,34 @@ RARE = 1 / 64
 """Up to this share of zeros or of repeated samples is chance, and changes nothing."""
 FLAT = 1 / 4
 """Coarsely quantised signals repeat more than this share of their samples."""
-BASELINE, FLICKER = 0.8, 1 / 32
-"""A flat line equals itself half its length on in more than the first share of its samples. It is clean,
-unless more than the second share of its changes have others at both of `FLICKER_LAGS` behind them."""
+BASELINE = 0.8
+"""A flat line equals itself half its length on in more than this share of its samples."""
+FLICKER = 1 / 32
+"""A change that has others at both `FLICKER_LAGS` behind it has an *echo*. A flat line holds noise only if
+more than this share of its changes do."""
 CHANCE_ECHOES = 4
-"""So many more are allowed, since a few pulses may lie at those lags by chance."""
+"""So many more echoes are allowed, since a few pulses may lie at those lags by chance."""
 FLICKER_LAGS = (5, 8)
 """Two, since a pulse's own end follows its start at one lag."""
 LONG_RUN = 16
 """Nonzero coefficients come in longer runs than this between stretches of silence."""
 BLOCK = 64
 """Between isolated steps, a block of this many coefficients is silent only if all of them are."""
-CLEAR, FEW = 0.95, 8
-"""Coefficients with more weight than the first are used, unless there are fewer than the second."""
+CLEAR = 0.95
+"""A coefficient is *clear* of gaps if more than this share of its samples were recorded."""
+FEW = 8
+"""With fewer clear ones, all are used."""
 
 REFERENCE_SAMPLES = 1 << 12
-"""The most values that are looked at in each coarser band, to tell a tone from noise."""
+"""The most values that are looked at in a *reference*: a coarser band, which tells a tone from noise."""
 FEWEST_REFERENCE_SAMPLES = 64
+"""A median of fewer says too little."""
 FIRST_REFERENCES = 3
 """Coarser ones count only once these have shown a tone, since a recording may have lost its slow noise."""
-TONE, DOUBT = 1.5, 8.6
-"""The finest band holds a tone if it shows max(TONE, exp(DOUBT/√n)) times the noise of n coarser values."""
+TONE = 1.5
+"""The finest band holds a tone if it shows this many times the noise of a coarser one."""
+DOUBT = 8.6
+"""Against only n coarser values it must show exp(DOUBT/√n) times as much, which chance does not reach."""
 
 
 def ranks(slots: Tensor, total: Any, most: int) -> Tensor:
@@ -88,7 +95,7 @@ def places(transform: Transform, band: int, index: Any) -> Any:
 
 
 def reference_bands(transform: Transform) -> list[int]:
-    """The diagonal bands of levels 2 to 6, where they are long enough to speak against the finest."""
+    """The diagonal bands of levels 2 to 6, where they are long enough to check the finest."""
     finest = len(transform.shares) - 1
     bands = [finest - depth * transform.per_level for depth in range(1, 6)]
     return [band for band in bands if band >= 0 and independent(transform, band) >= FEWEST_REFERENCE_SAMPLES]

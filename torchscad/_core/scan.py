@@ -17,8 +17,10 @@ GRID = (16, 8)
 """The scan's points in λ and in a."""
 REACH = 2
 """The descent follows a polynomial through the grid points up to this far from its centre."""
-FIRST_STEP, DECAY = 0.5, 0.85
-"""The longest step allowed, in grid cells, and how it shrinks."""
+FIRST_STEP = 0.5
+"""The longest step allowed, in grid cells."""
+DECAY = 0.85
+"""The factor on that limit after each step."""
 
 Bound = float | Tensor
 

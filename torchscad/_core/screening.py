@@ -30,10 +30,13 @@ FARTHEST = 1e6
 """In σ. Heights are clipped to this, so that their squares stay finite."""
 
 _MOST_BLOCKS = 128
-_SMALL, _VERY_SMALL = 0.3687, 0.1318
-"""The mean of max(0, 1 - |u|) under unit noise u, and the same of `TIGHT` u."""
+"""So that a long row's screen costs no more than a short one's."""
+_SMALL = 0.3687
+"""The mean of max(0, 1 - |u|) under unit noise u."""
+_VERY_SMALL = 0.1318
+"""The same of `TIGHT`·u."""
 _BLOCK_VARIANCE = 0.0055
-"""Of a block's mean of the first of those."""
+"""Of a block's mean of what `_SMALL` is the mean of."""
 _STANDARD_ERRORS = 4.5
 """Standard errors. A large batch should have no suspect by chance, since one costs an estimate."""
 

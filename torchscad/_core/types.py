@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .formulas import Rule, confined, divisor
+from .formulas import Rule, divisor, nan_kept_in_row
 from .transform import Grid, Transform
 
 R = TypeVar("R", bound=tuple)
@@ -153,9 +153,9 @@ class Analysis(Bands):
             self._spoiled = self.stored[0].flatten(1)[:, 0].isnan()
         return self._spoiled
 
-    def confined(self, values: Tensor) -> Tensor:
-        """See `formulas.confined`."""
-        return confined(values, self.is_spoiled)
+    def nan_kept_in_row(self, values: Tensor) -> Tensor:
+        """See `formulas.nan_kept_in_row`."""
+        return nan_kept_in_row(values, self.is_spoiled)
 
     def holding(self, *stored: Tensor) -> "Analysis":
         return Analysis(self.grid, stored, self.transform, self.signals, self.local)

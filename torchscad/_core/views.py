@@ -110,6 +110,12 @@ def cell_shares(dims: int, finest: bool) -> Array:
     return functools.reduce(np.kron, [widths / widths.sum()] * dims)[:, None]
 
 
+def in_cells(points: int, dims: int) -> tuple[Array, Array]:
+    """So many evenly spaced frequencies along one axis, and the cell that each lies in."""
+    frequencies = (np.arange(points) + 0.5) / (2 * points)
+    return frequencies, np.digitize(frequencies, GEOMETRY[dims].edges) - 1
+
+
 def frame_shape(shape: Shape) -> Shape:
     return tuple([n // max(1, n // GEOMETRY[len(shape)].frame) for n in shape])
 

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from .._core.backend import Backend
-from .._core.formulas import column, confined, divisor, has_missing, split_sigma
+from .._core.formulas import column, divisor, has_missing, nan_kept_in_row, split_sigma
 from .._core.types import replaced
 from ..noise import _diagnosis
-from ..noise._gaussian import Findings, SampleInputs, SampleNoise
+from ..noise._gaussian import SampleInputs, SampleNoise
 from ..noise._statistics import BandStatistics
 from .rotation import pool_sigma
-from .types import FirstPass, Plan, Signals, Undo
+from .types import FirstPass, Plan, Report, Signals, Undo
 
 
 class _Found(Undo):
@@ -29,7 +29,7 @@ class _Found(Undo):
             denoised = torch.where(found.still & ~denoised.isnan(), x.to(denoised.dtype), denoised)
         return denoised
 
-    def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
+    def _sigma_map(self, sigma: Tensor) -> Tensor:
         """σ at each sample: the shape that `find` gave it, at the size that the method then measured."""
         local = self.before.given.sigma if self.sample_noise is None else self.sample_noise.sigma
         if local is None:
@@ -40,16 +40,15 @@ class _Found(Undo):
         factor = pool_sigma(sigma.flatten(), channels) / divisor(pool_sigma(expected, channels))
         return (column(local, x) if local.ndim == 1 else local) * column(factor, x)
 
-    def findings(self, found: Findings) -> Findings:
+    def report(self, report: Report) -> Report:
         x, given, maps = self.before.x, self.before.given, self.before.maps
-        if given.sigma is not None and given.sigma.ndim > 1:
-            return found
-        model = self.plan.noise
-        found = found | _diagnosis.for_later(x, maps, model._screens)
-        if model._screens:  # every tile has the same names, whether it had suspects or not
-            nothing = torch.zeros_like(x.flatten(1)[:, 0], dtype=torch.bool)
+        is_auto = self.plan.noise._screens
+        has_sigma_map = given.sigma is not None and given.sigma.ndim > 1
+        found = {} if has_sigma_map else _diagnosis.for_later(x, maps, is_auto)
+        if is_auto:  # every tile has the same names, whether it had suspects or not
+            nothing = torch.zeros_like(report.sigma, dtype=torch.bool)
             found = found | dict.fromkeys(_diagnosis.VERDICTS, nothing)
-        return found | model._verdicts(self.sample_noise, self.plan.transform.shape)
+        return replaced(report, sigma_map=self._sigma_map(report.sigma_map), findings=found | report.findings)
 
 
 def _first_pass(plan: Plan, signals: Signals, backend: Backend) -> tuple[Tensor, FirstPass | None]:
@@ -82,7 +81,7 @@ def split_sigma_map(plan: Plan, signals: Signals, backend: Backend) -> tuple[Sig
     x, given, maps, sample_noise, _ = signals
     if maps.sigma is None:
         return None
-    by_sample = maps.sigma if given.sigma is None else confined(maps.sigma, lambda: has_missing(x))
+    by_sample = maps.sigma if given.sigma is None else nan_kept_in_row(maps.sigma, lambda: has_missing(x))
     sigma, relative_variance = split_sigma(by_sample, maps.weight)
     given = given if given.sigma is None else replaced(given, sigma=sigma)
     return Signals(

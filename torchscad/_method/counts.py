@@ -6,7 +6,7 @@ from .._core.backend import Backend
 from .._core.formulas import narrowed
 from .._core.types import replaced
 from ..noise import Poisson
-from .types import Plan, Signals, Undo
+from .types import Plan, Report, Signals, Undo
 
 
 class _ToCounts(Undo):
@@ -23,8 +23,8 @@ class _ToCounts(Undo):
     def risk(self, risk: Tensor) -> Tensor:
         return risk * self.model._mean_rate(self.x, self.weight)
 
-    def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
-        return sigma * self.model._spread(denoised)
+    def report(self, report: Report) -> Report:
+        return replaced(report, sigma_map=report.sigma_map * self.model._spread(report.denoised))
 
 
 def stabilise(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:

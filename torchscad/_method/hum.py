@@ -17,11 +17,11 @@ from .._core.formulas import above_zero, divisor, narrowed, power, unit_for, wei
 from .._core.precision import matmul
 from .._core.types import replaced
 from ..noise import _runs
-from ..noise._gaussian import Findings
 from . import gaps
-from .types import Plan, Signals, Undo
+from .types import Plan, Report, Signals, Undo
 
 FEWEST_PERIODS = 10
+"""With fewer, the frequency cannot be told from its neighbours."""
 _LEEWAY = 0.02
 """The true frequency lies within this share of the named one."""
 _SPACING = 2
@@ -232,13 +232,10 @@ class _WithoutHum(Undo):
     def signals(self, denoised: Tensor) -> Tensor:
         return narrowed(denoised, self.dtype)
 
-    def findings(self, found: Findings) -> Findings:
+    def report(self, report: Report) -> Report:
         waveform, frequency, taken_along, _ = self.hum
-        return found | {
-            "hum": waveform.to(self.dtype),
-            "hum_frequency": frequency.detach(),
-            "taken_along": taken_along,
-        }
+        found = report.findings | {"hum_frequency": frequency.detach()}
+        return replaced(report, hum=waveform.to(self.dtype), risk=report.risk + taken_along, findings=found)
 
 
 def take_off(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
@@ -250,8 +247,9 @@ def take_off(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, U
     finite = torch.where(known, x, 0)
     still = _runs.still(finite.detach(), backend)
     known = known if still is None else known & ~still
-    unit = unit_for(torch.where(known, finite.detach(), 0).abs().amax(1, keepdim=True))
-    scaled = torch.where(known, finite, 0) / unit
+    samples = torch.where(known, finite, 0)
+    unit = unit_for(samples.abs().amax(1, keepdim=True))
+    scaled = samples / unit
     parts = (scaled.real, scaled.imag) if x.is_complex() else (scaled,)
     fits = [_fit(part, known.to(part.dtype), plan.hum, plan, backend) for part in parts]
     waveform = torch.complex(fits[0].waveform, fits[1].waveform) if x.is_complex() else fits[0].waveform

@@ -41,7 +41,7 @@ def measure(plan: Plan, statistics: BandStatistics, signals: Signals) -> Noise:
     if given.band_sigma is not None:
         sigma = given.band_sigma
     elif given.sigma is not None:
-        sigma = statistics.bands.confined(given.sigma[:, None])
+        sigma = statistics.bands.nan_kept_in_row(given.sigma[:, None])
     else:
         finest = None if signals.first is None else signals.first.finest
         inputs = NoiseInputs(given.sample, signals.sample_noise, plan.channels, plan.longest_window, finest)

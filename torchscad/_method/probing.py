@@ -19,6 +19,7 @@ from .types import Signals
 _STEP = 0.05
 """Of the finite difference, in units of σ. A wider one adds noise of its own to the estimate."""
 _PROBES = 4
+"""Each costs a call of the method."""
 _MANY = 0.004
 """From this many ends of gaps per sample on, the formula errs by more than the measurement does."""
 
@@ -39,7 +40,7 @@ def has_many_gaps(missing: Tensor) -> Tensor:
     return (missing[..., 1:] != missing[..., :-1]).flatten(1).float().mean(1) > _MANY
 
 
-def passed_on(
+def noise_in_result(
     method: Callable[[Signals], Tensor], signals: Signals, removed: Tensor, sigma: Tensor, bridges: Bridges,
     transform: Transform, backend: Backend,
 ) -> Tensor:  # fmt: skip

@@ -19,9 +19,10 @@ from .types import Given, Noise, Plan, Removal, Signals
 
 _IF_STATIONARY = 0.4
 """A band of all shifts has more coefficients, so a λ that is fitted to it follows its noise less."""
-_OF_ENSEMBLE, _OF_WINDOW = 1.6, 0.004
-"""The ensemble's SURE is too low by so many σ² for each band, and for each sample of its longest window.
-These were fitted on the paper's signals, and `benchmarks/risk.py` shows the result."""
+_OF_ENSEMBLE = 1.6
+"""The ensemble's SURE is too low by so many σ² for each band. See `benchmarks/risk.py`."""
+_OF_WINDOW = 0.004
+"""The same for each sample of its longest window. Both were fitted on the paper's signals."""
 _IF_TOGETHER = 0.3
 """Most components of related channels are noise alone, which leaves their λ little to fit."""
 _FULL_BAND = 8
@@ -64,7 +65,7 @@ class _Parts(NamedTuple):
 
     removed: Tensor
     """The mean power of what is removed."""
-    passed_on: Tensor
+    noise_in_result: Tensor
     """The covariance of the result with the noise, in each of a complex sample's parts."""
     variance: Tensor
     """Of the noise, with any gaps bridged."""
@@ -77,21 +78,21 @@ def _sure_parts(
     maps = signals.maps
     bridges = maps.bridges
     variance = noise_level.overall(plan.transform, noise.sigma).square()
-    passed_on = variance - removal.divergence.sum(1)
+    noise_in_result = variance - removal.divergence.sum(1)
     if bridges is not None:
         # Only known samples are scored. What a kept coefficient passes on is their noise, not the bridges'.
         share_known = formulas.weighted_mean(bridges.known, maps.weight)
-        passed_on = passed_on / formulas.divisor(bridges.coarse * share_known)
-    passed_on = _where_scored(passed_on, maps)
+        noise_in_result = noise_in_result / formulas.divisor(bridges.coarse * share_known)
+    noise_in_result = _where_scored(noise_in_result, maps)
     if bridges is not None and rules._has_sure(plan.rule):
         has_many_gaps = probing.has_many_gaps(bridges.missing)
         if backend.may_hold(has_many_gaps):
-            probed = probing.passed_on(
+            probed = probing.noise_in_result(
                 again, signals, removal.removed, noise.whole, bridges, plan.transform, backend
             )
-            passed_on = torch.where(has_many_gaps, probed, passed_on)
+            noise_in_result = torch.where(has_many_gaps, probed, noise_in_result)
     return _Parts(
-        formulas.weighted_mean(formulas.power(removal.removed), maps.risk_weight), passed_on, variance
+        formulas.weighted_mean(formulas.power(removal.removed), maps.risk_weight), noise_in_result, variance
     )
 
 
@@ -107,11 +108,13 @@ def per_sample(
     backend: Backend,
 ) -> Tensor:  # fmt: skip
     """Plain SURE, as a loss. `again` gives what the method removes from other signals, among many gaps."""
-    removed, passed_on, variance = _sure_parts(plan, signals, noise, removal, again, backend)
+    removed, noise_in_result, variance = _sure_parts(plan, signals, noise, removal, again, backend)
     if signals.maps.bridges is not None:
         variance = noise_level.overall(plan.transform, noise.whole).square()
     parts = formulas.parts(removal.removed)
-    return removed.add(passed_on, alpha=2 * parts).sub(_where_scored(variance, signals.maps), alpha=parts)
+    return removed.add(noise_in_result, alpha=2 * parts).sub(
+        _where_scored(variance, signals.maps), alpha=parts
+    )
 
 
 class Risk(NamedTuple):
@@ -153,13 +156,13 @@ def reported(
     `together` is the weight of a group's joint result, if there is one.
     """
     parts = formulas.parts(removal.removed)
-    removed, passed_on, _ = _sure_parts(plan, signals, noise, removal, again, backend)
+    removed, noise_in_result, _ = _sure_parts(plan, signals, noise, removal, again, backend)
     reference = noise_level.reference(plan, signals, noise, backend)
     variance = _where_scored(reference.sigma.square(), signals.maps)
     samples = _samples(plan, signals.maps)
     # What passes on lies mostly in the coarse bands, so their σ rescales it.
-    passed_on = passed_on * (reference.coarse / formulas.raised(noise.whole[:, 0], 1)).square()
-    correction = torch.sub(variance, passed_on, alpha=2)
+    noise_in_result = noise_in_result * (reference.coarse / formulas.raised(noise.whole[:, 0], 1)).square()
+    correction = torch.sub(variance, noise_in_result, alpha=2)
     charge = _optimism(plan, signals.given) / samples * reference.coarse.square()
     if together is not None:
         charge = charge * (1 - (1 - _IF_TOGETHER) * together.detach())

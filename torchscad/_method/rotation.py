@@ -13,7 +13,7 @@ from .._core.dtypes import real_dtype, widen
 from .._core.formulas import clipped, less, rms
 from .._core.precision import matmul
 from .._core.types import Bridges, SampleMaps, replaced
-from .types import Plan, Signals, Undo
+from .types import Plan, Report, Signals, Undo
 
 _MOST_IN_A_MATRIX = 64
 """For more channels an FFT takes over, since a matrix grows with the square of their number."""
@@ -118,8 +118,8 @@ class _Back(Undo):
     def risk(self, risk: Tensor) -> Tensor:
         return pool(risk, self.rotation.channels)
 
-    def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
-        return self.rotation.inverse.of_sigma(sigma)
+    def report(self, report: Report) -> Report:
+        return replaced(report, sigma_map=self.rotation.inverse.of_sigma(report.sigma_map))
 
 
 def _if_there(function: Callable[[Tensor], Tensor], values: Tensor | None) -> Tensor | None:
@@ -127,7 +127,8 @@ def _if_there(function: Callable[[Tensor], Tensor], values: Tensor | None) -> Te
 
 
 def rotate(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo] | None:
-    (x, given, maps, sample_noise, _) = signals
+    """With `rotation="dct"`, rotate the signals and all that is known about them."""
+    x, given, maps, sample_noise, _ = signals
     channels = plan.channels
     if channels == 1:
         return None

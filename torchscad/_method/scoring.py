@@ -13,8 +13,8 @@ def weigh(plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo
     x, maps = signals.x, signals.maps
     scored = plan.noise._emphasis(x, backend)
     if (silent := long_runs(x, backend)) is not None:
-        sounding = (~silent).to(real_dtype(x.dtype))
-        scored = sounding if scored is None else scored * sounding
+        is_not_silent = (~silent).to(real_dtype(x.dtype))
+        scored = is_not_silent if scored is None else scored * is_not_silent
     if scored is None:
         return None
     scored = unless_empty(scored if maps.weight is None else scored * maps.weight)

@@ -43,15 +43,17 @@ def choose(plan: Plan, statistics: BandStatistics, noise: Noise, given: Given) -
         by_samples = statistics.bands.is_spoiled()
         return by_samples if given.sigma is None else by_samples | noise.sigma[:, 0].isnan()
 
-    def confined(values: Tensor) -> Tensor:
+    def nan_kept_in_row(values: Tensor) -> Tensor:
         """A given value must not carry one row's NaN into the gradient that all rows share."""
-        return formulas.confined(values, is_spoiled)
+        return formulas.nan_kept_in_row(values, is_spoiled)
 
     if given.a is not None and given.lam is not None:
-        return Shrinkage(plan.rule, confined(given.lam), confined(given.a), relative_variance)
+        return Shrinkage(plan.rule, nan_kept_in_row(given.lam), nan_kept_in_row(given.a), relative_variance)
     if given.a is not None and given.ratio is not None:
-        return Shrinkage(plan.rule, confined(given.ratio) * noise.sigma, confined(given.a), relative_variance)
-    given = given if given.a is None else replaced(given, a=confined(given.a))
+        return Shrinkage(
+            plan.rule, nan_kept_in_row(given.ratio) * noise.sigma, nan_kept_in_row(given.a), relative_variance
+        )
+    given = given if given.a is None else replaced(given, a=nan_kept_in_row(given.a))
     selection = problem(plan, statistics.bands, noise.sigma, statistics.band_maps, given, statistics.backend)
     ratio, a = plan.selector._select(selection)
     return Shrinkage(plan.rule, ratio * noise.sigma, a if given.a is None else given.a, relative_variance)

@@ -12,10 +12,9 @@ from .._core.backend import Backend
 from .._core.dtypes import real_dtype, widen
 from .._core.formulas import column, divisor, raised
 from .._core.types import replaced
-from ..noise._gaussian import Findings
 from ..noise._statistics import BandStatistics
 from . import gaps
-from .types import Plan, Signals, Undo
+from .types import Plan, Report, Signals, Undo
 
 _FAR = 5.0
 """A spike lies this many σ from its neighbours' median. Noise does that once in a million samples."""
@@ -27,9 +26,10 @@ _ALONE = 0.6
 """Of a spike's height, more than this share rises above anything wider that it stands on."""
 _ALLOWED_FOR_FEW = 2.6
 """About three standard errors of the median height of noise, times the root of the number of channels."""
-_OVER_NEXT, _OVER_MEDIAN = 3.0, 10.0
-"""Even on a shared peak, a sample is a spike if it is so many times as high as in any other channel, or as in
-the median one."""
+_OVER_NEXT = 3.0
+"""Even on a shared peak, a sample is a spike if it is so many times as high as in any other channel."""
+_OVER_MEDIAN = 10.0
+"""Or so many times as high as in the median one."""
 _COPIES = 32
 """Of the signal, that its windows may take up at a time."""
 
@@ -157,13 +157,13 @@ def _is_shared(heights: Tensor, backend: Backend) -> Tensor:
 
 
 class _Marked(Undo):
-    """Adds the spikes' places to the findings."""
+    """Adds the spikes' places to the report."""
 
     def __init__(self, marks: Tensor) -> None:
         self.marks = marks
 
-    def findings(self, found: Findings) -> Findings:
-        return found | {"spikes": self.marks}
+    def report(self, report: Report) -> Report:
+        return replaced(report, spikes=self.marks)
 
 
 def take_out(

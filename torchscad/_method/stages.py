@@ -10,9 +10,8 @@ from torch import Tensor
 
 from .._core.backend import Backend
 from .._core.formulas import less
-from ..noise._gaussian import Findings
 from . import by_place, counts, ends, gaps, hum, rotation, scoring, spikes, spoiled
-from .types import Plan, Signals, Undo
+from .types import Plan, Report, Signals, Undo
 
 Stage = Callable[[Plan, Signals, Backend], tuple[Signals, Undo] | None]
 
@@ -54,15 +53,10 @@ class _All(Undo):
             risk = step.risk(risk)
         return risk
 
-    def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
+    def report(self, report: Report) -> Report:
         for step in self.steps:
-            sigma = step.sigma_map(sigma, denoised)
-        return sigma
-
-    def findings(self, found: Findings) -> Findings:
-        for step in self.steps:
-            found = step.findings(found)
-        return found
+            report = step.report(report)
+        return report
 
 
 def apply(stages: tuple[Stage, ...], plan: Plan, signals: Signals, backend: Backend) -> tuple[Signals, Undo]:

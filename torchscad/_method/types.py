@@ -40,7 +40,7 @@ class Signals(NamedTuple):
 
     x: Tensor
     given: Given
-    maps: SampleMaps
+    maps: SampleMaps = SampleMaps()
     sample_noise: SampleNoise | None = None
     """What the noise model has seen in the samples."""
     first: "FirstPass | None" = None
@@ -54,6 +54,24 @@ class FirstPass:
         self.finest = finest
 
 
+class Report(NamedTuple):
+    """The fields of a `Fit` or an `EnsembleFit`, as rows. A map has size 1 where it is constant."""
+
+    denoised: Tensor
+    sigma: Tensor
+    risk: Tensor
+    risk_error: Tensor
+    band_sigma: Tensor
+    level_sigma: Tensor
+    sigma_map: Tensor
+    removed_share: Tensor
+    spikes: Tensor
+    hum: Tensor | None
+    findings: Findings
+    choices: dict[str, Tensor]
+    """λ and a, or the ensemble's weights; and the weight of a group's joint result, if it has one."""
+
+
 class Undo:
     """How to take results back through a stage. Each stage overrides what it affects."""
 
@@ -65,13 +83,9 @@ class Undo:
         """The risk, in the units that the signals had before this stage."""
         return risk
 
-    def sigma_map(self, sigma: Tensor, denoised: Tensor) -> Tensor:
-        """`sigma` has size 1 along the axes where it is constant. `denoised` is the final result."""
-        return sigma
-
-    def findings(self, found: Findings) -> Findings:
-        """What was found about the noise, with what this stage adds."""
-        return found
+    def report(self, report: Report) -> Report:
+        """With what this stage has found, and with `sigma_map` as it was before this stage."""
+        return report
 
 
 class Noise(NamedTuple):
@@ -83,11 +97,6 @@ class Noise(NamedTuple):
     """The same, had no gaps been bridged."""
     spectrum: Spectrum | None = None
     """`sigma` in finer steps of frequency, if the ensemble's windows can have that."""
-
-    @property
-    def by_band(self) -> "Noise":
-        """Without the spectrum, which one tile of rows may have and the next not."""
-        return Noise(self.sigma, self.whole)
 
 
 class Removal(NamedTuple):

@@ -85,6 +85,7 @@ class Window(NamedTuple):
         return tuple([count / self.framing.length for count in counts])
 
     def shrink(self, setting: Setting, lead: Removal) -> Removal:
+        """Carry the noise over from the lead's bands to the frames', and shrink those."""
         plan, signals, noise, unit, backend = setting
         framing = self.framing
         maps = signals.maps

@@ -26,7 +26,6 @@ from ._gaussian import (
     NoiseModel,
     SampleInputs,
     SampleNoise,
-    ceiling,
     estimated,
 )
 from ._network import KINDS
@@ -39,8 +38,10 @@ _AGREES = 1.1
 """Under white noise the finest band's median stands, unless it is more than this times the estimate."""
 _AGREES_IF_UNEVEN = 1.3
 """The same where σ changes by sample, whose mean the estimate knows less well. It is of the high quantile."""
-_STEPS_IF_WHITE, _STEPS_OTHERWISE = 1.01, 0.51
-"""On coarsely rounded values the white model's σ is half a step or a whole one, and stands up to these."""
+_STEPS_IF_WHITE = 1.01
+"""Rounding makes the white model's σ half a step or a whole one. Under white noise either stands."""
+_STEPS_OTHERWISE = 0.51
+"""Under other noise, only the half step does."""
 _DOUBT = 2.0
 """A row is in doubt if its noise may well have this many times the variance that was taken."""
 _UNSURE = 4.0
@@ -143,7 +144,7 @@ class Auto(NoiseModel):
         assert finest is not None  # since this model screens
         is_suspect = _screened(x, maps, finest, channels, backend)
         recorded = x if maps.bridges is None else x.masked_fill(maps.bridges.missing, torch.nan)
-        suspects_on_host, repeats_on_host = backend.read(is_suspect, backend.repeats(recorded))
+        suspects_on_host, repeats_on_host = backend.read(is_suspect, backend.count_repeats(recorded))
         may_repeat = _may_mark(repeats_on_host)
         may_have_runs = may_repeat and (
             repeats_on_host is None or repeats_on_host.max() >= _runs.FEWEST_REPEATS
@@ -219,6 +220,7 @@ class Auto(NoiseModel):
         return BandNoise(sigma, Spectrum(unit, torch.where(is_estimated, spectrum.variances, 1)))
 
     def _verdicts(self, found: SampleNoise | None, shape: tuple[int, ...]) -> Findings:
+        """From how far the variance that was taken lies below the likeliest and the high quantile."""
         if found is None or found.estimate is None or found.kind is None or found.is_suspect is None:
             return {}
         belief = found.estimate.belief
@@ -270,6 +272,3 @@ class Varying(NoiseModel):
         sigma = _by_place.sigma_along(_finest.of(x, weight, backend), weight, backend)
         sigma = _estimate.unless_refuted(sigma, estimate)
         return SampleNoise(sigma, _estimate.for_mean_variance(estimate, sigma, weight))
-
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
-        return BandNoise(statistics.finest().minimum(ceiling(statistics, inputs)[:, -1:]))

@@ -32,6 +32,7 @@ class Groups(NamedTuple):
 
 
 def groups_of(finest: Finest, backend: Backend) -> Groups:
+    """Sort the coefficients by the signal's height, and take a median in each of some equal groups."""
     independent = (slice(None), *[slice(None, None, 2)] * (finest.height.ndim - 1))
     each = finest.height, finest.magnitude, finest.is_usable
     height, magnitude, usable = (sampling.thin(values[independent]) for values in each)

@@ -13,7 +13,7 @@ from .._core.dtypes import widen
 from .._core.formulas import clipped, column, divisor, root, weighted_mean
 from .._core.types import replaced
 from . import _by_height, _estimate, _finest
-from ._gaussian import BandNoise, NoiseInputs, NoiseModel, SampleInputs, SampleNoise, ceiling, estimated
+from ._gaussian import BandNoise, NoiseInputs, NoiseModel, SampleInputs, SampleNoise, estimated
 from ._statistics import BandStatistics
 
 _GIANT = 1e3
@@ -113,6 +113,3 @@ class Shot(NoiseModel):
         sigma = _estimate.unless_refuted(sigma, estimate) if self.gain is None else sigma
         counted = torch.ones_like(groups.unit[:, 0], dtype=torch.bool)
         return SampleNoise(sigma, _estimate.for_mean_variance(estimate, sigma, weight), counted=counted)
-
-    def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
-        return BandNoise(statistics.finest().minimum(ceiling(statistics, inputs)[:, -1:]))

@@ -96,12 +96,16 @@ def _tone(found: Found) -> str | None:
     return f"a steady tone at {typical:.3g} cycles per sample{where(marks)}"
 
 
-def _of_auto(found: Found, options: dict[str, str]) -> str:
-    marks = {name: found[name] > 0 for name in VERDICTS if name in found}
+def kinds_in(marks: Found) -> list[str]:
+    """The kinds of noise that these verdicts show, in words. A row without any has white noise."""
     kinds = {"white noise": ~np.any(list(marks.values()), 0)}
     kinds |= {words: marks[name] for name, words in _KINDS.items() if name in marks}
-    listed = [f"{kind}{where(rows)}".rstrip(",") for kind, rows in kinds.items() if rows.any()]
-    listed += filter(None, [_tone(found)])
+    return [f"{kind}{where(rows)}".rstrip(",") for kind, rows in kinds.items() if rows.any()]
+
+
+def _of_auto(found: Found, options: dict[str, str]) -> str:
+    marks = {name: found[name] > 0 for name in VERDICTS if name in found}
+    listed = [*kinds_in(marks), *filter(None, [_tone(found)])]
     clauses = ["found " + "; ".join(listed)] if listed else []
     advice = [_OF_A_TONE.format(**options)] if _tone(found) else []
     doubts = sorted(

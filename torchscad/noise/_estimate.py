@@ -32,8 +32,9 @@ _LARGE = 96 * 96
 _CERTAIN = 30.0
 """A score that leaves the other kinds no odds."""
 _HUM = 10.0
+"""A cell holds hum if all that is steady in it has so many times the noise's σ."""
 _SLOWEST_HUM = 0.03
-"""A cell from this frequency up holds hum if all that is steady in it has so many times the noise's σ."""
+"""In cycles per sample. A slower tone is more likely the signal's own."""
 _EVEN_UNLESS = 0.3
 """σ changes from sample to sample only if the probability that it does not is under this."""
 _REFUTED = 0.02
@@ -60,10 +61,7 @@ class Spectrum(NamedTuple):
 
     def in_bands(self, transform: Transform) -> Tensor:
         """(rows, bands): σ."""
-        return self.mixed(overlap.from_cells(transform, self.variances.dtype, self.variances.device))
-
-    def mixed(self, shares: Tensor) -> Tensor:
-        """The σ whose variances are these (cells, count) weighted means of the cells'."""
+        shares = overlap.from_cells(transform, self.variances.dtype, self.variances.device)
         return self.unit * matmul(self.variances, shares).sqrt()
 
     def pooled(self, channels: int) -> "Spectrum":

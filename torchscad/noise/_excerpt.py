@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.constants import cached_tensors, constant
-from .._core.dtypes import widen
-from .._core.formulas import raised, weighted_mean
+from .._core.formulas import raised, real_part, weighted_mean
 from .._core.types import SampleMaps
 
 
@@ -40,12 +39,6 @@ class Excerpt(NamedTuple):
     notes: Tensor
     """(rows, 5): log2 of how many different samples it has, and of the fewest along an axis; and the shares
     that are not live, that were filled in, and that repeat."""
-
-
-def real_part(x: Tensor) -> Tensor:
-    """Both parts of a complex signal have the same noise, and so has this blend of them."""
-    x = widen(x)
-    return x.real * 0.5**0.5 + x.imag * 0.5**0.5 if x.is_complex() else x
 
 
 def _ranks(count: Tensor, slots: Tensor, size: _Size) -> Tensor:

@@ -11,9 +11,8 @@ from .._core import sampling
 from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.filters import orthonormal_taps
-from .._core.formulas import column
+from .._core.formulas import column, real_part
 from .._core.transform import Transform
-from ._excerpt import real_part
 
 SHORTEST = 16
 """On every axis: the length of the wavelet, which is a sharp one so that it sees little of the signal."""

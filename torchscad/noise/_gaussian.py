@@ -113,7 +113,8 @@ class NoiseModel:
         return None
 
     def _by_band(self, statistics: BandStatistics, inputs: NoiseInputs) -> BandNoise:
-        return BandNoise(statistics.finest())
+        """By default the finest band's σ, as far as the estimate of `_by_sample` allows."""
+        return BandNoise(statistics.finest().minimum(ceiling(statistics, inputs)[:, -1:]))
 
     def _shown(self, statistics: BandStatistics, inputs: NoiseInputs) -> Tensor:
         """The σ that the bands really hold, for the risk. A model may shrink some by more than that."""

@@ -14,7 +14,7 @@ FEWEST_REPEATS = _SHORTEST[1] - 1
 """A row in which fewer samples equal the next has no such run."""
 
 
-def repeats(x: Tensor) -> Tensor:
+def _equals_next(x: Tensor) -> Tensor:
     """Whether each sample equals the next, along the last axis."""
     return x[..., 1:] == x[..., :-1]
 
@@ -31,7 +31,7 @@ def long_runs(x: Tensor, backend: Backend) -> Tensor | None:
         return None
     # Each pass doubles the length of the runs whose starts are marked, and later that of what is covered.
     shifts = [shortest >> k for k in range(shortest.bit_length() - 1, 0, -1)]
-    marks = repeats(x)
+    marks = _equals_next(x)
     for shift in [*shifts[:-1], shifts[-1] - 1]:
         marks = marks[..., shift:] & marks[..., :-shift]
     if not backend.may_hold(marks):
@@ -48,5 +48,5 @@ def still(x: Tensor, backend: Backend) -> Tensor | None:
     if in_runs is None:
         return None
     others = ~in_runs[..., 1:]
-    is_noisy = _count(repeats(x) & others) <= sampling.FLAT * _count(others)
+    is_noisy = _count(_equals_next(x) & others) <= sampling.FLAT * _count(others)
     return in_runs & column(is_noisy, x)

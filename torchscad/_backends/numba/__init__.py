@@ -1,6 +1,5 @@
 """The back end of Numba kernels, for smooth SCAD on the CPU in float32 and float64."""
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -12,7 +11,6 @@ from torch import Tensor
 
 from ..._core import sampling, scan, views
 from ..._core import screening as screen_settings
-from ..._core.backend import RIDGE
 from ..._core.causal import Chunk
 from ..._core.formulas import Rule
 from ..._core.scan import BINS, Search
@@ -21,13 +19,11 @@ from ..._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
 from ..._core.views import Sources
 from ..adjoints import PLAIN, Kernels, Pair, operations
 from ..autograd import Recorded, Settings
-from ..compiled import CompiledBackend, packed, varying_axes, whole
+from ..compiled import CompiledBackend, packed
 from ..torch import measure
-from . import blending, causal, descent, quantiles, rule, runs, screening, statistics
+from . import causal, descent, quantiles, rule, runs, screening, statistics
 from .lanes import WIDTH
-from .rule import SHORTEST_RUN
 from .running import array, bits, share_out
-from .statistics import STEP
 from .transform import LONGEST_FILTER, down, up
 
 _OPERATIONS = operations(
@@ -37,7 +33,6 @@ _OPERATIONS = operations(
         Pair(rule.cut, rule.cut_backward),
         Pair(rule.slopes, rule.slopes_backward),
         Pair(rule.shrink, rule.shrink_backward),
-        Pair(rule.sure, rule.sure_backward),
     )
 )
 _TILE = 1 << 24
@@ -97,10 +92,10 @@ class NumbaBackend(CompiledBackend):
         tables = runs.samples(bands.transform, which, tones)
         sigma = np.empty((len(d), len(which)), d.dtype)
         middles = np.empty((len(d), 2 * len(which) * is_recorded), np.int64)
-        signs = np.empty((len(d), 2), bool)
+        doubts = np.empty((len(d), 2), bool)
 
         def work(begin: int, end: int) -> None:
-            results = sigma, middles, signs
+            results = sigma, middles, doubts
             statistics.measure(
                 *results, d, relative_variance, x, *tables, begin, end, *_spare(sampling.MOST, d)
             )
@@ -110,9 +105,9 @@ class NumbaBackend(CompiledBackend):
         if is_recorded:
             halves = bands.packed.gather(1, torch.from_numpy(middles)).abs() / 2
             plain = halves.view(len(d), -1, 2).sum(2) / sampling.MEDIANS[1]
-        if not np.count_nonzero(signs):
+        if not np.count_nonzero(doubts):
             return plain
-        return measure.refine_odd_rows(plain, torch.from_numpy(signs[:, 0]), bands, which, band_maps, tones)
+        return measure.refine_odd_rows(plain, torch.from_numpy(doubts[:, 0]), bands, which, band_maps, tones)
 
     def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
         samples = array(x).reshape(x.shape[0], -1)
@@ -127,10 +122,10 @@ class NumbaBackend(CompiledBackend):
         share_out(work, len(out), len(out) * len(starts) * 3 * WIDTH)
         return torch.from_numpy(out)
 
-    def repeats(self, x: Tensor) -> Tensor:
+    def count_repeats(self, x: Tensor) -> Tensor:
         samples = array(x)
         out = np.empty(len(samples), np.int64)
-        statistics.repeats(out, samples.reshape(len(out), -1, samples.shape[-1]))
+        statistics.count_repeats(out, samples.reshape(len(out), -1, samples.shape[-1]))
         return torch.from_numpy(out)
 
     def statistics(self, shape: tuple[int, ...], sources: Sources, unit: Tensor, floor: Tensor) -> Tensor:
@@ -206,7 +201,7 @@ class NumbaBackend(CompiledBackend):
         flat = array(counts).reshape(-1, BINS)
         tables = (array(lams), array(gains.T), array(start))
         out = np.empty(len(flat), flat.dtype)
-        blending.average(out, flat, *tables, np.empty(len(lams)))
+        descent.average(out, flat, *tables, np.empty(len(lams)))
         return torch.from_numpy(out.reshape(counts.shape[:2]))
 
     def slopes(
@@ -249,36 +244,6 @@ class NumbaBackend(CompiledBackend):
         order = sorted(range(d.ndim), key=d.stride, reverse=True)
         moved = [each[(None,) * (d.ndim - each.ndim)].permute(order) for each in (d, lam, a)]
         return super().shrink(rule, *moved).permute([order.index(axis) for axis in range(d.ndim)])
-
-    def sure(
-        self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor, dims: list[int], bandwidth: float
-    ) -> Tensor:
-        full = whole(d, lam, a, sigma)
-        apart = [*varying_axes(full, lam, a, sigma), *set(range(full.ndim)).difference(dims)]
-        is_short = math.prod(full.shape[max([-1, *apart]) + 1 :]) < SHORTEST_RUN
-        return (PLAIN.sure if is_short else super().sure)(rule, d, lam, a, sigma, dims, bandwidth)
-
-    def blend(self, removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
-        (rows, members, n) = removed.shape
-        chunk = 32 * STEP
-        values = array(removed)
-        parts = np.zeros((rows, -(-n // chunk), members, members + 1), values.dtype)
-        units = np.append(array(unit), 1 / members).astype(values.dtype)
-
-        def work(begin: int, end: int) -> None:
-            blending.products(
-                parts, values, units, begin, end, chunk, np.empty((members + 1, STEP), values.dtype)
-            )
-
-        share_out(work, rows * parts.shape[1], values.size)
-        products = parts.sum(1, np.float64)
-        out = np.empty((rows, members), values.dtype)
-        quadratic = products[..., :-1] + RIDGE * np.eye(members)
-        linear = products[..., -1] - array(divergence)
-        # Adding a constant to the matrix changes nothing on the simplex, and makes it well conditioned.
-        quadratic += np.trace(quadratic, axis1=1, axis2=2)[:, None, None] / members
-        blending.weights(out, quadratic, linear, np.empty(members), np.empty((members, members + 2)))
-        return torch.from_numpy(out)
 
 
 class _Direct(NumbaBackend):

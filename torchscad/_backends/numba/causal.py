@@ -6,28 +6,19 @@ import numpy as np
 from numpy import ndarray as Array
 
 from ..._core.causal import GROUP, LAMS, LEAST_SIGMA, MEMORY, SHAPE, TEMPERATURE, WORST
+from . import formulas
+from .lanes import WIDTH, load, magnitude, spread, store
 from .running import ahead, helper, inlined, kernel, row_of
 
 _THRESHOLDS = len(LAMS)
 _FADE = math.exp(-1 / MEMORY)
 _NEGLIGIBLE = -37.0
 """A weight whose logarithm is lower vanishes beside the largest, in float64."""
-_SINE = tuple([(-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1)])
-_COSINE = tuple([(-1) ** k / math.factorial(2 * k) for k in range(9, -1, -1)])
-"""Their series, to 13 digits within a quarter turn of 0. Unlike the library's, they vectorise."""
 
 
 def spare(level: int, dtype: np.dtype) -> tuple[Array, Array]:
     """Room for a ring of each level's smooth values, and for seven numbers of each candidate."""
     return np.empty((level, 1 << level), dtype), np.empty((7, level * _THRESHOLDS))
-
-
-@inlined
-def _series(factors: tuple[float, ...], square: float) -> float:
-    total = 0.0
-    for factor in factors:
-        total = total * square + factor
-    return total
 
 
 @inlined
@@ -60,14 +51,10 @@ def _weigh(weights: Array, settled: Array, count: int) -> None:
 @inlined
 def _cut(taken: Array, slopes: Array, lams: Array, count: int, scale: float) -> None:
     """In place, from details to what the rule takes off each in units of σ; and the slope of that."""
-    for k in range(count):
-        d = taken[k] * scale
-        from_middle = min(max((abs(d) / lams[k] - 1) * (math.pi / (SHAPE - 1)), 0.0), math.pi) - math.pi / 2
-        square = from_middle * from_middle
-        size = lams[k] * (1 - from_middle * _series(_SINE, square)) / 2
-        is_small = not abs(d) > lams[k]
-        taken[k] = d if is_small else math.copysign(size, d)
-        slopes[k] = 1.0 if is_small else _series(_COSINE, square) * (-math.pi / 2 / (SHAPE - 1))
+    for k in range(0, count, WIDTH):
+        d, lam, a = load(taken, k, count - k) * scale, load(lams, k, count - k), spread(SHAPE, lams)
+        store(taken, k, count - k, formulas.cut(d, lam, a))
+        store(slopes, k, count - k, 1 - formulas.exact_slope(magnitude(d), lam, a))
 
 
 @kernel
@@ -94,8 +81,8 @@ def shrink_causally(
             if estimate[row, time] != in_use:
                 in_use = estimate[row, time]
                 for k in range(count):
-                    spread = noise[row, in_use, 1 + k // _THRESHOLDS]
-                    lams[k] = LAMS[k % _THRESHOLDS] * (spread if spread > 0 else 1.0)
+                    size = noise[row, in_use, 1 + k // _THRESHOLDS]
+                    lams[k] = LAMS[k % _THRESHOLDS] * (size if size > 0 else 1.0)
                     covariances[k] = noise[row, in_use, 1 + level + k // _THRESHOLDS]
             _take_in(rings, time, new[time], taken)
             sigma = float(noise[row, in_use, 0] * share[row, time])

@@ -19,6 +19,7 @@ _POINTS = _LAMS * _SHAPES
 _NODES = 2 * REACH + 1
 _TOGETHER = 8
 """Grid points whose sums the scan keeps in registers."""
+assert _POINTS % _TOGETHER == 0 and REACH == 2  # `_scan` and `_lagrange` are written out for these
 
 
 def spare(dtype: np.dtype) -> list[Array]:
@@ -116,6 +117,7 @@ def descend(
     lams: Array, shapes: Array, all_counts: Array, table: Array, baseline: Array, penalties: Array,
     centres: Array, steps: int, grid: Steps, counts: Array, loss: Array, patch: Array, corners: Array,
 ) -> None:  # fmt: skip
+    """Scan, descend, and keep the better of start and end. The last four arguments are from `spare`."""
     for band in range(0, len(all_counts), WIDTH):
         bands = min(WIDTH, len(all_counts) - band)
         for lane in range(bands):
@@ -147,7 +149,7 @@ def descend(
             cut = formulas.cut(z, lam, a)
             end += _row(counts, k) * (cut * cut + 2 * formulas.slope(z, lam, a, grid.scale) - 1 - baseline[k])
         start_lam, start_a = _lam_and_a(line, column, grid)
-        is_higher = at_most(end, math.inf) > least
+        is_higher = where(end == end, end, math.inf) > least
         store(ahead(lams, 0), band, bands, where(is_higher, start_lam, lam))
         store(ahead(shapes, 0), band, bands, where(is_higher, start_a, a))
 
@@ -169,3 +171,24 @@ def slopes(
             sums += weights * slope
             mass += weights
         out[row] = total(sums) / total(mass) if total(mass) > 0 else 0.0
+
+
+@kernel
+def average(out: Array, counts: Array, lams: Array, gains: Array, start: Array, scores: Array) -> None:
+    """The ensemble's mean of thresholds. `gains` has a row for each threshold."""
+    for row in range(len(out)):
+        row_counts = row_of(counts, row)
+        best = -math.inf
+        for j in range(len(lams)):
+            score = start[j]
+            gain = row_of(gains, j)
+            for k in range(counts.shape[1]):
+                score += row_counts[k] * gain[k]
+            scores[j] = score
+            best = score if score > best else best
+        weighted = mass = 0.0
+        for j in range(len(lams)):
+            weight = math.exp(scores[j] - best)
+            weighted += weight * lams[j]
+            mass += weight
+        out[row] = weighted / mass

@@ -2,6 +2,9 @@
 
 Each step is a row of `program`. Threads may also share one step, as `part` of `parts`. Filters are
 taken four taps at a time, so one build serves every wavelet.
+
+A step's first number is its kind. The others are listed where it is read, and `transform.py` writes them.
+Places count from the start of `work`, and (outer, n, m, inner, gap) are as in `route.Step`.
 """
 
 import math
@@ -17,6 +20,8 @@ PIECE = 512
 SLOT = PIECE + 160
 """The length of a row of scratch: a piece, and the reach of the longest filter."""
 SURVEY, EXTEND, FILTER, CUT, FOLD, CROP = range(6)
+"""The kinds of step: find the row's extremes; take off its offset and add margins; split or merge along one
+axis; apply the rule to a band; add back what fell beyond the ends; and write the result."""
 SYMMETRIC, REFLECT, PERIODIC, PERIODIZATION, CONSTANT, ZERO, PERIODIZED_ZERO = range(7)
 """The modes; and that of the adjoint of a periodized synthesis."""
 
@@ -182,9 +187,11 @@ def _split(
                     low, high, ahead(source, index * n), 2 * start - before, count, n, mode, w, scratch
                 )
         if planes is not None:
+            if inner == 1:  # that is a step along the lines
+                continue
             line = ahead(source, index // m * n * inner + start)
             zeros = row_of(scratch, 6)
-            for g in range(len(w) if inner > 1 else 0):
+            for g in range(len(w)):
                 p = 2 * (index % m) - before + 4 * g
                 a = _across(line, p, n, inner, mode, zeros)
                 b = _across(line, p + 1, n, inner, mode, zeros)
@@ -297,9 +304,9 @@ def _merge(
 ) -> None:  # fmt: skip
     """Two halves of (outer, m, inner) to (outer, n, inner), all in the workspace.
 
-    A stationary step takes one half: the low-pass one, or if `step[4]` is 1 the other, which it adds.
+    A stationary step takes one half: the low-pass one, or if `half` is 1 the other, which it adds.
     """
-    lows, target, highs = step[1], step[2], step[3]
+    lows, target, highs, half = step[1], step[2], step[3], step[4]
     outer, n, m, inner, gap = step[5], step[6], step[7], step[8], step[9]
     shift = length // 2 - 1 if gap or mode == PERIODIZATION else length - 2
     # An index stands for the samples 2·index - odd and the next, which the same coefficients give.
@@ -319,8 +326,8 @@ def _merge(
             hop = gap * inner
             for g in range(len(w) // 2):
                 runs = _four_around(low, start + (shift - 4 * g) * hop, -hop, count, span, scratch)
-                taps = row_of(w, step[4] * (len(w) // 2) + g)
-                _mix(ahead(out, start), None, runs, taps, count, g + step[4] == 0)
+                taps = row_of(w, half * (len(w) // 2) + g)
+                _mix(ahead(out, start), None, runs, taps, count, g + half == 0)
         if lines is not None:  # noqa: SIM102
             if inner == 1:
                 reach = 2 * len(w) - 1
@@ -328,15 +335,18 @@ def _merge(
                 high = _around(high, start + shift // 2 - reach, count + reach, m, row_of(scratch, 1))
                 at = 2 * start - odd
                 size = min(2 * count, n - at)
-                into = ahead(out, at) if at >= 0 else row_of(scratch, 4)  # there is no sample -1
+                # There is no sample -1, so that piece goes through rows 4 and 5 of the scratch.
+                into = ahead(out, at) if at >= 0 else row_of(scratch, 4)
                 _merge_piece(into, size, ahead(low, reach), ahead(high, reach), w)
                 if at < 0:
                     _copy(out, ahead(into, 1), size - 1)
         if planes is not None:
+            if inner == 1:
+                continue
             at = 2 * (index % pairs) - odd
             one = ahead(out, at * inner + start) if at >= 0 else row_of(scratch, 4)
             two = ahead(out, (at + 1) * inner + start) if at + 1 < n else row_of(scratch, 5)
-            for g in range(len(w) if inner > 1 else 0):
+            for g in range(len(w)):
                 p = (index % pairs + shift // 2 - 2 * g) * inner + start
                 a = _around(low, p, count, m * inner, row_of(scratch, 0))
                 b = _around(low, p - inner, count, m * inner, row_of(scratch, 1))
@@ -348,6 +358,7 @@ def _merge(
 @helper
 def _fold(work: Array, step: Array, mode: int, length: int, w: Array) -> None:
     """After a decimated `_merge`: add what falls beyond the ends to the samples that stood there."""
+    lows, target, highs = step[1], step[2], step[3]
     outer, n, m, inner = step[5], step[6], step[7], step[8]
     before = length // 2 - 1 if mode == PERIODIZATION else length - 2
     for k in range(m):
@@ -360,9 +371,9 @@ def _fold(work: Array, step: Array, mode: int, length: int, w: Array) -> None:
             column = 4 * (tap % 2) + tap % 4 // 2
             of_low, of_high = w[tap // 4, column], w[tap // 4, column + 2]
             for o in range(outer if is_left_over and source >= 0 else 0):
-                low = ahead(work, step[1] + (o * m + k) * inner)
-                high = ahead(work, step[3] + (o * m + k) * inner)
-                out = ahead(work, step[2] + (o * n + source) * inner)
+                low = ahead(work, lows + (o * m + k) * inner)
+                high = ahead(work, highs + (o * m + k) * inner)
+                out = ahead(work, target + (o * n + source) * inner)
                 for i in range(inner):
                     out[i] += of_low * low[i] + of_high * high[i]
 
@@ -393,6 +404,8 @@ def remove(
     scratch: Array, program: Array, box: Array, mode: int, length: int, weights: Array, limit: Array,
     part: int, parts: int, stationary: Flag, planes: Flag, lines: Flag, folds: Flag,
 ) -> None:  # fmt: skip
+    """The inverse transform of what the rule cuts, taken off `x`. An input that is absent has no columns."""
+    space = ahead(work, 0)
     for row in range(len(out)):
         for number in range(len(program)):
             step = row_of(program, number)
@@ -414,23 +427,11 @@ def remove(
                 else:
                     _copy(into, ahead(details, first), end - begin)
             elif step[0] == FILTER:
-                _merge(
-                    ahead(work, 0),
-                    step,
-                    mode,
-                    length,
-                    weights,
-                    scratch,
-                    part,
-                    parts,
-                    stationary,
-                    planes,
-                    lines,
-                )
+                _merge(space, step, mode, length, weights, scratch, part, parts, stationary, planes, lines)
             elif step[0] == FOLD:
                 if folds is not None:  # noqa: SIM102
                     if part == 0:
-                        _fold(ahead(work, 0), step, mode, length, weights)
+                        _fold(space, step, mode, length, weights)
             else:
                 removed, source = ahead(work, step[1]), row_of(x, row)
                 _finish(row_of(out, row), source, x.size > 0, removed, ahead(box, 0), limit[0], part, parts)

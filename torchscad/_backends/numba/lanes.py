@@ -1,8 +1,10 @@
-"""Vectors for the kernels: `WIDTH` numbers side by side, with arithmetic and comparisons.
+"""Vectors for the kernels: `WIDTH` numbers side by side, each in a *lane*.
 
 The compiler vectorises only long loops well, and a short signal has none. So kernels go through their values
-a vector at a time, and `load` and `store` take care of the last one, which may be partly empty. A plain
-number beside a vector takes its type, so literals never widen float32.
+a vector at a time, and `load` and `store` take care of the last one, which may be partly empty.
+
+Vectors of floats have +, -, * and /, but no unary minus. All have <, > and ==, which give *marks*: true or
+false in each lane. A plain number beside a vector takes its type, so literals never widen float32.
 """
 
 import operator
@@ -158,7 +160,7 @@ def first(_: Any, count: Any) -> Any:
 
 @intrinsic
 def how_many(_: Any, marks: Any, count: Any) -> Any:
-    """Of the first `count` lanes are marked."""
+    """How many of the first `count` lanes are marked."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         as_bits = builder.bitcast(builder.and_(values[0], _marks(builder, values[1])), ir.IntType(WIDTH))
@@ -182,7 +184,7 @@ def load(_: Any, pointer: Any, at: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector, address, is_full = _address(context, builder, signature, values)
         result = cgutils.alloca_once(builder, vector)
-        with builder.if_else(is_full) as (full, partly):  # some processors are slow with marks
+        with builder.if_else(is_full) as (full, partly):  # on some processors a partial load is slow
             with full:
                 builder.store(builder.load(address, align=1), result)
             with partly:

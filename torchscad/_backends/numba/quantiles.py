@@ -184,6 +184,7 @@ def statistics(
     entries: Array, logs: Array, log_bits: Array, fractions: Array, fraction_bits: Array, counts: Array,
     tracks: Array,
 ) -> None:  # fmt: skip
+    """Each view's energies, their logarithms and quantiles; and then the moments of the tracks."""
     for k in range(counts.size):
         ahead(counts, 0)[k] = 0
     for row in range(len(out)):

@@ -9,14 +9,12 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ..._core.transform import Grid
+from ..compiled import SHORTEST_RUN
 from ..pieces import large_empty
 from . import runs, shrinking
 from .running import array, share_out
 from .runs import Chunks
 from .statistics import STEP
-
-SHORTEST_RUN = 32
-"""Coefficients with one λ that are worth a loop of their own."""
 
 
 def _over(chunks: Chunks, d: Array, kernel: Any, *arguments: Any) -> None:
@@ -41,7 +39,7 @@ def _like(d: Tensor) -> tuple[Tensor, Array]:
 
 
 def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, relative_variance: Tensor | None) -> list[Tensor]:
-    (out, room) = _like(d)
+    out, room = _like(d)
     inputs = _arrays(d, relative_variance, lam, a)
     _over(runs.chunks(runs.flat(grid.sizes)), inputs[0], shrinking.cut, room, *inputs, False, None)
     return [out]
@@ -57,7 +55,8 @@ def cut_backward(
     a: Tensor,
     relative_variance: Tensor | None,
 ) -> list[Tensor | None]:
-    (out, room) = _like(d)
+    """The gradients in d, λ, a, and if `in_variance` the relative variance. `sign` is that of the cut."""
+    out, room = _like(d)
     inputs = _arrays(d, relative_variance, lam, a)
     chunks = runs.chunks(runs.flat(grid.sizes))
     relative_variances, variance_room = _like(d) if in_variance else (None, None)
@@ -80,9 +79,9 @@ def slopes(
     """The means, and the sums of the weights."""
     inputs = _arrays(d, relative_variance, weight, lam, a)
     chunks = runs.chunks(grid)
-    sums = np.zeros((len(d) * chunks.number, 3), inputs[0].dtype)
-    _over(chunks, inputs[0], shrinking.terms, sums, *inputs, _scales(width), None)
-    totals, masses, _ = _by_band(sums, chunks)
+    sums = np.zeros((len(d) * chunks.number, 2), inputs[0].dtype)
+    _over(chunks, inputs[0], shrinking.slopes, sums, *inputs, _scales(width))
+    totals, masses = _by_band(sums, chunks)
     masses = masses.clamp_min(1e-30)
     return [totals / masses, masses]
 
@@ -91,14 +90,14 @@ def slopes_backward(
     grid: Grid, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, width: Tensor,
     relative_variance: Tensor | None, weight: Tensor | None, masses: Tensor,
 ) -> list[Tensor]:  # fmt: skip
-    (out, room) = _like(d)
+    out, room = _like(d)
     inputs = _arrays(d, relative_variance, weight, lam, a)
     chunks = runs.chunks(grid)
     if any(grid.margins):
         out.zero_()
     sums = np.zeros((len(d) * chunks.number, 3), room.dtype)
     grads = array(grad / masses)
-    _over(chunks, inputs[0], shrinking.terms_backward, room, sums, grads, None, *inputs, _scales(width))
+    _over(chunks, inputs[0], shrinking.slopes_backward, room, sums, grads, *inputs, _scales(width))
     in_lam, in_a, in_log_width = _by_band(sums, chunks)
     return [out, in_lam, in_a, in_log_width / width]
 
@@ -106,9 +105,9 @@ def slopes_backward(
 class _Matrix:
     """`d` as rows with one λ and a each. Where those would be short, as one row along which they repeat."""
 
-    def __init__(self, fold: int, d: Tensor, lam: Tensor, a: Tensor, may_repeat: bool) -> None:
+    def __init__(self, fold: int, d: Tensor, lam: Tensor, a: Tensor) -> None:
         columns = math.prod(d.shape[fold:])
-        self.by_place = True if may_repeat and fold and columns < SHORTEST_RUN else None
+        self.by_place = True if fold and columns < SHORTEST_RUN else None
         if self.by_place:
             varying = torch.broadcast_shapes(lam.shape, a.shape)
             first = next(axis for axis, n in enumerate(varying) if n > 1) - len(varying)
@@ -125,10 +124,6 @@ class _Matrix:
         expanded = array(values.expand(self.lead))
         return np.tile(expanded.reshape(1, -1), self.repeats) if self.by_place else expanded.reshape(-1, 1)
 
-    def sums(self, count: int) -> Array:
-        places = self.rule[0].size if self.by_place else 1
-        return np.zeros((len(self.d) * self.chunks.number, count * places), self.d.dtype)
-
     def totals(self, sums: Array) -> Tensor:
         """(sums, *lead)."""
         if not self.by_place:
@@ -137,8 +132,8 @@ class _Matrix:
 
 
 def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
-    (out, room) = _like(d)
-    matrix = _Matrix(fold, d, lam, a, True)
+    out, room = _like(d)
+    matrix = _Matrix(fold, d, lam, a)
     _over(matrix.chunks, matrix.d, shrinking.cut, room, matrix.d, None, *matrix.rule, True, matrix.by_place)
     return [out]
 
@@ -146,59 +141,16 @@ def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) ->
 def shrink_backward(
     fold: int, in_parameters: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor
 ) -> list[Tensor]:
-    (out, room) = _like(d)
-    matrix = _Matrix(fold, d, lam, a, True)
+    out, room = _like(d)
+    matrix = _Matrix(fold, d, lam, a)
     is_even = not any(grad.stride())  # as that of a sum is, and then one run of it will do
     grads = (
         np.full(matrix.chunks.runs[0, 2], grad[(0,) * d.ndim].item(), room.dtype) if is_even else array(grad)
     )
-    sums = matrix.sums(2)
+    places = matrix.rule[0].size if matrix.by_place else 1
+    sums = np.zeros((len(matrix.d) * matrix.chunks.number, 2 * places), room.dtype)
     weights = (grads.reshape(-1), int(not is_even), -1)
     inputs = matrix.d, None, *matrix.rule, True, matrix.by_place
     _over(matrix.chunks, matrix.d, shrinking.cut_backward, room, sums, None, *weights, *inputs)
     in_lam, in_a = matrix.totals(sums)
     return [out, in_lam.sum_to_size(lam.shape), in_a.sum_to_size(a.shape)]
-
-
-def _terms(matrix: _Matrix, bandwidth: float, sigma: Tensor) -> tuple[Any, Tensor, Tensor]:
-    """The scales of the smoothing; and by row, the sums of the squared cut and of 2∂ρ/∂d - 1."""
-    widths = bandwidth * torch.where(sigma > 0, sigma, 1)
-    sums = matrix.sums(3)
-    scales = math.sqrt(0.5) / matrix.spread(widths) if bandwidth else None
-    _over(matrix.chunks, matrix.d, shrinking.terms, sums, matrix.d, None, None, *matrix.rule, scales, True)
-    slopes, count, squares = matrix.totals(sums)
-    return scales, squares, 2 * slopes - count
-
-
-def sure(
-    fold: int, bandwidth: float, in_d: bool, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
-) -> list[Tensor]:
-    _, squares, excess = _terms(_Matrix(fold, d, lam, a, False), bandwidth, sigma)
-    return [squares + sigma.square() * excess]
-
-
-def sure_backward(
-    fold: int, bandwidth: float, in_d: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
-) -> list[Tensor]:
-    (out, room) = _like(d)
-    matrix = _Matrix(fold, d, lam, a, False)
-    (scales, _, excess) = _terms(matrix, bandwidth, sigma)
-    sums = matrix.sums(3)
-    grads = matrix.spread(2 * grad * sigma.square()), matrix.spread(grad)
-    _over(
-        matrix.chunks,
-        matrix.d,
-        shrinking.terms_backward,
-        room,
-        sums,
-        *grads,
-        matrix.d,
-        None,
-        None,
-        *matrix.rule,
-        scales,
-    )
-    in_lam, in_a, in_log_width = matrix.totals(sums)
-    in_sigma = 2 * grad * sigma * excess + in_log_width / torch.where(sigma > 0, sigma, 1)
-    pairs = (in_lam, lam), (in_a, a), (in_sigma, sigma)
-    return [out, *[total.sum_to_size(each.shape) for total, each in pairs]]

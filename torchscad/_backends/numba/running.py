@@ -42,7 +42,7 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper for the body of a loop, which a call would keep from vectorising."""
+    """A helper for the body of a loop, where a call would cost more than its work."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 

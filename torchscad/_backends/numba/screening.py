@@ -18,7 +18,8 @@ def _smallness(u: Lanes) -> Lanes:
 
 
 @inlined
-def _clipped(u: Lanes, limit: float) -> Lanes:
+def _within(u: Lanes, limit: float) -> Lanes:
+    """Clipped to ±limit. NaN becomes the limit."""
     return at_least(at_most(u, limit), -limit)
 
 
@@ -42,7 +43,7 @@ def screen(out: Array, x: Array, sigma: Array, starts: Array, limits: Array, blo
         for block in range(len(starts)):
             for k in range(0, SPAN, WIDTH):
                 samples = (load(signal, starts[block] + k, SPAN - k) - signal[0]) * scale
-                store(row_of(blocks, block), k, WIDTH, _clipped(samples, FARTHEST))
+                store(row_of(blocks, block), k, WIDTH, _within(samples, FARTHEST))
 
         tight = flat = slow = bursts = heights = squares = by_height = spread(0, x)
         lag_3 = lag_4 = lag_5 = lag_6 = spread(0, x)
@@ -58,11 +59,11 @@ def screen(out: Array, x: Array, sigma: Array, starts: Array, limits: Array, blo
                 flat += _smallness(TIGHT * FIRST * (_at(at, 1) - _at(at, 0)))
                 slow += _smallness(_bend(at, 0, 4))
                 bursts += smallness * _smallness(later)
-                bend = _clipped(bend, 1)
-                lag_3 += bend * _clipped(later, 1)
-                lag_4 += bend * _clipped(_bend(at, 4, 1), 1)
-                lag_5 += bend * _clipped(_bend(at, 5, 1), 1)
-                lag_6 += bend * _clipped(_bend(at, 6, 1), 1)
+                bend = _within(bend, 1)
+                lag_3 += bend * _within(later, 1)
+                lag_4 += bend * _within(_bend(at, 4, 1), 1)
+                lag_5 += bend * _within(_bend(at, 5, 1), 1)
+                lag_6 += bend * _within(_bend(at, 6, 1), 1)
                 height = _at(at, 0) + _at(at, 1) + _at(at, 2)
                 heights += height
                 squares += height * height

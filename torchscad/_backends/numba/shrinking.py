@@ -1,4 +1,4 @@
-"""Kernels for the rule and its SURE, forward and backward.
+"""Kernels for the rule and its mean slope, forward and backward.
 
 Each works on the chunks from `begin` to `end` of all rows: see `runs.Chunks`. A chunk has sums of its own,
 so that no result depends on the number of threads. λ and a are (rows, bands). With `by_place`, they hold a
@@ -87,48 +87,43 @@ def _weighted(
 
 
 @kernel
-def terms(
+def slopes(
     sums: Array, d: Array, relative_variance: Array | None, weight: Array | None, lams: Array, shapes: Array,
-    scales: Array | None, squares: Flag, runs: Array, firsts: Array, begin: int, end: int,
+    scales: Array | None, runs: Array, firsts: Array, begin: int, end: int,
 ) -> None:  # fmt: skip
-    """Sums of the weighted slope, which `scales` smooth; of the weights; and of the squared cut."""
+    """Sums of the weighted slope, which `scales` smooth, and of the weights."""
     for unit in range(begin, end):
         row, chunk = divmod(unit, len(firsts) - 1)
         for run in range(firsts[chunk], firsts[chunk + 1]):
             band, start, size = runs[run, 0], runs[run, 1], runs[run, 2]
             lam, a = spread(lams[row, band], d), spread(shapes[row, band], d)
-            slopes = formulas.poison(lam + a)
-            mass = power = spread(0, d)
+            weighted = formulas.poison(lam + a)
+            mass = spread(0, d)
             for k in range(0, size, WIDTH):
                 at, count = row * d.shape[1] + start + k, size - k
                 factor, share = _weighted(d, relative_variance, weight, at, count)
                 r = magnitude(load(ahead(d, 0), at, count)) * factor
                 if scales is None:
-                    slopes += share * formulas.exact_slope(r, lam, a)
+                    weighted += share * formulas.exact_slope(r, lam, a)
                 else:
-                    slopes += share * formulas.slope(r, lam, a, scales[row, band]) + formulas.poison(r)
+                    weighted += share * formulas.slope(r, lam, a, scales[row, band]) + formulas.poison(r)
                 mass += share
-                if squares is not None:
-                    removed = formulas.cut(r, lam, a)
-                    power += removed * removed
-            sums[unit, 0] += total(slopes)
+            sums[unit, 0] += total(weighted)
             sums[unit, 1] += total(mass)
-            sums[unit, 2] += total(power)
 
 
 @kernel
-def terms_backward(
-    out: Array, sums: Array, by_slope: Array, by_square: Array | None, d: Array,
-    relative_variance: Array | None, weight: Array | None, lams: Array, shapes: Array, scales: Array,
-    runs: Array, firsts: Array, begin: int, end: int,
+def slopes_backward(
+    out: Array, sums: Array, grads: Array, d: Array, relative_variance: Array | None, weight: Array | None,
+    lams: Array, shapes: Array, scales: Array, runs: Array, firsts: Array, begin: int, end: int,
 ) -> None:  # fmt: skip
-    """From the gradients in the first and last of those sums: those in d, λ, a and the width's logarithm."""
+    """From the gradient in the first of those sums: those in d, λ, a and the width's logarithm."""
     for unit in range(begin, end):
         row, chunk = divmod(unit, len(firsts) - 1)
         for run in range(firsts[chunk], firsts[chunk + 1]):
             band, start, size = runs[run, 0], runs[run, 1], runs[run, 2]
             lam, a = spread(lams[row, band], d), spread(shapes[row, band], d)
-            grad = by_slope[row, band] + formulas.poison(lam + a)
+            grad = grads[row, band] + formulas.poison(lam + a)
             lam_total = a_total = width_total = spread(0, d)
             for k in range(0, size, WIDTH):
                 at, count = row * d.shape[1] + start + k, size - k
@@ -136,17 +131,10 @@ def terms_backward(
                 values = load(ahead(d, 0), at, count) * factor
                 in_d, in_lam, in_a, in_width = formulas.slope_partials(values, lam, a, scales[row, band])
                 share *= grad
-                in_d *= share * factor
                 lam_total += share * in_lam
                 a_total += share * in_a
                 width_total += share * in_width
-                if by_square is not None:
-                    twice = 2 * formulas.cut(values, lam, a) * by_square[row, band]
-                    cut_d, cut_lam, cut_a = formulas.cut_partials(values, lam, a)
-                    in_d += twice * cut_d
-                    lam_total += twice * cut_lam
-                    a_total += twice * cut_a
-                store(ahead(out, 0), at, count, in_d)
+                store(ahead(out, 0), at, count, share * factor * in_d)
             sums[unit, 0] += total(lam_total)
             sums[unit, 1] += total(a_total)
             sums[unit, 2] += total(width_total)

@@ -34,8 +34,11 @@ SETS = 4
 """Neighbours go to different sets of bins, so that one addition need not wait for another."""
 _UNIT_MEDIAN = MEDIANS[1]
 _SET_STARTS = np.arange(WIDTH) % SETS * 2 * BINS
-FEW, LANES = 128, 64
-"""Up to so many values are sorted, for so many medians side by side. That is quicker than bisection."""
+assert BINS % WIDTH == STEP % WIDTH == 0 and SETS * BINS <= STEP  # `count` relies on whole vectors
+FEW = 128
+"""Up to so many values are sorted for a median, which is then quicker than bisection."""
+LANES = 64
+"""So many medians are sorted side by side."""
 
 
 @inlined
@@ -56,7 +59,7 @@ def _same_as_next(values: Array, count: int) -> int:
 
 
 @kernel
-def repeats(out: Array, x: Array) -> None:
+def count_repeats(out: Array, x: Array) -> None:
     """For (rows, lines, samples)."""
     lines, n = x.shape[1:]
     for row in range(len(out)):
@@ -175,11 +178,11 @@ def _find(values: Array, runs: Array, firsts: Array, band: int, magnitude: float
 
 @kernel
 def measure(
-    out: Array, middles: Array, signs: Array, d: Array, relative_variance: Array, x: Array, pairs: Array,
+    out: Array, middles: Array, doubts: Array, d: Array, relative_variance: Array, x: Array, pairs: Array,
     runs: Array, firsts: Array, limits: Array, paired: int, begin: int, end: int, spare: Array,
     spare_bits: Array, pair: Array,
 ) -> None:  # fmt: skip
-    """σ from plain medians, and two `signs` against it: a coarser band shows a tone, or samples repeat.
+    """σ from plain medians, and two `doubts` about it: a coarser band shows a tone, or samples repeat.
 
     `pairs` and `runs` hold starts and lengths. If `middles` has columns, it gets the places of the two middle
     coefficients of each band, for their gradient. That needs noise of even variance.
@@ -188,8 +191,8 @@ def measure(
         same = 0
         for run in range(len(pairs)):
             same += _same_as_next(ahead(row_of(x, row), pairs[run, 0]), pairs[run, 1])
-        signs[row, 0] = False
-        signs[row, 1] = same > RARE * paired
+        doubts[row, 0] = False
+        doubts[row, 1] = same > RARE * paired
         for band in range(len(firsts) - 1):
             count = np.int64(0)  # a literal would get builds of its own
             for run in range(firsts[band], firsts[band + 1]):
@@ -209,7 +212,7 @@ def measure(
                     middles[row, 2 * band + side] = _find(row_of(d, row), runs, firsts, band, spare[side])
             else:
                 spare[count] = out[row, 0] * _UNIT_MEDIAN / limits[band]
-                signs[row, 0] |= 2 * _below(ahead(spare_bits, 0), count, spare_bits[count]) >= count
+                doubts[row, 0] |= 2 * _below(ahead(spare_bits, 0), count, spare_bits[count]) >= count
 
 
 @kernel

@@ -20,13 +20,15 @@ from .lanes import WIDTH
 from .running import Flag, array, bits, threads_for, together
 
 LONGEST_FILTER = 256
+"""A longer one would not fit in `filtering.SLOT`."""
 
 
 class Program(NamedTuple):
     steps: Array
     """A row for each: its kind, source, target, two more places or sizes, and a `route.Step`."""
     work: int
-    """The size of the workspace. A spare vector at its end may be read past the last band, or hold notes."""
+    """The size of the workspace. It ends in a spare vector: a load may reach into that, and the analysis
+    keeps a row's extremes there."""
     settings: tuple[Array, int, int, Array]
     """The box, the mode, the filters' length and the weights."""
     flags: tuple[Flag, ...]
@@ -83,6 +85,7 @@ def _padded(transform: Transform) -> Transform:
 
 @lru_cache
 def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Program:
+    """From fine to coarse, a step for each axis of each level. A source of -1 is the input."""
     grid = transform.grid
     space = _Workspace()
     path = route(_padded(transform))
@@ -114,6 +117,7 @@ def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Progra
 
 @lru_cache
 def _synthesis(transform: Transform, adjoint: bool, dtype: torch.dtype) -> Program:
+    """From coarse to fine. Each band is cut into the workspace just before it is merged."""
     grid = transform.grid
     space = _Workspace()
     path = route(_padded(transform))

@@ -8,16 +8,12 @@ import torch
 from torch import Tensor
 
 from ..._core import devices, formulas, modes
-from ..._core.causal import Chunk
 from ..._core.dtypes import widen
 from ..._core.formulas import Rule
 from ..._core.framing import Framing
 from ..._core.precision import matmul
-from ..._core.scan import Search
 from ..._core.transform import Transform
-from ..._core.types import Analysis, Bands, CoefficientMaps, Shrinkage
-from ..._core.views import Sources
-from ..pieces import large_empty
+from ..._core.types import Analysis, Bands, Shrinkage
 from . import apply, blend, causal, count, descend, frames, measure, pyramid, quantiles, screen
 from . import rule as elementwise
 
@@ -33,6 +29,16 @@ class TorchBackend:
     """See `_core.backend.Backend`. The others inherit from this what they do not do themselves."""
 
     name = "torch"
+    blend = staticmethod(blend.blend)
+    count = staticmethod(count.count)
+    descend = staticmethod(descend.descend)
+    order = staticmethod(measure.order)
+    measure = staticmethod(measure.measure)
+    screen = staticmethod(screen.screen)
+    shrink_causally = staticmethod(causal.shrink_causally)
+    slopes = staticmethod(apply.slopes)
+    spectra = staticmethod(frames.spectra)
+    statistics = staticmethod(quantiles.statistics)
 
     def tile(self, transform: Transform, footprint: int, x: Tensor) -> int:
         if x.is_cpu and not modes.eager_cpu(x):
@@ -60,34 +66,14 @@ class TorchBackend:
     def analyse(self, transform: Transform, x: Tensor) -> Analysis:
         return pyramid.analyse(transform.lean, x)
 
-    def measure(
-        self, bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool = False
-    ) -> Tensor:
-        return measure.measure(bands, which, band_maps, tones)
-
-    def screen(self, x: Tensor, sigma: Tensor) -> Tensor:
-        return screen.screen(x, sigma)
-
-    def repeats(self, x: Tensor) -> Tensor:
+    def count_repeats(self, x: Tensor) -> Tensor:
         return (x[..., 1:] == x[..., :-1]).flatten(1).sum(1)
-
-    def statistics(self, shape: tuple[int, ...], sources: Sources, unit: Tensor, floor: Tensor) -> Tensor:
-        return quantiles.statistics(shape, sources, unit, floor)
 
     def median(self, values: Tensor, mask: Tensor | None = None, groups: Tensor | None = None) -> Tensor:
         if groups is not None:
             values = values[..., groups]
             mask = None if mask is None else mask[..., groups]
         return measure.median(values, mask)
-
-    def order(self, values: Tensor) -> Tensor:
-        return measure.order(values)
-
-    def count(self, bands: Bands, sigma: Tensor, band_maps: CoefficientMaps) -> Tensor:
-        return count.count(bands, sigma, band_maps)
-
-    def descend(self, counts: Tensor, search: Search) -> tuple[Tensor, Tensor]:
-        return descend.descend(counts, search)
 
     def average(self, counts: Tensor, lams: Tensor, gains: Tensor, start: Tensor) -> Tensor:
         return (torch.softmax(matmul(counts, gains) + start, -1) * lams).sum(-1)
@@ -98,22 +84,7 @@ class TorchBackend:
 
     def remove(self, bands: Analysis, shrinkage: Shrinkage, source: Tensor | None = None) -> Tensor:
         removed = pyramid.synthesise(bands, apply.cutter(bands, shrinkage))
-        if source is None:
-            return removed
-        if (
-            source.dtype == removed.dtype
-            and not source.is_complex()
-            and source.is_cpu
-            and modes.concrete(source, removed)
-        ):
-            limit = torch.finfo(source.dtype).max
-            return torch.sub(source, removed, out=large_empty(source.shape, source.dtype)).clamp_(
-                -limit, limit
-            )
-        return formulas.less(source, removed)
-
-    def spectra(self, framing: Framing, x: Tensor) -> Tensor:
-        return frames.spectra(framing, x)
+        return removed if source is None else formulas.less(source, removed)
 
     def remove_frames(
         self, framing: Framing, spectra: Tensor, moduli: Bands, shrinkage: Shrinkage, slow: Tensor
@@ -126,23 +97,12 @@ class TorchBackend:
         details = bands.details
         return pyramid.synthesise(bands, lambda band: details[band])
 
-    def slopes(
-        self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None
-    ) -> Tensor:
-        return apply.slopes(bands, shrinkage, weight, width)
-
     def exact_slopes(self, bands: Bands, shrinkage: Shrinkage, weight: Bands | None, sigma: Tensor) -> Tensor:
         def slopes(smooth: bool) -> Tensor:
             width = formulas.smoothing(sigma, shrinkage.lam) if smooth else None
             return self.slopes(bands, shrinkage, weight, width)
 
         return elementwise.borrow_gradient(slopes, bands.stored[0], shrinkage.lam, shrinkage.a)
-
-    def blend(self, removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
-        return blend.blend(removed, divergence, unit)
-
-    def shrink_causally(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
-        return causal.shrink_causally(chunk)
 
     def shrink(self, rule: Rule, d: Tensor, lam: Tensor, a: Tensor) -> Tensor:
         return elementwise.shrink(rule, d, lam, a, True)

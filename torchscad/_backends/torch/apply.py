@@ -33,6 +33,7 @@ def cutter(bands: Bands, shrinkage: Shrinkage) -> Callable[[int], Tensor]:
 
 
 def slopes(bands: Bands, shrinkage: Shrinkage, weight: Bands | None, width: Tensor | None) -> Tensor:
+    """Where the noise is uneven, a coefficient is scaled to the mean noise, and counts by its variance."""
     observed = bands.observed
     relative_variances, weights = (
         None if each is None else each.observed for each in (shrinkage.relative_variance, weight)

@@ -1,15 +1,13 @@
 """ptwt's operator for one block, applied as a matrix product: several times faster on the CPU."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..._core.constants import cached_tensors
 from ..._core.filters import Taps
-from ..._core.modes import concrete
 from ..._core.precision import exact
-from ..pieces import PIECE, boxes
 from .direct import Direct
 
 _WIDE = 16
@@ -27,38 +25,19 @@ def _matrices(taps: Taps, step: int, block: int, dtype: torch.dtype) -> tuple[Te
     return low.to(dtype).contiguous(), high.to(dtype).contiguous(), back.to(dtype).contiguous()
 
 
-def _multiply(views: list[Tensor], matrices: list[Tensor], outs: list[Any]) -> list[Tensor]:
-    """(..., columns, window) views times each matrix, as (..., outputs, columns)."""
-    columns = views[0].shape[-2]
-    if columns >= _WIDE:
-        windows = torch.cat([view.mT for view in views], -2)
-        # Expanding keeps matmul from folding the batch into the columns, which would copy again.
-        lefts = (matrix.T.expand(*windows.shape[:-2], -1, -1) for matrix in matrices)
-        return [torch.matmul(left, windows, out=out) for left, out in zip(lefts, outs, strict=True)]
-    windows = torch.cat(views, -1)
-    if outs[0] is None:
-        return [(windows @ matrix).mT for matrix in matrices]
-    for matrix, out in zip(matrices, outs, strict=True):
-        if columns == 1:
-            torch.mm(windows.flatten(0, -2), matrix, out=out.view(-1, matrix.shape[1]))
-        else:
-            out.copy_((windows @ matrix).mT)
-    return outs
-
-
-def _products(inputs: list[Tensor], matrices: list[Tensor], dim: int, hop: int) -> list[Tensor]:
+def _products(inputs: list[Tensor], matrices: Sequence[Tensor], dim: int, hop: int) -> list[Tensor]:
     """Each matrix times the inputs' overlapping windows, which start every `hop` samples along `dim`."""
     shape = inputs[0].shape
     window = len(matrices[0]) // len(inputs)
     columns = shape[dim + 1 :].numel()
     views = [x.reshape(-1, shape[dim], columns).unfold(1, window, hop) for x in inputs]
-    if shape.numel() * len(inputs) < 2 * PIECE or not concrete(*inputs):
-        results = _multiply(views, matrices, [None] * len(matrices))
-    else:  # the windows are copies, so a piece at a time keeps them in the cache
-        blocks = views[0].shape[:2]
-        results = [inputs[0].new_empty(*blocks, matrix.shape[1], columns) for matrix in matrices]
-        for box in boxes(blocks, max(1, PIECE // (hop * columns * len(inputs)))):
-            _multiply([view[box] for view in views], matrices, [result[box] for result in results])
+    if columns >= _WIDE:
+        windows = torch.cat([view.mT for view in views], -2)
+        # Expanding keeps matmul from folding the batch into the columns, which would copy again.
+        results = [matrix.T.expand(*windows.shape[:-2], -1, -1) @ windows for matrix in matrices]
+    else:
+        windows = torch.cat(views, -1)
+        results = [(windows @ matrix).mT for matrix in matrices]
     return [result.reshape(*shape[:dim], -1, *shape[dim + 1 :]) for result in results]
 
 
@@ -73,7 +52,7 @@ class Blocks:
     def analyse(self, x: Tensor, dim: int, step: int) -> tuple[Tensor, Tensor]:
         wide = exact(x)
         matrices = _matrices(self.taps, step, self.block, wide.dtype)[:2]
-        low, high = _products([wide], list(matrices), dim, self.block * step)
+        low, high = _products([wide], matrices, dim, self.block * step)
         return low.to(x.dtype), high.to(x.dtype)
 
     def synthesise(self, low: Tensor, high: Tensor, dim: int, step: int) -> Tensor:

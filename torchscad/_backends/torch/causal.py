@@ -53,6 +53,7 @@ def shrink_causally(chunk: Chunk) -> tuple[Tensor, Tensor]:
     lam = divisor(spreads)[:, :, None] * constant(LAMS, unit.dtype, unit.device)[:, None]
     untouched = unit * spreads * (2 * SHAPE * LAMS[-1])  # the rule takes nothing off anything larger
     d = (torch.maximum(details.minimum(untouched), -untouched) / unit)[:, :, None]
+    # The rule is written out, since `formulas` would take several times the launches on a GPU.
     angle = ((d.abs() / lam - 1) * (math.pi / (SHAPE - 1))).clamp(0.0, math.pi)
     is_small = d.abs() <= lam
     taken = torch.where(is_small, d, d.sign() * lam * (1 + angle.cos()) / 2).cumsum(1).flatten(1, 2)

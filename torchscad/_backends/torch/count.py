@@ -5,17 +5,18 @@ from torch import Tensor
 
 from ..._core.constants import constant
 from ..._core.formulas import divisor
-from ..._core.modes import concrete, eager_cpu
+from ..._core.modes import eager_cpu
 from ..._core.scan import BINS, KNEE
 from ..._core.types import Bands, CoefficientMaps
 from ..pieces import PIECE
 from .groups import Group, grouped
 
 _LANE = 1 << 14
+"""Coefficients that one thread bins. Far longer sums would also lose digits in float32."""
 
 
 def _pieces(values: Tensor) -> list[Tensor]:
-    """(rows, lanes, n) views that cover `values`. A thread bins a whole lane, so long rows get several."""
+    """(rows, lanes, n) views that cover `values`."""
     rows = values.shape[0]
     n = values.shape[1:].numel()
     values = values.reshape(rows, 1, n)
@@ -33,14 +34,9 @@ def _bin(
     if relative_variance is not None:
         knee = knee * relative_variance.sqrt()
         weight = relative_variance if weight is None else weight * relative_variance
-    if concrete(values, knee):
-        place = values.abs().add_(knee).reciprocal_().mul_(knee * (BINS - 1)).nan_to_num_(0, 0, 0)
-        index = place.long()
-        spill = place.frac_()
-    else:
-        place = (knee / divisor(values.abs() + knee) * (BINS - 1)).nan_to_num(0, 0, 0).clamp_max(BINS - 1)
-        index = place.long()
-        spill = place - index
+    place = (knee / divisor(values.abs() + knee) * (BINS - 1)).nan_to_num(0, 0, 0).clamp_max(BINS - 1)
+    index = place.long()
+    spill = place - index
     if group.numbers is not None:
         index.add_(group.numbers, alpha=BINS)
     empty = spill.new_zeros(*spill.shape[:2], (group.stop - group.first) * BINS)

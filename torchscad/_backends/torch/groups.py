@@ -9,6 +9,7 @@ from ..._core.constants import cached_tensors_if_small
 from ..._core.modes import eager_cpu
 
 _SMALL = 1 << 15
+"""Coefficients in a band, over all rows."""
 
 
 @cached_tensors_if_small(sum)

@@ -11,6 +11,7 @@ from ..._core import formulas, sampling
 from ..._core.constants import cached_tensors
 from ..._core.dtypes import widen
 from ..._core.modes import concrete, free_to_read
+from ..._core.records import rows_of
 from ..._core.sampling import BLOCK, FLAT, MEDIANS, MOST, RARE, REFERENCE_SAMPLES, thin
 from ..._core.types import Analysis, Bands, CoefficientMaps, replaced
 from .pyramid import finest_approximation
@@ -22,7 +23,7 @@ def order(values: Tensor) -> Tensor:
     return values.argsort(-1)
 
 
-def in_order(values: Tensor) -> Tensor:
+def _in_order(values: Tensor) -> Tensor:
     if not free_to_read(values):
         return values.sort(-1).values
     if concrete(values):
@@ -32,12 +33,9 @@ def in_order(values: Tensor) -> Tensor:
 
 def median(values: Tensor, mask: Tensor | None = None) -> Tensor:
     n = values.shape[-1]
-    if mask is None and free_to_read(values) and concrete(values):
-        parted = np.partition(values.numpy(force=True), n // 2)
-        return torch.from_numpy(parted[..., : (n + 1) // 2].max(-1) / 2 + parted[..., n // 2] / 2)
     if mask is not None:
         values = torch.where(mask, values, math.inf)
-    ordered = in_order(values)  # CUDA's median is not deterministic
+    ordered = _in_order(values)  # CUDA's median is not deterministic
     if mask is None:
         return ordered[..., (n - 1) // 2] / 2 + ordered[..., n // 2] / 2
     count = mask.sum(-1, keepdim=True)
@@ -81,27 +79,17 @@ def pair_starts(shape: tuple[int, ...], device: torch.device) -> Tensor:
     return pairs + pairs // (shape[-1] - 1)
 
 
-def _repeats(x: Tensor) -> Tensor:
+def _share_repeated(x: Tensor) -> Tensor:
     """Each signal's share of samples that equal the one before."""
+    if x.shape[1:].numel() <= MOST:
+        return _share((x[..., 1:] == x[..., :-1]).flatten(1))
     starts = pair_starts(tuple([int(n) for n in x.shape[1:]]), x.device)
     flat = x.detach().flatten(1)
-    if x.shape[1:].numel() <= MOST and free_to_read(x) and x.element_size() > 2:  # NumPy compares faster
-        samples = x.numpy(force=True)
-        same = torch.from_numpy(samples[..., 1:] == samples[..., :-1]).flatten(1)
-    elif x.shape[1:].numel() <= MOST:
-        same = (x[..., 1:] == x[..., :-1]).flatten(1)
-    else:
-        same = flat.index_select(1, starts) == flat.index_select(1, starts + 1)
-    return _share(same)
+    return _share(flat.index_select(1, starts) == flat.index_select(1, starts + 1))
 
 
 def _share(marks: Tensor) -> Tensor:
-    if free_to_read(marks):  # torch would first copy them to int64
-        return torch.from_numpy(
-            marks.numpy().view(np.uint8).sum(1, np.uint16 if marks.shape[1] < 1 << 16 else np.int64)
-            / marks.shape[1]
-        )
-    return marks.sum(1) / marks.shape[1]
+    return marks.sum(1, dtype=torch.int32) / marks.shape[1]  # as 64-bit integers it takes a CPU far longer
 
 
 def _quantum(x: Tensor) -> Tensor:
@@ -183,21 +171,21 @@ def _without_tones(
         live = thin(_clear(magnitude, bands, band_maps, band), REFERENCE_SAMPLES)
         magnitude = thin(magnitude, REFERENCE_SAMPLES)
         # Beside silence, a coarse band is full of the faint tails of its filters.
-        sounding = (live & (magnitude <= _floor(bands, approximation, band))).sum(1) <= RARE * live.sum(1)
+        zeros = (live & (magnitude <= _floor(bands, approximation, band))).sum(1)
         magnitude = _in_mean_units(magnitude, bands, band_maps, band, REFERENCE_SAMPLES)
         reference_sigma = median(magnitude, live) / MEDIANS[bands.parts]
         count = live.sum(1) * bands.grid.weights[band]
         limit = (sampling.DOUBT * count.clamp_min(1).rsqrt()).exp().clamp_min(sampling.TONE)
-        speaks = sounding & (count >= sampling.FEWEST_REFERENCE_SAMPLES) & (reference_sigma * limit < least)
-        speaks = speaks if number < sampling.FIRST_REFERENCES else speaks & (least < sigma)
-        least = torch.where(speaks, reference_sigma, least)
+        is_reliable = (zeros <= RARE * live.sum(1)) & (count >= sampling.FEWEST_REFERENCE_SAMPLES)
+        is_reliable = is_reliable if number < sampling.FIRST_REFERENCES else is_reliable & (least < sigma)
+        least = torch.where(is_reliable & (reference_sigma * limit < least), reference_sigma, least)
     return least
 
 
 def robust_sigma(bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool) -> Tensor:
     """The definition. It serves any row, with no look at the values."""
     approximation = _approximation(bands)
-    repeats = _repeats(bands.signals)
+    repeats = _share_repeated(bands.signals)
     # Rounding errors come in bursts, where a signal flickers between two levels. That has σ = step/2.
     least = (repeats > FLAT) * _quantum(bands.signals) / 2
     levels = []
@@ -215,7 +203,7 @@ def robust_sigma(bands: Analysis, which: tuple[int, ...], band_maps: Coefficient
 
 
 def _rows_of(bands: Bands | None, rows: Tensor) -> Bands | None:
-    return None if bands is None else Bands(bands.grid, tuple(each[rows] for each in bands.stored))
+    return None if bands is None else Bands(bands.grid, rows_of(bands.stored, rows))
 
 
 def _approximation(bands: Analysis) -> Tensor:
@@ -233,15 +221,10 @@ def _approximation(bands: Analysis) -> Tensor:
 
 
 def refine_odd_rows(
-    sigma: Tensor,
-    odd: Tensor,
-    bands: Analysis,
-    which: tuple[int, ...],
-    band_maps: CoefficientMaps,
-    tones: bool,
+    sigma: Tensor, odd: Tensor, bands: Analysis, which: tuple[int, ...], maps: CoefficientMaps, tones: bool
 ) -> Tensor:
     """Plain medians, with `robust_sigma` in the rows that are `odd`, quantised or partly silent."""
-    repeats = _repeats(bands.signals)
+    repeats = _share_repeated(bands.signals)
     odd = odd | (repeats > FLAT)
     if (doubtful := (repeats > RARE) & ~odd).any():
         # A bound on the floor, that needs no heights.
@@ -253,18 +236,16 @@ def refine_odd_rows(
     if not odd.any():
         return sigma
     if odd.all():
-        return robust_sigma(bands, which, band_maps, tones)
+        return robust_sigma(bands, which, maps, tones)
     rows = odd.nonzero()[:, 0]
-    suspect_bands = Analysis(
-        bands.grid, tuple(each[rows] for each in bands.stored), bands.transform, bands.signals[rows]
-    )
-    return sigma.index_put(
-        (rows,),
-        robust_sigma(suspect_bands, which, CoefficientMaps(*(_rows_of(p, rows) for p in band_maps)), tones),
-    )
+    odd_bands = Analysis(bands.grid, rows_of(bands.stored, rows), bands.transform, bands.signals[rows])
+    odd_maps = CoefficientMaps(*(_rows_of(each, rows) for each in maps))
+    return sigma.index_put((rows,), robust_sigma(odd_bands, which, odd_maps, tones))
 
 
-def measure(bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool) -> Tensor:
+def measure(
+    bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps, tones: bool = False
+) -> Tensor:
     if band_maps.weight is not None or not free_to_read(bands.stored[0]):
         return robust_sigma(bands, which, band_maps, tones)
 
@@ -275,8 +256,6 @@ def measure(bands: Analysis, which: tuple[int, ...], band_maps: CoefficientMaps,
     middles = torch.stack([median(sample(band, MOST)) for band in which], 1)
     odd = torch.zeros_like(middles[:, 0], dtype=torch.bool)
     for band in sampling.reference_bands(bands.transform)[: sampling.FIRST_REFERENCES] if tones else ():
-        below = sample(band, REFERENCE_SAMPLES).numpy(force=True) < middles.numpy(
-            force=True
-        ) / sampling.tone_limit(bands.transform, band)
-        odd |= _share(torch.from_numpy(below)) >= 0.5
+        below = sample(band, REFERENCE_SAMPLES) < middles / sampling.tone_limit(bands.transform, band)
+        odd |= _share(below) >= 0.5
     return refine_odd_rows(middles / MEDIANS[bands.parts], odd, bands, which, band_maps, tones)

@@ -1,22 +1,18 @@
 """The multilevel transform of (rows, *shape) tensors, composed from single levels along each axis."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._core.constants import cached_tensors
 from ..._core.dtypes import widen
 from ..._core.formulas import clipped, column
-from ..._core.modes import concrete, eager_cpu, free_to_read
-from ..._core.precision import matmul
+from ..._core.modes import concrete, eager_cpu
 from ..._core.transform import Transform, reorder
 from ..._core.types import Analysis
 from ..pieces import PIECE, large_empty
 from . import level
 
-_SHORT = 144
 _WILD = 1e6
 """A sample this many times further out than most is an overload mark, and no part of the mean."""
 
@@ -42,15 +38,9 @@ def _centred(transform: Transform, x: Tensor) -> Tensor:
     limit = transform.limit(x.dtype)
     low = x.detach().amin(dims)
     high = x.detach().amax(dims)
-    if free_to_read(x):  # usually there is nothing to do
-        lows = low.numpy()
-        highs = high.numpy()
-        if ((-limit < lows) & (lows <= 0) & (highs >= 0) & (highs < limit)).all():
-            return x
     spoiling = column(0 * low + 0 * high, x)  # NaN, unless all samples are finite
     offset = spoiling if transform.needs_mean else spoiling + column(torch.minimum(low.clamp_min(0), high), x)
-    centred = x - offset if concrete(x) else (x - offset) * (1 + spoiling)  # its gradient is then NaN too
-    return centred.clamp_(-limit, limit) if concrete(x) else centred.clamp(-limit, limit)
+    return ((x - offset) * (1 + spoiling)).clamp(-limit, limit)  # a spoiled row's gradient is then NaN too
 
 
 def _split(transform: Transform, x: Tensor, j: int, dim: int = 1) -> Iterator[Tensor]:
@@ -85,38 +75,6 @@ def _merge(
     return level.merge(low, high, dim, transform.filters, transform.mode, shape[dim - 1])
 
 
-class _Tail(NamedTuple):
-    analysis: Tensor
-    synthesis: Tensor
-
-
-@cached_tensors
-def _tail_matrices(transform: Transform, dtype: torch.dtype) -> _Tail:
-    """The transform of an identity matrix, and the inverse transform of another."""
-    low = torch.eye(transform.size, dtype=torch.float64, device="cpu")
-    details: list[Tensor] = []
-    for j in range(transform.level):
-        low, band = _split(transform, low, j)
-        details = [band, *details]
-    sizes = transform.grid.sizes
-    units = torch.eye(sum(sizes), dtype=torch.float64, device="cpu").split(sizes, 1)
-    low = torch.zeros_like(units[0])
-    for band, n in zip(units, [*sizes[1:], transform.size], strict=True):
-        low = level.merge(low, band, 1, transform.filters, transform.mode, n)
-    return _Tail(torch.cat(details, 1).to(dtype), low.to(dtype).contiguous())
-
-
-def _tail(transform: Transform, like: Tensor) -> tuple[int, _Tail | None]:
-    """How many levels go one by one; and the rest as a matrix, once calls cost more than sums."""
-    if not transform.stationary and like.ndim == 2 and eager_cpu(like):
-        fixed = not isinstance(transform.filters, Tensor)
-        for j, (n,) in enumerate(transform.grid.shapes[:0:-1] if fixed else (), 1):
-            if n <= _SHORT or len(like) * n * n <= 8 * _SHORT**2:
-                rest = Transform(transform.filters, (n,), transform.level - j, transform.mode)
-                return j, _tail_matrices(rest, like.dtype)
-    return transform.level, None
-
-
 def _middle(band: Tensor, n: int) -> Tensor:
     return band if band.shape[1] == n else band.narrow(1, (band.shape[1] - n) // 2, n)
 
@@ -136,7 +94,6 @@ def finest_approximation(transform: Transform, x: Tensor) -> Tensor:
 def analyse(transform: Transform, x: Tensor) -> Analysis:
     grid = transform.grid
     low = _prepared(transform, x)
-    (top, tail) = _tail(transform, low)
     order = reorder(list(range(grid.per_level)))
     # Many large bands among short-lived tensors would fragment the heap to twice their size.
     is_large = transform.stationary and transform.size > PIECE and eager_cpu(x) and concrete(low)
@@ -147,7 +104,7 @@ def analyse(transform: Transform, x: Tensor) -> Analysis:
         else None
     )
     details = {}
-    for j in range(top):
+    for j in range(transform.level):
         first = (transform.level - 1 - j) * grid.per_level
         parts = _split(transform, low, j)
         low = next(parts)
@@ -155,8 +112,6 @@ def analyse(transform: Transform, x: Tensor) -> Analysis:
             band = _middle(next(parts), grid.shapes[first][0])
             details[first + k] = band if packed is None else packed.details[first + k].copy_(band)
         del band, parts
-    if tail is not None:
-        details.update(enumerate(matmul(low, tail.analysis).split(grid.sizes[:-top], 1)))
     return packed or Analysis(
         grid, tuple([_join_parts(details[k], x) for k in range(len(details))]), transform, x
     )
@@ -170,15 +125,9 @@ def synthesise(bands: Analysis, detail: Callable[[int], Tensor]) -> Tensor:
     transform = bands.transform
     grid = bands.grid
     like = bands.stored[0]
-    coarsest = _stack_parts(bands.details[0].detach())
-    top, tail = _tail(transform, coarsest)
-    if tail is None:
-        low = torch.zeros_like(coarsest)
-    else:
-        packed = torch.cat([_stack_parts(detail(k)) for k in range(transform.level - top)], 1)
-        low = matmul(packed, tail.synthesis)
+    low = torch.zeros_like(_stack_parts(bands.details[0].detach()))
     order = reorder(list(range(grid.per_level)))
-    for j in range(top - 1, -1, -1):
+    for j in range(transform.level - 1, -1, -1):
         first = (transform.level - 1 - j) * grid.per_level
 
         def part(index: int, low: Tensor = low, first: int = first) -> Tensor:

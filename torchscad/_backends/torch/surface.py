@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..._core.constants import cached_tensors
-from ..._core.modes import concrete
 from ..._core.precision import matmul
 from ..._core.scan import DECAY, FIRST_STEP, REACH
 
@@ -54,8 +53,7 @@ def derivatives(patch: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def descend(loss: Tensor, shape: tuple[int, int], steps: int) -> tuple[Tensor, Tensor]:
     """For rows of `loss` on a flattened grid: the least value, and (axis, start or end, rows) places."""
-    by_numpy = loss.is_cpu and concrete(loss)  # its argmin is vectorised
-    best = torch.from_numpy(loss.numpy().argmin(1)) if by_numpy else loss.argmin(1)
+    best = loss.argmin(1)
     least = loss.gather(1, best[:, None])
     points, patches = _window(shape, loss.dtype, loss.device)
     start, centre = points.index_select(0, best).T.contiguous().chunk(2)

@@ -17,7 +17,7 @@ _SLOPE_BLOCK = 256
 def _local(
     lam: Block, a: Block, relative_variances: Ptr, at: Block, inside: Block
 ) -> tuple[Block, Block, Block, Block]:
-    """The threshold at these places, its rate and poison, and its factor over the band's."""
+    """The threshold at these places, with what `formulas.prepared` gives, and its factor over the band's."""
     factor = 1.0
     if relative_variances is not None:
         factor = tl.sqrt(tl.load(relative_variances + at, inside, 1.0))
@@ -47,6 +47,7 @@ def cut_backward_kernel(
     lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
     table: Ptr, number: Int, width: Int, SIGN: tl.constexpr,
 ) -> None:  # fmt: skip
+    """The gradient in each d; and in `sums`, this chunk's share of those in λ and a."""
     row, band, first, begin, stop = locate(table, number)
     lam = by_band(lams, lam_row, lam_band, row, band)
     a = by_band(shapes, a_row, a_band, row, band)
@@ -91,6 +92,7 @@ def slope_kernel(
     table: Ptr, number: Int, width: Int, box: Ptr,
     SMOOTH: tl.constexpr, PARTS: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
+    """This chunk's sums of the weighted slope and of the weights."""
     row, band, first, begin, stop = locate(table, number)
     a = by_band(shapes, a_row, a_band, row, band)
     spread = by_band(spreads, spread_row, spread_band, row, band)
@@ -119,6 +121,7 @@ def slope_backward_kernel(
     weights: Ptr, lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int, spreads: Ptr,
     spread_row: Int, spread_band: Int, table: Ptr, number: Int, width: Int, box: Ptr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
+    """The gradient in each d; and in `sums`, this chunk's share of those in λ, a and the smoothing width."""
     row, band, first, begin, stop = locate(table, number)
     a = by_band(shapes, a_row, a_band, row, band)
     spread = by_band(spreads, spread_row, spread_band, row, band)

@@ -7,6 +7,7 @@ from ..._core.scan import BINS
 from .launching import Int, Ptr, dense, kernel, launch
 
 MOST_THRESHOLDS = 32
+"""One for each thread of a warp."""
 _BINS, _SLOTS = tl.constexpr(BINS), tl.constexpr(MOST_THRESHOLDS)
 _INF = tl.constexpr(float("inf"))
 
@@ -24,7 +25,7 @@ def average_kernel(out: Ptr, counts: Ptr, lams: Ptr, gains: Ptr, start: Ptr, num
     tl.store(out + tl.program_id(0), tl.sum(weights * tl.load(lams + slot, present, 0.0)) / tl.sum(weights))
 
 
-def average(counts: Tensor, lams: Tensor, gains: Tensor, start: Tensor) -> list[Tensor]:
+def average(counts: Tensor, lams: Tensor, gains: Tensor, start: Tensor) -> Tensor:
     out = counts.new_empty(counts.shape[:-1])
     launch(average_kernel, out.numel(), out, *dense(counts, lams, gains, start), len(lams), num_warps=1)
-    return [out]
+    return out

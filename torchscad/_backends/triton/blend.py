@@ -9,6 +9,7 @@ from .chunks import CHUNK
 from .launching import Block, Int, Ptr, ceil_div, dense, empty, kernel, launch
 
 MOST_MEMBERS = 8
+"""Their products stay in registers."""
 _M, _RIDGE, _CHUNK = tl.constexpr(MOST_MEMBERS), tl.constexpr(RIDGE), tl.constexpr(CHUNK)
 _SLOT = tl.constexpr(MOST_MEMBERS * (MOST_MEMBERS + 1))
 _STEP, _FACES = tl.constexpr(64), tl.constexpr(16)
@@ -59,6 +60,7 @@ def _on_faces(quadratic: Block, linear: Block, inside: Block, members: Int) -> B
 
 @kernel
 def weights_kernel(out: Ptr, parts: Ptr, divergence: Ptr, members: Int, across: Int) -> None:
+    """Tries every *face*, which is a subset of the members, as `torch/blend.py` does."""
     row = tl.program_id(0).to(tl.int64)
     i = tl.arange(0, _M)
     real, diagonal = i < members, i[:, None] == i[None, :]
@@ -85,12 +87,12 @@ def weights_kernel(out: Ptr, parts: Ptr, divergence: Ptr, members: Int, across: 
     tl.store(out + row * members + i, best, real)
 
 
-def blend(removed: Tensor, divergence: Tensor, unit: Tensor) -> list[Tensor]:
-    (rows, members, n) = removed.shape
-    (removed, divergence, unit) = dense(removed, divergence, unit)
+def blend(removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
+    rows, members, n = removed.shape
+    removed, divergence, unit = dense(removed, divergence, unit)
     across = ceil_div(n, CHUNK)
     parts = empty(removed, rows, across, _SLOT.value)
     out = empty(removed, rows, members)
     launch(gram_kernel, rows * across, parts, removed, unit, members, n, across)
     launch(weights_kernel, rows, out, parts, divergence, members, across, num_warps=1)
-    return [out]
+    return out

@@ -9,10 +9,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..._core.constants import cached_in_eager
 from ..._core.transform import Grid
-from .launching import Block, Int, Ptr, empty, kernel, launch, prepared
+from .launching import Block, Int, Ptr, empty, kernel, launch
 
 CHUNK = 4096
+"""Coefficients for one program."""
 
 
 class Chunks(NamedTuple):
@@ -43,7 +45,7 @@ def box_of(grid: Grid, device: torch.device) -> Tensor | None:
     return torch.tensor([*grid.observed(0)[-2:], *grid.shapes[0][-2:]], dtype=torch.int32, device=device)
 
 
-@prepared
+@cached_in_eager
 def cut_into(length: int, grid: Grid, observed: bool, device: torch.device) -> Chunks:
     grid = grid if observed else grid._replace(margins=(0,) * len(grid.margins))
     by_band = []

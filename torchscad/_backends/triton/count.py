@@ -12,9 +12,12 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core import scan
+from ..._core.constants import cached_in_eager
 from ..._core.transform import Grid
+from ..._core.types import Bands, CoefficientMaps
+from ..compiled import packed
 from .chunks import Chunks, cut_into, entry_of, place, totals
-from .launching import Block, Int, Ptr, by_band, ceil_div, dense, empty, kernel, launch, prepared, strided
+from .launching import Block, Int, Ptr, by_band, ceil_div, dense, empty, kernel, launch, strided
 
 BINS, KNEE = tl.constexpr(scan.BINS), tl.constexpr(scan.KNEE)
 SHORT_BAND = 2048
@@ -102,15 +105,8 @@ def bin_kernel(
             least = tl.minimum(least, spot)
         if tl.min(least.to(tl.int32)) < _HALF:
             for again in range(0, _AT_ONCE * LANES, LANES):
-                far_spot, share = _spot(
-                    d,
-                    relative_variances,
-                    weights,
-                    base,
-                    knee,
-                    place(index + again, box),
-                    index < stop - again,
-                )
+                at = place(index + again, box)
+                far_spot, share = _spot(d, relative_variances, weights, base, knee, at, index < stop - again)
                 far, far_wholes = _add(far, far_wholes, far_spot, share, 0)
 
     out = out + (top * number + chunk) * BINS
@@ -130,22 +126,21 @@ def bin_kernel(
     tl.store(out + bins, counts * tl.load(factors + band), exists)
 
 
-@prepared
+@cached_in_eager
 def _layout(grid: Grid, device: torch.device) -> tuple[Chunks, Tensor, int]:
     factors = torch.tensor(grid.weights, dtype=torch.float32, device=device)
     return cut_into(_CHUNK, grid, True, device), factors, 4 if max(grid.sizes) <= SHORT_BAND else 32
 
 
-def count(
-    grid: Grid, d: Tensor, sigma: Tensor, relative_variance: Tensor | None, weight: Tensor | None
-) -> list[Tensor]:
+def count(bands: Bands, sigma: Tensor, band_maps: CoefficientMaps) -> Tensor:
+    d = bands.packed
     rows = d.shape[0]
-    (pieces, factors, lanes) = _layout(grid, d.device)
+    pieces, factors, lanes = _layout(bands.grid, d.device)
     parts = empty(d, rows, pieces.number, scan.BINS)
     wholes = empty(d, rows, pieces.number, scan.BINS // 8)
     launch(
         bin_kernel, ceil_div(rows, 32 // lanes) * pieces.number, parts, wholes,
-        *dense(d, relative_variance, weight), *strided(sigma), factors, *pieces.arguments, rows, LANES=lanes,
+        *dense(d, *map(packed, band_maps)), *strided(sigma), factors, *pieces.arguments, rows, LANES=lanes,
         num_warps=1,
     )  # fmt: skip
-    return [totals(parts, pieces)]
+    return totals(parts, pieces)

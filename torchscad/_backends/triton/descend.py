@@ -10,15 +10,13 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core import scan
+from ..._core.constants import cached_in_eager
 from . import formulas
 from .count import BINS, KNEE
-from .launching import Block, Float, Int, Ptr, ceil_div, empty, kernel, launch, prepared
+from .launching import Block, Float, Int, Ptr, ceil_div, empty, kernel, launch
 
-LAMS, SHAPES, POINTS = (
-    tl.constexpr(scan.GRID[0]),
-    tl.constexpr(scan.GRID[1]),
-    tl.constexpr(math.prod(scan.GRID)),
-)
+LAMS, SHAPES = map(tl.constexpr, scan.GRID)
+POINTS = tl.constexpr(math.prod(scan.GRID))
 FIRST_STEP, DECAY = tl.constexpr(scan.FIRST_STEP), tl.constexpr(scan.DECAY)
 _ROUNDING = tl.constexpr(1e-6)
 """Of a float32 sum over the bins. A smaller gain may be a loss, so the scan's point then stays."""
@@ -48,6 +46,7 @@ def _step(x: Block, slope: Block, curve: Block, longest: Float) -> Block:
 
 @triton.jit
 def _descend(patch: Block, real: Block, p: Block, q: Block, steps: Int) -> tuple[Block, Block]:
+    """From the place (p, q) in λ and a, down the quartic through the 5 x 5 losses around `patch`."""
     longest = FIRST_STEP + 0.0
     for _ in range(steps):
         p_slope, p_curve, q_slope, q_curve = 0 * p, 0 * p, 0 * p, 0 * p
@@ -159,14 +158,13 @@ def is_hopper(device: torch.device) -> bool:
     return device.type != "cuda" or torch.cuda.get_device_capability(device)[0] == 9
 
 
-@prepared
+@cached_in_eager
 def _arguments(search: scan.Search, device: torch.device) -> tuple[Any, ...]:
     centres = scan.centres(torch.float32, device)
     return *scan.table(search, centres), centres, search.steps, *search.in_steps()
 
 
-def descend(search: scan.Search, counts: Tensor) -> list[Tensor]:
-    """λ/σ and a, stacked."""
+def descend(counts: Tensor, search: scan.Search) -> tuple[Tensor, ...]:
     (rows, bands, _), device = counts.shape, counts.device
     out = empty(counts, 2, rows, bands)
     scratch = empty(counts, rows * bands, POINTS.value)
@@ -175,4 +173,4 @@ def descend(search: scan.Search, counts: Tensor) -> list[Tensor]:
         descend_kernel, ceil_div(rows * bands, _BANDS.value), out, scratch, counts.contiguous(), rows * bands,
         *_arguments(search, device), GROUP=(64 if is_hopper(device) else 16) if dot else 32, DOT=dot,
     )  # fmt: skip
-    return [out]
+    return out.unbind()

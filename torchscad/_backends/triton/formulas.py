@@ -1,4 +1,8 @@
-"""Smooth SCAD in registers. `rate` is 1 / ((a - 1)λ), so that a division serves many coefficients."""
+"""Smooth SCAD in registers. `rate` is 1 / ((a - 1)λ), so that a division serves many coefficients.
+
+s, k and ρ are as in docs/method.md. A *poison* is 0, or NaN for a parameter that is NaN: adding it brings
+back the NaN that comparisons lose.
+"""
 
 import math
 

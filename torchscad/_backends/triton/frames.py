@@ -8,23 +8,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..._core.constants import cached_in_eager
 from ..._core.framing import SLOW, Framing, Windows, windows_of
+from ..._core.types import Bands, Shrinkage
+from ..compiled import packed
 from . import formulas
 from .indexing import extended
-from .launching import (
-    Block,
-    Float,
-    Int,
-    Ptr,
-    by_band,
-    ceil_div,
-    dense,
-    empty,
-    kernel,
-    launch,
-    prepared,
-    strided,
-)
+from .launching import Block, Float, Int, Ptr, by_band, ceil_div, dense, empty, kernel, launch, strided
 
 _SLOW, _BLOCK = tl.constexpr(SLOW), 1024
 _FRAMES, _LANES = tl.constexpr(16), tl.constexpr(16)
@@ -144,7 +134,7 @@ class _Tables(NamedTuple):
     numbers: tuple[float, ...]
 
 
-@prepared
+@cached_in_eager
 def _tables(framing: Framing, device: torch.device) -> _Tables:
     length = framing.length
     edges = framing.edges(False)
@@ -162,8 +152,7 @@ def _tables(framing: Framing, device: torch.device) -> _Tables:
     )
 
 
-def spectra(framing: Framing, x: Tensor) -> list[Tensor]:
-    """(rows, frames, frequencies, 2)."""
+def spectra(framing: Framing, x: Tensor) -> Tensor:
     tables = _tables(framing, x.device)
     total = x.shape[0] * framing.frames
     frames = empty(x, x.shape[0], framing.frames, framing.length)
@@ -171,12 +160,13 @@ def spectra(framing: Framing, x: Tensor) -> list[Tensor]:
         frame_kernel, ceil_div(total, _FRAMES.value), frames, x.contiguous(), tables.windows.analysis,
         tables.window_sum, total, *tables.numbers, MODE=framing.mode, num_warps=2,
     )  # fmt: skip
-    return [torch.view_as_real(torch.fft.rfft(frames)).contiguous()]
+    return torch.fft.rfft(frames).contiguous().mT
 
 
-def remove_frames(
-    framing: Framing, spectra: Tensor, lam: Tensor, a: Tensor, relative_variance: Tensor | None, slow: Tensor
-) -> list[Tensor]:
+def remove_frames(framing: Framing, spectra: Tensor, _: Bands, shrinkage: Shrinkage, slow: Tensor) -> Tensor:
+    """Cut the spectra, transform them back, and add up the overlapping frames."""
+    lam, a, relative_variance = shrinkage.lam, shrinkage.a, packed(shrinkage.relative_variance)
+    spectra = torch.view_as_real(spectra.mT)
     rows = slow.shape[0]
     tables = _tables(framing, slow.device)
     cut = empty(slow, *spectra.shape)
@@ -193,4 +183,4 @@ def remove_frames(
         overlap_kernel, rows * across, out, frames, tables.windows.synthesis, framing.size, framing.hop,
         framing.frames, across, BLOCK=_BLOCK,
     )  # fmt: skip
-    return [out]
+    return out

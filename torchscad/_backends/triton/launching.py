@@ -10,7 +10,6 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core import devices
-from ..._core.constants import cached_in_eager
 
 Ptr: TypeAlias = tl.tensor
 Int: TypeAlias = tl.tensor
@@ -67,10 +66,6 @@ def launch_any_size(
 def registers(warps: int) -> dict[str, int]:
     """Allow a kernel all that there are. Left to itself, NVIDIA's assembler may take too few, and spill."""
     return {} if torch.version.hip else {"maxnreg": min(255, 2048 // warps)}
-
-
-prepared = cached_in_eager
-"""For all that launches need beyond their tensors."""
 
 
 def empty(like: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:

@@ -12,12 +12,16 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core import sampling
+from ..._core.constants import cached_in_eager
 from ..._core.transform import Transform
-from ..torch.measure import pair_starts
+from ..._core.types import Analysis, CoefficientMaps
+from ..adjoints import bands_of
+from ..autograd import Operation
+from ..torch.measure import pair_starts, robust_sigma
 from . import robust
-from .launching import Float, Int, Ptr, ceil_div, dense, empty, kernel, launch, prepared, registers
+from .launching import Float, Int, Ptr, ceil_div, dense, empty, kernel, launch, registers
 from .median import tile_for
-from .sampled import FIELDS, FIRST_REFERENCES, RARE, mark, median_at, samples_of, speaks_against
+from .sampled import FIELDS, FIRST_REFERENCES, RARE, mark, median_at, samples_of, shows_less_noise
 
 
 class _Tables(NamedTuple):
@@ -53,10 +57,11 @@ def _box(transform: Transform, band: int) -> list[int]:
     return [*[count for _, count in transform.interior(band)[-2:]], *transform.grid.shapes[band][-2:]]
 
 
-@prepared
+@cached_in_eager
 def _layout(
     transform: Transform, which: tuple[int, ...], tones: bool, differentiate: bool, device: torch.device
 ) -> _Layout:
+    """All that the launches need beyond their tensors."""
     grid = transform.grid
     finest = len(transform.shares) - 1
     references = sampling.reference_bands(transform) if tones else []
@@ -136,7 +141,7 @@ def sigma_kernel(
         is_odd = repeats > RARE
         for reference in range(number, number + tl.minimum(references, FIRST_REFERENCES)):
             spots, clear = samples_of(samples, bands + reference * FIELDS, SAMPLE)
-            is_odd |= speaks_against(
+            is_odd |= shows_less_noise(
                 sigma, d, relative_variances, base, spots, clear, tl.load(factors + 2 * reference)
             )[0]
         repeats = tl.where(is_odd, repeats, robust.PLAIN)
@@ -153,7 +158,7 @@ def measure(
 ) -> list[Tensor]:  # fmt: skip
     """σ, and if asked its derivative in each coefficient. `work` starts with the finest approximation."""
     layout = _layout(transform, which, tones, differentiate, d.device)
-    (rows, width) = d.shape
+    rows, width = d.shape
     d, work, x, relative_variance, weight = dense(d, work, x, relative_variance, weight)
     problems = rows * len(which)
     units = problems * layout.parts
@@ -176,3 +181,23 @@ def measure(
             **layout.robust_tile,
         )  # fmt: skip
     return [out] if slopes is None else [out, slopes]
+
+
+def _plain(
+    transform: Transform, dtype: str, which: tuple[int, ...], tones: bool, _: bool, d: Tensor,
+    work: Tensor | None, x: Tensor, *maps: Tensor | None,
+) -> Tensor:  # fmt: skip
+    band_maps = CoefficientMaps(*(bands_of(transform.grid, each) for each in maps))
+    return robust_sigma(Analysis(transform.grid, (d,), transform, x), which, band_maps, tones)
+
+
+def _backward(transform: Transform, dtype: str, which: tuple[int, ...], *rest: Any) -> list[Tensor]:
+    *_, grad, _, slopes = rest
+    if len(which) > 1:
+        sizes = transform.grid.sizes
+        columns = [which.index(band) if band in which else 0 for band in range(len(sizes))]
+        grad = torch.cat([grad[:, k, None].expand(-1, n) for k, n in zip(columns, sizes, strict=True)], 1)
+    return [grad * slopes]
+
+
+OPERATION = Operation(measure, _plain, _backward, saved_inputs=1, saved_results=1)

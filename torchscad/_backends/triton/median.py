@@ -60,7 +60,7 @@ def median_kernel(
     tl.store(out + tl.program_id(0), tl.where(count > 0, mean_of(low, high), 0.0))
 
 
-def median(values: Tensor, mask: Tensor | None, groups: Tensor | None) -> list[Tensor]:
+def median(values: Tensor, mask: Tensor | None, groups: Tensor | None) -> Tensor:
     n = int(values.shape[-1])
     number, size = (1, n) if groups is None else map(int, groups.shape)
     out = values.new_empty(values.shape[:-1] if groups is None else (*values.shape[:-1], number))
@@ -70,4 +70,4 @@ def median(values: Tensor, mask: Tensor | None, groups: Tensor | None) -> list[T
         mask = mask[..., :1, :]
     tensors = dense(values, mask, groups)
     launch(median_kernel, out.numel(), out, *tensors, number, size, n, alike, **tile_for(size))
-    return [out]
+    return out

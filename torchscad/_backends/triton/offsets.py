@@ -6,13 +6,16 @@ them give its offset, the first level marks it if it meets a bad one, and its co
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .indexing import tile
-from .launching import Float, Int, Ptr, kernel
+from .launching import Float, Int, Ptr, ceil_div, empty, kernel, launch
 
-SPOIL_SPAN = 1 << 16
+_SPAN = tl.constexpr(1 << 16)
 """The coefficients of one program. Nearly all programs have nothing to do, so few are better."""
-_SPAN, _BLOCK = tl.constexpr(SPOIL_SPAN), tl.constexpr(256)
+_BLOCK = tl.constexpr(256)
+_SAMPLES = 256
+"""Of a long row. Any value within its range will do for an offset."""
 
 
 @triton.jit
@@ -51,3 +54,17 @@ def spoil_kernel(details: Ptr, offsets: Ptr, width: Int, across: Int) -> None:
         for start in range(0, tl.minimum(width - number * _SPAN, _SPAN), _BLOCK):
             index = number * _SPAN + start + tl.arange(0, _BLOCK)
             tl.store(details + row * width + index, float("nan"), index < width)
+
+
+def find(x: Tensor, shifts: bool, is_sampled: bool) -> Tensor:
+    rows, size = x.shape[0], x.shape[1:].numel()
+    count = _SAMPLES if is_sampled else size
+    offsets = empty(x, rows, 2)
+    launch(offset_kernel, rows, offsets, x, size, count, size // count, SHIFT=int(shifts), SAMPLED=is_sampled)
+    return offsets
+
+
+def spoil(details: Tensor, offsets: Tensor) -> None:
+    rows, width = details.shape
+    across = ceil_div(width, _SPAN.value)
+    launch(spoil_kernel, rows * across, details, offsets, width, across)

@@ -1,49 +1,55 @@
-"""Running an operation's kernels. Its plain twin takes over if they fail, or cannot take so long a row."""
+"""Running an operation's kernels. Plain torch takes over if they fail, or cannot take so long a row."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 
-from ..._core import modes
 from .. import trial
+from ..adjoints import Kernels, Pair, operations
 from ..autograd import Recorded, Settings
+from . import apply, measure, rule
 from .launching import BuildError, RowTooLong
-from .table import OPERATIONS
+from .transform import down, up
+
+OPERATIONS = operations(
+    Kernels(
+        down,
+        up,
+        Pair(apply.cut, apply.cut_backward),
+        Pair(apply.slopes, apply.slopes_backward),
+        Pair(rule.shrink, rule.shrink_backward),
+    )
+) | {"measure": measure.OPERATION}
+"""Those that autograd can differentiate."""
 
 
 def attempt(
-    name: str, kernels: Callable[..., Any], settings: Settings, tensors: Any, backward: bool = False
+    name: str, work: Callable[[], Any], settings: Settings, first: Tensor, backward: bool = False
 ) -> Any:
-    """What these kernels of an operation give, or `None` if they cannot be used."""
-    if not trial.passes(name, settings, tensors[0], backward):
+    """What the `work` of an operation's kernels gives, or `None` if they cannot be used."""
+    if not trial.passes(name, settings, first, backward):
         return None
     try:
-        return kernels(*settings, *tensors)
+        return work()
     except RowTooLong:
         return None
     except BuildError as error:
-        trial.failed_to_build(str(tensors[0].device), error.__cause__)
+        trial.failed_to_build(str(first.device), error.__cause__)
         return None
 
 
-def run_directly(name: str, settings: Settings, *tensors: Tensor | None) -> Sequence[Tensor]:
-    """An operation's results. Where its plain twin stands in, there is only the first."""
-    operation = OPERATIONS[name]
-    return attempt(name, operation.forward, settings, tensors) or [operation.plain(*settings, *tensors)]
-
-
-def run_recorded(name: str, settings: Settings, *tensors: Tensor | None) -> Sequence[Tensor]:
-    """The same under autograd."""
+def run(name: str, settings: Settings, tensors: Sequence[Any], is_recorded: bool) -> Sequence[Tensor]:
+    """An operation's results. Where plain torch stands in, there is only the first."""
     operation = OPERATIONS[name]
 
     def backward(*arguments: Any) -> Any:
-        return attempt(name, operation.backward, settings, arguments[len(settings) :], backward=True)
+        grad = arguments[len(settings)]
+        return attempt(name, lambda: operation.backward(*arguments), settings, grad, backward=True)
 
-    guarded = operation._replace(backward=backward)
-    results = attempt(name, lambda *_: Recorded.apply(guarded, settings, *tensors), settings, tensors)
-    return results or [operation.plain(*settings, *tensors)]
+    def forward() -> Sequence[Tensor]:
+        if is_recorded:
+            return Recorded.apply(operation._replace(backward=backward), settings, *tensors)
+        return operation.forward(*settings, *tensors)
 
-
-def run(name: str, settings: Settings, *tensors: Tensor | None) -> Sequence[Tensor]:
-    return (run_recorded if modes.recorded(*tensors) else run_directly)(name, settings, *tensors)
+    return attempt(name, forward, settings, tensors[0]) or [operation.plain(*settings, *tensors)]

@@ -10,7 +10,8 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core import views
-from .launching import Block, Float, Int, Ptr, ceil_div, dense, empty, kernel, launch, prepared
+from ..._core.constants import cached_in_eager
+from .launching import Block, Float, Int, Ptr, ceil_div, dense, empty, kernel, launch
 
 _BINS, _UNIT_BIN = tl.constexpr(views.BINS), tl.constexpr(views.UNIT_BIN)
 _LEAST, _MOST = tl.constexpr(views.LEAST), tl.constexpr(views.MOST)
@@ -193,24 +194,21 @@ def across_kernel(
     tl.store(out + width - 1, tl.log2(span))
 
 
-@prepared
+@cached_in_eager
 def _tables(shape: views.Shape, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     tables = views.tables(shape)
     members, entries = (torch.tensor(each, device=device) for each in (tables.members, tables.entries))
     return members, entries, torch.tensor(views.SHARES, dtype=torch.float32, device=device)
 
 
-def statistics(
-    shape: views.Shape, patches: Tensor, details: Tensor, frames: Tensor, unit: Tensor, floor: Tensor
-) -> list[Tensor]:
+def statistics(shape: views.Shape, sources: views.Sources, unit: Tensor, floor: Tensor) -> Tensor:
     tables = views.tables(shape)
     rows, count = unit.shape[0], len(tables.entries)
-    patches, details, frames, unit, floor = dense(patches, details, frames, unit, floor)
+    patches, details, frames, unit, _ = inputs = dense(*sources, unit, floor)
     out, logs = empty(unit, rows, tables.width), empty(unit, rows, tables.energies)
     lanes = 4 if tables.energies <= _SHORT_ROW else 32
     launch(
-        quantiles_kernel, ceil_div(rows, 32 // lanes) * count, out, logs, patches, details,
-        frames, unit, floor,
+        quantiles_kernel, ceil_div(rows, 32 // lanes) * count, out, logs, *inputs,
         *_tables(shape, unit.device), patches.shape[1], details.shape[1], frames.shape[1], tables.energies,
         tables.width, count, rows, LANES=lanes, num_warps=1,
     )  # fmt: skip
@@ -218,4 +216,4 @@ def statistics(
         across_kernel, rows, out, logs, patches, unit, patches.shape[1], tables.energies, tables.width,
         count * views.PER_VIEW, tables.patches, num_warps=1,
     )  # fmt: skip
-    return [out]
+    return out

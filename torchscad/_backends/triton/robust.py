@@ -1,8 +1,12 @@
-"""The robust σ, for bands with gaps, silence, coarse quantisation or a tone.
+"""The robust σ, for bands with gaps, silence, coarse quantisation or a tone. `torch/measure.py` defines it.
 
-It goes in stages. In each, a program works on its part of a band and leaves notes, from which the next
+It goes in stages. In each, a program works on its *part* of a band and leaves *notes*, from which the next
 stage learns about the whole. A long band has many parts, and a launch for each stage. A short one has one
 part, and its program goes through all stages.
+
+A coefficient is *usable* if gaps barely touch it, a *zero* if it is no more than rounding leaks from a flat
+stretch, and *live* if it is usable and not in silence. `local` is the finest approximation, which gives the
+heights that leak, and `box` is as in `chunks.place`.
 """
 
 import torch
@@ -12,11 +16,13 @@ import triton.language as tl
 from ..._core import sampling
 from .chunks import place
 from .launching import Block, Float, Int, Ptr, kernel
-from .sampled import FIELDS, FIRST_REFERENCES, RARE, magnitude, mark, median_at, samples_of, speaks_against
+from .sampled import FIELDS, FIRST_REFERENCES, RARE, magnitude, mark, median_at, samples_of, shows_less_noise
 
 MOST_PARTS = 512
 """Enough to fill a card, and few enough that a program reads all their notes at once."""
 RANGE, TALLY, RANK, MEDIAN, FINISH, SLOPES = map(tl.constexpr, range(6))
+"""The stages: find the extremes; count the zeros; list the live coefficients; take their median; correct it
+for tones and quantisation; and write the derivative."""
 NOTE_COUNT = 20
 NOTES = tl.constexpr(NOTE_COUNT)
 REPEATS, PEAK, CLEAR_COUNT = map(tl.constexpr, range(3))
@@ -34,11 +40,8 @@ PLAIN = tl.constexpr(-1.0)
 
 _MOST, _RUN = tl.constexpr(sampling.MOST), tl.constexpr(sampling.RUN)
 _FLAT, _LONG_RUN = tl.constexpr(sampling.FLAT), tl.constexpr(sampling.LONG_RUN)
-_CLEAR, _FEW, _STRETCH = (
-    tl.constexpr(sampling.CLEAR),
-    tl.constexpr(sampling.FEW),
-    tl.constexpr(sampling.BLOCK),
-)
+_CLEAR, _FEW = tl.constexpr(sampling.CLEAR), tl.constexpr(sampling.FEW)
+_STRETCH = tl.constexpr(sampling.BLOCK)
 _BASELINE, _FLICKER = tl.constexpr(sampling.BASELINE), tl.constexpr(sampling.FLICKER)
 _CHANCE_ECHOES = tl.constexpr(sampling.CHANCE_ECHOES)
 _LAG, _LATE_LAG = map(tl.constexpr, sampling.FLICKER_LAGS)
@@ -48,6 +51,7 @@ _INF = tl.constexpr(float("inf"))
 
 @triton.jit
 def _note_count(at: Ptr, count: Int) -> None:
+    """Notes are floats, so a count is stored as its bits."""
     tl.store(at, tl.cast(count, tl.float32, bitcast=True))
 
 
@@ -59,6 +63,7 @@ def _of_parts(notes: Ptr, parts: Int, absent: Float, STEP: tl.constexpr) -> Bloc
 
 @triton.jit
 def _count(notes: Ptr, parts: Int, STEP: tl.constexpr) -> Int:
+    """The sum of a count over the first `parts`."""
     return tl.sum(_of_parts(notes, parts, 0.0, STEP).to(tl.int32, bitcast=True))
 
 
@@ -71,6 +76,7 @@ def _share(n: Int, part: Int, parts: Int) -> tuple[Int, Int]:
 
 @triton.jit
 def _changes(x: Ptr, index: Block, stop: Int, line: Int) -> tuple[Block, Block]:
+    """The samples, and how far each is from the next in its line."""
     here = tl.load(x + index, index < stop, 0.0).to(tl.float32)
     paired = (index < stop) & (index % line != line - 1)
     return here, tl.where(paired, tl.abs(tl.load(x + index + 1, paired, 0.0).to(tl.float32) - here), 0.0)
@@ -109,6 +115,7 @@ def _note_moves(mine: Ptr, x: Ptr, begin: Int, stop: Int, line: Int, step: Float
 
 @triton.jit
 def _moves(x: Ptr, index: Block, inside: Block, size: Int) -> Block:
+    """1 where a sample differs from the next."""
     inside = inside & (index + 1 < size)
     here = tl.load(x + index, inside, 0.0)
     after = tl.load(x + index + 1, inside, 0.0)
@@ -117,6 +124,7 @@ def _moves(x: Ptr, index: Block, inside: Block, size: Int) -> Block:
 
 @triton.jit
 def _note_flicker(mine: Ptr, x: Ptr, begin: Int, stop: Int, size: Int, STEP: tl.constexpr) -> None:
+    """The counts that `_is_clean` needs."""
     moves = tl.zeros((STEP,), tl.int32)
     echoes, late_echoes, same = moves, moves, moves
     for start in range(begin, stop, STEP):
@@ -137,6 +145,7 @@ def _note_flicker(mine: Ptr, x: Ptr, begin: Int, stop: Int, size: Int, STEP: tl.
 
 @triton.jit
 def _is_clean(notes: Ptr, parts: Int, size: Int, STEP: tl.constexpr) -> Int:
+    """Whether the signal is a flat line with lone events, and so has no noise."""
     echoes = tl.minimum(_count(notes + ECHOES, parts, STEP), _count(notes + LATE_ECHOES, parts, STEP))
     is_flat = _count(notes + AS_FAR_ON, parts, STEP) > size // 2 * _BASELINE
     return is_flat & (echoes <= _count(notes + MOVES, parts, STEP) * _FLICKER + _CHANCE_ECHOES)
@@ -144,6 +153,7 @@ def _is_clean(notes: Ptr, parts: Int, size: Int, STEP: tl.constexpr) -> Int:
 
 @triton.jit
 def _quantum(notes: Ptr, parts: Int, STEP: tl.constexpr) -> Float:
+    """The step of a quantised signal, most of whose changes are one step. Otherwise 0."""
     step = tl.min(_of_parts(notes + LEAST_STEP, parts, _INF, STEP))
     single = _count(notes + SINGLE, parts, STEP)
     low = tl.min(_of_parts(notes + LOWEST, parts, _INF, STEP))
@@ -154,6 +164,7 @@ def _quantum(notes: Ptr, parts: Int, STEP: tl.constexpr) -> Float:
 
 @triton.jit
 def _note_peak(mine: Ptr, local: Ptr, box: Ptr, begin: Int, stop: Int, STEP: tl.constexpr) -> None:
+    """The largest height of the finest approximation, which bounds what rounding leaks into a band."""
     peak = tl.zeros((STEP,), tl.float32)
     for start in range(begin, stop, STEP):
         index = start + tl.arange(0, STEP)
@@ -243,10 +254,10 @@ def _without_tones(
         at, clear = samples_of(samples, bands + reference * FIELDS, SAMPLE)
         if weights is not None:
             clear = clear & (tl.load(weights + base + at, clear, 0.0) > _CLEAR)
-        speaks, bound = speaks_against(
+        shows_less, bound = shows_less_noise(
             least, d, relative_variances, base, at, clear, tl.load(factors + 2 * reference)
         )
-        if speaks & ((least < sigma) | (reference < FIRST_REFERENCES)):
+        if shows_less & ((least < sigma) | (reference < FIRST_REFERENCES)):
             leak = peak * tl.load(factors + 2 * reference + 1) * _ROUNDING
             silent = tl.sum((clear & (tl.abs(tl.load(d + base + at, clear, 0.0)) <= leak)).to(tl.int32))
             reference_sigma, reference_low, reference_high = median_at(
@@ -317,6 +328,7 @@ def _note_squares(
     mine: Ptr, d: Ptr, relative_variances: Ptr, weights: Ptr, base: Int, local: Ptr, floor: Float,
     least_weight: Float, box: Ptr, begin: Int, stop: Int, unit: Float, STEP: tl.constexpr,
 ) -> None:  # fmt: skip
+    """For the RMS: the sum of the squares that count, and their number."""
     count, squares = 0, 0.0
     for start in range(begin, stop, STEP):
         scaled, _ = _kept(

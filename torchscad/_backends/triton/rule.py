@@ -1,4 +1,4 @@
-"""The rule and its SURE on any tensor, folded into a matrix that has one λ, a and σ to a row."""
+"""The rule on any tensor, folded into a matrix that has one λ and a to a row."""
 
 import math
 from typing import Any
@@ -8,7 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from . import formulas
-from .launching import Block, Float, Int, Ptr, ceil_div, empty, launch_any_size
+from .launching import Block, Int, Ptr, ceil_div, empty, launch_any_size
 
 _TILE = 2048
 
@@ -67,58 +67,14 @@ def shrink_backward_kernel(
         _store_sum(sums, row, rows, across, -grad * in_a, 1)
 
 
-@triton.jit
-def sure_kernel(
-    sums: Ptr, sigmas: Ptr, sigma_row: Int, bandwidth: Float,
-    d: Ptr, d_row: Int, d_column: Int, lams: Ptr, lam_row: Int, shapes: Ptr, a_row: Int,
-    rows: Int, columns: Int, across: Int, ROWS: tl.constexpr, COLUMNS: tl.constexpr, SMOOTH: tl.constexpr,
-) -> None:  # fmt: skip
-    row, first, inside = _tile(rows, columns, across, ROWS, COLUMNS)
-    a = tl.load(shapes + row * a_row, row < rows, 3.0)
-    sigma = tl.load(sigmas + row * sigma_row, row < rows, 1.0)
-    lam, rate, _ = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
-    value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
-    cut = formulas.cut(value, lam, rate)
-    width = bandwidth * tl.where(sigma > 0, sigma, 1.0)
-    slope = formulas.slope(tl.abs(value), lam, a, rate, width, SMOOTH)
-    _store_sum(sums, row, rows, across, tl.where(inside, cut * cut + sigma * sigma * (2 * slope - 1), 0.0), 0)
-
-
-@triton.jit
-def sure_backward_kernel(
-    sums: Ptr, out: Ptr, grads: Ptr, grad_row: Int, sigmas: Ptr, sigma_row: Int, bandwidth: Float,
-    d: Ptr, d_row: Int, d_column: Int, lams: Ptr, lam_row: Int, shapes: Ptr, a_row: Int,
-    rows: Int, columns: Int, across: Int, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-) -> None:  # fmt: skip
-    row, first, inside = _tile(rows, columns, across, ROWS, COLUMNS)
-    a = tl.load(shapes + row * a_row, row < rows, 3.0)
-    sigma = tl.load(sigmas + row * sigma_row, row < rows, 1.0)
-    lam, rate, poison = formulas.prepared(tl.load(lams + row * lam_row, row < rows, 1.0), a)
-    value = tl.load(_entries(d, row, first, d_row, d_column, COLUMNS), inside, 0.0).to(tl.float32)
-    grad = tl.load(grads + row * grad_row, row < rows, 0.0)
-    width = bandwidth * tl.where(sigma > 0, sigma, 1.0)
-    by_cut = 2 * grad * formulas.cut(value, lam, rate)
-    by_slope = 2 * grad * sigma * sigma
-    cut_d, cut_lam, cut_a = formulas.cut_partials(value, lam, a, rate, poison)
-    slope_d, slope_lam, slope_a, slope_width = formulas.slope_partials(value, lam, a, rate, width)
-    if out is not None:
-        tl.store(_entries(out, row, first, columns, 1, COLUMNS), by_cut * cut_d + by_slope * slope_d, inside)
-    _store_sum(sums, row, rows, across, tl.where(inside, by_cut * cut_lam + by_slope * slope_lam, 0.0), 0)
-    _store_sum(sums, row, rows, across, tl.where(inside, by_cut * cut_a + by_slope * slope_a, 0.0), 1)
-    in_sigma = 2 * grad * sigma * (2 * formulas.slope(tl.abs(value), lam, a, rate, width, True) - 1)
-    _store_sum(
-        sums, row, rows, across, tl.where(inside, in_sigma + by_slope * slope_width * bandwidth, 0.0), 2
-    )
-
-
 class _Matrix:
     """`d`, which has the full shape, folded before the axis `fold`."""
 
-    def __init__(self, fold: int, d: Tensor, lam: Tensor, a: Tensor, tile: int = _TILE) -> None:
+    def __init__(self, fold: int, d: Tensor, lam: Tensor, a: Tensor) -> None:
         self.lead = (*d.shape[:fold], *[1] * (d.ndim - fold))
         self.shape = rows, columns = math.prod(self.lead), math.prod(d.shape[fold:])
-        width = next((size for size in (1, 8, 32, 128, 512) if size >= columns), tile)
-        self.tile = {"ROWS": max(1, min(tile // width, 512)), "COLUMNS": width}
+        width = next((size for size in (1, 8, 32, 128, 512) if size >= columns), _TILE)
+        self.tile = {"ROWS": max(1, min(_TILE // width, 512)), "COLUMNS": width}
         self.across = ceil_div(columns, width)
         self.programs = ceil_div(rows, self.tile["ROWS"]) * self.across
         self.arguments = *self.entries(d), *self.by_row(lam), *self.by_row(a), rows, columns, self.across
@@ -130,14 +86,6 @@ class _Matrix:
     def by_row(self, values: Tensor) -> tuple[Tensor, int]:
         values = values.expand(self.lead).reshape(self.shape[0])
         return values, values.stride(0)
-
-    def sums(self, count: int, like: Tensor) -> Tensor:
-        return empty(like, count, *self.lead, self.across)
-
-
-def _to_sizes(sums: Tensor, *parameters: Tensor) -> list[Tensor]:
-    totals = sums.sum(-1).unbind()
-    return [total.sum_to_size(each.shape) for total, each in zip(totals, parameters, strict=True)]
 
 
 def shrink(fold: int, in_parameters: bool, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
@@ -152,40 +100,10 @@ def shrink_backward(
 ) -> list[Tensor]:
     matrix = _Matrix(fold, d, lam, a)
     out = d.new_empty(d.shape)
-    sums = matrix.sums(2, d) if in_parameters else None
-    launch_any_size(
-        shrink_backward_kernel,
-        matrix.programs,
-        out,
-        sums,
-        *matrix.entries(grad),
-        *matrix.arguments,
-        **matrix.tile,
-    )
-    return [out] if sums is None else [out, *_to_sizes(sums, lam, a)]
-
-
-def sure(
-    fold: int, bandwidth: float, in_d: bool, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
-) -> list[Tensor]:
-    """The sum over each row of the matrix."""
-    matrix = _Matrix(fold, d, lam, a, _TILE // 2)
-    sums = matrix.sums(1, d)
-    noise = (*matrix.by_row(sigma), bandwidth or 1.0)
-    launch_any_size(
-        sure_kernel, matrix.programs, sums, *noise, *matrix.arguments, SMOOTH=bandwidth > 0, **matrix.tile
-    )
-    return [sums[0].sum(-1)]
-
-
-def sure_backward(
-    fold: int, bandwidth: float, in_d: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, sigma: Tensor
-) -> list[Tensor | None]:
-    matrix = _Matrix(fold, d, lam, a, _TILE // 2)
-    out = d.new_empty(d.shape) if in_d else None
-    sums = matrix.sums(3, d)
-    scalars = *matrix.by_row(grad), *matrix.by_row(sigma), bandwidth
-    launch_any_size(
-        sure_backward_kernel, matrix.programs, sums, out, *scalars, *matrix.arguments, **matrix.tile
-    )
-    return [out, *_to_sizes(sums, lam, a, sigma)]
+    sums = empty(d, 2, *matrix.lead, matrix.across) if in_parameters else None
+    inputs = *matrix.entries(grad), *matrix.arguments
+    launch_any_size(shrink_backward_kernel, matrix.programs, out, sums, *inputs, **matrix.tile)
+    if sums is None:
+        return [out]
+    in_lam, in_a = sums.sum(-1)
+    return [out, in_lam.sum_to_size(lam.shape), in_a.sum_to_size(a.shape)]

@@ -16,7 +16,7 @@ DOUBT = tl.constexpr(sampling.DOUBT)
 FEWEST_REFERENCE_SAMPLES = tl.constexpr(sampling.FEWEST_REFERENCE_SAMPLES)
 FIRST_REFERENCES = tl.constexpr(sampling.FIRST_REFERENCES)
 FIELDS = tl.constexpr(5)
-"""The numbers for each band in the table that `table.py` builds. The first two say where the band's
+"""The numbers for each band in the table that `measure.py` builds. The first two say where the band's
 sampled places start in `samples`, and how many there are."""
 
 
@@ -52,7 +52,7 @@ def median_at(
 
 
 @triton.jit
-def speaks_against(
+def shows_less_noise(
     sigma: Float, d: Ptr, relative_variances: Ptr, base: Int, at: Block, clear: Block, share: Float
 ) -> tuple[Int, Float]:
     """Whether a coarser band shows clearly less noise than σ, which a tone may then have raised.

@@ -6,7 +6,8 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core import screening
-from .launching import Block, Float, Int, Ptr, dense, kernel, launch, prepared
+from ..._core.constants import cached_in_eager
+from .launching import Block, Float, Int, Ptr, dense, kernel, launch
 
 _BLOCK = tl.constexpr(screening.BLOCK)
 _FIRST, _SECOND = tl.constexpr(screening.FIRST), tl.constexpr(screening.SECOND)
@@ -103,15 +104,15 @@ def screen_kernel(out: Ptr, x: Ptr, sigmas: Ptr, starts: Ptr, limits: Ptr, size:
     tl.store(out + tl.program_id(0), (sigma > 0) & ~passes)
 
 
-@prepared
+@cached_in_eager
 def _tables(size: int, dims: int, device: torch.device) -> tuple[Tensor, Tensor]:
     limits = torch.tensor(screening.limits(size, dims), dtype=torch.float32, device=device)
     return torch.tensor(screening.starts(size), dtype=torch.int32, device=device), limits
 
 
-def screen(x: Tensor, sigma: Tensor) -> list[Tensor]:
+def screen(x: Tensor, sigma: Tensor) -> Tensor:
     size = int(x.shape[1:].numel())
     out = x.new_empty(x.shape[0], dtype=torch.bool)
     starts, limits = _tables(size, x.ndim - 1, x.device)
     launch(screen_kernel, x.shape[0], out, *dense(x, sigma), starts, limits, size, len(starts), num_warps=1)
-    return [out]
+    return out

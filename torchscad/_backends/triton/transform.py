@@ -1,14 +1,16 @@
 """The transform, its inverse and their adjoints, as lists of launches that are worked out once."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._core.constants import cached_in_eager
 from ..._core.transform import Transform
 from ..route import Level, Step, operator, route
 from . import apply, merging, offsets, splitting
-from .launching import ceil_div, empty, launch, prepared, strided
+from .launching import ceil_div, empty, launch, strided
 
 SHORT = (1 << 14) + 256
 """From this length down, one program takes a decimated signal through all its levels.
@@ -16,8 +18,7 @@ SHORT = (1 << 14) + 256
 It is a little over a power of 2, since halving adds half a filter's length.
 """
 SHORT_STATIONARY = 1 << 12
-_OFFSET_SAMPLES = 256
-"""Of a long row. Any value within its range will do for an offset."""
+"""The same for a stationary transform, whose levels do not get shorter."""
 _TILE = {"BLOCK": 256, "num_warps": 2}
 
 SIGNALS, DETAILS, WORK, BETWEEN = range(4)
@@ -74,22 +75,13 @@ def _rows_tile(transform: Transform, level: Level) -> dict[str, int]:
     return {"BLOCK": 32 * warps * groups, "num_warps": warps}
 
 
-def _blocks(level: Level, number: int) -> tuple[int, Step]:
-    """A level's last step has a block for each pair of bands that it makes. Gives their number, and one."""
-    step = level.steps[number]
-    count = 2**number if number == len(level.steps) - 1 else 1
-    return count, step._replace(outer=step.outer // count)
-
-
-def _axis(transform: Transform, step: Step) -> str:
-    if len(transform.shape) == 1:
-        return "only"
-    return "last" if step.inner == 1 else "first" if step.outer == 1 else "middle"
-
-
 def _groups(step: Step, n: int, size: int) -> int:
     """`indexing.groups`, in all lines."""
     return step.outer * ceil_div(n, size * step.gap) * step.gap * step.inner
+
+
+def _filter(transform: Transform) -> dict[str, int]:
+    return {"F": transform.length, "STRIDE": 1 if transform.stationary else 2}
 
 
 def _mode(transform: Transform, level: int) -> str:
@@ -108,16 +100,37 @@ def _whole(transform: Transform, level: int, number: int) -> _Place:
     return _Place(SIGNALS, transform.size, 0)
 
 
-def _halves(transform: Transform, level: int, number: int) -> tuple[_Place, _Place]:
-    """Where its low-pass and high-pass halves lie."""
+class _Pass(NamedTuple):
+    """One step along one axis, between the `whole` samples and their `low` and `high` halves."""
+
+    level: int
+    blocks: int
+    """A level's last step has a block for each pair of bands that it makes."""
+    step: Step
+    """Of one block."""
+    whole: _Place
+    low: _Place
+    high: _Place
+    constants: dict[str, Any]
+
+
+def _passes(transform: Transform, levels: int) -> Iterator[_Pass]:
+    """Through so many of the finest levels."""
     path = route(transform)
-    level_route = path.levels[level]
-    if number == len(level_route.steps) - 1:
-        return _Place(WORK, path.work, level_route.smooth_at), _Place(
-            DETAILS, path.width, level_route.details_at
-        )
-    low = _whole(transform, level, number + 1)
-    return low, low._replace(start=level_route.steps[number].half)
+    for j, level in enumerate(path.levels[:levels]):
+        for number, step in enumerate(level.steps):
+            if number == len(level.steps) - 1:
+                blocks = 2**number
+                low = _Place(WORK, path.work, level.smooth_at)
+                high = _Place(DETAILS, path.width, level.details_at)
+            else:
+                blocks = 1
+                low = _whole(transform, j, number + 1)
+                high = low._replace(start=step.half)
+            step = step._replace(outer=step.outer // blocks)
+            axis = "last" if step.inner == 1 else "first" if step.outer == 1 else "middle"
+            constants = {"AXIS": "only" if len(level.steps) == 1 else axis} | _TILE
+            yield _Pass(j, blocks, step, _whole(transform, j, number), low, high, constants)
 
 
 def _schedule(
@@ -132,8 +145,9 @@ def _schedule(
     return _Schedule(taps, torch.tensor(table, dtype=torch.int32, device=device), lengths, steps, rows)
 
 
-@prepared
+@cached_in_eager
 def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype, device: torch.device) -> _Schedule:
+    """A launch for each step of the long levels, and one for all the rest."""
     path = route(transform)
     first = _long_levels(transform, dtype)
     limit = transform.limit(torch.float32)
@@ -143,23 +157,18 @@ def _analysis(transform: Transform, adjoint: bool, dtype: torch.dtype, device: t
         if adjoint and mode != "none":
             mode = "periodized zero" if mode == "periodization" else "zero"
         centre = transform.centred and not adjoint and reads_signals
-        return {"F": transform.length, "MODE": mode, "STRIDE": 2 - transform.stationary, "CENTRE": centre}
+        return {"MODE": mode, "CENTRE": centre} | _filter(transform)
 
     steps, rows = [], None
     numbers: tuple[float, ...]
-    for j, level in enumerate(path.levels[:first]):
-        for number in range(len(level.steps)):
-            blocks, step = _blocks(level, number)
-            whole = _whole(transform, j, number)
-            (low, high) = _halves(transform, j, number)
-            across = ceil_div(_groups(step, step.m, splitting.GROUP), _TILE["BLOCK"])
-            numbers = *low.numbers, *high.numbers, *whole.numbers, limit, across, blocks, *step
-            constants = kind(j, whole.buffer == SIGNALS) | {"AXIS": _axis(transform, step)} | _TILE
-            constants |= (
-                {"num_warps": 4} if transform.stationary and len(level.steps) > 2 else {}
-            )  # or it spills
-            buffers = low.buffer, high.buffer, whole.buffer
-            steps.append(_Launch(splitting.split_kernel, across, blocks, buffers, numbers, constants))
+    for level, blocks, step, whole, low, high, constants in _passes(transform, first):
+        across = ceil_div(_groups(step, step.m, splitting.GROUP), _TILE["BLOCK"])
+        numbers = *low.numbers, *high.numbers, *whole.numbers, limit, across, blocks, *step
+        constants |= kind(level, whole.buffer == SIGNALS)
+        if transform.stationary and len(transform.shape) > 2:  # with fewer it spills
+            constants["num_warps"] = 4
+        buffers = low.buffer, high.buffer, whole.buffer
+        steps.append(_Launch(splitting.split_kernel, across, blocks, buffers, numbers, constants))
     if first < transform.level:
         whole = _whole(transform, first, 0)
         numbers = path.work, path.width, *whole.numbers, limit, first, transform.level
@@ -175,40 +184,25 @@ def down(transform: Transform, x: Tensor, adjoint: bool = False) -> list[Tensor]
     rows = x.shape[0]
     buffers = [x.contiguous(), *[empty(x, rows, length) for length in row_lengths]]
     details, work = buffers[DETAILS], buffers[WORK]
-    centring, is_sampled = None, False
-    if steps and steps[0].constants["CENTRE"]:
-        size = transform.size
-        centring = empty(x, rows, 2)
-        is_sampled = size > SHORT
-        count = min(size, _OFFSET_SAMPLES) if is_sampled else size
-        shift = int(not transform.needs_mean)
-        launch(
-            offsets.offset_kernel,
-            rows,
-            centring,
-            buffers[SIGNALS],
-            size,
-            count,
-            size // count,
-            SHIFT=shift,
-            SAMPLED=is_sampled,
-        )
+    is_centred = bool(steps) and steps[0].constants["CENTRE"]
+    is_sampled = is_centred and transform.size > SHORT
+    centring = offsets.find(buffers[SIGNALS], not transform.needs_mean, is_sampled) if is_centred else None
     for kernel, programs, blocks, buffer_names, numbers, constants in steps:
         tensors = *[buffers[each] for each in buffer_names], centring if constants["CENTRE"] else None, taps
         launch(kernel, (rows * programs, blocks), *tensors, *numbers, **constants)
     if rest is not None:
         source = buffers[rest.buffers[0]]
         launch(rest.kernel, rows, work, details, source, taps, table, *rest.numbers, **rest.constants)
-    if is_sampled:
-        across = ceil_div(row_lengths[0], offsets.SPOIL_SPAN)
-        launch(offsets.spoil_kernel, rows * across, details, centring, row_lengths[0], across)
+    if centring is not None and is_sampled:
+        offsets.spoil(details, centring)
     return [details, work]
 
 
-@prepared
+@cached_in_eager
 def _synthesis(
     transform: Transform, adjoint: bool, cuts: bool, subtracts: bool, dtype: torch.dtype, device: torch.device
 ) -> _Schedule:
+    """The same backwards. With `cuts` the rule is applied, and with `subtracts` the result comes off x."""
     path = route(transform)
     first = _long_levels(transform, dtype)
     limit = torch.finfo(dtype).max
@@ -217,36 +211,24 @@ def _synthesis(
         mode = _mode(transform, level)
         fold = adjoint and mode not in ("none", "zero")
         mode = mode if fold or mode == "periodization" else "none"
-        rule = cuts and reads_details
-        return {
-            "F": transform.length,
-            "MODE": mode,
-            "STRIDE": 2 - transform.stationary,
-            "RULE": rule,
-            "FOLD": fold,
-        }
+        return {"MODE": mode, "RULE": cuts and reads_details, "FOLD": fold} | _filter(transform)
 
     steps, rows = [], None
     numbers: tuple[float, ...]
-    for j, level in enumerate(path.levels[:first]):
-        for number in range(len(level.steps)):
-            blocks, step = _blocks(level, number)
-            whole = _whole(transform, j, number)
-            (low, high) = _halves(transform, j, number)
-            is_last = high.buffer == DETAILS
-            constants = kind(j, is_last) | {"AXIS": _axis(transform, step)} | _TILE
-            early = constants["MODE"] == "periodization" and transform.length % 4 == 0
-            inside = ceil_div(_groups(step, step.n + early, merging.GROUP), _TILE["BLOCK"])
-            edge = (step.m - step.n) // 2 + 1 if transform.stationary else transform.length
-            edges = step.outer * min(step.n, 2 * edge) * step.inner if constants["FOLD"] else 0
-            across = inside + ceil_div(edges, _TILE["BLOCK"])
-            band = (transform.level - 1 - j) * transform.per_level if is_last else 1
-            numbers = (
-                *whole.numbers, *low.numbers, *high.numbers, limit,
-                int(subtracts and whole.buffer == SIGNALS), band, across, inside, blocks, *step,
-            )  # fmt: skip
-            buffers = whole.buffer, low.buffer, high.buffer
-            steps.append(_Launch(merging.merge_kernel, across, blocks, buffers, numbers, constants))
+    for level, blocks, step, whole, low, high, constants in _passes(transform, first):
+        is_last = high.buffer == DETAILS
+        constants |= kind(level, is_last)
+        early = constants["MODE"] == "periodization" and transform.length % 4 == 0
+        inside = ceil_div(_groups(step, step.n + early, merging.GROUP), _TILE["BLOCK"])
+        edge = (step.m - step.n) // 2 + 1 if transform.stationary else transform.length
+        edges = step.outer * min(step.n, 2 * edge) * step.inner if constants["FOLD"] else 0
+        across = inside + ceil_div(edges, _TILE["BLOCK"])
+        band = (transform.level - 1 - level) * transform.per_level if is_last else 1
+        subtract = int(subtracts and whole.buffer == SIGNALS)
+        places = *whole.numbers, *low.numbers, *high.numbers
+        numbers = *places, limit, subtract, band, across, inside, blocks, *step
+        buffers = whole.buffer, low.buffer, high.buffer
+        steps.append(_Launch(merging.merge_kernel, across, blocks, buffers, numbers, constants))
     if first < transform.level:
         whole = _whole(transform, first, 0)
         subtract = int(subtracts and first == 0)
@@ -285,18 +267,9 @@ def up(
         return buffers[buffer], source if buffer == SIGNALS else buffers[buffer]
 
     if rest is not None:
-        tensors = *target(rest.buffers[0]), buffers[WORK], buffers[DETAILS], taps, table
-        launch(rest.kernel, rows, *tensors, *parameters, *rest.numbers, **rest.constants)
+        inputs = *target(rest.buffers[0]), buffers[WORK], buffers[DETAILS], taps, table
+        launch(rest.kernel, rows, *inputs, *parameters, *rest.numbers, **rest.constants)
     for kernel, programs, blocks, (whole, low, high), numbers, constants in steps:
-        halves = buffers[low], buffers[high]
-        launch(
-            kernel,
-            (rows * programs, blocks),
-            *target(whole),
-            *halves,
-            taps,
-            *parameters,
-            *numbers,
-            **constants,
-        )
+        tensors = *target(whole), buffers[low], buffers[high], taps
+        launch(kernel, (rows * programs, blocks), *tensors, *parameters, *numbers, **constants)
     return out

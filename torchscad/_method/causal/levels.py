@@ -15,8 +15,9 @@ from ...noise import _estimate, _excerpt, _runs
 WINDOW = 1024
 """The samples that an estimate looks at."""
 _INTERVAL = 512
+"""There is a new estimate after every so many samples."""
 _EARLY = (64, 128, 256)
-"""There is a new estimate after every so many samples, and after these first ones."""
+"""A young stream gets these too."""
 _POINTS = 1 << 14
 """The frequencies at which a level's response is summed."""
 _BOLDER = 2.0
@@ -31,8 +32,7 @@ _ALLOWED = 1.6
 
 def _responses(level: int) -> np.ndarray:
     """(cells, 1 + 2·level): each cell's part in the variance, in each level's, and in its covariance."""
-    frequencies = (np.arange(_POINTS) + 0.5) / (2 * _POINTS)
-    cells = np.digitize(frequencies, views.GEOMETRY[1].edges) - 1
+    frequencies, cells = views.in_cells(_POINTS, 1)
     smooth, details = np.ones(_POINTS, complex), []
     for j in range(level):
         details.append(smooth * (1 - np.exp(-2j * np.pi * 2**j * frequencies)) / 2)

@@ -35,6 +35,7 @@ _RECIPES = {
     3: _Recipe(30, 0.85, (0.07, 0.15), "db2"),
 }
 _SHAPE = 12.0
+"""The rule's a."""
 _DARKEST = 0.01
 """The least root. A round multiplies, so it could never leave 0."""
 _BARELY_SEEN = 0.1

@@ -16,14 +16,20 @@ _FITS = 4
 """Rounds of the fit of the variance to the height. Each weighs the samples by the last."""
 _WILD = 25.0
 """Times its variance. A larger squared coefficient is signal, or the rim of a clipped spot."""
-_LIKELY, _POSSIBLE = 0.7, 0.02
+_LIKELY = 0.7
+"""Noise is shot noise if the estimate gives that this probability."""
 _GROWS = 2.0
-_WEAKENED, _STOPPED = 0.1, 1e-3
-"""Noise is shot noise if the estimate finds that likely. A few bright spots are too little for it to tell. So
-it is enough that the fit gives them twice a typical variance, if the blur has stopped the finest band, or has
-weakened it and the estimate finds shot noise possible."""
-_QUIET, _USUAL = 0.05, 0.65
-"""Four in five squares of true noise lie above the first share of its variance. The second is asked for."""
+"""A few bright spots are too little for the estimate. So the fit may decide too, if it gives them this many
+times a typical variance, and if the signal cannot have caused that."""
+_STOPPED = 1e-3
+"""The signal cannot if the blur passes under this share of the finest band's power."""
+_WEAKENED = 0.1
+"""Under this share it hardly can, and the estimate must find shot noise `_POSSIBLE`."""
+_POSSIBLE = 0.02
+_QUIET = 0.05
+"""Four in five squares of true noise lie above this share of its variance."""
+_USUAL = 0.65
+"""In the bright places, at least this share of them must."""
 _NEAR_POISSON = 0.15
 """Whole numbers are plain counts if their variance equals their height within this share."""
 _FEWEST_CLIPPED = 3

@@ -21,20 +21,30 @@ from . import outliers
 
 _BEYOND = 8
 """A blurred signal is restored this much further out than the kernel reaches, which hides the seam."""
-_STEPS_FOR_BLUR, _STEPS = 3, 5
-"""Of conjugate gradients in each round. For a blur they need only mend the edges."""
-_SMOOTHNESS, _STEPS_FOR_START = 0.003, 100
-"""The penalty on roughness in a general operator's start, and enough steps to cross tens of samples."""
-_WEAK_SUM, _FIRST_ALPHA = 0.5, 1e-4
-"""A kernel whose sum is under this share of its gain starts from a fit with this α, and not from y."""
+_STEPS = 5
+"""Of conjugate gradients in each round."""
+_STEPS_FOR_BLUR = 3
+"""Fewer, since they need only mend the edges."""
+_SMOOTHNESS = 0.003
+"""The penalty on roughness in a general operator's start."""
+_STEPS_FOR_START = 100
+"""Enough to cross tens of samples."""
+_WEAK_SUM = 0.5
+"""A kernel whose sum is under this share of its gain starts from a fit, since y is unlike x."""
+_FIRST_ALPHA = 1e-4
+"""The α of that fit."""
 _LEAST_GAIN = 1e-3
 """Stands for a gain of 0."""
 _SLIGHT = 0.05
 """A blur that leaves every frequency at least this share of its size is slight."""
 _POWER_STEPS = 12
-_OUTER_SHARE, _FEWEST_OUTER, _HIGH = 0.15, 32, 0.25
-"""The noise in a spectrum is measured on this share of its highest frequencies. There must be so many
-of them, above so many cycles per sample."""
+"""Of the power method, which finds an operator's gain."""
+_OUTER_SHARE = 0.15
+"""The noise in a spectrum is measured on this share of its highest frequencies."""
+_FEWEST_OUTER = 32
+"""There must be so many of them, for a steady median."""
+_HIGH = 0.25
+"""In cycles per sample. They must lie above this, where little signal is left."""
 
 
 class Data(NamedTuple):

@@ -10,19 +10,24 @@ from torch.nn import functional
 from ..._core.backend import Backend
 from ..._core.formulas import column
 
-_LOOSER, _LOOSEST = 10.0, 0.003
-"""Outliers are sought with this many times the first round's α, which shows their places better.
-Beyond the second number, a true point source would be left unexplained too."""
+_LOOSER = 10.0
+"""Outliers are sought with this many times the first round's α, which shows their places better."""
+_LOOSEST = 0.003
+"""With a larger α, a true point source would be left unexplained too."""
 _TIGHTEST = 4e-5
 """With a smaller α, the fit's own errors at the edges would pass for outliers."""
-_FAR, _RMS_OVER_MEAN = 6.0, 1.25
-"""An outlier stands so many standard deviations out. The second turns Gaussian noise's mean size into one."""
+_FAR = 6.0
+"""An outlier stands so many standard deviations out."""
+_RMS_OVER_MEAN = 1.25
+"""Turns Gaussian noise's mean size into its standard deviation."""
 _STOPPED = 0.04
 """Outliers show only if the blur stops at least this share of all frequencies."""
 _PASSES = 4
 """In each, only the worst sample within a kernel's width is mended, since the others may be its echoes."""
-_HELPS, _NEAR = 0.25, 4
-"""A sample stays mended only if at most this share of the misfit's power is left within so many samples."""
+_HELPS = 0.25
+"""A sample stays mended only if at most this share of the misfit's power is left near it."""
+_NEAR = 4
+"""In samples."""
 
 
 class Blurring(NamedTuple):

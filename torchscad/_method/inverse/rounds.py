@@ -144,5 +144,5 @@ class Solver(NamedTuple):
         """From a last state: the mean squared error of Ax, after Ramani, Blu and Unser (2008)."""
         plain, moved = self.model.measure(pair.z).chunk(2)
         y, known, sigma = (each[: len(probe)] for each in (pair.y, pair.known, pair.sigma.flatten()))
-        passed_on = weighted_mean(((moved - plain) * probe.conj()).real, known) * sigma / PROBE
-        return weighted_mean(power(plain - y), known) + 2 * passed_on - parts(y) * sigma.square()
+        noise_in_result = weighted_mean(((moved - plain) * probe.conj()).real, known) * sigma / PROBE
+        return weighted_mean(power(plain - y), known) + 2 * noise_in_result - parts(y) * sigma.square()

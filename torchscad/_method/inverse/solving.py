@@ -52,18 +52,14 @@ def _data(solver: Solver, y: Tensor, is_measured: Tensor) -> tuple[Data, Tensor]
     sizes = torch.where(is_known, y, 0).detach().abs()
     sample = sampling.thin(sizes)
     typical = solver.backend.median(sample, sample > 0)
-    is_known = is_known & (
-        (sizes / _MARKS <= column(typical, y)) | ~_is_rare(sizes / _MARKS > column(typical, y))
-    )
+    is_huge = sizes / _MARKS > column(typical, y)
+    # A clean signal's far tails may be ever so small, and then much of it is that large.
+    are_rare = is_huge.flatten(1).sum(1) <= sampling.RARE * y.shape[1:].numel()
+    is_known = is_known & ~(is_huge & column(are_rare, y))
     y = torch.where(is_known, y, 0)
     # A power of 2 changes no digit, so the noise is measured on the same rounded values.
     unit = unit_for(y.abs().flatten(1).amax(1)).log2().floor().exp2()
     return Data(y / column(unit, y), is_known.to(real_dtype(y.dtype))), unit
-
-
-def _is_rare(marks: Tensor) -> Tensor:
-    """A clean signal's far tails may be ever so small, and then much of it is that large."""
-    return column(marks.flatten(1).sum(1) <= sampling.RARE * marks.shape[1:].numel(), marks)
 
 
 def posed(
@@ -76,11 +72,11 @@ def posed(
     shown = None
     if sigma is not None:
         sigma = sigma / unit
+    elif detectors.is_known(noise):
+        sigma = torch.zeros_like(unit)
     elif model.has_samples and min(y.shape[1:]) >= SHORTEST:
         shown = estimate(torch.where(data.known > 0, data.y, math.nan))
         sigma = model.sigma_from(shown, data) * noise.factor
-    elif detectors.is_known(noise):
-        sigma = torch.zeros_like(unit)
     elif model.has_samples:
         raise ValueError(
             f"sigma must be given, since signals of shape {tuple(y.shape[1:])} are too short to show it"
@@ -88,22 +84,18 @@ def posed(
     else:
         sigma = model.sigma(data, solver.backend) * noise.factor
 
-    return _with_detector(
-        Rows(data, unit, strength, sigma, None, torch.zeros_like(unit, dtype=torch.bool)),
-        solver,
-        noise,
-        shown,
-    )
+    rows = Rows(data, unit, strength, sigma, None, torch.zeros_like(unit, dtype=torch.bool))
+    return _with_detector(rows, solver, noise, shown)
 
 
 def _with_detector(
     rows: Rows, solver: Solver, noise: NoiseModel, shown: Shown | None
 ) -> tuple[Rows, Tensor | None]:
+    """Adds a detector for the rows that hold shot noise, or spots on a dark ground. Also marks those."""
     model, backend, y = solver.model, solver.backend, rows.data.y
     if detectors.is_known(noise):
-        return rows._replace(
-            detector=detectors.named(noise, rows.unit, y), is_shot=~rows.is_shot
-        ), ~rows.is_shot
+        every = torch.ones_like(rows.is_shot)
+        return rows._replace(detector=detectors.named(noise, rows.unit, y), is_shot=every), every
     if y.is_complex() or not model.has_samples or not model.can_count():
         return rows, None
     takes_counts = None
@@ -176,10 +168,8 @@ def restored(solver: Solver, rows: Rows) -> Restored:
 def risk(solver: Solver, rows: Rows) -> Tensor:
     """An estimate of the mean squared error of the measurements."""
     if rows.detector is not None:
-        return (
-            counts.sure(solver, rows.data, rows.detector, rows.strength, _sigma_at(rows, rows.data.y))
-            * rows.unit.square()
-        )
+        sigma = _sigma_at(rows, rows.data.y)
+        return counts.sure(solver, rows.data, rows.detector, rows.strength, sigma) * rows.unit.square()
     pair, probe = solver.with_probe(_first_state(solver, rows)[0])
     return solver.sure(solver.run(pair), probe) * rows.unit.square()
 
