@@ -236,8 +236,8 @@ def blend(backend, leaf, members, n):
     )
 
 
-def coefficients(leaf, shape, dtype):
-    d = leaf((3 * torch.randn(422, 5, 3)).to(dtype)).permute(2, 1, 0)[..., ::2]
+def coefficients(leaf, shape, dtype, n=211):
+    d = leaf((3 * torch.randn(2 * n, 5, 3)).to(dtype)).permute(2, 1, 0)[..., ::2]
     return d, leaf(torch.rand(shape) + 0.5), leaf(torch.tensor(2.5))
 
 
@@ -250,10 +250,10 @@ def shrink(backend, leaf, shape=(), dtype=torch.float32, edges=False):
     return backend.shrink(RULE, leaf(d), leaf(lam), leaf(a))
 
 
-def sure(backend, leaf, shape=(), dims=(2,), bandwidth=0.1, dtype=torch.float32):
+def sure(backend, leaf, shape=(), dims=(2,), bandwidth=0.1, dtype=torch.float32, n=211):
     tracked = leaf if bandwidth else lambda value: leaf(value, False)
     sigma = tracked(torch.tensor([0.9, 0.0, 1.2]).view(3, 1, 1))
-    return backend.sure(RULE, *coefficients(tracked, shape, dtype), sigma, list(dims), bandwidth) / 100
+    return backend.sure(RULE, *coefficients(tracked, shape, dtype, n), sigma, list(dims), bandwidth) / 100
 
 
 LINE, IMAGE, VOLUME, HALVES = (
@@ -347,7 +347,14 @@ CASES = {
         *({"shape": (5, 1), "dtype": dtype} for dtype in HALVES),
         {"edges": True},
     ],
-    sure: [{}, {"bandwidth": 0}, {"shape": (5, 1), "dims": (0, 2)}, {"dims": (1,)}, {"dtype": torch.half}],
+    sure: [
+        {},
+        {"bandwidth": 0},
+        {"shape": (5, 1), "dims": (0, 2)},
+        {"dims": (1,)},
+        {"dtype": torch.half},
+        {"n": 27},
+    ],
 }
 
 

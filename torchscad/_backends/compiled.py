@@ -17,8 +17,8 @@ from .torch import TorchBackend
 from .torch.pyramid import less_mean
 
 NAMES = {getattr(torch, name): name for name in ("float64", "float32", "float16", "bfloat16")}
-SHORTEST_RUN = 32
-"""Coefficients with one λ that are worth a kernel's loop of their own."""
+_SHORTEST_BAND = 8
+"""With fewer coefficients to each λ, most of a kernel's lanes would idle."""
 
 
 def packed(bands: Bands | None) -> Tensor | None:
@@ -105,7 +105,7 @@ class CompiledBackend(TorchBackend):
         kept = [axis for axis in range(full.ndim) if axis not in dims]
         fold = max([-1, *varying_axes(full, lam, a, sigma), *kept]) + 1
         count = math.prod(full.shape[fold:])
-        if count < SHORTEST_RUN or full.numel() == 0:
+        if count < _SHORTEST_BAND or full.numel() == 0:
             return super().sure(rule, d, lam, a, sigma, dims, bandwidth)
         by_run = (*full.shape[:fold], *[1] * (full.ndim - fold))
         lam, a, sigma = (each.expand(by_run).reshape(-1, 1) for each in (lam, a, sigma))

@@ -9,12 +9,14 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ..._core.transform import Grid
-from ..compiled import SHORTEST_RUN
 from ..pieces import large_empty
 from . import runs, shrinking
 from .running import array, share_out
 from .runs import Chunks
 from .statistics import STEP
+
+SHORTEST_RUN = 32
+"""Coefficients with one λ that are worth a loop of their own."""
 
 
 def _over(chunks: Chunks, d: Array, kernel: Any, *arguments: Any) -> None:

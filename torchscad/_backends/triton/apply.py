@@ -9,8 +9,15 @@ from . import formulas
 from .chunks import CHUNK, cut_into, locate, place, totals
 from .launching import Block, Int, Ptr, by_band, dense, empty, kernel, launch, strided
 
-_BLOCK = tl.constexpr(1024)
+_CUT_BLOCK = 1024
 _SLOPE_BLOCK = 256
+"""Fewer, since each slope takes many registers."""
+_SHORT_BLOCK = 64
+"""For one warp, where no band is longer."""
+
+
+def _tile(grid: Grid, block: int) -> dict[str, int]:
+    return {"BLOCK": _SHORT_BLOCK, "num_warps": 1} if max(grid.sizes) <= _SHORT_BLOCK else {"BLOCK": block}
 
 
 @triton.jit
@@ -28,13 +35,13 @@ def _local(
 @kernel
 def cut_kernel(
     out: Ptr, d: Ptr, relative_variances: Ptr, lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr,
-    a_row: Int, a_band: Int, table: Ptr, number: Int, width: Int,
+    a_row: Int, a_band: Int, table: Ptr, number: Int, width: Int, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     row, band, first, begin, stop = locate(table, number)
     lam = by_band(lams, lam_row, lam_band, row, band)
     a = by_band(shapes, a_row, a_band, row, band)
-    for start in range(begin, stop, _BLOCK):
-        index = start + tl.arange(0, _BLOCK)
+    for start in range(begin, stop, BLOCK):
+        index = start + tl.arange(0, BLOCK)
         at = row * width + first + index
         inside = index < stop
         local_lam, rate, _, _ = _local(lam, a, relative_variances, at, inside)
@@ -45,16 +52,16 @@ def cut_kernel(
 def cut_backward_kernel(
     out: Ptr, sums: Ptr, in_variances: Ptr, grads: Ptr, d: Ptr, relative_variances: Ptr,
     lams: Ptr, lam_row: Int, lam_band: Int, shapes: Ptr, a_row: Int, a_band: Int,
-    table: Ptr, number: Int, width: Int, SIGN: tl.constexpr,
+    table: Ptr, number: Int, width: Int, SIGN: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """The gradient in each d; and in `sums`, this chunk's share of those in λ and a."""
     row, band, first, begin, stop = locate(table, number)
     lam = by_band(lams, lam_row, lam_band, row, band)
     a = by_band(shapes, a_row, a_band, row, band)
-    lam_total = tl.zeros((_BLOCK,), tl.float32)
-    a_total = tl.zeros((_BLOCK,), tl.float32)
-    for start in range(begin, stop, _BLOCK):
-        index = start + tl.arange(0, _BLOCK)
+    lam_total = tl.zeros((BLOCK,), tl.float32)
+    a_total = tl.zeros((BLOCK,), tl.float32)
+    for start in range(begin, stop, BLOCK):
+        index = start + tl.arange(0, BLOCK)
         at = row * width + first + index
         inside = index < stop
         local_lam, rate, poison, factor = _local(lam, a, relative_variances, at, inside)
@@ -152,9 +159,8 @@ def cut(grid: Grid, d: Tensor, lam: Tensor, a: Tensor, relative_variance: Tensor
     out = empty(d, *d.shape)
     pieces = cut_into(CHUNK, grid, False, d.device)
     parameters = *dense(d, relative_variance), *strided(lam), *strided(a)
-    launch(
-        cut_kernel, d.shape[0] * pieces.number, out, *parameters, pieces.table, pieces.number, pieces.width
-    )
+    chunks = pieces.table, pieces.number, pieces.width
+    launch(cut_kernel, d.shape[0] * pieces.number, out, *parameters, *chunks, **_tile(grid, _CUT_BLOCK))
     return [out]
 
 
@@ -176,7 +182,7 @@ def cut_backward(
     launch(
         cut_backward_kernel, rows * pieces.number, out, sums, relative_variances,
         *dense(grad, d, relative_variance), *strided(lam), *strided(a), pieces.table, pieces.number,
-        pieces.width, SIGN=sign,
+        pieces.width, SIGN=sign, **_tile(grid, _CUT_BLOCK),
     )  # fmt: skip
     return [out, *totals(sums, pieces).unbind(2), relative_variances]
 
@@ -190,11 +196,10 @@ def slopes(
     pieces = cut_into(CHUNK, grid, True, d.device)
     sums = empty(d, rows, pieces.number, 2)
     d = d if d.stride(1) == 1 else d.contiguous()
-    block = 64 if max(grid.sizes) <= 64 else _SLOPE_BLOCK
     launch(
         slope_kernel, rows * pieces.number, sums, d, d.stride(0), *dense(relative_variance, weight),
         *strided(lam), *strided(a), *strided(lam if width is None else width), *pieces.arguments,
-        SMOOTH=width is not None, PARTS=grid.parts, BLOCK=block, num_warps=block // 64,
+        SMOOTH=width is not None, PARTS=grid.parts, **_tile(grid, _SLOPE_BLOCK),
     )  # fmt: skip
     sums = totals(sums, pieces)
     return [sums[..., 0] / sums[..., 1], sums]
@@ -212,6 +217,6 @@ def slopes_backward(
     launch(
         slope_backward_kernel, rows * pieces.number, out, sums, *strided(grad),
         *dense(d, relative_variance, weight), *strided(lam), *strided(a), *strided(width), *pieces.arguments,
-        BLOCK=_SLOPE_BLOCK,
+        **_tile(grid, _SLOPE_BLOCK),
     )  # fmt: skip
     return [out, *totals(sums, pieces).unbind(2)[:3]]
