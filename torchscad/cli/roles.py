@@ -40,18 +40,23 @@ _UNCERTAINTY_NAME = re.compile(
 _LIKELIHOOD_NAME = re.compile(
     r"likelihood|probabilit|confidence|" + _any_word("prob|proba|conf|score|p.?val(ue)?|visibility")
 )
-_MOST_CODES, _MOST_STATES = 64, 12
-"""Different values in a column of codes; and in one that moves to neighbouring values without flicker."""
-_LAGS, _FEWEST_LAGS = range(3, 13), 4
-"""In flicker, one change follows another at many lags. Pulses of one width or spacing give up to three."""
+_MOST_CODES = 64
+"""A column of codes has at most so many different values."""
+_MOST_STATES = 12
+"""Up to so many values may be states of a machine, even if they only move to their neighbours."""
+_LAGS = range(3, 13)
+_FEWEST_LAGS = 4
+"""In flicker, one change follows another at so many of those lags. Regular pulses give up to three."""
 _NEAR = 0.7
 """A measurement passes over less than this share of the values that it would in a random order."""
 _SMOOTH = 0.1
 """Hundreds of values that move by under this share of their number are a measurement, whatever their name."""
 _STUTTER = 0.02
 """The share of a clock's steps that may go back, where it wraps or is set."""
-_JITTER, _STRAIGHT = 3, 0.01
-"""A clock strays from a straight line by under so many of its steps, and by under this share of its range."""
+_JITTER = 3
+"""A clock strays from a straight line by under so many of its steps."""
+_STRAIGHT = 0.01
+"""It also strays by under this share of its range."""
 _EPOCH_DIGITS = (9, 12, 15, 18)
 """The time since 1970 is 1 to 2 times 10 to one of these powers, in seconds down to nanoseconds."""
 _FEWEST_PLACES = 16
@@ -60,8 +65,10 @@ _ROUNDING = 0.02
 """The steps of an even axis may differ by this share, since its values are written with few digits."""
 _SAME_NOISE = 1.5
 """An uncertainty is within this factor of the noise that its neighbour shows."""
-_FLAT, _SPECKS = 0.6, 0.2
-"""Among labels, the first share of neighbours are equal, and under the second of the edges are specks."""
+_FLAT = 0.6
+"""In a picture of labels, at least this share of neighbours are equal."""
+_SPECKS = 0.2
+"""At most this share of its edges belong to specks, which are one pixel wide."""
 
 
 def _words(name: str) -> str:
@@ -74,6 +81,7 @@ def is_calendar(name: str) -> bool:
 
 
 def is_cyclic(name: str) -> bool:
+    """Whether values of this name come round again, as the parts of a date do."""
     return is_calendar(name) or _CYCLIC.search(name.lower()) is not None
 
 
@@ -93,7 +101,8 @@ def names_a_count(name: str) -> bool:
 def _is_code(name: str, known: np.ndarray) -> bool:
     """A few values that do not behave as a rounded measurement does.
 
-    That flickers. It either moves to nearby values, or is noise whose values thin out towards the edges.
+    That *flickers*: it keeps changing to and fro. It either moves to nearby values, or is noise whose values
+    thin out towards the edges.
     """
     is_whole = not (known % 1).any()
     values, ranks, counts = np.unique(known, return_inverse=True, return_counts=True)
@@ -168,6 +177,7 @@ def is_noisy_ramp(name: str, values: np.ndarray) -> bool:
 
 
 def _is_axis(name: str, known: np.ndarray, leading: bool) -> bool:
+    """A grid, a part of a date or a clock; or values that keep going one way."""
     if _is_grid(known) or _is_part_of_date(name, known) or _is_jittery_clock(name, known):
         return True
     steps = np.diff(known)

@@ -14,6 +14,7 @@ _GROWTH = 160
 
 
 def check_bytes(size: int) -> None:
+    """Refuse a table that would not fit the memory."""
     if size > (most := min(MOST_BYTES, memory() // _GROWTH)):
         raise ValueError(
             f"too large: {size:,} bytes, and the limit for a table here is {most:,}; split the file"
@@ -39,24 +40,20 @@ def parse(data: bytes, request: Request) -> Document:
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
         rows = [list(row) for row in table.rows]
-        joiner = table.dialect.joiner
+        joiner = table.profile.dialect.joiner
         changes = found.changes(results)
         written = {k: table.column(k) for k in changes}
-        signs = {k: mark.sign for k, mark in found.marks.items()}
-        styles = {
-            k: ".3f" if found.marks[k].is_open else cells.style_of(written[k], signs[k]) for k in changes
-        }
-        if changes and found.runs_along_rows:  # the few cells of one column may not show all the digits
-            every_cell = [cell for column in written.values() for cell in column]
-            is_open = all(found.marks[k].is_open for k in changes)
-            shared = ".3f" if is_open else cells.style_of(every_cell, signs[min(changes)])
-            styles = dict.fromkeys(changes, shared)
         no_data = content.no_data(table, request)
-        for k, new_values in changes.items():
-            spell = cells.speller(styles[k], signs[k], joiner, no_data)
-            for row, value in new_values:
-                rows[row] += [""] * (k + 1 - len(rows[row]))  # --fill may go beyond a short row's end
-                rows[row][k] = spell(rows[row][k], written[k][row], found.values[k, row], value)
+        # A signal along a row has one style, since the few cells of one column may not show all the digits.
+        for columns in [list(changes)] if changes and found.runs_along_rows else [[k] for k in changes]:
+            every_cell = [cell for k in columns for cell in written[k]]
+            is_open = all(found.marks[k].is_open for k in columns)
+            style = ".3f" if is_open else cells.style_of(every_cell, found.marks[columns[0]].sign)
+            for k in columns:
+                spell = cells.speller(style, found.marks[k].sign, joiner, no_data)
+                for row, value in changes[k]:
+                    rows[row] += [""] * (k + 1 - len(rows[row]))  # --fill may go beyond a short row's end
+                    rows[row][k] = spell(rows[row][k], written[k][row], found.values[k, row], value)
         file.write(text.encode(dict(zip(table.at, map(joiner.join, rows), strict=True))))
 
     settled = {"encoding": text.encoding, "parts": found.parts}

@@ -2,11 +2,11 @@
 
 import itertools
 import re
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
-from ..document import SHORTEST
 from .roughness import clear_ratio, roughness, typical_size
 
 Direction = Literal["rows", "columns"]
@@ -21,27 +21,20 @@ _MOST_LABELS = 12
 _APART = 4
 """A label differs from the next column by this many times as much as nine in ten neighbours do."""
 _MOST_VALUES = 1 << 20
+"""So many are enough to measure the roughness of an array."""
 
 
-def _longest_run(keys: list[str | None]) -> range:
+def longest_run(keys: Sequence[object]) -> range:
     """The longest stretch of equal keys, other than `None`."""
-    runs = [
-        list(run) for key, run in itertools.groupby(range(len(keys)), keys.__getitem__) if key is not None
-    ]
-    longest = max(runs, key=len, default=None)
+    groups = itertools.groupby(range(len(keys)), keys.__getitem__)
+    longest = max((list(run) for key, run in groups if key is not None), key=len, default=None)
     return range(longest[0], longest[-1] + 1) if longest else range(0)
 
 
 def numbered_columns(names: list[str], numeric: set[int]) -> range:
     """The longest run of columns of numbers whose names differ only in a number, as nm900 and nm902 do."""
     patterns = [_NUMBER.subn("#", name) for name in names]
-    return _longest_run(
-        [text if count and k in numeric else None for k, (text, count) in enumerate(patterns)]
-    )
-
-
-def adjacent_columns(width: int, numeric: set[int]) -> range:
-    return _longest_run(["number" if k in numeric else None for k in range(width)])
+    return longest_run([text if count and k in numeric else None for k, (text, count) in enumerate(patterns)])
 
 
 def numbers_in(names: list[str]) -> np.ndarray | None:
@@ -88,8 +81,6 @@ def choose(
     It is `None` where these leave a doubt.
     """
     rows, columns = shape
-    if min(shape) < SHORTEST:
-        return "columns" if rows >= columns else "rows"
     clear = clear_ratio(rows * columns)
     by_axis: Direction | None = None
     if has_axis_column != has_axis_line:

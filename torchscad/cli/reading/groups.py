@@ -3,7 +3,7 @@
 A *grouping* is an array that numbers the series of each row. A row that belongs to none has -1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,8 +16,10 @@ _FEWEST_READINGS = 4
 """For each label, on average. A column with more different values is no list of sensors."""
 _MOSTLY_LONG = 0.8
 """The share of the rows that must lie in series that are long enough to denoise."""
-_REPEATED, _UNIQUE = 0.4, 0.02
-"""The share of rows that repeat a time: from which on a table must hold several series, and in one series."""
+_REPEATED = 0.4
+"""If more than this share of the rows repeat a time, the table must hold several series."""
+_UNIQUE = 0.02
+"""In one series, less than this share do."""
 _UNEQUAL = 0.6
 """Sensors have about equally many rows: their counts vary by less than this share, beyond chance."""
 _FAR = 0.15
@@ -76,6 +78,7 @@ def _repeated_share(grouping: np.ndarray, axis: np.ndarray | None) -> float:
 
 
 def _joined(grouping: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The grouping by both."""
     return numbered(np.where((grouping < 0) | (other < 0), np.nan, grouping * (other.max() + 1.0) + other))
 
 
@@ -117,5 +120,5 @@ def choose(
             return choice
         best = max(better, key=lambda k: better[k])
         if not better[best][0]:
-            return Choice(choice.columns, choice.grouping, unclear=best)
+            return replace(choice, unclear=best)
         choice = Choice([*choice.columns, best], _joined(choice.grouping, candidates.pop(best)))

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections import Counter
+import statistics
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,6 +47,7 @@ class Sheet:
     outer_axis: tuple[np.ndarray, str] | None = None
     """An axis that is no column of numbers: the dates, or the header of a sheet that was turned."""
     is_turned: bool = False
+    """Whether its columns are the rows of the file."""
 
     @property
     def numeric(self) -> list[int]:
@@ -79,6 +80,17 @@ class _Columns:
     @property
     def places(self) -> np.ndarray | None:
         return None if self.axis is None else self.axis[0]
+
+
+@dataclass
+class _Block:
+    """The columns that signals would span if they ran along the rows."""
+
+    span: range
+    axis: np.ndarray | None
+    """The wavelengths or times in the header."""
+    has_own_names: bool
+    """Whether the columns' names differ in more than a number."""
 
 
 def _reasons(sheet: Sheet, rows: np.ndarray, columns: list[int]) -> Reasons:
@@ -128,8 +140,7 @@ def _axis_column(sheet: Sheet, reasons: Reasons) -> int | None:
             return spacing.is_distinct(values)
         return not roles.is_noisy_ramp(sheet.title(k), values)
 
-    usable = [k for k in axes if is_usable(k)]
-    return max(usable, key=merit, default=None)
+    return max(filter(is_usable, axes), key=merit, default=None)
 
 
 def _down_columns(sheet: Sheet, request: Request) -> _Columns:
@@ -137,9 +148,8 @@ def _down_columns(sheet: Sheet, request: Request) -> _Columns:
     count = sheet.values.shape[1]
     reasons = _reasons(sheet, np.arange(count), sheet.numeric)
     group = places_of("--group", request.group, sheet.names)[0] if request.group else None
-    axis_column = (
-        None if sheet.outer_axis else _axis_column(sheet, {k: reasons[k] for k in reasons if k != group})
-    )
+    others = {k: reason for k, reason in reasons.items() if k != group}
+    axis_column = None if sheet.outer_axis else _axis_column(sheet, others)
     axis = sheet.outer_axis
     if axis_column is not None:
         axis = dates.days_if_dates(sheet.values[axis_column]), sheet.title(axis_column)
@@ -173,11 +183,11 @@ def _header_axis(sheet: Sheet, block: range) -> np.ndarray | None:
     return None if only_counts and not (is_named and block.start - 1 in sheet.text) else numbers
 
 
-def _turned(sheet: Sheet, block: range, axis: np.ndarray | None) -> Sheet:
+def _turned(sheet: Sheet, block: _Block) -> Sheet:
     """The block with its rows as columns, each named by its first label."""
     labels = next(iter(sheet.text.values()), [""] * sheet.values.shape[1])
     names = [label or f"row {row + 1}" for row, label in enumerate(labels)]
-    inside = slice(block.start, block.stop)
+    inside = slice(block.span.start, block.span.stop)
     return Sheet(
         names=names,
         units=[""] * len(names),
@@ -186,41 +196,39 @@ def _turned(sheet: Sheet, block: range, axis: np.ndarray | None) -> Sheet:
         is_fixed=sheet.is_fixed[inside].T,
         text={},
         stamps=[],
-        is_filled=np.ones(len(block), bool),
-        outer_axis=None if axis is None else (axis, "header"),
+        is_filled=np.ones(len(block.span), bool),
+        outer_axis=None if block.axis is None else (block.axis, "header"),
         is_turned=True,
     )
 
 
-def _row_block(sheet: Sheet) -> tuple[range, np.ndarray | None, bool]:
-    """The columns that signals in rows would span; their axis; and whether each has a name of its own."""
+def _row_block(sheet: Sheet) -> _Block:
     numeric = set(sheet.numeric)
-    block = direction.numbered_columns(sheet.names, numeric)
-    has_own_names = len(block) < SHORTEST
+    span = direction.numbered_columns(sheet.names, numeric)
+    has_own_names = len(span) < SHORTEST
     if has_own_names:
-        block = direction.adjacent_columns(len(sheet.names), numeric)
-    if len(block) < SHORTEST:
-        return block, None, has_own_names
-    axis = None if has_own_names else _header_axis(sheet, block)
-    return (direction.without_labels(block, sheet.values) if axis is None else block), axis, has_own_names
+        span = direction.longest_run(["number" if k in numeric else None for k in range(len(sheet.names))])
+    axis = None if has_own_names else _header_axis(sheet, span)
+    if axis is None and len(span) >= SHORTEST:
+        span = direction.without_labels(span, sheet.values)
+    return _Block(span, axis, has_own_names)
 
 
-def _runs_along_rows(
-    sheet: Sheet, columns: _Columns, block: range, has_axis: bool, has_own_names: bool
-) -> bool:
-    """It raises where the data cannot tell."""
-    rows = sheet.values[block.start : block.stop].T
+def _runs_along_rows(sheet: Sheet, columns: _Columns, block: _Block) -> bool:
+    """Whether the block's signals run along its rows. It raises where the data cannot tell."""
+    rows = sheet.values[block.span.start : block.span.stop].T
+    has_axis = block.axis is not None
     along = direction.roughness_along(rows, 1)
     down = groups.roughness_within(rows.T, columns.choice.grouping, columns.places)
     has_time = columns.axis is not None and not roles.names_a_count(columns.axis[1])
     if len(rows) < SHORTEST:
-        are_alike = not has_own_names and not along > clear_ratio(rows.size) * down
+        are_alike = not block.has_own_names and not along > clear_ratio(rows.size) * down
         if has_axis or are_alike or direction.has_order(rows):
             return True
         raise ValueError(
             f"the table has {len(rows)} rows, and needs {SHORTEST}; for signals in rows, give --along rows"
         )
-    if has_time and has_own_names:
+    if has_time and block.has_own_names:
         return False
     chosen = direction.choose(rows.shape, down, along, has_time, has_axis)
     if chosen is None:
@@ -260,7 +268,7 @@ def _series(sheet: Sheet, columns: _Columns, notes: list[str]) -> dict[str, np.n
 
 def _reason_in_all(reasons: list[str | None]) -> str | None:
     """Why a column is no signal, from why it is none in each series."""
-    usual = Counter(reasons).most_common(1)[0][0]
+    usual = statistics.mode(reasons)
     return None if None in reasons and usual != "axis" else usual
 
 
@@ -345,9 +353,8 @@ def _parts(sheet: Sheet, columns: _Columns, request: Request, notes: list[str]) 
     notes += roles.left_alone(left)
     if not signals:
         kind = "row" if sheet.is_turned else "column"
-        advice = (
-            "paste it as numbers" if "formulas or text" in reasons.values() else "choose one with --column"
-        )
+        has_formulas = "formulas or text" in reasons.values()
+        advice = "paste it as numbers" if has_formulas else "choose one with --column"
         raise ValueError(f"no {kind} looks like a signal; {'; '.join(notes)}; {advice}")
 
     is_settled = chosen or request.along or columns.choice.columns or sheet.is_turned
@@ -356,35 +363,32 @@ def _parts(sheet: Sheet, columns: _Columns, request: Request, notes: list[str]) 
         return [Part(["values"], [""], sheet.cells[signals][:, series[""]].T.reshape(1, -1), None)]
     parts = []
     for label, rows in series.items():
-        taken = [k for k in signals if by_series[label][k] is None]  # one sensor may be a switch
-        axis = None if columns.axis is None else (columns.axis[0][rows], columns.axis[1])
-        names = [sheet.names[k] + label for k in taken]
-        if taken:
-            parts.append(
-                Part(names, [sheet.units[k] for k in taken], sheet.cells[np.ix_(np.array(taken), rows)], axis)
-            )
+        if taken := [k for k in signals if by_series[label][k] is None]:  # one sensor may be a switch
+            names = [sheet.names[k] + label for k in taken]
+            axis = None if columns.axis is None else (columns.axis[0][rows], columns.axis[1])
+            cells = sheet.cells[np.ix_(np.array(taken), rows)]
+            parts.append(Part(names, [sheet.units[k] for k in taken], cells, axis))
     return parts
 
 
 def read(sheet: Sheet, request: Request) -> tuple[list[Part], list[str]]:
     """The signals, and notes that say which reading was taken."""
     along = request.along or ("columns" if request.column or request.group is not None else None)
-    block, header_axis, has_own_names = _row_block(sheet)
-    if along == "rows" and len(block) < SHORTEST:
-        raise ValueError(f"--along rows needs {SHORTEST} columns of numbers side by side, got {len(block)}")
+    block = _row_block(sheet)
+    width = len(block.span)
+    if along == "rows" and width < SHORTEST:
+        raise ValueError(f"--along rows needs {SHORTEST} columns of numbers side by side, got {width}")
     if along != "rows":
         columns = _down_columns(sheet, request)
-        may_turn = along is None and len(block) >= SHORTEST
-        if not may_turn or not _runs_along_rows(
-            sheet, columns, block, header_axis is not None, has_own_names
-        ):
+        may_turn = along is None and width >= SHORTEST
+        if not (may_turn and _runs_along_rows(sheet, columns, block)):
             if (count := sheet.is_filled.sum()) < SHORTEST:
                 raise ValueError(f"the table has {count} rows, and a signal needs {SHORTEST} values")
             notes = ["read down the columns" + "; --along changes that" * may_turn]
             return _parts(sheet, columns, request, notes), notes
     notes = ["read along the rows; --along changes that"]
-    notes += roles.left_alone([(name, "label") for k, name in enumerate(sheet.names) if k not in block])
-    turned = _turned(sheet, block, header_axis)
+    notes += roles.left_alone([(name, "label") for k, name in enumerate(sheet.names) if k not in block.span])
+    turned = _turned(sheet, block)
     # Rows are samples, which are not tried as labels of each other.
     request = request if request.group else replace(request, group="")
     return _parts(turned, _down_columns(turned, request), request, notes), notes

@@ -1,4 +1,7 @@
-"""What a time or wavelength axis says of its samples: their order, their gaps, and how even they are."""
+"""What a time or wavelength axis says of its samples: their order, their gaps, and how even they are.
+
+A sample's *slot* is its index on an even grid that leaves room for missing rows.
+"""
 
 import math
 
@@ -10,8 +13,10 @@ from .roughness import NOT_WILD, clear_ratio, gains, roughness, spread_over, typ
 
 _DISTINCT = 0.95
 """An axis with a smaller share of different values is too coarse to place each sample."""
-_JITTER, _ON_GRID = 0.25, 0.95
-"""An axis is a grid if the second share of its steps lie within the first of a whole number of steps."""
+_JITTER = 0.25
+"""A step is on the grid if it lies this close to a whole number of the usual step."""
+_ON_GRID = 0.95
+"""An axis is a grid if this share of its steps are."""
 _SPARSEST = 0.25
 """A grid of which a smaller share is filled counts as uneven samples."""
 _LONGEST_GAP = 64
@@ -22,8 +27,10 @@ _ORDERS = (2, 4, 6, 8)
 """Of the differences that measure noise. Each one cancels more of a smooth signal."""
 _SETTLED = 0.7
 """If the last order finds less than this share of the noise of the one before, that was still signal."""
-_FEWEST_WINDOWS, _MOST_WINDOWS = 128, 1 << 14
-"""The differences that a median needs, and those that are enough."""
+_FEWEST_WINDOWS = 128
+"""The differences that a median needs."""
+_MOST_WINDOWS = 1 << 14
+"""More differences than this cost time, and tell no more."""
 _FULL = 0.85
 """Where a smaller share of a grid is filled, the straight lines over its gaps can hide a fast signal."""
 _EVEN = 0.01
@@ -99,7 +106,7 @@ def _gains_by_spacing(axis: np.ndarray, slots: np.ndarray, signals: np.ndarray, 
 
 
 def slots_of(axis: np.ndarray, signals: np.ndarray) -> np.ndarray:
-    """The place of each sample on an even grid that leaves room for missing rows. The axis rises."""
+    """The slot of each sample, on an axis that rises."""
     side_by_side = np.arange(len(axis))
     steps = np.diff(axis)
     if not is_distinct(axis):
@@ -119,6 +126,7 @@ def slots_of(axis: np.ndarray, signals: np.ndarray) -> np.ndarray:
 
 
 def _chance_ratio(count: int) -> float:
+    """Two roughnesses of `count` samples must differ by this factor for that to mean anything."""
     return _NOTICEABLE + 2 / math.sqrt(count)
 
 

@@ -15,6 +15,7 @@ _EXTRA_DIGITS = 3
 _PROOFS = 3
 """Different whole numbers of three digits that show a column to run on into the thousands."""
 _PLAIN = str.maketrans("−dD", "-ee", "' ’\u00a0\u202f")
+"""Makes a typographic minus and Fortran's exponent plain, and drops what groups digits."""
 _OTHER = {".": ",", ",": "."}
 _COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
@@ -43,27 +44,25 @@ class Mark(NamedTuple):
 
 
 def _unproven_mark(cells: list[str], others: set[str], k: int, table: Table) -> Mark:
-    """For a column whose cells are whole or like 1,234. `others` are the marks that other columns prove."""
-    marked = [row for row, cell in enumerate(cells) if "." in cell or "," in cell]
-    if not marked:
-        return Mark("," if others == {","} else ".")
-    sign = "." if "." in cells[marked[0]] else ","
+    """For a column with cells like 1,234, and whole ones. `others` are the marks that other columns prove."""
+    first = next(row for row, cell in enumerate(cells) if "." in cell or "," in cell)
+    sign = "." if "." in cells[first] else ","
     whole = [cell for cell in cells if cell and sign not in cell]
     is_thousands = others == {_OTHER[sign]}
-    has_semicolons = table.dialect.joiner == ";"
+    has_semicolons = table.profile.dialect.joiner == ";"
     # 987, 995 and 998 beside 1,002 prove thousands. A null mark such as -999 does not.
     if is_thousands and len({cell for cell in whole if len(cell.lstrip("+-−")) == 3}) >= _PROOFS:
         return Mark(_OTHER[sign])
-    if sign == "." and table.dialect.joiner == "," and not is_thousands:
+    if sign == "." and table.profile.dialect.joiner == "," and not is_thousands:
         return Mark(sign)  # where commas part the cells, points do not group digits
     # 1.234 is usually a decimal, and so is 1,234 between semicolons. Among whole numbers there, neither is.
     is_usual = (sign == "." and not (whole and has_semicolons)) or (has_semicolons and not whole)
     is_decimal = others == {sign} or (is_usual and not is_thousands)
-    return Mark(sign, not whole, None if is_decimal else table.where(marked[0], k))
+    return Mark(sign, not whole, None if is_decimal else table.where(first, k))
 
 
 def decimal_marks(columns: dict[int, list[str]], table: Table, request: Request) -> dict[int, Mark]:
-    """Each column's own cells come first."""
+    """By the column's own cells, and where they leave a doubt, by the other columns."""
     if request.decimal:
         return dict.fromkeys(columns, Mark(request.decimal))
     evident = {k: mark for k, cells in columns.items() if (mark := _evident_mark(cells))}
@@ -71,14 +70,15 @@ def decimal_marks(columns: dict[int, list[str]], table: Table, request: Request)
     marks = {
         k: Mark(evident[k]) if k in evident else _unproven_mark(cells, others, k, table)
         for k, cells in columns.items()
+        if re.search("[.,]", "".join(cells))
     }
-    if any(mark.sign == "," for mark in marks.values()) and "." not in others:  # whole numbers go along
-        marks |= {k: Mark(",") for k, cells in columns.items() if not re.search("[.,]", "".join(cells))}
-    return marks
+    has_only_commas = any(mark.sign == "," for mark in marks.values()) and "." not in others
+    of_whole_numbers = Mark("," if has_only_commas else ".")
+    return dict.fromkeys(columns, of_whole_numbers) | marks
 
 
 def numbers(cells: list[str], mark: str, k: int, table: Table) -> np.ndarray:
-    """NaN stands for an empty cell."""
+    """The values of column `k`, with NaN for an empty cell."""
     other = _OTHER[mark]
     values = np.empty(len(cells))
     for row, cell in enumerate(cells):

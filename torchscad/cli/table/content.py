@@ -1,6 +1,5 @@
 """The numbers in a table that has been found, and the signals that they make up."""
 
-import contextlib
 import re
 from dataclasses import dataclass
 
@@ -25,6 +24,8 @@ _OVERLOAD = (9e37, 1e39)
 
 @dataclass
 class Content:
+    """A table's numbers, and which of them are signals."""
+
     values: np.ndarray
     """By column and then by row, with NaN where there is no number."""
     marks: dict[int, cells.Mark]
@@ -73,14 +74,17 @@ def no_data(table: Table, request: Request) -> list[float]:
 def _numbers(table: Table, request: Request, notes: list[str]) -> tuple[np.ndarray, dict[int, cells.Mark]]:
     """The values, and the decimal marks. With --column, one that was not chosen may fail to be numbers."""
     chosen = [] if request.along == "rows" else request.chosen(table.names, table.units)
-    written = {k: table.column(k) for k in table.numeric}
+    written = {k: table.column(k) for k in table.numeric_columns()}
     guessed = cells.decimal_marks(written, table, request)
     values = np.full((len(table.names), len(table.rows)), np.nan)
     marks = {}
     for k, column in written.items():
-        with contextlib.suppress(ValueError) if chosen and k not in chosen else contextlib.nullcontext():
+        try:
             values[k] = cells.numbers(column, guessed[k].sign, k, table)
             marks[k] = guessed[k]
+        except ValueError:
+            if k in chosen or not chosen:
+                raise
     is_overload = (abs(values) >= _OVERLOAD[0]) & (abs(values) < _OVERLOAD[1])
     is_null = np.isin(values, no_data(table, request))
     if is_null.any():
@@ -91,7 +95,7 @@ def _numbers(table: Table, request: Request, notes: list[str]) -> tuple[np.ndarr
 
 
 def _refuse_doubt(found: Content, table: Table, request: Request) -> None:
-    """A column in doubt will do only if it is a signal by itself, and goes back into the same text."""
+    """Refuse a signal that may be decimals or thousands, unless its output is the same either way."""
     for k in sorted({int(k) for part in found.parts for k in np.unique(part.cells // len(table.rows))}):
         doubt = found.marks[k].doubt
         if doubt and (not found.marks[k].is_open or request.needs_scale or found.runs_along_rows):
@@ -100,9 +104,9 @@ def _refuse_doubt(found: Content, table: Table, request: Request) -> None:
 
 def _times(table: Table) -> tuple[np.ndarray, str] | None:
     """The first column of dates, with the next one if that has the time of day."""
-    if not table.stamps:
+    if not table.profile.stamps:
         return None
-    first, *others = table.stamps
+    first, *others = table.profile.stamps
     stamps = table.column(first)
     if others and not any(":" in cell for cell in stamps) and _TIME_OF_DAY.match(table.column(others[0])[0]):
         stamps = [f"{day} {time}".strip() for day, time in zip(stamps, table.column(others[0]), strict=True)]
@@ -111,7 +115,7 @@ def _times(table: Table) -> tuple[np.ndarray, str] | None:
 
 
 def of(table: Table, request: Request, is_fixed: np.ndarray | None = None) -> Content:
-    """`is_fixed` marks the cells that cannot be changed, by column and then by row."""
+    """Read the numbers and choose the signals. `is_fixed` is as in `Sheet`."""
     remarks = list[str]()
     values, marks = _numbers(table, request, remarks)
     if request.parts:
@@ -123,7 +127,7 @@ def of(table: Table, request: Request, is_fixed: np.ndarray | None = None) -> Co
         cells=np.arange(values.size).reshape(values.shape),
         is_fixed=np.zeros(values.shape, bool) if is_fixed is None else is_fixed,
         text={k: np.array(table.labels(k), object) for k in range(len(values)) if k not in marks},
-        stamps=table.stamps,
+        stamps=table.profile.stamps,
         is_filled=~np.array(table.blank),
         outer_axis=_times(table),
     )

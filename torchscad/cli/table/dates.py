@@ -12,7 +12,9 @@ _YEAR_FIRST = re.compile(r"\d{4}-\d\d")
 _EITHER_FIRST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d")
 _TIME_ALONE = re.compile(r"(?i)\d\d?:[\d:.,]+ ?([ap]m)?")
 _DAY = datetime.timedelta(days=1).total_seconds()
-_EARLIEST, _LATEST = 1800_01_01, 2200_01_01
+_EARLIEST = 1800_01_01
+_LATEST = 2200_01_01
+"""Only numbers between these two may be dates."""
 
 
 def _parsed(cell: str, day_first: bool) -> float:
@@ -35,10 +37,10 @@ def seconds(cells: list[str]) -> np.ndarray | None:
     readings = []
     with warnings.catch_warnings(action="ignore"):  # about time zones
         if _YEAR_FIRST.match(first):
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(ValueError):  # NumPy is far faster, where it can read them
                 moments = np.array(cells, "datetime64[us]")
-                readings.append((moments - np.nanmin(moments)) / np.timedelta64(1, "s"))
-        for day_first in () if readings else (False, True) if _EITHER_FIRST.match(first) else (False,):
+                return (moments - np.nanmin(moments)) / np.timedelta64(1, "s")
+        for day_first in (False, True) if _EITHER_FIRST.match(first) else (False,):
             with contextlib.suppress(ValueError, OverflowError):
                 times = np.array([_parsed(cell, day_first) if cell else np.nan for cell in cells])
                 times = _past_midnight(times) if _TIME_ALONE.fullmatch(first) else times

@@ -1,7 +1,7 @@
 """Splitting lines into cells, and finding out how."""
 
 import re
-from collections import Counter
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -63,17 +63,14 @@ def _numeric_share(dialect: Dialect, sample: Sequence[str]) -> float:
 def _commas_are_decimal(sample: Sequence[str], lines: Sequence[str]) -> bool:
     """Whether lines such as `3,25` are one number. Every comma in `sample` stands between digits."""
     first = lines.index(sample[0])
-    header = next(
-        (line for line in lines[first::-1] if re.search(r"[^\W\d_]", line) and line not in sample), None
-    )
+    above = (line for line in lines[first::-1] if re.search(r"[^\W\d_]", line) and line not in sample)
+    if header := next(above, None):
+        return "," not in header
     pairs = [pair for line in sample for pair in re.findall(r"(-?\d+),(\d+)", line)[:1]]
     if any(re.match(r"0\d", after) or before == "-0" for before, after in pairs):
-        return header is None or "," not in header
-    if header is not None:
-        return "," not in header
-    if len({before for before, _ in pairs}) == len(pairs) > 2 and pairs == sorted(
-        pairs, key=lambda p: float(p[0])
-    ):
+        return True  # no whole number is written 05 or -0
+    starts = [before for before, _ in pairs]
+    if len(set(starts)) == len(starts) > 2 and starts == sorted(starts, key=float):
         return False  # the first column counts up
     raise ValueError(
         f"line {first + 1} is {sample[0][:40]!r}, which could be two columns or a decimal comma; "
@@ -82,13 +79,14 @@ def _commas_are_decimal(sample: Sequence[str], lines: Sequence[str]) -> bool:
 
 
 def sniff(sample: Sequence[str], lines: Sequence[str], request: Request) -> Dialect:
+    """The separator that splits the usual lines of a `sample` of all `lines` into numbers."""
     if request.separator:
         return Dialect(next(joiner for joiner, name in _SEPARATORS.items() if name == request.separator))
     # Lines of words alone say nothing, and a long preamble must not outvote the data.
     sample = [line for line in sample if re.search(r"\d", line)]
-    shapes = Counter(re.sub(r"[^\t;|,]", "", line) for line in sample)
-    usual = shapes.most_common(1)[0][0] if shapes else ""
-    sample = [line for line in sample if re.sub(r"[^\t;|,]", "", line) == usual]
+    shapes = [re.sub(r"[^\t;|,]", "", line) for line in sample]
+    usual = statistics.mode(shapes or [""])
+    sample = [line for line, shape in zip(sample, shapes, strict=True) if shape == usual]
     shares = {joiner: _numeric_share(Dialect(joiner), sample) for joiner in _SEPARATORS}
     for joiner in "\t;|":
         if shares[joiner]:
@@ -96,10 +94,8 @@ def sniff(sample: Sequence[str], lines: Sequence[str], request: Request) -> Dial
             return Dialect("" if padded else joiner)
     if not shares[","]:
         return Dialect("" if shares[""] or not any("\t" in line for line in sample) else "\t")
-    digits = [line for line in sample if all(is_number(word) or "," not in word for word in line.split())]
-    if len(digits) < len(sample) or any(
-        "." in word and "," in word for line in sample for word in line.split()
-    ):
+    with_commas = [word for line in sample for word in line.split() if "," in word]
+    if any("." in word or not is_number(word) for word in with_commas):
         return Dialect(",")
     if request.decimal:
         return Dialect("," if request.decimal == "." else "")

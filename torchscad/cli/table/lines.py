@@ -21,6 +21,8 @@ _MOST_BREAKS_IN_A_CELL = 8
 
 @dataclass
 class Text:
+    """The lines of a file, and all that it takes to write the same bytes again."""
+
     lines: list[str]
     ends: list[str]
     """What follows each line. The last line may have nothing."""
