@@ -18,6 +18,7 @@ from ..reading.roughness import clear_ratio
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and the type of the array in an .npy file."""
     version = np.lib.format.read_magic(file)
     read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)
@@ -93,13 +94,16 @@ def _as_table(signals: Signals, notes: list[str]) -> Signals:
 def of_variables(
     variables: dict[str, Any], request: Request, save: Callable[[BinaryIO, dict[str, Any]], None]
 ) -> Document:
-    """A struct is a dictionary of its fields, by their full names. They are numbered after the variables."""
+    """Choose the signals among named arrays. `save` writes their file again, given those that changed.
+
+    A struct is a dictionary of its fields, by their full names. They are numbered after the variables.
+    """
     structs = [each for each in variables.values() if isinstance(each, dict)]
     fields = {name: value for struct in structs for name, value in struct.items()}
     variables = variables | fields
     names = list(variables)
     short_names = [name.rpartition(".")[2] if name in fields else name for name in names]
-    chosen = [names[place] for place in request.chosen(names, short_names)]
+    chosen = list(request.array_axes or [names[place] for place in request.chosen(names, short_names)])
     reasons = {name: _reason(value) for name, value in variables.items()}
     for name, short_name in zip(names, short_names, strict=True):
         if name in chosen and reasons[name]:
@@ -114,9 +118,8 @@ def of_variables(
         reasons |= dict.fromkeys(unordered, "no order")
     file_axes = [(variables[name].ravel(), name) for name in names if reasons[name] == "axis"]
     reasons |= {name: "not chosen" for name in names if chosen and name not in chosen}
-    notes = roles.left_alone(
-        [(name, reasons[name]) for name in names if not isinstance(variables[name], dict)]
-    )
+    plain_names = [name for name in names if not isinstance(variables[name], dict)]
+    notes = roles.left_alone([(name, reasons[name]) for name in plain_names])
     lengths = [len(values) for values, _ in file_axes]
     axes = {name: _axes(name, variables[name], request, set(lengths)) for name in names if not reasons[name]}
     if not axes:
@@ -142,12 +145,11 @@ def of_variables(
         for (name, signal_axes), result in zip(axes.items(), results, strict=True):
             dtype = variables[name].dtype
             dtype = result.dtype if request.as_float and dtype.kind in "iu" else dtype
-            changed[name] = stored_as(
-                np.moveaxis(result, range(-len(signal_axes), 0), signal_axes), dtype, notes
-            )
+            in_place = np.moveaxis(result, range(-len(signal_axes), 0), signal_axes)
+            changed[name] = stored_as(in_place, dtype, notes)
         save(file, changed)
 
-    return Document(signals, write, notes, settled={"column": list(axes), "array_axes": axes})
+    return Document(signals, write, notes, settled={"array_axes": axes})
 
 
 def read_npy(path: Path, request: Request) -> Document:
@@ -163,22 +165,20 @@ def read_npy(path: Path, request: Request) -> Document:
         )
     # An output is read back under another name.
     name = next(iter(request.array_axes or [path.stem]))
-    document = of_variables({name: array}, request, lambda file, changed: np.save(file, changed[name]))
-    return replace(document, settled={"array_axes": document.settled["array_axes"]})
+    return of_variables({name: array}, request, lambda file, changed: np.save(file, changed[name]))
 
 
 def read_npz(path: Path, request: Request) -> Document:
     request.allow(".npz files", "axes", "along", "column")
     with zipfile.ZipFile(path) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-        headers = {
-            name: _header(archive.open(m)) for name, m in members.items() if m.filename.endswith(".npy")
-        }
+        arrays = {name: member for name, member in members.items() if member.filename.endswith(".npy")}
+        headers = {name: _header(archive.open(member)) for name, member in arrays.items()}
         check_size(*(shape for shape, _ in headers.values()))
-        numeric = [name for name, (_, dtype) in headers.items() if dtype.kind in "iufc"]
-        variables = dict.fromkeys(members) | {
-            name: np.lib.format.read_array(archive.open(members[name])) for name in numeric
-        }
+        variables: dict[str, Any] = dict.fromkeys(members)
+        for name, (_, dtype) in headers.items():
+            if dtype.kind in "iufc":
+                variables[name] = np.lib.format.read_array(archive.open(members[name]))
 
     def save(file: BinaryIO, changed: dict[str, Any]) -> None:
         with zipfile.ZipFile(path) as source, zipfile.ZipFile(file, "w") as target:

@@ -15,9 +15,12 @@ from . import riff
 _BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "ULAW": 16, "ALAW": 16}
 _FLOATS = ("FLOAT", "DOUBLE")
 _SUMMARIES = (b"MD5 ", b"levl")
+"""The chunks of a WAV file with a checksum or a peak envelope of its samples."""
 _OF_THE_SAMPLES = (b"fmt ", b"data", b"ds64", b"fact", b"PEAK", *_SUMMARIES)
 """The chunks of a WAV file that change with its samples."""
-_SEEK_TABLE, _LAST = 3, 128
+_SEEK_TABLE = 3
+_LAST = 128
+"""A FLAC block starts with its type, such as the seek table's. The last block has this added."""
 _UNSTATED = 1 << 60
 """More frames than this stand for a length that the file does not state."""
 _NO_LENGTH = "it does not state its length, so it was read as far as it goes"
@@ -41,6 +44,7 @@ def _flac(data: bytes) -> tuple[bytes, list[bytes], bytes]:
 
 
 def _samples(source: _Stream, notes: list[str]) -> np.ndarray:
+    """All frames, as (frames, channels). They are read in blocks, since their number may be unknown."""
     is_stated = source.frames < _UNSTATED
     blocks = []
     dtype = "float64" if source.subtype in ("PCM_32", "DOUBLE") else "float32"
@@ -63,6 +67,12 @@ def _subtype_for(subtype: str, target: str, as_float: bool) -> str:
     if _BITS.get(subtype) == 8:
         return "PCM_S8" if target == "FLAC" else "PCM_U8"
     return subtype if subtype in _BITS else "PCM_16"
+
+
+def _without_summaries(wave: riff.Wave, notes: list[str]) -> riff.Wave:
+    if any(map(wave.chunk, _SUMMARIES)):
+        notes.append("not kept: the checksum or peak envelope of the old samples")
+    return replace(wave, chunks=[each for each in wave.chunks if each[0][:4] not in _SUMMARIES])
 
 
 def read(path: Path, request: Request) -> Document:
@@ -97,10 +107,10 @@ def read(path: Path, request: Request) -> Document:
         frames = samples.copy()
         encoded = io.BytesIO()
         frames[:, chosen] = results[0].T
-        levels = frames
+        scaled = frames
         if stored not in _FLOATS:
             whole = stored_as(frames * 2.0 ** (bits - 1), np.int32, notes, bits)
-            levels = whole / 2.0 ** (bits - 1)
+            scaled = whole / 2.0 ** (bits - 1)
             frames = whole << (32 - bits)
         if wave and target == "WAV":
             soundfile.write(encoded, frames, rate, stored, "BIG" if wave.order == ">" else "LITTLE", "RAW")
@@ -108,10 +118,7 @@ def read(path: Path, request: Request) -> Document:
             if stored == "PCM_16" != subtype:
                 notes.append(f"written as 16-bit PCM, since {subtype} is lossy")
             if encoded.getvalue() != wave.chunk(b"data"):
-                new = new.changed(b"data", encoded.getvalue()).with_peaks(levels)
-                new = replace(new, chunks=[each for each in new.chunks if each[0][:4] not in _SUMMARIES])
-                if any(map(wave.chunk, _SUMMARIES)):
-                    notes.append("not kept: the checksum or peak envelope of the old samples")
+                new = _without_summaries(new.changed(b"data", encoded.getvalue()).with_peaks(scaled), notes)
             file.write(new.encode())
             return
         with soundfile.SoundFile(encoded, "w", rate, len(names), stored, format=target) as sound:

@@ -54,6 +54,7 @@ def _chosen_sheet(sheets: list[Any], wanted: str | None) -> tuple[Any, list[tupl
 
 
 def _check_package(archive: zipfile.ZipFile) -> None:
+    """Refuse a workbook that is too large, or that could not be written back."""
     check_bytes(sum(member.file_size for member in archive.infolist()) // _XML_OVER_TEXT)
     names = archive.namelist()
     if any(name.startswith("_xmlsignatures/") for name in names):
@@ -121,7 +122,6 @@ def _as_document(
             stale = sheet_xml.stale(formulas, title, {columns[k] for k in changes})
             new_values = {members[name]: dict.fromkeys(places) for name, places in stale.items()}
             new_values[members[title]] |= numbers
-            count = sum(map(len, stale.values()))
             for member in source.infolist():
                 data = source.read(member)
                 if new_values.get(member.filename):
@@ -129,10 +129,9 @@ def _as_document(
                 if any(formulas.values()) and member.filename.endswith("workbook.xml"):
                     data = _CALCULATION.sub(rb'\1 fullCalcOnLoad="1"\2', data)
                 target.writestr(member, data)
-        if count:
-            found.notes.append(
-                f"{count:,} formulas have no result until a spreadsheet program opens the file"
-            )
+        if count := sum(map(len, stale.values())):
+            note = f"{count:,} formulas have no result until a spreadsheet program opens the file"
+            found.notes.append(note)
 
     settled = {"parts": found.parts, "sheet": title}
     return Document(found.signals(), write, found.notes, found.rest(without=is_fixed), settled)

@@ -16,23 +16,27 @@ from ..document import Document, Request, check_size
 from .arrays import of_variables
 
 _CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), 6))
+"""NumPy's code for each class of numbers. The low byte of a variable's flags is its class."""
+_STRUCT_CLASS = 2
+_LOGICAL_FLAG = 0x200
 _TYPES = {"f8": 9, "f4": 7, "i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "i8": 12, "u8": 13}
-_STRUCT, _MATRIX, _COMPRESSED, _LOGICAL = 2, 14, 15, 0x200
-_HEADER, _HEADING = 128, 4096
-"""The bytes before the first variable; and enough for a variable's flags, shape and name."""
+"""The kind of element that stores each type of number. The next two kinds hold a whole variable."""
+_MATRIX = 14
+_COMPRESSED = 15
+_HEADER = 128
+"""The bytes before the first variable."""
+_HEADING = 4096
+"""Enough bytes for a variable's flags, shape and name."""
 
 
 def _element(kind: int, body: bytes, order: str) -> bytes:
-    return (
-        struct.pack(order + "II", kind, len(body))
-        + body
-        + bytes(0 if kind == _COMPRESSED else -len(body) % 8)
-    )
+    padding = bytes(0 if kind == _COMPRESSED else -len(body) % 8)
+    return struct.pack(order + "II", kind, len(body)) + body + padding
 
 
 @dataclass
 class _Element:
-    """A type and its data. A matrix's are more elements: flags, shape, name, and its numbers or fields."""
+    """A kind and its data. A matrix's are more elements: flags, shape, name, and its numbers or fields."""
 
     raw: memoryview
     order: str
@@ -47,7 +51,7 @@ def _elements(data: memoryview, order: str, is_whole: bool = True) -> Iterator[_
     at = 0
     while at < len(data):
         kind, size = struct.unpack_from(order + "II", data, at)
-        # Up to four bytes share their eight with the type.
+        # Up to four bytes share their eight with the kind.
         kind, size, start = (kind % (1 << 16), kind >> 16, at + 4) if kind >> 16 else (kind, size, at + 8)
         if is_whole and start + size > len(data):
             raise ValueError(f"cut off: a variable promises {size:,} bytes, and has {len(data) - start:,}")
@@ -69,19 +73,19 @@ class _Variable:
     @property
     def code(self) -> str | None:
         """NumPy's, if it is an array of numbers."""
-        return None if self.flags & _LOGICAL else _CLASSES.get(self.flags % 256)
+        return None if self.flags & _LOGICAL_FLAG else _CLASSES.get(self.flags % 256)
 
     def parts(self, most: int = 0) -> Iterator[_Element]:
-        """With `most`, only so many bytes are unpacked."""
+        """The elements within it. With `most`, only so many bytes are unpacked."""
         body, order = self.element.body, self.element.order
-        if self.element.kind == _COMPRESSED:
-            unpacked = (
-                zlib.decompressobj().decompress(body[: 2 * most], most) if most else zlib.decompress(body)
-            )
-            body = memoryview(unpacked)[8:]
+        if self.element.kind == _COMPRESSED and most:
+            body = memoryview(zlib.decompressobj().decompress(body[: 2 * most], most))[8:]
+        elif self.element.kind == _COMPRESSED:
+            body = memoryview(zlib.decompress(body))[8:]
         return _elements(body, order, is_whole=not most)
 
     def leaves(self) -> list["_Variable"]:
+        """Its fields at any depth that are no structs, or else itself."""
         return [leaf for each in self.fields for leaf in each.leaves()] or [self]
 
     def contents(self) -> np.ndarray | dict[str, Any] | None:
@@ -94,11 +98,12 @@ class _Variable:
         stored = {number: self.element.order + code for code, number in _TYPES.items()}
         real, *imaginary = (np.frombuffer(part.body, stored[part.kind]) for part in list(self.parts())[3:])
         values = real.astype(self.code)
-        return (values + 1j * imaginary[0].astype(self.code) if imaginary else values).reshape(
-            self.shape, order="F"
-        )
+        if imaginary:
+            values = values + 1j * imaginary[0].astype(self.code)
+        return values.reshape(self.shape, order="F")
 
     def written(self, changed: dict[str, np.ndarray]) -> bytes:
+        """Its bytes, with these arrays in place of those of the same names."""
         if not any(leaf.name in changed for leaf in self.leaves()):
             return bytes(self.element.raw)
         order = self.element.order
@@ -125,7 +130,7 @@ def _variable(element: _Element, name: str = "") -> _Variable:
     heading = variable.parts(_HEADING)
     variable.flags = next(heading).integers()[0]
     second = next(heading)
-    if variable.code is None and variable.flags % 256 != _STRUCT:
+    if variable.code is None and variable.flags % 256 != _STRUCT_CLASS:
         variable.name = name or bytes(next(heading, second).body).decode("latin1")
         return variable
     variable.shape = second.integers()
@@ -135,9 +140,8 @@ def _variable(element: _Element, name: str = "") -> _Variable:
             tag = zlib.decompressobj().decompress(element.body[:_HEADING], 8)
             check_size((struct.unpack(element.order + "II", tag)[1] // 8,))
         length, labels, *members = list(variable.parts())[3:]
-        names = [
-            each.decode("latin1") for each in np.frombuffer(labels.body, f"S{length.integers()[0] or 1}")
-        ]
+        padded = np.frombuffer(labels.body, f"S{length.integers()[0] or 1}")
+        names = [each.decode("latin1") for each in padded]
         for k, member in enumerate(members):
             number = f"({k // len(names) + 1})" if len(members) > len(names) else ""
             variable.fields.append(_variable(member, f"{variable.name}{number}.{names[k % len(names)]}"))
@@ -179,7 +183,6 @@ def read(path: Path, request: Request) -> Document:
         file.write(b"".join([header, *pieces]))
 
     document = of_variables({each.name: each.contents() for each in variables.values()}, request, save)
-    document.rest = [
-        bytes(leaf.element.raw) for leaf in leaves if leaf.name not in document.settled["column"]
-    ]
+    denoised = document.settled["array_axes"]
+    document.rest = [bytes(leaf.element.raw) for leaf in leaves if leaf.name not in denoised]
     return document

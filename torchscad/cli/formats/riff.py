@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_PCM = 1
+_FLOAT = 3
+_EXTENSIBLE = 0xFFFE
+"""The codes of sample formats. With the last, the true code stands later in the `fmt ` chunk."""
 _UNKNOWN = 0x7FFF0000
 """From here to 2³¹, and at 2³² - 1, lie the sizes that programs write to a pipe."""
 
@@ -14,9 +17,11 @@ _UNKNOWN = 0x7FFF0000
 class Wave:
     head: bytes
     chunks: list[tuple[bytes, bytes]]
+    """Names and bodies. Wave64, the *wide* form, has names of 16 bytes and sizes of 8."""
     tail: bytes
     """What follows the last chunk, such as an ID3 tag."""
     is_stream: bool = False
+    """Whether it was written to a pipe, and so does not state its length."""
 
     @property
     def order(self) -> str:

@@ -1,7 +1,7 @@
 """The cells in a worksheet's XML, and which formulas a change makes stale (ECMA-376, part 1, 18.3)."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 from xml.sax.saxutils import unescape
 
@@ -62,6 +62,7 @@ def cells(xml: bytes) -> Iterator[Cell]:
 
 
 def formulas(xml: bytes) -> list[Formula]:
+    """A sheet without any is not parsed."""
     found = []
     for cell in cells(xml) if _FORMULA.search(xml) else ():
         match = _FORMULA.search(xml, *cell.span)
@@ -75,7 +76,7 @@ def formulas(xml: bytes) -> list[Formula]:
 
 
 def _columns_read(formula: Formula, sheet: str) -> set[tuple[str, int]] | None:
-    """By sheet and number; or `None` if that cannot be told, as behind a name."""
+    """The columns that a formula reads, by sheet and number. `None` is for any, as behind a name."""
     read = set()
     width = formula.last[1] - formula.first[1]  # a shared formula moves along with its cells
     try:
@@ -111,16 +112,13 @@ def stale(sheets: dict[str, list[Formula]], sheet: str, columns: set[int]) -> di
     return found
 
 
-def _setting(value: float | None) -> Callable[[re.Match[bytes]], bytes]:
-    return lambda old: b"" if value is None else old[1] + repr(value).encode() + old[2]
-
-
 def with_values(xml: bytes, values: dict[Place, float | None]) -> bytes:
-    """`None` takes a cell's value out, and leaves its formula."""
+    """The XML with new values in these cells. `None` takes a value out, and leaves its formula."""
     pieces, done = list[bytes](), 0
     for place, (start, stop), _, has_formula in cells(xml):
         # A number may have been typed over one cell of a shared formula.
         if place in values and (has_formula or values[place] is not None):
-            pieces += xml[done:start], _VALUE.sub(_setting(values[place]), xml[start:stop])
+            new = b"" if values[place] is None else rb"\g<1>%r\g<2>" % values[place]
+            pieces += xml[done:start], _VALUE.sub(new, xml[start:stop])
             done = stop
     return b"".join([*pieces, xml[done:]])
