@@ -1,6 +1,5 @@
 """`torchscad demo`. It needs no extras, except to draw."""
 
-import functools
 import time
 from argparse import Namespace
 
@@ -16,9 +15,11 @@ from .document import Signals
 from .output import Outputs
 
 _DRAWS = 256
+"""The noisy copies of each test signal."""
 
 
 def _errors(name: str, clean: Tensor, noisy: Tensor) -> str:
+    """A line of the table: the mean squared error before, and after each method."""
     estimates = noisy, denoise(noisy), denoise_ensemble(noisy)
     return f"{name:<12}" + "".join(f"{(each - clean).square().mean().item():>12.3f}" for each in estimates)
 
@@ -59,7 +60,6 @@ def run(arguments: Namespace) -> int:
         shown = torch.stack([noisy_ecg, tests["doppler"][1][0]])
         with outputs.writing(arguments.plot) as file:
             before = Signals(["ECG", "Doppler"], shown.numpy(force=True))
-            method = functools.partial(fit_ensemble, sigma=None, noise=noise.Auto(), hum=None)
-            outcome = work.denoise(before, method, shown.device, None, None)
+            outcome = work.denoise(before, fit_ensemble, {"noise": noise.Auto()}, device)
             plot.draw(file, kind, "denoise_ensemble", [before], [outcome])
     return 0

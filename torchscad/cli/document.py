@@ -14,6 +14,7 @@ TABLE_FLAGS = ("column", "along", "lines", "missing", "group")
 READING_FLAGS = (*TABLE_FLAGS, "axes", "separator", "decimal", "encoding", "sheet")
 MOST_SAMPLES = 1 << 30
 _BYTES_PER_SAMPLE = 64
+"""The memory that reading, denoising and writing take together."""
 SHORTEST = 16
 """The fewest samples along an axis that the ensemble can work on."""
 
@@ -26,8 +27,8 @@ class Signals:
     """One for each entry of the first axis, or one for all."""
     values: np.ndarray
     dims: int = 1
-    alike: bool = False
-    """Whether the axis before the signal's holds colours that are denoised together."""
+    has_colours: bool = False
+    """Whether the axis before the signal's holds colours, which may be denoised together."""
     rate: float | None = None
     axis: tuple[np.ndarray, str] | None = None
     """The file's own time or wavelength, and its name."""
@@ -38,6 +39,16 @@ class Signals:
     """The lines of a matrix that are measurements, if others are not."""
     most_noise: np.ndarray | None = None
     """A limit on each signal's σ, where the file shows more about it than the samples alone do."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one signal."""
+        return self.values.shape[-self.dims :]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The shape of the axes that count the signals."""
+        return self.values.shape[: -self.dims]
 
 
 @dataclass
@@ -53,6 +64,8 @@ class Part:
 
 @dataclass
 class Document:
+    """A file that has been read."""
+
     signals: list[Signals]
     write: Callable[[BinaryIO, list[np.ndarray]], None]
     """Save the file again, with these values in place of the signals'."""
@@ -62,12 +75,17 @@ class Document:
     settled: dict[str, Any] = field(default_factory=dict)
     """The flags that read the same signals again, whatever their new values look like."""
 
+    @property
+    def names(self) -> list[str]:
+        return [name for signals in self.signals for name in signals.names]
+
 
 @dataclass(frozen=True)
 class Request:
     """The flags that bear on reading and writing."""
 
     suffix: str
+    """The output's."""
     as_float: bool = False
     needs_scale: bool = False
     """Whether it matters if 1,234 is a little over one or a thousand, though its text would be the same."""
@@ -98,7 +116,7 @@ class Request:
 
 
 def places_of(flag: str, wanted: str, names: Sequence[str], aliases: Sequence[str] = ()) -> list[int]:
-    """By name, or else by number from 1."""
+    """The indices of the names that a flag's value means: by name, by alias, or by number from 1."""
     found = [k for k, name in enumerate(names) if wanted in (name, f"#{k + 1}")]
     found = found or [k for k, name in enumerate(names) if name.casefold() == wanted.strip().casefold()]
     found = found or [k for k, alias in enumerate(aliases) if alias == wanted]
@@ -110,9 +128,9 @@ def places_of(flag: str, wanted: str, names: Sequence[str], aliases: Sequence[st
 
 
 def listed(names: Sequence[str]) -> str:
-    return ", ".join(f"{name[:60]!r}" for name in names[:20]) + (
-        f" and {len(names) - 20} more" if len(names) > 20 else ""
-    )
+    """The first names in quotes, for a message."""
+    shown = ", ".join(repr(name[:60]) for name in names[:20])
+    return f"{shown} and {len(names) - 20} more" if len(names) > 20 else shown
 
 
 def memory() -> int:
@@ -125,6 +143,7 @@ def memory() -> int:
 
 
 def check_size(*shapes: Sequence[int]) -> None:
+    """Refuse a file whose arrays of these shapes would not fit the memory."""
     samples = sum(math.prod(map(int, shape)) for shape in shapes)
     if samples > (most := min(MOST_SAMPLES, memory() // _BYTES_PER_SAMPLE)):
         raise ValueError(

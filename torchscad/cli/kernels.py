@@ -17,10 +17,11 @@ _TIFF = (".tif", ".tiff")
 _ARRAYS = (".npy", ".npz", ".mat")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
-"""A spreadsheet's error, such as #DIV/0!, is none."""
+"""A spreadsheet's error, such as #DIV/0!, is no comment."""
 _NEARLY_ONE = 0.01
+"""A sum that is this close to 1 is not worth a note."""
 _HAS_A_SUM = 0.05
-"""Of the sum of its sizes. A kernel whose sum is smaller takes differences, and keeps its scale."""
+"""A kernel whose sum is under this share of its absolute sum takes differences, and keeps its scale."""
 
 
 def _cells(line: str) -> list[str]:
@@ -56,17 +57,15 @@ def _from_text(path: Path) -> np.ndarray:
 
 def _as_data(path: Path) -> np.ndarray:
     """The one signal or picture in a file, as the command would read it for denoising."""
-    signals = formats.read(path, Request(path.suffix.lower())).signals
-    if len(signals) > 1 or (signals[0].dims == 1 and signals[0].values.size > signals[0].values.shape[-1]):
-        raise ValueError(
-            f"it must hold one signal, got {listed([name for each in signals for name in each.names])}"
-        )
-    values = signals[0].values
-    return (values.mean(-1 - signals[0].dims) if signals[0].alike else values).squeeze()
+    document = formats.read(path, Request(path.suffix.lower()))
+    first, *others = document.signals
+    if others or (first.dims == 1 and first.values.size > first.shape[0]):
+        raise ValueError(f"it must hold one signal, got {listed(document.names)}")
+    return (first.values.mean(-1 - first.dims) if first.has_colours else first.values).squeeze()
 
 
 def _stored(path: Path) -> np.ndarray:
-    """Unlike data, a kernel may be tiny, and a text file may hold it as a matrix."""
+    """The numbers in a kernel's file. Unlike data, they may be very few, or a matrix in a text file."""
     suffix = path.suffix.lower()
     if suffix == ".npy":
         return np.load(path, allow_pickle=False)
@@ -91,16 +90,16 @@ def _stored(path: Path) -> np.ndarray:
 
 class Kernel(NamedTuple):
     blur: Blur
-    note: str | None
+    notes: list[str]
     """What was done to it."""
 
 
 def read(path: Path) -> Kernel:
-    """It is checked here, so that a bad one is refused before any input is read."""
+    """The kernel in a file, cleaned as `Blur.measured` does it."""
     try:
         stored = Blur(np.atleast_1d(_stored(path).squeeze())).kernel.double().numpy()
         if abs(stored.sum()) <= _HAS_A_SUM * abs(stored).sum():
-            return Kernel(Blur(stored), None)
+            return Kernel(Blur(stored), [])
         cleaned = responses.cleaned(stored * np.sign(stored.sum()))
     except (OSError, ValueError, TypeError, EOFError) as error:
         raise ValueError(f"--blur {path}: {explain(error)}") from None
@@ -109,7 +108,7 @@ def read(path: Path) -> Kernel:
     done += [f"cropped {sizes[0]} samples to {sizes[1]}"] if sizes[0] != sizes[1] else []
     done += ["centred it on its peak"]
     done += [f"divided it by its sum, {cleaned.total:.4g}"] if abs(cleaned.total - 1) > _NEARLY_ONE else []
-    return Kernel(Blur(cleaned.kernel, cleaned.center), f"the kernel: {', '.join(done)}")
+    return Kernel(Blur(cleaned.kernel, cleaned.center), [f"the kernel: {', '.join(done)}"])
 
 
 def axes_for(source: Path, dims: int) -> tuple[int, ...] | None:
@@ -119,7 +118,7 @@ def axes_for(source: Path, dims: int) -> tuple[int, ...] | None:
 
 
 def gaussian(widths: tuple[float, ...], signals: Signals) -> Blur:
-    shape = signals.values.shape[-signals.dims :]
+    shape = signals.shape
     if len(widths) not in (1, len(shape)):
         raise ValueError(
             f"--blur-width must have one width, or one for each axis of {shape}, got {len(widths)}"
@@ -134,15 +133,12 @@ def gaussian(widths: tuple[float, ...], signals: Signals) -> Blur:
 
 
 def for_signals(blur: Blur, signals: Signals) -> Blur:
-    """The blur of these signals as they are arranged."""
+    """The blur of these signals as they are arranged: turned round, if their file runs backwards."""
     kernel, center = blur.kernel, blur._center
     if kernel.ndim != signals.dims:
         raise ValueError(
             f"--blur has shape {tuple(kernel.shape)}, but {listed(signals.names)} is {signals.dims}-D; "
             "give the kernel's values alone, with decimal points, or change --axes"
         )
-    if signals.slots is not None and (np.diff(signals.slots[signals.slots >= 0]) < 0).all():
-        return Blur(
-            kernel.flip(0), len(kernel) - 1 - center[0]
-        )  # the file runs backwards, and has been turned
-    return blur
+    runs_backwards = signals.slots is not None and (np.diff(signals.slots[signals.slots >= 0]) < 0).all()
+    return Blur(kernel.flip(0), len(kernel) - 1 - center[0]) if runs_backwards else blur

@@ -9,11 +9,14 @@ from typing import BinaryIO
 
 
 def _identity(path: Path) -> tuple[int, int]:
+    """The same for every name and link of one file."""
     status = path.stat()
     return status.st_dev, status.st_ino
 
 
 class Outputs:
+    """The files that one run writes."""
+
     def __init__(self, inputs: Iterable[Path], force: bool) -> None:
         self.inputs = {_identity(path) for path in inputs if path.exists()}
         self.force = force

@@ -2,9 +2,8 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
@@ -16,59 +15,30 @@ from .work import Outcome
 
 _MOST_ROWS = 6
 _MOST_POINTS = 20000
-_CLOSE, _CONTEXT = 100, 4096
+"""A longer line is drawn as its envelope, which looks the same and takes far less time."""
+_CLOSE = 100
+"""The samples in the close-up."""
+_CONTEXT = 4096
+"""The samples on each side of it from which its error band is worked out."""
 _TITLES = ("input", "result", "removed")
 
 
 def format_of(path: Path) -> str:
     kind = path.suffix.lower().lstrip(".")
-    if (
-        kind not in FigureCanvasBase.get_supported_filetypes() or kind == "pgf"
-    ):  # pgf would run names through TeX
+    # pgf would run names through TeX.
+    if kind not in FigureCanvasBase.get_supported_filetypes() or kind == "pgf":
         raise ValueError(f"--plot must end in .png, .svg or .pdf, got {path.name!r}")
     return kind
 
 
-class _Row(NamedTuple):
-    name: str
-    before: np.ndarray
-    after: np.ndarray
-    spikes: np.ndarray
-    hum: tuple[Any, Any] | None
-    """Its frequency in cycles per sample, and its RMS."""
-    source: Signals
-
-
-def _rows(signals: Signals, outcome: Outcome) -> Iterator[_Row]:
-    """Each line, or each image as (colours, height, width). Of a volume, the middle plane."""
-    before, result, spikes = signals.values, outcome.denoised, outcome.spikes
-    rank = signals.values.ndim - signals.dims - signals.alike
-    if signals.dims == 3:
-        before, result, spikes = (each[..., each.shape[-3] // 2, :, :] for each in (before, result, spikes))
-    for index in np.ndindex(before.shape[:rank]):
-        name = signals.names[index[0]] if len(signals.names) > 1 else signals.names[0]
-        name += f" {list(index)}" if np.prod(before.shape[:rank]) > len(signals.names) else ""
-        name += f" {signals.units[index[0]]}" if signals.units else ""
-        pair = [np.real(each[index]).astype(float) for each in (before, result)]
-        pair = [np.where(np.isfinite(each), each, np.nan) for each in pair]
-        if signals.dims > 1 and not signals.alike:
-            pair = [each[None] for each in pair]
-        hum = None
-        if outcome.hum_size is not None and outcome.hum_size[index]:
-            hum = (
-                outcome.findings["hum_frequency"].reshape(outcome.hum_size.shape)[index],
-                outcome.hum_size[index],
-            )
-        yield _Row(name, pair[0], pair[1], spikes[index], hum, signals)
-
-
 def _along(signals: Signals, at: np.ndarray) -> tuple[np.ndarray, str]:
+    """Where these samples lie on the file's axis, and its name."""
     if signals.axis:
         return signals.axis[0][at], signals.axis[1]
     return at / (signals.rate or 1), "seconds" if signals.rate else "sample"
 
 
-def _mark(axes: Any, before: np.ndarray, spikes: np.ndarray, signals: Signals) -> None:
+def _ring_spikes(axes: Any, before: np.ndarray, spikes: np.ndarray, signals: Signals) -> None:
     *_, across = where = np.nonzero(spikes)
     points = (_along(signals, across)[0], before[across]) if before.ndim == 1 else (across, where[-2])
     axes.scatter(*points, s=30, facecolors="none", edgecolors="red", label="spikes")
@@ -76,8 +46,9 @@ def _mark(axes: Any, before: np.ndarray, spikes: np.ndarray, signals: Signals) -
 
 
 def _line(axes: Any, values: np.ndarray, signals: Signals, start: int = 0, **style: Any) -> np.ndarray:
+    """Draw the samples from `start` on, and return where they lie."""
     at = start + np.arange(len(values))
-    if len(values) > _MOST_POINTS:  # the envelope looks the same, and draws far sooner
+    if len(values) > _MOST_POINTS:
         starts = at[:: 2 * len(values) // _MOST_POINTS]
         values = np.stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)], 1).ravel()
         at = starts.repeat(2)
@@ -91,11 +62,8 @@ def _close_up(axes: Any, before: np.ndarray, after: np.ndarray, signals: Signals
     """Single samples, around the steepest place of a line or the middle of an image."""
     if before.ndim > 1:
         top, left = (max(0, n // 2 - 20) for n in before.shape[1:])
-        _image(
-            axes,
-            np.concatenate([each[:, top : top + 40, left : left + 20] for each in (before, after)], 2),
-            before,
-        )
+        halves = [each[:, top : top + 40, left : left + 20] for each in (before, after)]
+        _image(axes, np.concatenate(halves, 2), before)
         return
     start = max(0, min(int(np.nan_to_num(abs(np.diff(after))).argmax()) - _CLOSE // 2, len(after) - _CLOSE))
     _line(axes, before[start : start + _CLOSE], signals, start, marker=".", linewidth=0, color="grey")
@@ -103,14 +71,13 @@ def _close_up(axes: Any, before: np.ndarray, after: np.ndarray, signals: Signals
     if band:
         first = max(0, start - _CONTEXT)
         low, high = (edge[start - first :][:_CLOSE] for edge in band(before[first : start + _CONTEXT]))
-        middle = after[start : start + _CLOSE]
-        axes.fill_between(
-            at, middle - (high - low) / 2, middle + (high - low) / 2, alpha=0.3, label="95% band"
-        )
+        middle, reach = after[start : start + _CLOSE], (high - low) / 2
+        axes.fill_between(at, middle - reach, middle + reach, alpha=0.3, label="95% band")
         axes.legend()
 
 
 def _image(axes: Any, values: np.ndarray, scale: np.ndarray) -> None:
+    """Draw (colours, height, width), from black to white over the range of `scale`."""
     low, high = np.nanpercentile(scale, [0.2, 99.8])
     shown = np.nan_to_num((values - low) / ((high - low) or 1)).clip(0, 1)
     axes.imshow(np.moveaxis(shown, 0, -1) if len(shown) == 3 else shown[0], cmap="gray", vmin=0, vmax=1)
@@ -123,9 +90,8 @@ def _spectra(axes: Any, before: np.ndarray, after: np.ndarray, rate: float | Non
         if not np.isfinite(lines).all() and np.isfinite(lines).any():
             known = np.flatnonzero(np.isfinite(lines))
             lines = np.interp(np.arange(lines.size), known, lines.ravel()[known]).reshape(lines.shape)
-        frequency, power = welch(
-            lines, rate or 1, nperseg=min(1024, max(8, lines.shape[1] // 4), lines.shape[1])
-        )
+        window = min(1024, max(8, lines.shape[1] // 4), lines.shape[1])
+        frequency, power = welch(lines, rate or 1, nperseg=window)
         axes.semilogy(frequency[1:], power.mean(0)[1:], label=label, linewidth=0.9)
     axes.set_xlabel("Hz" if rate else "cycles per sample")
     axes.legend()
@@ -135,15 +101,52 @@ def _printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
+def _name(signals: Signals, index: tuple[int, ...]) -> str:
+    """That of one signal, with its index if it shares the name, and its unit."""
+    name = signals.names[index[0]] if len(signals.names) > 1 else signals.names[0]
+    name += f" {list(index)}" if np.prod(signals.batch[: len(index)]) > len(signals.names) else ""
+    name += f" {signals.units[index[0]]}" if signals.units else ""
+    return _printable(name[:40].strip())
+
+
+def _row(panels: Any, signals: Signals, outcome: Outcome, index: tuple[int, ...], band: Any) -> None:
+    """Draw the five panels of one signal. Of a volume, they show the middle plane."""
+    before, after, spikes = (each[index] for each in (signals.values, outcome.denoised, outcome.spikes))
+    if signals.dims == 3:
+        before, after, spikes = (each[..., each.shape[-3] // 2, :, :] for each in (before, after, spikes))
+    before, after = (np.ma.masked_invalid(each.real.astype(float)).filled(np.nan) for each in (before, after))
+    if signals.dims > 1 and not signals.has_colours:
+        before, after = before[None], after[None]
+    for axes, values, label in zip(panels, (before, after, before - after), _TITLES, strict=False):
+        axes.set_title(label)
+        if values.ndim == 1:
+            _line(axes, values, signals)
+        else:
+            _image(axes, values, values if label == "removed" else before)
+    if spikes.any():
+        _ring_spikes(panels[0], before, spikes, signals)
+    if before.ndim == 1:
+        panels[1].sharey(panels[0])
+    panels[0].set_ylabel(_name(signals, index), parse_math=False, usetex=False)
+    panels[3].set_title("close-up")
+    _close_up(panels[3], before, after, signals, band)
+    panels[4].set_title("power spectrum")
+    if outcome.hum_size is not None and outcome.hum_size[index]:
+        hertz = outcome.findings["hum_frequency"].reshape(signals.batch)[index] * signals.rate
+        label = f"hum: {hertz:.2f} Hz, RMS {outcome.hum_size[index]:.3g}"
+        panels[4].axvline(hertz, color="red", linestyle=":", label=label)
+    _spectra(panels[4], before, after, signals.rate)
+
+
 def draw(
-    file: BinaryIO,
-    kind: str,
-    title: str,
-    signals: list[Signals],
-    outcomes: list[Outcome],
-    band: Any = None,
+    file: BinaryIO, kind: str, title: str, signals: list[Signals], outcomes: list[Outcome], band: Any = None
 ) -> None:
-    every = (row for each in zip(signals, outcomes, strict=True) for row in _rows(*each))
+    """Save a row of panels for each of the first signals. `band` is `error_band`, with its options bound."""
+    every = (
+        (each, outcome, index)
+        for each, outcome in zip(signals, outcomes, strict=True)
+        for index in np.ndindex(each.batch[:-1] if each.has_colours else each.batch)
+    )
     rows = list(itertools.islice(every, _MOST_ROWS + 1))
     title += f" (the first {_MOST_ROWS} signals)" if len(rows) > _MOST_ROWS else ""
     rows = rows[:_MOST_ROWS]
@@ -151,25 +154,6 @@ def draw(
 
     with warnings.catch_warnings(action="ignore"):  # about missing glyphs and empty spectra
         figure.suptitle(_printable(title), parse_math=False, usetex=False)
-        for panels, (name, before, after, marks, hum, source) in zip(
-            figure.subplots(len(rows), 5, squeeze=False), rows, strict=True
-        ):
-            for axes, values, label in zip(panels, (before, after, before - after), _TITLES, strict=False):
-                axes.set_title(label)
-                if values.ndim == 1:
-                    _line(axes, values, source)
-                else:
-                    _image(axes, values, values if label == "removed" else before)
-            if marks.any():
-                _mark(panels[0], before, marks, source)
-            if before.ndim == 1:
-                panels[1].sharey(panels[0])
-            panels[0].set_ylabel(_printable(name[:40].strip()), parse_math=False, usetex=False)
-            panels[3].set_title("close-up")
-            _close_up(panels[3], before, after, source, band)
-            panels[4].set_title("power spectrum")
-            if hum and source.rate:
-                label = f"hum: {hum[0] * source.rate:.2f} Hz, RMS {hum[1]:.3g}"
-                panels[4].axvline(hum[0] * source.rate, color="red", linestyle=":", label=label)
-            _spectra(panels[4], before, after, source.rate)
+        for panels, row in zip(figure.subplots(len(rows), 5, squeeze=False), rows, strict=True):
+            _row(panels, *row, band)
         figure.savefig(file, format=kind, dpi=100)

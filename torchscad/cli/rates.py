@@ -15,7 +15,7 @@ _SECONDS_IN = {
 
 
 def of(signals: Signals) -> float | None:
-    """The sound's, or that of a time axis whose name holds its unit."""
+    """Samples a second: the sound's, or that of a time axis whose name holds its unit."""
     if signals.rate or signals.axis is None:
         return signals.rate
     times, name = signals.axis
@@ -27,8 +27,6 @@ def of(signals: Signals) -> float | None:
 
 def cycles_of_hum(hertz: float, signals: Signals) -> float:
     names = listed(signals.names)
-    if signals.dims > 1:
-        raise ValueError(f"--hum needs 1-D signals, but {names} has {signals.dims} axes")
     if signals.rate is None:
         raise ValueError(
             f"--hum needs the sampling rate of {names}, which the file does not state; give --rate"

@@ -1,42 +1,21 @@
 """What the command can do beside denoising: --blur, --fill and --causal."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from .. import denoise_causal, fit_restore, restore
-from .._api.layout import Layout
-from .._core import checks
-from .._core.devices import best_device
-from .._core.dtypes import widen
 from ..operators import Blur, Mask
-from .document import Signals, listed
-from .work import Outcome, pieces
+from .document import Signals
+from .pieces import pieces
+from .work import Outcome, as_tensor
 
 _PIECE = 1 << 20
 """The most samples of one signal that are restored at once. Each piece moves the progress bar."""
-
-
-def _in_pieces(
-    values: np.ndarray, dims: int, method: Callable[[Tensor], tuple[Tensor, Tensor]], task: str,
-    device: torch.device | None,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """`method` gives the result of a piece, and the σ of each of its signals. So does this, of the whole."""
-    rank = values.ndim - dims
-    layout = Layout(values.shape, tuple(range(rank, values.ndim)))
-    result = np.empty(values.shape, np.result_type(values, np.float32))
-    sigma = np.zeros(layout.batch)
-    for batch, outer, inner, within, share in tqdm(pieces(layout, _PIECE), task):
-        piece, noise = method(widen(checks.array("x", values[outer])).to(device or best_device()))
-        result[inner] = piece[within].numpy(force=True)
-        sigma[batch] += share * noise.numpy(force=True)
-    return result, sigma
 
 
 def _outcome(signals: Signals, result: np.ndarray, sigma: np.ndarray | float, verb: str) -> Outcome:
@@ -44,7 +23,7 @@ def _outcome(signals: Signals, result: np.ndarray, sigma: np.ndarray | float, ve
     axes = tuple(range(-signals.dims, 0))
     before = np.ma.masked_invalid(signals.values.astype(result.dtype))
     removed_share = np.ma.filled(np.ma.divide((before - result).var(axes), before.var(axes)), 0)
-    unknown = np.full(signals.values.shape[: -signals.dims], math.nan)
+    unknown = np.full(signals.batch, math.nan)
     return Outcome(
         denoised=result,
         sigma=np.broadcast_to(sigma, unknown.shape),
@@ -57,51 +36,51 @@ def _outcome(signals: Signals, result: np.ndarray, sigma: np.ndarray | float, ve
 
 
 def deblurred(
-    signals: Signals, blur: Blur, sigma: float | None, noise: Any, fills: bool, device: torch.device | None
+    signals: Signals, blur: Blur, sigma: float | None, noise: Any, fills: bool, device: torch.device
 ) -> Outcome:
-    def method(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Missing samples stay missing, unless it `fills` them."""
+    values = signals.values
+    result = np.empty(values.shape, np.result_type(values, np.float32))
+    mean_sigma = np.zeros(signals.batch)
+    for piece in tqdm(pieces(values.shape, signals.dims, _PIECE), "deblurring"):
+        y = as_tensor(values[piece.outer], device)
         fit = fit_restore(y, blur, sigma, noise=noise)
-        return fit.restored if fills else torch.where(y.isfinite(), fit.restored, y), fit.sigma
+        restored = fit.restored if fills else torch.where(y.isfinite(), fit.restored, y)
+        result[piece.inner] = restored[piece.within].numpy(force=True)
+        mean_sigma[piece.batch] += piece.share * fit.sigma.numpy(force=True)
+    return _outcome(signals, result, mean_sigma, "deblurred")
 
-    result, sigmas = _in_pieces(signals.values, signals.dims, method, "deblurring", device)
-    return _outcome(signals, result, sigmas, "deblurred")
 
-
-def _long_gaps(is_missing: np.ndarray, dims: int, longest: int) -> np.ndarray:
-    """The gaps that are longer than this along every axis somewhere."""
-    from scipy import ndimage
-
-    batch = (1,) * (is_missing.ndim - dims)
-    cores = ndimage.minimum_filter(is_missing, batch + (longest + 1,) * dims, mode="constant")
-    neighbours = ndimage.generate_binary_structure(dims, 1).reshape(batch + (3,) * dims)
-    return ndimage.binary_propagation(cores, neighbours, is_missing)
+def filled(outcome: Outcome, dims: int, device: torch.device) -> Outcome:
+    """The denoised samples stay as they are, and the missing ones are restored from them."""
+    if np.isfinite(outcome.denoised).all():
+        return outcome
+    result = np.empty_like(outcome.denoised)
+    for piece in tqdm(pieces(result.shape, dims, _PIECE), "filling"):
+        y = as_tensor(outcome.denoised[piece.outer], device)
+        # NaN marks the gaps, since a piece may have nothing else.
+        everywhere = Mask(torch.ones(y.shape[-dims:], dtype=torch.bool))
+        restored = torch.where(y.isfinite(), y, restore(y, everywhere, 0.0))
+        result[piece.inner] = restored[piece.within].numpy(force=True)
+    return replace(outcome, denoised=result)
 
 
 def without_long_gaps(outcome: Outcome, signals: Signals, longest: int) -> Outcome:
-    is_long = _long_gaps(~np.isfinite(signals.values), signals.dims, longest)
+    """Empty those gaps again that somewhere are longer than `longest` along every axis."""
+    from scipy import ndimage
+
+    is_missing, dims = ~np.isfinite(signals.values), signals.dims
+    batch = (1,) * len(signals.batch)
+    cores = ndimage.minimum_filter(is_missing, batch + (longest + 1,) * dims, mode="constant")
+    neighbours = ndimage.generate_binary_structure(dims, 1).reshape(batch + (3,) * dims)
+    is_long = ndimage.binary_propagation(cores, neighbours, is_missing)
     return replace(outcome, denoised=np.where(is_long, signals.values, outcome.denoised))
 
 
-def filled(outcome: Outcome, dims: int, device: torch.device | None) -> Outcome:
-    """The denoised samples stay as they are, and the missing ones are restored from them."""
-
-    def method(y: Tensor) -> tuple[Tensor, Tensor]:
-        # NaN marks the gaps, since a piece may have nothing else.
-        everywhere = Mask(torch.ones(y.shape[-dims:], dtype=torch.bool))
-        return torch.where(y.isfinite(), y, restore(y, everywhere, 0.0)), y.real.new_zeros(())
-
-    if np.isfinite(outcome.denoised).all():
-        return outcome
-    return replace(outcome, denoised=_in_pieces(outcome.denoised, dims, method, "filling", device)[0])
-
-
 def causal(
-    signals: Signals, sigma: float | None, level: int | None, spikes: int, device: torch.device | None
+    signals: Signals, sigma: float | None, level: int | None, spikes: int, device: torch.device
 ) -> Outcome:
-    if signals.dims > 1:
-        raise ValueError(f"--causal needs 1-D signals, but {listed(signals.names)} has {signals.dims} axes")
-    x = widen(checks.array("x", signals.values)).to(device or best_device())
+    x = as_tensor(signals.values, device)
     result = denoise_causal(x, sigma, axis=-1, spikes=spikes, **{"level": level} if level else {})
-    return _outcome(
-        signals, result.numpy(force=True), math.nan if sigma is None else sigma, "denoised causally"
-    )
+    known_sigma = math.nan if sigma is None else sigma
+    return _outcome(signals, result.numpy(force=True), known_sigma, "denoised causally")

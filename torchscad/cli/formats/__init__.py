@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import traceback
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,6 +22,7 @@ KINDS = {
     ".tif": ("tiff", "read"),
     ".tiff": ("tiff", "read"),
 }
+"""By suffix: the module and the function that read it."""
 _TEXT = ("text", "read")
 _FOREIGN = {  # by name: its suffixes, and how its files start
     "MATLAB 7.3 (in MATLAB, save(..., '-v7') will also do)": ("", rb"MATLAB 7\.3"),
@@ -85,7 +87,7 @@ def _holds(stored: np.ndarray, result: np.ndarray, before: np.ndarray) -> bool:
 
 
 def verify(
-    path: Path, request: Request, document: Document, results: list[np.ndarray], converted: bool
+    request: Request, document: Document, results: list[np.ndarray], converted: bool, path: Path
 ) -> None:
     """Read an output back. It must hold the results as nearly as its type can, and all else as it was."""
     again = read(path, replace(request, **document.settled), request.suffix)
@@ -99,8 +101,5 @@ def verify(
 
 def _raised_here(error: Exception) -> bool:
     """Whether an error is one of this package's own messages, and not a library's."""
-    trace = error.__traceback__
-    while trace is not None and trace.tb_next is not None:
-        trace = trace.tb_next
-    module = "" if trace is None else trace.tb_frame.f_globals.get("__name__", "")
-    return type(error) is ValueError and module.startswith("torchscad")
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return type(error) is ValueError and frame.f_globals.get("__name__", "").startswith("torchscad")

@@ -14,6 +14,7 @@ from ..document import Document, Request, Signals, check_size, stored_as
 
 _PNG_HEADER = 33
 _BY_COLOUR_TYPE = (b"PLTE", b"tRNS", b"bKGD", b"sBIT", b"hIST")
+"""The chunks that hold only for one type of pixel."""
 _STILL_TRUE = b"PLTE tRNS bKGD sBIT hIST gAMA cHRM sRGB iCCP cICP mDCV cLLI sPLT tIME sCAL pCAL sTER".split()
 """The chunks that are not marked as safe to copy, but are known to hold for the new pixels too."""
 
@@ -33,8 +34,10 @@ class Picture:
         self.pixels = pixels
         self.colours = colours
         self.bits: int | None = None
+        """Those of a sample that are used, if the file says so."""
         self.no_data: float | None = None
         self.flipped: np.ndarray | int = 0
+        """For each colour, the bits that are inverted in the signals."""
         self.order = axes if colour_axis is None else [colour_axis, *axes]
         self.dims = len(axes)
         has_colour = colour_axis is not None
@@ -44,19 +47,17 @@ class Picture:
     def _signals_last(self, pixels: np.ndarray) -> np.ndarray:
         return np.moveaxis(pixels, self.order, range(-len(self.order), 0))
 
-    def has_signed_chroma(self) -> None:
-        """With its top bit flipped, a signed number is in order among unsigned ones."""
+    def flip_signed_chroma(self) -> None:
+        """Lab's second and third colour are signed. With the top bit flipped, they are in order unsigned."""
         top = 1 << 8 * self.pixels.itemsize - 1
-        self.flipped = np.array([0, top, top][: len(self.colours)], self.pixels.dtype).reshape(
-            -1, *[1] * self.dims
-        )
+        by_colour = np.array([0, top, top][: len(self.colours)], self.pixels.dtype)
+        self.flipped = by_colour.reshape(-1, *[1] * self.dims)
         self.signals.values = self.signals.values ^ self.flipped
 
     def replaced(self, result: np.ndarray, as_float: bool, notes: list[str]) -> np.ndarray:
         """The pixels with this result in them. Alpha stays, and so do the pixels that it lacks."""
-        pixels = self.pixels.astype(
-            np.float32 if as_float and self.pixels.dtype.kind in "iu" else self.pixels.dtype
-        )
+        becomes_float = as_float and self.pixels.dtype.kind in "iu"
+        pixels = self.pixels.astype(np.float32 if becomes_float else self.pixels.dtype)
         known = np.isfinite(result)
         values = stored_as(np.where(known, result, 0), pixels.dtype, notes, self.bits)
         if self.no_data is not None:  # a result on that value would be lost, so it moves one step back
@@ -111,17 +112,14 @@ def read_png(path: Path, request: Request) -> Document:
             alpha = ["unassalpha"] if samples in (2, 4) else None
             if others:
                 notes.append(f"not kept in TIFF: {b', '.join(name for name, _ in others).decode()}")
-            tifffile.imwrite(
-                file, out, photometric="rgb" if samples > 2 else "minisblack", extrasamples=alpha
-            )
+            photometric = "rgb" if samples > 2 else "minisblack"
+            tifffile.imwrite(file, out, photometric=photometric, extrasamples=alpha)
             return
         if np.array_equal(out, pixels):  # a picture of labels keeps its palette
             file.write(data)
             return
-        if unsafe:
-            notes.append(
-                f"not kept, since it describes the old pixels: {b', '.join(unsafe).decode('latin1')}"
-            )
+        if names := b", ".join(unsafe).decode("latin1"):
+            notes.append(f"not kept, since it describes the old pixels: {names}")
         encoded = bytes(imagecodecs.png_encode(out))
         dropped = () if encoded[24:26] == data[24:26] else _BY_COLOUR_TYPE
         if dropped:
@@ -137,9 +135,5 @@ def read_png(path: Path, request: Request) -> Document:
         ]
         file.write(b"".join([data[:8], *kept, data[8 + sum(len(chunk) for _, chunk in chunks) :]]))
 
-    return Document(
-        [picture.signals],
-        write,
-        notes,
-        [chunk for name, chunk in others if name not in (*_BY_COLOUR_TYPE, *unsafe)],
-    )
+    rest = [chunk for name, chunk in others if name not in (*_BY_COLOUR_TYPE, *unsafe)]
+    return Document([picture.signals], write, notes, rest)

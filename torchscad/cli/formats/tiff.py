@@ -7,24 +7,21 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
+from tifffile import PHOTOMETRIC
 
 from ..._core import checks
 from ..document import SHORTEST, Document, Request, check_size
 from . import tiff_writing
 from .images import Picture
-from .tiff_writing import JPEG, RGB, YCBCR
-
-_PALETTE, _LAB, _NO_DATA = 3, 8, 42113
+from .tiff_writing import JPEG, STORAGE
 
 
 def _groups(tiff: Any, pages: dict[int, Any]) -> list[tuple[Any, list[Any]]]:
     """Each series, and each page that is in none, with the offsets of its pages."""
-    if any(
-        sum(each) > tiff.filehandle.size
-        for p in pages.values()
-        for each in zip(p.dataoffsets, p.databytecounts, strict=True)
-    ):
-        raise ValueError("cut off: it ends before its pixels do")
+    for page in pages.values():
+        segments = zip(page.dataoffsets, page.databytecounts, strict=True)
+        if any(start + size > tiff.filehandle.size for start, size in segments):
+            raise ValueError("cut off: it ends before its pixels do")
     groups = [
         (series, [None if page is None else page.offset for page in series.pages]) for series in tiff.series
     ]
@@ -35,13 +32,15 @@ def _groups(tiff: Any, pages: dict[int, Any]) -> list[tuple[Any, list[Any]]]:
 def _is_plain(page: Any) -> bool:
     """Whether a page is a picture to denoise, and not a thumbnail, a palette or a mask."""
     is_large = min(page.imagelength, page.imagewidth) >= SHORTEST
-    return is_large and page.photometric != _PALETTE and page.bitspersample != 1
+    return is_large and page.photometric != PHOTOMETRIC.PALETTE and page.bitspersample != 1
 
 
 def _picture(name: str, group: Any, page: Any, request: Request) -> Picture:
-    if page.photometric == _PALETTE:
+    """The pixels of a series or a single page. `page` is its first, whose tags speak for all."""
+    if page.photometric == PHOTOMETRIC.PALETTE:
         raise ValueError("its pixels are indices into a palette; convert it to RGB or grey first")
-    if page.photometric in (_LAB, YCBCR) and page.compression not in JPEG and request.as_float:
+    has_chroma = page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.YCBCR)
+    if has_chroma and page.compression not in JPEG and request.as_float:
         raise ValueError("its colours are Lab or YCbCr, which floats would misstate; drop --float")
     axes = checks.axes("--axes", request.axes or [group.axes.index(c) for c in "YX"], len(group.axes))
     extras = enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples))
@@ -50,11 +49,11 @@ def _picture(name: str, group: Any, page: Any, request: Request) -> Picture:
     pixels = group.asarray().reshape(group.shape)
     colour_axis = group.axes.find("S") if "S" in group.axes else None
     picture = Picture(name, pixels, axes, colour_axis, colours)
-    picture.signals.alike &= page.photometric == RGB or page.compression in JPEG
+    picture.signals.has_colours &= page.photometric == PHOTOMETRIC.RGB or page.compression in JPEG
     picture.bits = page.bitspersample if pixels.dtype.kind == "u" else None
-    if page.photometric == _LAB and pixels.dtype.kind == "u":
-        picture.has_signed_chroma()
-    if (no_data := page.tags.valueof(_NO_DATA)) is not None:
+    if page.photometric == PHOTOMETRIC.CIELAB and pixels.dtype.kind == "u":
+        picture.flip_signed_chroma()
+    if (no_data := page.tags.valueof("GDAL_NODATA")) is not None:
         values = picture.signals.values.astype(np.result_type(pixels, np.float32))
         picture.no_data = float(values.dtype.type(no_data).real)
         picture.signals.values = np.where(values == picture.no_data, np.nan, values)
@@ -71,17 +70,14 @@ def read(path: Path, request: Request) -> Document:
             pages: dict[int, Any] = {page.offset: page.aspage() for page in tiff.pages}
             every = _groups(tiff, pages)
             layout = tiff.tiff
-            pictures = []
-            groups = [
-                each for each in every if each[1][0] in pages and _is_plain(pages[each[1][0]])
-            ] or every[:1]
+            plain = [(group, at) for group, at in every if at[0] in pages and _is_plain(pages[at[0]])]
+            groups = plain or every[:1]
             check_size(*(group.shape for group, _ in groups))
+            pictures = []
             for number, (group, offsets) in enumerate(groups, 1):
                 name = f"image {number}" if len(groups) > 1 else "image"
                 pictures.append(_picture(name, group, pages[offsets[0]], request))
-            tags = [
-                tag for page in pages.values() for tag in page.tags if tag.code not in tiff_writing.STORAGE
-            ]
+            tags = [tag for page in pages.values() for tag in page.tags if tag.name not in STORAGE]
             rest = [(tag.code, repr(tag.value)) for tag in tags]
     finally:
         logging.getLogger("tifffile").removeHandler(complaints)
@@ -107,7 +103,7 @@ def read(path: Path, request: Request) -> Document:
                 out[start : start + len(raw)] = raw
             else:
                 raise ValueError("its planes have no pages of their own; drop --float, or use an .npy output")
-        if any(tiff_writing.COMPRESSION in tags for tags in changes.values()):
+        if any("Compression" in tags for tags in changes.values()):
             notes.append("written with lossless compression in place of its own")
         if any(changes.values()):
             tiff_writing.relink(out, list(pages.values()), changes, layout)

@@ -7,32 +7,26 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from tifffile import COMPRESSION, PHOTOMETRIC
 
-BITS, COMPRESSION, PHOTOMETRIC, FILL_ORDER, DESCRIPTION, PREDICTOR, FORMAT = 258, 259, 262, 266, 270, 317, 339
-STRIPS, TILES, SUBSAMPLING = (273, 279), (324, 325), 530
-STORAGE = (
-    BITS,
-    COMPRESSION,
-    PHOTOMETRIC,
-    FILL_ORDER,
-    DESCRIPTION,
-    PREDICTOR,
-    FORMAT,
-    SUBSAMPLING,
-    *STRIPS,
-    *TILES,
-)
-JPEG, RGB, YCBCR = (6, 7), 2, 6
-_LOSSLESS, _DEFLATE = (1, 5, 8, 32773, 32946, 34925, 50000), 8
+_STRIPS = ("StripOffsets", "StripByteCounts")
+_TILES = ("TileOffsets", "TileByteCounts")
+_SAMPLES = ("BitsPerSample", "SampleFormat", "PhotometricInterpretation", "YCbCrSubSampling", "FillOrder")
+STORAGE = (*_STRIPS, *_TILES, *_SAMPLES, "Compression", "Predictor", "ImageDescription")
+"""The tags that may change with the pixels."""
+JPEG = (COMPRESSION.OJPEG, COMPRESSION.JPEG)
+_LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "DEFLATE", "LZMA", "ZSTD")
 _TYPES = {"B": 2, "H": 3, "I": 4, "Q": 16}
+"""TIFF's numbers for the types that `struct` spells so."""
 
-Changes = dict[int, tuple[str, list[int]]]
-"""By tag: its type, as `struct` spells it, and its values."""
+Changes = dict[str, tuple[str, list[int]]]
+"""By the name of a tag: its type, as `struct` spells it, and its values."""
 
 
 def _encoded(page: Any, pixels: np.ndarray, order: Any) -> tuple[list[bytes], Changes]:
     """The pixels in the page's strips or tiles, and the tags that must say so."""
-    compression = page.compression if page.compression in _LOSSLESS else _DEFLATE
+    is_lossless = any(page.compression == COMPRESSION[name] for name in _LOSSLESS)
+    compression = page.compression if is_lossless else COMPRESSION.ADOBE_DEFLATE
     is_same = pixels.dtype == page.dtype
     buffer = io.BytesIO()
     predicts = is_same and page.predictor > 1 and compression == page.compression > 1
@@ -44,21 +38,26 @@ def _encoded(page: Any, pixels: np.ndarray, order: Any) -> tuple[list[bytes], Ch
     )  # fmt: skip
     data = buffer.getvalue()
     new: Any = tifffile.TiffFile(io.BytesIO(data)).pages.first
-    is_decoded = page.photometric == YCBCR and page.compression in JPEG
+    is_decoded = page.photometric == PHOTOMETRIC.YCBCR and page.compression in JPEG
     tags = [
-        (BITS, page.bitspersample, [new.bitspersample] * page.samplesperpixel),
-        (FORMAT, page.sampleformat, [new.sampleformat] * page.samplesperpixel),
-        (PHOTOMETRIC, page.photometric, [RGB if is_decoded else page.photometric]),
-        (COMPRESSION, page.compression, [compression]),
-        (PREDICTOR, page.predictor, [new.predictor]),
-        (FILL_ORDER, page.fillorder, [1]),
-        (SUBSAMPLING, max(page.subsampling or [1]) if is_decoded else 1, [1, 1]),
+        ("BitsPerSample", page.bitspersample, [new.bitspersample] * page.samplesperpixel),
+        ("SampleFormat", page.sampleformat, [new.sampleformat] * page.samplesperpixel),
+        (
+            "PhotometricInterpretation",
+            page.photometric,
+            [PHOTOMETRIC.RGB if is_decoded else page.photometric],
+        ),
+        ("Compression", page.compression, [compression]),
+        ("Predictor", page.predictor, [new.predictor]),
+        ("FillOrder", page.fillorder, [1]),
+        ("YCbCrSubSampling", max(page.subsampling or [1]) if is_decoded else 1, [1, 1]),
     ]
     segments = [data[at : at + n] for at, n in zip(new.dataoffsets, new.databytecounts, strict=True)]
-    return segments, {code: ("H", now) for code, was, now in tags if was != now[0]}
+    return segments, {name: ("H", now) for name, was, now in tags if was != now[0]}
 
 
 def _append(out: bytearray, data: bytes) -> int:
+    """Add data at an even offset, as TIFF asks, and return that offset."""
     out += bytes(len(out) % 2) + data
     return len(out) - len(data)
 
@@ -69,18 +68,18 @@ def replace(out: bytearray, page: Any, pixels: np.ndarray, layout: Any) -> Chang
     if len(segments) != len(page.dataoffsets):
         raise ValueError("its strips or tiles cannot be written back as they are; use an .npy output")
     starts = []
-    reuse = FORMAT not in changes and len(set(page.dataoffsets)) == len(segments)
+    reuse = "SampleFormat" not in changes and len(set(page.dataoffsets)) == len(segments)
     for segment, at, room in zip(segments, page.dataoffsets, page.databytecounts, strict=True):
         if fits := reuse and len(segment) <= room:
             out[at : at + room] = segment.ljust(room, b"\0")
         starts.append(at if fits else _append(out, segment))
     if len(out) > 0xFFFF0000 and layout.offsetsize == 4:
         raise ValueError("the result passes TIFF's limit of 4 GB; use an .npy output")
-    if FORMAT in changes and page.description:  # OME's metadata names the pixel type
+    if "SampleFormat" in changes and page.description:  # OME's metadata names the pixel type
         text = re.sub(r'\bType="u?int\d+"', 'Type="float"', page.description)
-        changes[DESCRIPTION] = "B", [*text.encode(), 0]
+        changes["ImageDescription"] = "B", [*text.encode(), 0]
     sizes = [len(segment) for segment in segments]
-    (where, how_long) = TILES if page.is_tiled else STRIPS
+    where, how_long = _TILES if page.is_tiled else _STRIPS
     if (tuple(starts), tuple(sizes)) != (page.dataoffsets, page.databytecounts):
         changes |= {where: (layout.offsetformat[-1], starts), how_long: (layout.offsetformat[-1], sizes)}
     return changes
@@ -95,16 +94,14 @@ def relink(out: bytearray, pages: list[Any], changes: dict[int, Changes], layout
         count = struct.unpack_from(layout.tagnoformat, out, page.offset)[0]
         first = page.offset + layout.tagnosize
         places = range(first, first + count * layout.tagsize, layout.tagsize)
-        new_tags = changes.get(page.offset, {})
-        entries = [
-            (struct.unpack_from(order + "H", out, at)[0], out[at : at + layout.tagsize]) for at in places
-        ]
-        entries = [(code, entry) for code, entry in entries if code not in new_tags]
+        new_tags = {tifffile.TIFF.TAGS[name]: tag for name, tag in changes.get(page.offset, {}).items()}
+        old = {at: struct.unpack_from(order + "H", out, at)[0] for at in places}
+        entries = [(code, out[at : at + layout.tagsize]) for at, code in old.items() if code not in new_tags]
         for code, (kind, values) in new_tags.items():
             body = struct.pack(f"{order}{len(values)}{kind}", *values)
             field = body if len(body) <= offset.size else offset.pack(_append(out, body))
             entry = struct.pack(order + "HH", code, _TYPES[kind]) + offset.pack(len(values)) + field
-            entries.insert(0, (code, bytearray(entry.ljust(layout.tagsize, b"\0"))))
+            entries.append((code, bytearray(entry.ljust(layout.tagsize, b"\0"))))
         listed = b"".join(entry for _, entry in sorted(entries, key=lambda pair: pair[0]))
         directory = struct.pack(layout.tagnoformat, len(entries)) + listed + bytes(offset.size)
         offset.pack_into(out, link, _append(out, directory))

@@ -1,6 +1,9 @@
-"""Bringing a file's signals into the form in which they are denoised, and their results back."""
+"""Bringing a file's signals into the form in which they are denoised, and their results back.
 
-from collections.abc import Callable, Iterable
+A *null mark* is a number that stands for no value, such as -9999.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,10 +20,11 @@ _SHUFFLED = 0.25
 
 @dataclass
 class Arranged:
+    """Signals as the file has them and as they are denoised, and the way back."""
+
     original: Signals
     signals: Signals
     """In the order of their axis, with NaN for missing rows, and with angles unwrapped."""
-    notes: list[str] = field(default_factory=list)
     circles: dict[tuple[int, ...], angles.Circle] = field(default_factory=dict)
     """By the index of each signal that is an angle."""
     is_mark: np.ndarray | None = None
@@ -28,36 +32,33 @@ class Arranged:
 
     def restored(self, result: np.ndarray) -> np.ndarray:
         """A result in the file's order and range."""
-        result = self._in_place(result)
-        return result if self.is_mark is None else np.where(self.is_mark, self.original.values, result)
-
-    def _in_place(self, result: np.ndarray) -> np.ndarray:
-        slots, taken = self.signals.slots, self.original.taken
-        if slots is None and taken is None and not self.circles:
-            return result
-        result = result.copy()
-        for index, circle in self.circles.items():
-            result[index] = circle.wrapped(result[index])
-        whole = self.original.values.astype(np.result_type(self.original.values, result))
-        lines = slice(None) if taken is None else taken
-        whole[lines] = result if slots is None else np.where(slots >= 0, result[..., slots], whole[lines])
-        return whole
+        original, slots, taken = self.original.values, self.signals.slots, self.original.taken
+        if self.circles or slots is not None or taken is not None:
+            wrapped = result.copy()
+            for index, circle in self.circles.items():
+                wrapped[index] = circle.wrapped(wrapped[index])
+            result = original.astype(np.result_type(original, wrapped))
+            lines = slice(None) if taken is None else taken
+            if slots is not None:
+                wrapped = np.where(slots >= 0, wrapped[..., slots], result[lines])
+            result[lines] = wrapped
+        return result if self.is_mark is None else np.where(self.is_mark, original, result)
 
 
 def _null_marks(values: np.ndarray) -> np.ndarray:
     """The samples of a line whose value repeats and lies far outside the others', as -9999 does."""
-    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    if len(levels) < SHORTEST:
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(distinct) < SHORTEST:
         return np.zeros(values.shape, bool)
-    low, high = np.quantile(levels.astype(float), [0.1, 0.9])
-    is_far = (levels < low - _FAR * (high - low)) | (levels > high + _FAR * (high - low))
+    low, high = np.quantile(distinct.astype(float), [0.1, 0.9])
+    is_far = (distinct < low - _FAR * (high - low)) | (distinct > high + _FAR * (high - low))
     is_mark = is_far & (counts > 1)
     # A tall peak has other values beside those that happen to repeat.
-    return np.isin(values, levels[is_mark]) & (counts[is_mark].sum() > counts[is_far & ~is_mark].sum())
+    return np.isin(values, distinct[is_mark]) & (counts[is_mark].sum() > counts[is_far & ~is_mark].sum())
 
 
 def in_time(signals: Signals, notes: list[str], is_one_series: bool) -> Signals:
-    """For --causal. Only an axis's name and its own values may move a row, never the signal's."""
+    """Sorted for --causal: only an axis's name and its own values may move a row, never the signal's."""
     if signals.axis is None or not may_name_axis(signals.axis[1]):
         return replace(signals, axis=None)
     axis, name = spacing.completed(signals.axis[0].astype(float)), listed([signals.axis[1]])
@@ -98,11 +99,11 @@ def along_axis(signals: Signals, notes: list[str]) -> Signals:
         notes.append(f"took the steps that {listed([name])} skips for missing samples")
     if (most_noise := spacing.most_noise(places, slots, lines)) is not None:
         notes.append(f"{listed([name])} has uneven steps, so the noise is measured between close samples")
-        signals = replace(signals, most_noise=most_noise.reshape(signals.values.shape[:-1]))
+        signals = replace(signals, most_noise=most_noise.reshape(signals.batch))
     if np.array_equal(order, np.arange(length)) and length == len(axis):
         return signals
     dtype = np.result_type(signals.values, np.float32)
-    values = np.full((*signals.values.shape[:-1], length), np.nan, dtype)
+    values = np.full((*signals.batch, length), np.nan, dtype)
     values[..., slots] = signals.values[..., order]
     slot_of_sample = np.full(len(axis), -1)
     slot_of_sample[order] = slots
@@ -110,37 +111,43 @@ def along_axis(signals: Signals, notes: list[str]) -> Signals:
     return replace(signals, values=values, axis=(grid, name), slots=slot_of_sample)
 
 
+def _on_circles(signals: Signals, notes: list[str]) -> tuple[Signals, dict[tuple[int, ...], angles.Circle]]:
+    """The signals with those that are angles unwrapped, and the circle of each such one."""
+    indices = np.ndindex(signals.batch)
+    circles = {index: circle for index in indices if (circle := angles.circle_of(signals.values[index]))}
+    if not circles:
+        return signals, {}
+    values = signals.values.astype(float)
+    for index, circle in circles.items():
+        values[index] = circle.unwrapped(values[index])
+    names = [signals.names[index[0]] for index in circles] if len(signals.names) > 1 else signals.names
+    notes.append(f"denoised on a circle, as angles that wrap: {listed(names)}")
+    return replace(signals, values=values), circles
+
+
 def arrange(
     signals: Signals,
-    in_order: Callable[[Signals, list[str]], Signals] = along_axis,
-    keeps_null_marks: bool = True,
+    in_order: Callable[[Signals, list[str]], Signals],
+    keeps_null_marks: bool,
+    notes: list[str],
 ) -> Arranged:
-    is_picture = signals.values.ndim > 1 and min(signals.values.shape[-2:]) >= SHORTEST
-    if is_picture and is_label_picture(signals.values):
-        no_noise = np.zeros(signals.values.shape[: -signals.dims])
-        note = f"{listed(signals.names)} is flat patches, as labels are, so it has no noise to find"
-        return Arranged(signals, replace(signals, most_noise=no_noise), [note])
+    """Take null marks out, put the samples in order by `along_axis` or `in_time`, and unwrap angles."""
+    values = signals.values
+    if values.ndim > 1 and min(values.shape[-2:]) >= SHORTEST and is_label_picture(values):
+        notes.append(f"{listed(signals.names)} is flat patches, as labels are, so it has no noise to find")
+        return Arranged(signals, replace(signals, most_noise=np.zeros(signals.batch)))
     if signals.dims > 1:
         return Arranged(signals, signals)
-    notes = list[str]()
-    is_sound_or_complex = signals.rate is not None or np.iscomplexobj(signals.values)
-    measured, is_mark = signals, None
+    is_sound_or_complex = signals.rate is not None or np.iscomplexobj(values)
+    is_mark = None
     if keeps_null_marks and not is_sound_or_complex:
-        is_mark = np.apply_along_axis(_null_marks, -1, signals.values)
+        is_mark = np.apply_along_axis(_null_marks, -1, values)
         # A mark that one line repeats may stand alone in another.
-        is_mark |= np.isin(signals.values, signals.values[is_mark]) & (signals.values != 0)
-    if is_mark is not None and is_mark.any():
-        notes.append(f"left alone: {is_mark.sum():,} null marks, such as {signals.values[is_mark][0]:g}")
-        measured = replace(signals, values=np.where(is_mark, np.nan, signals.values))
-    measured = measured if signals.taken is None else replace(measured, values=measured.values[signals.taken])
-    ordered = in_order(measured, notes)
-    indices: Iterable = [] if is_sound_or_complex else np.ndindex(ordered.values.shape[:-1])
-    circles = {index: circle for index in indices if (circle := angles.circle_of(ordered.values[index]))}
-    if circles:
-        values = ordered.values.astype(float)
-        for index, circle in circles.items():
-            values[index] = circle.unwrapped(values[index])
-        ordered = replace(ordered, values=values)
-        names = [signals.names[index[0]] for index in circles] if len(signals.names) > 1 else signals.names
-        notes.append(f"denoised on a circle, as angles that wrap: {listed(names)}")
-    return Arranged(signals, ordered, notes, circles, is_mark)
+        is_mark |= np.isin(values, values[is_mark]) & (values != 0)
+        if is_mark.any():
+            notes.append(f"left alone: {is_mark.sum():,} null marks, such as {values[is_mark][0]:g}")
+            values = np.where(is_mark, np.nan, values)
+    measured = values if signals.taken is None else values[signals.taken]
+    ordered = in_order(replace(signals, values=measured), notes)
+    ordered, circles = (ordered, {}) if is_sound_or_complex else _on_circles(ordered, notes)
+    return Arranged(signals, ordered, circles, is_mark)
