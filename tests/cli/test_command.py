@@ -132,6 +132,7 @@ def test_long_signals_go_in_pieces_with_a_progress_bar(tmp_path, monkeypatch, ca
     assert np.mean((np.load(tmp_path / "y.npy") - clean) ** 2) < 0.05
 
 
+@pytest.mark.slow
 def test_files_are_shared_out_by_rank(torchrun, tmp_path):
     inputs = [save(tmp_path / f"{k}.csv") for k in range(3)]
     torchrun(

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import io
 import re
 import tempfile
@@ -51,6 +52,11 @@ def column(lines, k=-1, separator=",", count=N):
     return np.array([float(line.split(separator)[k].replace(",", ".")) for line in lines[-count:]])
 
 
+@functools.cache
+def plain_result():
+    return column(run(table(["time", "U"], INDEX / 4, Y), "--decimal", ".")[0])
+
+
 @given(
     separator=st.sampled_from(";\t|"),
     marks=st.tuples(*[st.sampled_from(".,")] * 2),
@@ -61,7 +67,7 @@ def column(lines, k=-1, separator=",", count=N):
 )
 @settings(max_examples=40)
 def test_any_layout_gives_the_plain_tables_values(separator, marks, places, comment, order, ramp):
-    expected = column(run(table(["time", "U"], INDEX / 4, Y), "--decimal", ".")[0])
+    expected = plain_result()
     columns = {"time": [f"{each / 4:.2f}".replace(".", marks[0]) for each in order]}
     if ramp:
         columns["temperature"] = [f"{each:.5f}" for each in (20 + 0.01 * (INDEX + 2 * NOISE[1]))[order]]

@@ -251,6 +251,7 @@ def test_sigterm_leaves_no_part_file(cli, monkeypatch):
     assert os.listdir() == ["x.npy"]
 
 
+@pytest.mark.slow
 def test_under_torchrun_a_bad_file_does_not_end_the_other_ranks(torchrun, tmp_path):
     (tmp_path / "bad.npy").touch()
     np.save(tmp_path / "good.npy", LINE)

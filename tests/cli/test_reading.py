@@ -46,6 +46,7 @@ def plain_tables(draw):
     return table(names, time, *values), rng
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(plain_tables())
 def test_transposed_shuffled_or_interleaved(case):
