@@ -75,6 +75,28 @@ def test_flac_comes_back_or_is_refused_when_cut(data, share):
     assert through(data[: int(share * (len(data) - 1))], ".flac")[0] is None
 
 
+def test_flac_with_a_tag_at_its_end():
+    plain, tag = sound("FLAC", "PCM_16", frames=5000), b"TAG" + b"take 2".ljust(125, b"\0")
+    assert through(plain + tag, ".flac")[0] == through(plain, ".flac")[0] + tag
+
+
+def test_the_message_for_cut_sound_holds_no_address():
+    out, (message,) = through(sound("FLAC", "PCM_16")[:30], ".flac")
+    assert out is None
+    assert "cut off" in message
+    assert "0x" not in message
+
+
+@pytest.mark.parametrize("dtype", ["c8", "c16", "i8", "u8", "f8"])
+def test_a_tiff_with_wide_pixels_keeps_their_type(dtype):
+    noise = np.random.default_rng(0).normal(size=(64, 128)).view("c16")
+    file, pixels = io.BytesIO(), 500 + 20 * (noise if dtype[0] == "c" else noise.real)
+    tifffile.imwrite(file, pixels.astype(dtype))
+    result = tifffile.imread(io.BytesIO(through(file.getvalue(), ".tif")[0]))
+    assert result.dtype == dtype
+    assert result.std() < pixels.std() / 3
+
+
 def test_sound_that_was_written_to_a_pipe_or_is_lossy():
     flac = bytearray(sound("FLAC", "PCM_16"))
     wav = bytearray(sound("WAVEX", "PCM_24"))

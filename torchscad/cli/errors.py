@@ -12,4 +12,6 @@ def explain(error: BaseException) -> str:
         return "out of memory; try --fast, or --device cpu"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    if hasattr(error, "error_string"):  # soundfile's, whose full text holds an address in memory
+        return error.error_string or "the sound cannot be decoded"
     return " ".join(str(error if isinstance(error, EXPECTED) else repr(error)).split())

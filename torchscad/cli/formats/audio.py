@@ -21,6 +21,8 @@ _OF_THE_SAMPLES = (b"fmt ", b"data", b"ds64", b"fact", b"PEAK", *_SUMMARIES)
 _SEEK_TABLE = 3
 _LAST = 128
 """A FLAC block starts with its type, such as the seek table's. The last block has this added."""
+_ID3_SIZE = 128
+"""Of the tag that some players put after the sound. The decoder would take it for a damaged frame."""
 _UNSTATED = 1 << 60
 """More frames than this stand for a length that the file does not state."""
 _NO_LENGTH = "it does not state its length, so it was read as far as it goes"
@@ -84,14 +86,15 @@ def read(path: Path, request: Request) -> Document:
     data = path.read_bytes()
     wave = riff.parse(data) if data[:4] in (b"RIFF", b"RIFX", b"RF64", b"riff") else None
     notes = [_NO_LENGTH] if wave and wave.is_stream else []
-    with _Stream(io.BytesIO(wave.encode() if wave else data)) as source:
+    tag = data[-_ID3_SIZE:] if not wave and data[-_ID3_SIZE:].startswith(b"TAG") else b""
+    with _Stream(io.BytesIO(wave.encode() if wave else data.removesuffix(tag))) as source:
         if wave is None and source.format != "FLAC":
             raise ValueError(f"it is {source.format} sound, whatever its name; convert it to WAV or FLAC")
         rate = source.samplerate
         subtype = source.subtype
         tags = source.copy_metadata()
         samples = _samples(source, notes)
-    head, blocks, frames_and_tail = (b"", [], b"") if wave else _flac(data)
+    head, blocks, _ = (b"", [], b"") if wave else _flac(data)
     kept = [block for block in blocks[1:] if block[0] != _SEEK_TABLE]
     target = "FLAC" if request.suffix == ".flac" else "WAV"
     stored = _subtype_for(subtype, target, request.as_float)
@@ -133,8 +136,7 @@ def read(path: Path, request: Request) -> Document:
             notes.append("not kept: the seek table, which no longer holds")
         _, (info, *_), sound_bytes = _flac(encoded.getvalue())
         *first, last = info, *kept
-        tail = frames_and_tail[-128:] if frames_and_tail[-128:].startswith(b"TAG") else b""
-        file.write(b"".join([head, *first, bytes([last[0] + _LAST]), last[1:], sound_bytes, tail]))
+        file.write(b"".join([head, *first, bytes([last[0] + _LAST]), last[1:], sound_bytes, tag]))
 
     rest = [each for each in wave.chunks if each[0][:4] not in _OF_THE_SAMPLES] if wave else kept
     signals = Signals([names[k] for k in chosen], samples.T[chosen], rate=rate)

@@ -28,12 +28,13 @@ def _encoded(page: Any, pixels: np.ndarray, order: Any) -> tuple[list[bytes], Ch
     is_lossless = any(page.compression == COMPRESSION[name] for name in _LOSSLESS)
     compression = page.compression if is_lossless else COMPRESSION.ADOBE_DEFLATE
     is_same = pixels.dtype == page.dtype
+    is_packed = is_same and page.bitspersample != 8 * pixels.itemsize
     buffer = io.BytesIO()
     predicts = is_same and page.predictor > 1 and compression == page.compression > 1
     tifffile.imwrite(
         buffer, pixels.reshape(page.shape), byteorder=order, bigtiff=True, photometric="minisblack",
         compression=compression, predictor=page.predictor if predicts else None, tile=page.tile,
-        rowsperstrip=page.rowsperstrip, bitspersample=page.bitspersample if is_same else None,
+        rowsperstrip=page.rowsperstrip, bitspersample=page.bitspersample if is_packed else None,
         planarconfig=page.planarconfig if page.samplesperpixel > 1 else None, volumetric=page.imagedepth > 1,
     )  # fmt: skip
     data = buffer.getvalue()
