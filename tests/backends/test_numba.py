@@ -69,6 +69,13 @@ def printed_by(code, **environment):
     return subprocess.check_output(command, text=True, env=os.environ | environment).strip()
 
 
+@pytest.mark.slow
+def test_a_cached_build_gives_the_bits_of_a_fresh_one(tmp_path):
+    code = "torch.manual_seed(0); print(ts.denoise_ensemble(torch.randn(2, 2000).cumsum(1)).tolist())"
+    fresh, cached = (printed_by(code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert fresh == cached
+
+
 def test_numba_that_is_turned_off_is_not_used():
     printed = printed_by(
         "x = torch.randn(99); ts.denoise(x); print(ts.backend_for(x))", NUMBA_DISABLE_JIT="1"

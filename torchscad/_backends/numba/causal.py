@@ -100,7 +100,7 @@ def shrink_causally(
                     slopes[k] += slopes[k - _THRESHOLDS]
                 for k in range(count):
                     scores[k] = _FADE * scores[k] + min(taken[k] * taken[k] - 2 * slopes[k], WORST)
-                    blend += weights[k] * taken[k]
+                blend = formulas.dot(weights, taken, count)
             removed[row, time] = blend * sigma
             if (counts[row, 0] + time + 1) % GROUP == 0:
                 for k in range(count):

@@ -177,13 +177,9 @@ def slopes(
 def average(out: Array, counts: Array, lams: Array, gains: Array, start: Array, scores: Array) -> None:
     """The ensemble's mean of thresholds. `gains` has a row for each threshold."""
     for row in range(len(out)):
-        row_counts = row_of(counts, row)
         best = -math.inf
         for j in range(len(lams)):
-            score = start[j]
-            gain = row_of(gains, j)
-            for k in range(counts.shape[1]):
-                score += row_counts[k] * gain[k]
+            score = start[j] + formulas.dot(row_of(counts, row), row_of(gains, j), counts.shape[1])
             scores[j] = score
             best = score if score > best else best
         weighted = mass = 0.0

@@ -5,7 +5,9 @@ What depends on λ and a alone is written out in each formula. The compiler move
 
 import math
 
-from .lanes import Lanes, exp, library_erf, magnitude, where
+from numpy import ndarray as Array
+
+from .lanes import WIDTH, Lanes, exp, library_erf, load, magnitude, spread, total, where
 from .running import inlined, is_float64
 
 _ERF = (0.0000430638, 0.0002765672, 0.0001520143, 0.0092705272, 0.0422820123, 0.0705230784, 1.0)
@@ -33,6 +35,14 @@ def at_most(x: Lanes, high: Lanes) -> Lanes:
 def clipped(x: Lanes, limit: float) -> Lanes:
     """Within ±limit. NaN stays."""
     return where(x > limit, limit, where(x < -limit, -limit, x))
+
+
+@inlined
+def dot(one: Array, other: Array, count: int) -> float:
+    products = spread(0, one)
+    for k in range(0, count, WIDTH):
+        products += load(one, k, count - k) * load(other, k, count - k)
+    return total(products)
 
 
 @inlined

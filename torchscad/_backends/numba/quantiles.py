@@ -22,9 +22,11 @@ from ..._core.views import (
     TRACKS,
     UNIT_BIN,
 )  # fmt: skip
+from .formulas import dot
+from .lanes import WIDTH, first, how_many, load, spread, store, total, where
 from .running import ahead, bits, helper, inlined, kernel, row_of
 
-_LEAST, _MOST, _ONE = np.float32(views.LEAST), np.float32(views.MOST), np.float32(1)
+_ONE = np.float32(1)
 _SERIES = tuple([np.float32(2 / math.log(2) / power) for power in (9, 7, 5, 3, 1)])
 """Of log2(m) in odd powers of (m - 1)/(m + 1)."""
 _ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
@@ -45,11 +47,11 @@ def spare(tables: views.Tables, dtype: np.dtype) -> tuple[Array, ...]:
 @inlined
 def _energy(values: Array, members: Array, group: int, scale: float) -> float:
     value = values[members[0]] * scale
-    total = value * value
+    squares = value * value
     for k in range(1, group):
         value = values[members[k]] * scale
-        total += value * value
-    return total
+        squares += value * value
+    return squares
 
 
 @helper
@@ -69,15 +71,15 @@ def _gather(out: Array, values: Array, members: Array, places: int, group: int, 
 @helper
 def _to_energies(sums: Array, places: int, share: float, floor: float) -> tuple[np.floating, int]:
     """In place. Gives the total of those that are not NaN, and their number."""
-    total = np.float32(0)
+    sum_of_live = spread(0, sums)
     live = 0
-    for place in range(places):
-        energy = sums[place] * share + floor
-        energy = _LEAST if energy < _LEAST else _MOST if energy > _MOST else energy
-        sums[place] = energy
-        total += energy if energy == energy else np.float32(0)
-        live += energy == energy
-    return total, live
+    for k in range(0, places, WIDTH):
+        energy = load(sums, k, places - k) * share + floor
+        energy = where(energy < views.LEAST, views.LEAST, where(energy > views.MOST, views.MOST, energy))
+        store(sums, k, places - k, energy)
+        sum_of_live += where(first(places - k), where(energy == energy, energy, 0), 0)
+        live += how_many(energy == energy, places - k)
+    return total(sum_of_live), live
 
 
 @helper
@@ -102,7 +104,7 @@ def _to_logs(values: Array, value_bits: Array, fractions: Array, fraction_bits: 
 @helper
 def _quantiles(out: Array, logs: Array, places: int, live: float, counts: Array) -> None:
     """`counts` holds zeros, and does again afterwards."""
-    first, last = BINS, -1
+    lowest, last = BINS, -1
     for place in range(places):
         spot = logs[place] + np.float32(UNIT_BIN)
         if spot == spot:
@@ -110,13 +112,13 @@ def _quantiles(out: Array, logs: Array, places: int, live: float, counts: Array)
             pair = ahead(row_of(counts, place % _SETS), lower)
             pair[0] += _ONE - (spot - np.float32(lower))
             pair[1] += spot - np.float32(lower)
-            first, last = min(first, lower), max(last, lower + 1)
+            lowest, last = min(lowest, lower), max(last, lower + 1)
 
     # The empty bins below the first lie wholly below each quantile, and those after the last above it.
     for k in range(len(SHARES)):
-        out[k] = (first if live else BINS / 2) - 0.5 - UNIT_BIN
+        out[k] = (lowest if live else BINS / 2) - 0.5 - UNIT_BIN
     before = 0.0
-    for number in range(first, last + 1):
+    for number in range(lowest, last + 1):
         count = 0.0
         for each in range(_SETS):
             count += counts[each, number]
@@ -151,21 +153,13 @@ def _fill_tracks(
     return span
 
 
-@inlined
-def _product(one: Array, other: Array, count: int) -> float:
-    total = 0.0
-    for k in range(count):
-        total += one[k] * other[k]
-    return total
-
-
 @helper
 def _moments(out: Array, tracks: Array) -> None:
     patches = tracks.shape[1]
     weights = row_of(tracks, TRACKS)
-    share = 1 / (_product(weights, weights, patches) + TINY)
+    share = 1 / (dot(weights, weights, patches) + TINY)
     for track in range(TRACKS):
-        mean = _product(row_of(tracks, track), weights, patches) * share
+        mean = dot(row_of(tracks, track), weights, patches) * share
         out[track] = mean
         for patch in range(patches):
             tracks[track, patch] = (tracks[track, patch] - mean) * weights[patch]
@@ -174,7 +168,7 @@ def _moments(out: Array, tracks: Array) -> None:
         for column in range(TRACKS + len(LAGS)):
             lag = 0 if column < TRACKS else LAGS[column - TRACKS]
             other = ahead(own, lag) if lag else row_of(tracks, column)
-            moment = _product(own, other, patches - lag) * share
+            moment = dot(own, other, patches - lag) * share
             out[TRACKS + track * (TRACKS + len(LAGS)) + column] = moment / math.sqrt(1 + abs(moment))
 
 
@@ -191,18 +185,14 @@ def statistics(
         found = row_of(out, row)
         scale = _ONE / unit[row, 0]
         for view in range(len(entries)):
-            source, start, places, group = (
-                entries[view, 0],
-                entries[view, 1],
-                entries[view, 2],
-                entries[view, 3],
-            )
+            entry = row_of(entries, view)
+            source, start, places, group = entry[0], entry[1], entry[2], entry[3]
             values = row_of(patches if source == PATCHES else details if source == DETAILS else frames, row)
             energies = ahead(logs, entries[view, 4])
             _gather(energies, values, ahead(members, start), places, group, scale)
-            total, live = _to_energies(energies, places, logs.dtype.type(1 / group), floor[row, 0])
+            energy, live = _to_energies(energies, places, logs.dtype.type(1 / group), floor[row, 0])
             found[view * PER_VIEW] = live  # until the quantiles take its place
-            found[view * PER_VIEW + len(SHARES)] = math.log2(total / (live + TINY) + views.LEAST)
+            found[view * PER_VIEW + len(SHARES)] = math.log2(energy / (live + TINY) + views.LEAST)
         _to_logs(logs, log_bits, fractions, fraction_bits)
         for view in range(len(entries)):
             own = ahead(found, view * PER_VIEW)

@@ -24,8 +24,9 @@ from ..._core import causal, sampling, scan, screening, views
 _INTEGERS = {(kind, size): np.dtype(f"{kind}{size}") for kind in "iu" for size in (4, 8)}
 _WORTH_A_THREAD = 1 << 17
 """Elements that take longer than handing them to another thread does."""
-# NaN and infinity keep their meaning. No kernel allocates, so none needs reference counts.
-_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True, "_nrt": False}
+# NaN and infinity keep their meaning, and sums their order: a cached build must give a fresh one's bits.
+# No kernel allocates, so none needs reference counts.
+_OPTIONS = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "nogil": True, "_nrt": False}
 _SOURCES = (
     *sorted(Path(__file__).parent.glob("*.py")),
     *[Path(str(each.__file__)) for each in (causal, scan, sampling, screening, views)],
