@@ -277,3 +277,9 @@ def test_the_signature_shows_every_option_with_a_default_that_changes_nothing(ca
     assert torch.equal(*[getattr(each, "denoised", each) for each in (plain, spelt_out)])
     with pytest.raises(TypeError, match="no option 'axis'; did you mean 'axes'"):
         call(x, axis=0)
+
+
+@pytest.mark.parametrize("code", np.typecodes["AllInteger"])
+def test_every_integer_type_of_numpy(code):
+    x = np.random.default_rng(0).integers(0, 100, 200)
+    np.testing.assert_allclose(ts.denoise(x.astype(code), 9.0), ts.denoise(x.astype(float), 9.0), atol=1e-2)

@@ -127,7 +127,8 @@ def array(name: str, x: Any) -> Tensor:
     awkward = not values.flags.writeable or any(step < 0 or step % size for step in values.strides)
     if awkward or values.dtype != native:
         values = np.array(values, dtype=native)
-    return floating(name, torch.from_numpy(values))
+    # NumPy has two names for a 64-bit integer, and torch may know only one.
+    return floating(name, torch.from_numpy(values.view(native)))
 
 
 def scalar_or_array(name: str, value: Any) -> Any:
