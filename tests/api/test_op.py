@@ -154,3 +154,19 @@ def test_compiles_with_gradients():
     compiled = torch.compile(smooth_scad, fullgraph=True, backend="aot_eager")(*arguments)
     expected = torch.autograd.grad(smooth_scad(*arguments).sum(), arguments)
     assert_close(torch.autograd.grad(compiled.sum(), arguments), expected)
+
+
+def test_a_tangent_in_one_threshold_keeps_the_type():
+    d, lam = torch.tensor([0.2, 0.7, 1.2, 3.0]), torch.tensor(0.5)
+    assert torch.func.jacfwd(lambda each: smooth_scad(d, each))(lam).dtype == torch.float32
+
+
+@pytest.mark.parametrize("backend", ["", "torch"])
+def test_vmap_over_a_backward_pass(using, backend):
+    d, vectors = torch.randn(2, 64, requires_grad=True), torch.randn(3, 2, 64)
+    result = using(backend, smooth_scad, d, 1.0)
+
+    def gradient(vector):
+        return torch.autograd.grad(result, d, vector, retain_graph=True)[0]
+
+    assert_close(torch.vmap(gradient)(vectors), torch.stack([*map(gradient, vectors)]))

@@ -92,6 +92,7 @@ def test_without_torchs_private_names(monkeypatch):
     expected = outcome()
     for name in (
         "_transforms_active",
+        "_transform_stack",
         "_is_batched",
         "_without_transforms",
         "_SEES_TRACERS",

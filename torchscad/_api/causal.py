@@ -15,7 +15,7 @@ from .._method.causal.stream import Settings
 from ..rules import SmoothSCAD
 from . import call
 from .keywords import Array, ArrayLike, Values
-from .options import _spike_width
+from .options import spike_width
 from .signals import like
 
 State: TypeAlias = tuple[Tensor, ...]
@@ -35,7 +35,7 @@ _FIRST_BLOCK = 32
 def checked(level: Any, spikes: Any) -> Settings:
     return Settings(
         int(checks.number("level", checks.integer("level", level), 1, _MOST_LEVELS)),
-        _spike_width("spikes", spikes),
+        spike_width("spikes", spikes),
     )
 
 

@@ -107,4 +107,6 @@ def of(operator: Any, y: Tensor) -> Measured:
         return _of_a_blur(operator, y)
     if isinstance(operator, operators.Mask):
         return _of_a_mask(operator, y)
-    return (_of_a_scan if isinstance(operator, operators.FourierMask) else _of_a_function)(operator, y)
+    if isinstance(operator, operators.FourierMask):
+        return _of_a_scan(operator, y)
+    return _of_a_function(operator, y)

@@ -58,7 +58,7 @@ def _noise(name: str, value: Any) -> NoiseModel:
     return checks.named(name, value, NoiseModel, noise_models._NAMES)
 
 
-def _spike_width(name: str, value: Any) -> int:
+def spike_width(name: str, value: Any) -> int:
     return int(checks.number(name, checks.integer(name, value, 0), 0, WIDEST_SPIKE))
 
 
@@ -95,7 +95,7 @@ class Recipe(NamedTuple):
     channel_axis: Annotated[int | None, checks.integer] = None
     rotation: Annotated[str, _one_of("dct", "learned")] = "learned"
     """It becomes "none" where the default cannot be used: see `_for_channels`."""
-    spikes: Annotated[int, _spike_width] = 0
+    spikes: Annotated[int, spike_width] = 0
     hum: Annotated[float | None, _frequency] = None
     nan_policy: Annotated[str, _one_of("propagate", "omit", "raise")] = "propagate"
     share: Annotated[tuple[int, ...], _integers] = ()

@@ -38,7 +38,10 @@ def plain_gradients(
         # An input may depend on another. Views of their own keep each derivative a partial one.
         inputs = [each if each is None else each.view_as(each) for each in inputs]
         pairs = zip(inputs, needed, strict=True)
-        leaves = [each.requires_grad_() for each, need in pairs if need and each is not None]
+        leaves = [each for each, need in pairs if need and each is not None]
+        for each in leaves:
+            if not each.requires_grad:  # `vmap` refuses even a call that changes nothing
+                each.requires_grad_()
         value = operation.plain(*settings, *inputs)
         found = iter(torch.autograd.grad(value, leaves, grad, create_graph=higher, allow_unused=True))
     return [next(found) if need else None for need in needed]

@@ -17,6 +17,7 @@ from .torch import TorchBackend
 from .torch.pyramid import less_mean
 
 NAMES = {getattr(torch, name): name for name in ("float64", "float32", "float16", "bfloat16")}
+"""Of the types, as an operation's settings hold them."""
 _SHORTEST_BAND = 8
 """With fewer coefficients to each λ, most of a kernel's lanes would idle."""
 

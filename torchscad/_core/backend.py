@@ -15,7 +15,7 @@ from .types import Analysis, Bands, CoefficientMaps, Shrinkage
 from .views import Sources
 
 RIDGE = 4.0
-"""Pulls the weights of a blend towards equal ones, in units of σ²."""
+"""Times σ²‖w‖², it is added to a blend's SURE. That pulls the weights w towards equal ones."""
 
 
 class Backend(Protocol):

@@ -87,7 +87,7 @@ def parts(x: Tensor) -> int:
     return 2 if x.is_complex() else 1
 
 
-def real_part(x: Tensor) -> Tensor:
+def as_real(x: Tensor) -> Tensor:
     """Both parts of a complex signal have the same noise, and so has this blend of them."""
     x = widen(x)
     return x.real * 0.5**0.5 + x.imag * 0.5**0.5 if x.is_complex() else x

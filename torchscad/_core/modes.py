@@ -31,6 +31,8 @@ _mode_count = _private("_C._len_torch_dispatch_stack")
 _mode = _private("_C._get_dispatch_mode")
 _tracers = _private("_C._TorchDispatchModeKey.FAKE"), _private("_C._TorchDispatchModeKey.PROXY")
 _transforms_active = _private("_C._are_functorch_transforms_active")
+_transform_stack = _private("_C._functorch.get_interpreter_stack")
+_forward_transform = _private("_C._functorch.TransformType.Jvp")
 _is_batched = _private("_C._functorch.is_legacy_batchedtensor")
 _without_transforms = _private("_C._DisableFuncTorch")
 _exclude_key = _private("_C._SetExcludeDispatchKeyGuard")
@@ -95,6 +97,13 @@ def fixed(number: float) -> float:
 def capturing() -> bool:
     """Whether a CUDA graph is being captured."""
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def nested_forward_mode() -> bool:
+    """Whether one forward-mode transform runs inside another."""
+    if _transform_stack is None or _forward_transform is None:
+        return True
+    return sum(layer.key() == _forward_transform for layer in _transform_stack() or ()) > 1
 
 
 def reverse_only(*tensors: Tensor | None) -> bool:

@@ -36,7 +36,7 @@ _SMALL = 0.3687
 _VERY_SMALL = 0.1318
 """The same of `TIGHT`·u."""
 _BLOCK_VARIANCE = 0.0055
-"""Of a block's mean of what `_SMALL` is the mean of."""
+"""Of one block's mean of max(0, 1 - |u|)."""
 _STANDARD_ERRORS = 4.5
 """Standard errors. A large batch should have no suspect by chance, since one costs an estimate."""
 

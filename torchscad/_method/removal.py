@@ -22,7 +22,7 @@ class Fitted(NamedTuple):
 
 
 def _alone(plan: Plan, signals: Signals, levels: int, backend: Backend) -> Fitted:
-    """Denoise each row on its own. `level_sigma` is measured for so many `levels`."""
+    """Denoise each row on its own. `level_sigma` is measured for so many `levels`, which may be 0."""
     statistics = noise_level.statistics_for(plan, signals, backend)
     level_sigma = statistics.by_level(levels).detach() if levels else signals.x[:, :0]
     if plan.members:

@@ -160,7 +160,7 @@ def reported(
     reference = noise_level.reference(plan, signals, noise, backend)
     variance = _where_scored(reference.sigma.square(), signals.maps)
     samples = _samples(plan, signals.maps)
-    # What passes on lies mostly in the coarse bands, so their σ rescales it.
+    # The noise in the result lies mostly in the coarse bands, so their σ rescales it.
     noise_in_result = noise_in_result * (reference.coarse / formulas.raised(noise.whole[:, 0], 1)).square()
     correction = torch.sub(variance, noise_in_result, alpha=2)
     charge = _optimism(plan, signals.given) / samples * reference.coarse.square()

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.constants import cached_tensors, constant
-from .._core.formulas import raised, real_part, weighted_mean
+from .._core.formulas import as_real, raised, weighted_mean
 from .._core.types import SampleMaps
 
 
@@ -122,7 +122,7 @@ def of(x: Tensor, maps: SampleMaps, still: Tensor | None, may_repeat: bool) -> E
         else:
             continue
         x, is_live, known = (_picked(each, dim, places) for each in (x, is_live, known))  # type: ignore[assignment]
-    x = real_part(x)
+    x = as_real(x)
 
     logs = [math.log2(min(n, most)) for n in shape]
     usual = constant((sum(logs), min(logs), 0.0, 0.0, 0.0), x.dtype, x.device).expand(x.shape[0], -1)

@@ -1,4 +1,8 @@
-"""From an excerpt to what the network sees: the statistics of the views in `_core/views.py`."""
+"""From an *excerpt*, a bounded part of each row, to what the network sees.
+
+That is the statistics of the views, and the excerpt's notes on its size, gaps and rounding. `_core/views.py`
+explains views, patches and frames. A sample is *live* if it holds data.
+"""
 
 import math
 from typing import NamedTuple
@@ -24,7 +28,7 @@ class Features(NamedTuple):
 
 
 def _cubes(x: Tensor, sides: tuple[int, ...]) -> Tensor:
-    """(rows, cubes, *sides): as many as fit."""
+    """Cut each row into as many blocks with these sides as fit: (rows, blocks, *sides)."""
     counts = [int(n) // side for n, side in zip(x.shape[1:], sides, strict=True)]
     spans = list(zip(counts, sides, strict=True))
     cropped = x[(slice(None), *[slice(count * side) for count, side in spans])]
@@ -34,6 +38,7 @@ def _cubes(x: Tensor, sides: tuple[int, ...]) -> Tensor:
 
 
 def _patches(x: Tensor, is_live: Tensor | None) -> Tensor:
+    """Each small block of samples times a bank of filters; NaN where it touches a gap."""
     dims = x.ndim - 1
     marked = x if is_live is None else torch.where(is_live, x, math.nan)
     samples = _cubes(marked, (views.GEOMETRY[dims].patch,) * dims).flatten(2)
@@ -41,13 +46,14 @@ def _patches(x: Tensor, is_live: Tensor | None) -> Tensor:
 
 
 def _frames(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The spectra of windowed stretches, as real numbers."""
     window = from_numpy(views.frame_window, (shape,), x.dtype, x.device)
     spectra = torch.fft.rfftn(_cubes(x, views.frame_shape(shape)) * window, dim=list(range(2, x.ndim + 1)))
     return torch.view_as_real(spectra).flatten(1)
 
 
 def of(excerpt: Excerpt, backend: Backend, with_gradient: bool = False) -> Features:
-    """Only the unit has a gradient, unless the values are asked for `with_gradient`."""
+    """The network's input for each row. Only the unit has a gradient, unless `with_gradient`."""
     x, is_live, step, notes = excerpt
     shape = tuple([int(n) for n in x.shape[1:]])
     transform = views.transform(shape)
@@ -57,6 +63,7 @@ def of(excerpt: Excerpt, backend: Backend, with_gradient: bool = False) -> Featu
     if is_live is None:
         median = backend.median(finest)
     else:
+        # The blurred marks give the share of live samples under each coefficient.
         is_clear = backend.analyse(transform.blurring, is_live.to(x.dtype)).packed > sampling.CLEAR
         median = backend.median(finest, is_clear[:, -finest_size:])
         details = torch.where(is_clear, details, math.nan)
@@ -67,7 +74,7 @@ def of(excerpt: Excerpt, backend: Backend, with_gradient: bool = False) -> Featu
     divisor = raised(unit, 1)
     if not with_gradient:
         x, details, divisor = x.detach(), details.detach(), divisor.detach()
-    floor = torch.zeros_like(divisor) if least is None else (least / divisor).square()
+    least_energy = torch.zeros_like(divisor) if least is None else (least / divisor).square()
     sources = views.Sources(_patches(x, is_live), details, _frames(x, shape))
-    statistics = backend.statistics(shape, sources, divisor, floor)
-    return Features(torch.cat([statistics, notes, floor], 1), unit)
+    statistics = backend.statistics(shape, sources, divisor, least_energy)
+    return Features(torch.cat([statistics, notes, least_energy], 1), unit)

@@ -11,7 +11,7 @@ from .._core import sampling
 from .._core.backend import Backend
 from .._core.dtypes import widen
 from .._core.filters import orthonormal_taps
-from .._core.formulas import column, real_part
+from .._core.formulas import as_real, column
 from .._core.transform import Transform
 
 SHORTEST = 16
@@ -48,7 +48,7 @@ def blur(x: Tensor, backend: Backend) -> Tensor:
 
 
 def of(x: Tensor, weight: Tensor | None, backend: Backend) -> Finest:
-    x = real_part(x)
+    x = as_real(x)
     flat = x.detach().flatten(1)
     offset = torch.minimum(flat.amin(1, keepdim=True).clamp_min(0), flat.amax(1, keepdim=True))
     limit = torch.finfo(x.dtype).max / 2**14

@@ -25,6 +25,7 @@ _INTEGERS = {(kind, size): np.dtype(f"{kind}{size}") for kind in "iu" for size i
 _WORTH_A_THREAD = 1 << 17
 """Elements that take longer than handing them to another thread does."""
 # NaN and infinity keep their meaning, and sums their order: a cached build must give a fresh one's bits.
+# Only a multiplication and an addition may be fused ("contract"), and the sign of 0 lost ("nsz").
 # No kernel allocates, so none needs reference counts.
 _OPTIONS = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "nogil": True, "_nrt": False}
 _SOURCES = (
@@ -48,7 +49,8 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Numba checks only a kernel's own file before it reuses a build, so its name covers the others."""
+    """A function that Python calls. Its machine code, or *build*, is cached on disk."""
+    # Numba checks only a kernel's own file before it reuses a build, so its name covers the others.
     function.__qualname__ = f"{function.__name__}_{_CHECKSUM:x}"
     built = uncached = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError, OSError):  # there is no folder to write to
@@ -96,6 +98,7 @@ def is_float64(_: Any, values: Any) -> Any:
 
 
 def row_of(values: Any, row: int) -> Any:
+    """A pointer to a row of a contiguous 2-D array."""
     return ahead(values, row * values.shape[1])
 
 
@@ -114,6 +117,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def threads_for(elements: int) -> int:
+    """How many are worth using on so much work."""
     return max(1, min(torch.get_num_threads(), elements // _WORTH_A_THREAD))
 
 
@@ -158,9 +162,10 @@ def share_out(work: Callable[[int, int], Any], count: int, elements: int) -> Non
 
 
 def array(values: Tensor) -> np.ndarray:
+    """A contiguous NumPy view, or a copy."""
     return np.ascontiguousarray(values.numpy(force=values.requires_grad or values.is_neg()))
 
 
 def bits(values: np.ndarray, kind: str = "i") -> np.ndarray:
-    """Magnitudes are in the order of their bits, and loops over integers vectorise where NaN stops floats."""
+    """The same memory as integers. Magnitudes keep their order, and unlike floats with NaN they vectorise."""
     return values.view(_INTEGERS[kind, values.itemsize])

@@ -1,4 +1,8 @@
-"""The weights that give a blend of results the least SURE."""
+"""The weights that give a blend of results the least SURE.
+
+They lie on the *simplex*: none is negative, and they sum to 1. A *face* of it is a subset of the members,
+with the other weights at 0.
+"""
 
 import torch
 from torch import Tensor
@@ -9,12 +13,13 @@ from ..._core.constants import cached_tensors
 
 @cached_tensors
 def _subsets(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(faces, members): 1 for each member that a face holds."""
     members = 2 ** torch.arange(count, device=device)
     return (torch.arange(1, 1 << count, device=device)[:, None] // members % 2).to(dtype)
 
 
 def _solve(systems: Tensor, sides: Tensor) -> Tensor:
-    """Elimination without pivots, which positive definite systems allow. Unlike `linalg`, it exports."""
+    """systems⁻¹ · sides. Positive definite systems need no pivots. Unlike `linalg`, this exports."""
     n = systems.shape[-1]
     rows = torch.cat([systems, sides], -1)
     eye = torch.eye(n, dtype=sides.dtype, device=sides.device)
@@ -33,7 +38,7 @@ def simplex_minimum(quadratic: Tensor, linear: Tensor) -> Tensor:
     linear = (linear - linear.mean(1, keepdim=True)) / scale
     systems = quadratic[:, None] * inside[:, None] * inside[..., None] + torch.diag_embed(1 - inside)
     sides = torch.stack(torch.broadcast_tensors(inside, linear[:, None] * inside), -1)
-    even, tilt = _solve(systems, sides).unbind(-1)
+    even, tilt = _solve(systems, sides).unbind(-1)  # A⁻¹1 and A⁻¹b
     w = even * (1 + tilt.sum(-1, keepdim=True)) / even.sum(-1, keepdim=True) - tilt
     # Clipping makes every candidate feasible, and leaves the true minimum as it is.
     w = torch.where(inside.sum(1, keepdim=True) == 1, inside, w.clamp_min(0))
@@ -44,7 +49,7 @@ def simplex_minimum(quadratic: Tensor, linear: Tensor) -> Tensor:
 
 
 def blend(removed: Tensor, divergence: Tensor, unit: Tensor) -> Tensor:
-    """Works on the differences between the results, since float32 loses them in the results' own products."""
+    """The weights. It works on the results' differences, which float32 loses in their own products."""
     count = removed.shape[1]
     mean = removed.mean(1)
     spread = [(each - mean) / unit for each in removed.unbind(1)]

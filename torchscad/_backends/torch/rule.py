@@ -1,7 +1,8 @@
-"""Smooth SCAD in place, with its gradients written out. That takes an eighth of the time of `formulas`."""
+"""Smooth SCAD as an autograd Function, with its derivatives written out."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,9 +10,8 @@ from torch import Tensor
 from ..._core import formulas
 from ..._core.dtypes import widen
 from ..._core.formulas import Rule
-from ..._core.modes import concrete, recorded, reverse_only
+from ..._core.modes import concrete, nested_forward_mode, tracing
 from ...rules import SmoothSCAD
-from ..autograd import Operation, Recorded, Tensors
 from ..pieces import PIECE, boxes, part
 
 _RULE = SmoothSCAD()
@@ -19,11 +19,13 @@ _RULE = SmoothSCAD()
 
 def shrink(rule: Rule, d: Tensor, lam: Tensor, a: Tensor, keep: bool) -> Tensor:
     """ρ(d) if `keep`, else what the rule removes: d - ρ(d). Parameters are checked, and in full precision."""
-    if type(rule) is not SmoothSCAD or d.is_complex() or not reverse_only(d, lam, a):
+    if type(rule) is not SmoothSCAD:
         return formulas.shrink(rule, d, lam, a, keep)
-    if not recorded(d, lam, a):
-        return _forward(keep, False, d, lam, a)[0]
-    return Recorded.apply(_OPERATION, (keep, recorded(lam, a)), d, lam, a)[0]
+    if concrete(d, lam, a):
+        return _forward(d, lam, a, keep)
+    if tracing() or nested_forward_mode():  # Dynamo rejects a custom jvp, and nesting one gives zeros
+        return formulas.shrink(_RULE, d, lam, a, keep)
+    return _Shrink.apply(d, lam, a, keep)
 
 
 def borrow_gradient(compute: Callable[[bool], Tensor], *inputs: Tensor) -> Tensor:
@@ -42,12 +44,14 @@ def _angle(r: Tensor, lam: Tensor, a: Tensor) -> Tensor:
     return r.sub_(lam).mul_(rate).clamp_(0, math.pi)
 
 
-def _forward(keep: bool, _: bool, d: Tensor, lam: Tensor, a: Tensor) -> list[Tensor]:
+def _forward(d: Tensor, lam: Tensor, a: Tensor, keep: bool) -> Tensor:
+    if d.is_complex() or not concrete(d, lam, a):
+        return formulas.shrink(_RULE, d, lam, a, keep)
     wide = torch.broadcast_tensors(widen(d), lam, a)[0]
     half = lam / 2
     h = _angle(wide.abs(), lam, a).cos_().mul_(half).add_(half)
     cut = torch.clamp(wide, -h, h, out=h)
-    return [(torch.sub(wide, cut, out=cut) if keep else cut).to(d.dtype)]
+    return (torch.sub(wide, cut, out=cut) if keep else cut).to(d.dtype)
 
 
 def _backward_tile(
@@ -74,19 +78,72 @@ def _backward_tile(
     return sign * in_lam.sum_to_size(lam.shape), sign * in_a.sum_to_size(a.shape)
 
 
-def _backward(keep: bool, parameters: bool, grad: Tensor, d: Tensor, lam: Tensor, a: Tensor) -> Tensors:
-    """A piece at a time, so that its many passes stay in the cache."""
+def _backward(
+    grad: Tensor, d: Tensor, lam: Tensor, a: Tensor, keep: bool, parameters: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     if d.shape != grad.shape:  # its gradient will be summed, so must not be rounded first
         d = widen(d).expand_as(grad)
     grads = torch.empty_like(d, dtype=lam.dtype), torch.zeros_like(lam), torch.zeros_like(a)
     for box in boxes(d.shape, PIECE if d.is_cpu else d.numel()):
         tile = grad[box], d[box], part(lam, box), part(a, box)
-        shares = _backward_tile(*tile, keep, grads[0][box], parameters)
-        for total, share in zip(grads[1:], shares, strict=False):
+        for total, share in zip(
+            grads[1:], _backward_tile(*tile, keep, grads[0][box], parameters), strict=False
+        ):
             part(total, box).add_(share)
     return grads
 
 
-_OPERATION = Operation(
-    _forward, lambda keep, _, d, lam, a: formulas.shrink(_RULE, d, lam, a, keep), _backward, saved_inputs=3
-)
+def _partials(d: Tensor, lam: Tensor, a: Tensor, v: Tensor, keep: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The Jacobian in d (it is symmetric) times `v`, and the derivatives in λ and a. Differentiable."""
+    d = widen(d)
+    r = d.abs()
+    unit = formulas.phase(d, r)
+    alive, inside, safe = formulas.survivors(_RULE, r, lam)
+    bent = alive & (lam != 0)
+    k = bent * -_RULE.slope(inside, safe, a) + formulas.poison(lam, a)
+    h = bent * _RULE.generator(inside, safe, a)
+    if d.is_complex():
+        across = h / inside
+        product = alive * (1 - across) * v + (k + across) * unit * (unit.conj() * v).real
+    else:
+        product = (alive + k) * v
+    in_lam = unit * (h + k * inside) / safe
+    in_a = unit * k * (inside - safe) / (a - 1)
+    return (product, -in_lam, -in_a) if keep else (v - product, in_lam, in_a)
+
+
+class _Shrink(torch.autograd.Function):
+    @staticmethod
+    def forward(d: Tensor, lam: Tensor, a: Tensor, keep: bool) -> Tensor:
+        return _forward(d.detach(), lam.detach(), a.detach(), keep)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor, bool], output: Tensor) -> None:
+        *tensors, ctx.keep = inputs
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        # Autograd sums each gradient to its input's shape, and casts it.
+        d, lam, a = ctx.saved_tensors
+        if concrete(grad, d, lam, a) and not d.is_complex():
+            return *_backward(grad, d, lam, a, ctx.keep, any(ctx.needs_input_grad[1:])), None
+        product, in_lam, in_a = _partials(d, lam, a, grad, ctx.keep)
+        return product, (in_lam.conj() * grad).real, (in_a.conj() * grad).real, None
+
+    @staticmethod
+    def jvp(ctx: Any, d_dot: Tensor, lam_dot: Tensor, a_dot: Tensor, _: None) -> Tensor:
+        d, lam, a = ctx.saved_tensors
+        product, in_lam, in_a = _partials(d, lam, a, d_dot, ctx.keep)
+        return (product + in_lam * lam_dot + in_a * a_dot).to(d.dtype)
+
+    @staticmethod
+    def vmap(
+        info: Any, dims: tuple[int | None, ...], d: Tensor, lam: Tensor, a: Tensor, keep: bool
+    ) -> tuple[Tensor, int]:
+        pairs = zip((d, lam, a), dims, strict=False)
+        stacks = [t[None] if dim is None else t.movedim(dim, 0) for t, dim in pairs]
+        rank = max(t.ndim for t in stacks)
+        d, lam, a = (t.reshape(len(t), *[1] * (rank - t.ndim), *t.shape[1:]) for t in stacks)
+        return shrink(_RULE, d, lam, a, keep), 0

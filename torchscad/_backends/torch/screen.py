@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..._core import screening
 from ..._core.constants import cached_tensors, constant
-from ..._core.formulas import divisor, real_part
+from ..._core.formulas import as_real, divisor
 from ..._core.screening import BLOCK, FIRST, REACH, SECOND, TIGHT
 
 
@@ -52,7 +52,7 @@ def statistics(x: Tensor, sigma: Tensor) -> Tensor:
 
 
 def screen(x: Tensor, sigma: Tensor) -> Tensor:
-    flat = real_part(x.detach()).flatten(1)
+    flat = as_real(x.detach()).flatten(1)
     limits = screening.limits(int(flat.shape[1]), x.ndim - 1)
     least, most = constant(limits, flat.dtype, flat.device).unbind(1)
     found = statistics(flat, divisor(sigma.detach()))

@@ -35,7 +35,10 @@ class TritonBackend(CompiledBackend):
     def _or_plain(
         self, kernels: Callable[..., Any], arguments: tuple[Any, ...], *inputs: Any, grid: Grid | None = None
     ) -> Any:
-        """An operation with no backward pass. Plain torch does it if one of the `inputs` needs a gradient."""
+        """The operation that `kernels` is named for, which has no backward pass.
+
+        Plain torch does it if they fail, or if one of the `inputs` needs a gradient.
+        """
         name, found = kernels.__name__, None
         if not self._recorded(*inputs):
             found = ops.attempt(name, lambda: kernels(*arguments), (grid,), inputs[0])

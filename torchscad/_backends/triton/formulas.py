@@ -13,7 +13,12 @@ from .launching import Block
 
 PI = tl.constexpr(math.pi)
 _ROOT_HALF = tl.constexpr(math.sqrt(0.5))
+_LARGEST = tl.constexpr(3e38)
+"""Nearly the largest float32. Unlike infinity, times 0 it is 0."""
+_FAR = tl.constexpr(1e18)
+"""Beyond every transition, with a square that float32 still holds."""
 _BELL = tl.constexpr(1 / math.sqrt(math.pi))
+"""Half the error function's slope at 0."""
 
 
 @triton.jit
@@ -26,13 +31,14 @@ def sin_pi(t: Block) -> Block:
 
 @triton.jit
 def prepared(lam: Block, a: Block) -> tuple[Block, Block, Block]:
-    """A finite λ, the rate, and 0; or NaN for all three where a parameter is NaN, which comparisons lose."""
+    """A finite λ, the rate and the poison. All three are NaN where a parameter is."""
     poison = tl.where(lam + a == lam + a, 0.0, lam + a)
-    return tl.minimum(lam, 3e38) + poison, tl.minimum(1 / ((a - 1) * lam), 3e38) + poison, poison
+    return tl.minimum(lam, _LARGEST) + poison, tl.minimum(1 / ((a - 1) * lam), _LARGEST) + poison, poison
 
 
 @triton.jit
 def progress(r: Block, lam: Block, rate: Block) -> Block:
+    """s, from 0 at λ to 1 at aλ."""
     return tl.clamp((r - lam) * rate, 0.0, 1.0)
 
 
@@ -67,11 +73,12 @@ def cut(d: Block, lam: Block, rate: Block) -> Block:
 def cut_partials(d: Block, lam: Block, a: Block, rate: Block, poison: Block) -> tuple[Block, Block, Block]:
     """The derivatives of `cut` in d, λ and a."""
     r = tl.abs(d)
-    spoiled = tl.where(d == d, poison, d)
+    any_poison = tl.where(d == d, poison, d)
     s = tl.where(r > lam, progress(r, lam, rate), 0.0)
     k = bend(s, a)
-    sign = tl.where(r > lam, tl.where(d < 0, -1.0, 1.0), spoiled)
-    in_d = tl.where(r > tl.where(lam == 0, -1.0, lam), -k, 1.0) + spoiled
+    sign = tl.where(r > lam, tl.where(d < 0, -1.0, 1.0), any_poison)
+    # At λ = 0 even d = 0 is kept, here and in `slope`.
+    in_d = tl.where(r > tl.where(lam == 0, -1.0, lam), -k, 1.0) + any_poison
     return in_d, sign * (fall(s) + k * (1 + (a - 1) * s)), sign * k * lam * s
 
 
@@ -92,7 +99,7 @@ def slope_partials(
     d: Block, lam: Block, a: Block, rate: Block, width: Block
 ) -> tuple[Block, Block, Block, Block]:
     """The derivatives of the smoothed `slope` in d, λ, a and the width."""
-    r = tl.where(tl.abs(d) > 1e18, 1e18, tl.abs(d))
+    r = tl.where(tl.abs(d) > _FAR, _FAR, tl.abs(d))
     scale = _ROOT_HALF / width
     s = progress(r, lam, rate)
     inside = (r > lam) & (s < 1)

@@ -191,8 +191,10 @@ def _plain(
     return robust_sigma(Analysis(transform.grid, (d,), transform, x), which, band_maps, tones)
 
 
-def _backward(transform: Transform, dtype: str, which: tuple[int, ...], *rest: Any) -> list[Tensor]:
-    *_, grad, _, slopes = rest
+def _backward(
+    transform: Transform, dtype: str, which: tuple[int, ...], tones: bool, _: bool, grad: Tensor, d: Tensor,
+    slopes: Tensor,
+) -> list[Tensor]:  # fmt: skip
     if len(which) > 1:
         sizes = transform.grid.sizes
         columns = [which.index(band) if band in which else 0 for band in range(len(sizes))]

@@ -1,7 +1,7 @@
 """Excel workbooks, of which one sheet is read as a table.
 
 openpyxl reads them. It does not write them: it would drop the results of formulas, shapes and the styles of
-charts. So the new numbers go into the sheet's XML, and every other part is copied.
+charts. So the new numbers go into the sheet's XML, and every other file in the zip is copied.
 """
 
 import re
@@ -23,7 +23,9 @@ from .text import check_bytes
 _XML_OVER_TEXT = 4
 """A sheet's XML is about this many times as long as the same table in text."""
 _CALCULATION = re.compile(rb"(<(?:\w+:)?calcPr)((?:(?!fullCalcOnLoad)[^>])*>)")
+"""A workbook's settings for formulas, unless they already say to work all out on opening."""
 _STRICT = b"purl.oclc.org/ooxml/"
+"""In the XML of a variant of the format that openpyxl cannot read."""
 
 
 def _is_number(value: Any) -> bool:
@@ -73,7 +75,9 @@ def read(path: Path, request: Request) -> Document:
         members = {each.name: link.target for each, link in reader.parser.find_sheets()}
         xml = reader.archive.read(members[sheet.title])
     others = [name for name in reader.wb.sheetnames if name != sheet.title]
-    which = f"sheet {listed([sheet.title])}" + f"; --sheet takes one of {listed(others)}" * bool(others)
+    which = f"sheet {listed([sheet.title])}"
+    if others:
+        which += f"; --sheet takes one of {listed(others)}"
     try:
         document = _as_document(path, request, sheet.title, rows, xml, members)
     except ValueError as error:
@@ -87,11 +91,14 @@ def read(path: Path, request: Request) -> Document:
 def _as_document(
     path: Path, request: Request, title: str, rows: list[tuple], xml: bytes, members: dict[str, str]
 ) -> Document:
-    """`xml` is that of the chosen sheet, and `members` has the name in the archive of each sheet's."""
+    """Turn a sheet into tab-separated text, find its table, and say how to write that back.
+
+    `xml` is that of the chosen sheet, and `members` has the name in the archive of each sheet's.
+    """
     cells = list(sheet_xml.cells(xml))
     computed = {place for each in sheet_xml.formulas(xml) if each.is_array for place in each.places()}
     computed |= {cell.place for cell in cells if cell.has_formula}
-    plain = {cell.place for cell in cells if cell.has_value} - computed
+    typed_in = {cell.place for cell in cells if cell.has_value} - computed
     values = {
         (row, column): value
         for row, line in enumerate(rows, 1)
@@ -108,10 +115,11 @@ def _as_document(
     def place_of(k: int, row: int) -> sheet_xml.Place:
         return table.at[row] + 1, columns[k]
 
+    # Formulas, dates and text must stay as they are.
     is_fixed = np.zeros((len(table.names), len(table.rows)), bool)
     for k, row in np.ndindex(is_fixed.shape):
         place = place_of(k, row)
-        is_fixed[k, row] = place in values and not (_is_number(values[place]) and place in plain)
+        is_fixed[k, row] = place in values and not (_is_number(values[place]) and place in typed_in)
     found = content.of(table, as_text, is_fixed)
 
     def write(file: BinaryIO, results: list[np.ndarray]) -> None:
@@ -119,6 +127,7 @@ def _as_document(
         numbers = {place_of(k, row): value for k in changes for row, value in changes[k]}
         with zipfile.ZipFile(path) as source, zipfile.ZipFile(file, "w") as target:
             formulas = {name: sheet_xml.formulas(source.read(member)) for name, member in members.items()}
+            # The stored result of a formula that reads a changed column is out of date.
             stale = sheet_xml.stale(formulas, title, {columns[k] for k in changes})
             new_values = {members[name]: dict.fromkeys(places) for name, places in stale.items()}
             new_values[members[title]] |= numbers
@@ -133,5 +142,6 @@ def _as_document(
             note = f"{count:,} formulas have no result until a spreadsheet program opens the file"
             found.notes.append(note)
 
+    # The output is read back with the choices that were made here.
     settled = {"parts": found.parts, "sheet": title}
     return Document(found.signals(), write, found.notes, found.rest(without=is_fixed), settled)

@@ -118,6 +118,7 @@ def with_values(xml: bytes, values: dict[Place, float | None]) -> bytes:
     for place, (start, stop), _, has_formula in cells(xml):
         # A number may have been typed over one cell of a shared formula.
         if place in values and (has_formula or values[place] is not None):
+            # The number goes between the tags that `_VALUE` found.
             new = b"" if values[place] is None else rb"\g<1>%r\g<2>" % values[place]
             pieces += xml[done:start], _VALUE.sub(new, xml[start:stop])
             done = stop

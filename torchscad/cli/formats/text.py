@@ -45,7 +45,8 @@ def parse(data: bytes, request: Request) -> Document:
         written = {k: table.column(k) for k in changes}
         no_data = content.no_data(table, request)
         # A signal along a row has one style, since the few cells of one column may not show all the digits.
-        for columns in [list(changes)] if changes and found.runs_along_rows else [[k] for k in changes]:
+        styled_alike = [list(changes)] if changes and found.runs_along_rows else [[k] for k in changes]
+        for columns in styled_alike:
             every_cell = [cell for k in columns for cell in written[k]]
             is_open = all(found.marks[k].is_open for k in columns)
             style = ".3f" if is_open else cells.style_of(every_cell, found.marks[columns[0]].sign)
