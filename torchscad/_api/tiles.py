@@ -74,7 +74,7 @@ def through_method(
     is_simple = outcome is outcomes.denoised and type(plan.noise) is White and has_no_stages(plan, known)
     step = max(1, backend.tile(plan.transform, footprint.simple if is_simple else footprint.full, x))
     untracked = is_concrete and is_builtin(plan.rule) and not isinstance(plan.transform.filters, Tensor)
-    with precision.without_autocast(x):
+    with precision.without_autocast(x), modes.without_bookkeeping(untracked):
         if (not is_concrete and modes.tracing()) or layout.rows <= step or not choice.takes_memory(x):
             return outcome(plan, layout.to_rows(x), known, backend)
         return _in_tiles(outcome, plan, x, layout, known, backend, step, untracked)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..._core.constants import constant
 from ..._core.formulas import divisor
-from ..._core.modes import eager_cpu
+from ..._core.modes import concrete, eager_cpu
 from ..._core.scan import BINS, KNEE
 from ..._core.types import Bands, CoefficientMaps
 from ..pieces import PIECE
@@ -34,9 +34,14 @@ def _bin(
     if relative_variance is not None:
         knee = knee * relative_variance.sqrt()
         weight = relative_variance if weight is None else weight * relative_variance
-    place = (knee / divisor(values.abs() + knee) * (BINS - 1)).nan_to_num(0, 0, 0).clamp_max(BINS - 1)
-    index = place.long()
-    spill = place - index
+    if concrete(values, knee):  # the same in place
+        place = values.abs().add_(knee).reciprocal_().mul_(knee * (BINS - 1)).nan_to_num_(0, 0, 0)
+        index = place.long()
+        spill = place.frac_()
+    else:
+        place = (knee / divisor(values.abs() + knee) * (BINS - 1)).nan_to_num(0, 0, 0).clamp_max(BINS - 1)
+        index = place.long()
+        spill = place - index
     if group.numbers is not None:
         index.add_(group.numbers, alpha=BINS)
     empty = spill.new_zeros(*spill.shape[:2], (group.stop - group.first) * BINS)
