@@ -149,14 +149,17 @@ def statistics(backend, leaf, shape):
     return backend.statistics(shape, views.Sources(*[leaf(each, False) for each in sources]), unit, floor)
 
 
-def shrink_causally(backend, leaf, level):
+def shrink_causally(backend, leaf, level, seen):
     noise, estimate = leaf(0.3 + torch.rand(3, 2, 1 + 2 * level), False), torch.arange(50).expand(3, -1) // 30
     samples, share = (
         leaf(torch.randn(3, 120).cumsum(1), False),
         leaf(torch.rand(3, 50).round(decimals=1), False),
     )
-    count, known = (torch.tensor(each, device=noise.device)[:, None] for each in ([1, 7, 90], [50] * 3))
-    faded = leaf(9 * torch.randn(3, 6 * level), False)
+    count, known = (torch.tensor(each, device=noise.device)[:, None] for each in ([seen, 7, 90], [50] * 3))
+    faded = 9 * torch.randn(3, 2, 3 * level)
+    if seen == 0:  # a new stream's weights are up to date
+        faded[0, 1] = faded[0, 0]
+    faded = leaf(faded.flatten(1), False)
     chunk = causal.Chunk(samples, count, known, noise, estimate.to(noise.device), share, faded)
     return torch.cat(backend.shrink_causally(chunk), 1)
 
@@ -316,7 +319,7 @@ CASES = {
     ],
     count_repeats: [{"shape": shape} for shape in [(2,), (16,), (17,), (100,), (5, 33)]],
     statistics: [{"shape": (70,)}, {"shape": (330,)}, {"shape": (32, 41)}],
-    shrink_causally: [{"level": 1}, {"level": 5}],
+    shrink_causally: [{"level": level, "seen": seen} for level in (1, 5) for seen in (0, 1)],
     count: [
         LINE,
         {"shape": (8400,), "level": 1},

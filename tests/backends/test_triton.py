@@ -139,7 +139,7 @@ def test_launches_of_a_window(gpu, monkeypatch):
     ("call", "is_coloured", "most"),
     [
         (ts.denoise, False, 12),
-        pytest.param(ts.denoise_ensemble, False, 137 + OF_PEAKS, marks=pytest.mark.slow),
+        pytest.param(ts.denoise_ensemble, False, 136 + OF_PEAKS, marks=pytest.mark.slow),
         (ts.denoise, True, 73),
     ],
 )

@@ -20,6 +20,7 @@ CLEAN = ts.signals.blocks(600).double().numpy()
 NOISE = RNG.normal(size=600)
 TAIL = np.array([0, 0, 0, 0.4, 0.3, 0.2, 0.1])
 SQUARES = 60.0 + 120 * np.kron(RNG.random((6, 6)) < 0.5, np.ones((8, 8)))
+GRAIN = RNG.normal(size=SQUARES.shape)
 
 
 def error(x, clean):
@@ -66,12 +67,12 @@ def test_the_kernel_is_in_the_files_order(cli, kernel):
 
 @pytest.mark.parametrize("flags", [("--blur-width", "1.5"), ("--blur", "k.png")])
 def test_a_blurred_picture(cli, flags):
-    blurred = (ndimage.gaussian_filter(SQUARES, 1.5) + RNG.normal(size=SQUARES.shape)).round().astype("u1")
+    blurred = (ndimage.gaussian_filter(SQUARES, 1.5) + GRAIN).round().astype("u1")
     spot = ndimage.gaussian_filter(np.pad([[1.0]], 6), 1.5)
     Path("a.png").write_bytes(imagecodecs.png_encode(blurred))
     Path("k.png").write_bytes(imagecodecs.png_encode((spot / spot.max() * 60000).astype("u2")))
     cli("a.png", "-o", "b.png", "--report", "r.json", "--plot", "p.png", *flags)
-    assert error(imagecodecs.imread("b.png"), SQUARES) < 0.32 * error(blurred, SQUARES)
+    assert error(imagecodecs.imread("b.png"), SQUARES) < 0.3 * error(blurred, SQUARES)
     entry = json.loads(Path("r.json").read_text())["files"][0]["signals"][0]
     assert 0.9 < entry["sigma"][0] < 1.7  # dense, blurred edges may pass for coloured noise
     assert entry["risk"] == [None]
