@@ -25,6 +25,7 @@ from ..._core.views import (
 from .formulas import dot
 from .lanes import WIDTH, first, how_many, load, spread, store, total, where
 from .running import ahead, bits, helper, inlined, kernel, row_of
+from .statistics import SETS
 
 _ONE = np.float32(1)
 _SERIES = tuple([np.float32(2 / math.log(2) / power) for power in (9, 7, 5, 3, 1)])
@@ -33,14 +34,12 @@ _ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
 _FRACTION_BITS = 23
 _FRACTION = np.float32(2.0**-_FRACTION_BITS)
 _SINGLE = np.dtype(np.float32).itemsize
-_SETS = 4
-"""Neighbours go to different sets of bins, so that an addition need not wait for the one before."""
 
 
 def spare(tables: views.Tables, dtype: np.dtype) -> tuple[Array, ...]:
     """Room for one row's logarithms, their bits, their fractions, those bits, its bins and its tracks."""
     logs, fractions = np.empty((2, tables.energies), dtype)
-    counts = np.empty((_SETS, BINS + 1), dtype)
+    counts = np.empty((SETS, BINS + 1), dtype)
     return logs, bits(logs), fractions, bits(fractions), counts, np.empty((TRACKS + 1, tables.patches))
 
 
@@ -109,7 +108,7 @@ def _quantiles(out: Array, logs: Array, places: int, live: float, counts: Array)
         spot = logs[place] + np.float32(UNIT_BIN)
         if spot == spot:
             lower = int(spot)
-            pair = ahead(row_of(counts, place % _SETS), lower)
+            pair = ahead(row_of(counts, place % SETS), lower)
             pair[0] += _ONE - (spot - np.float32(lower))
             pair[1] += spot - np.float32(lower)
             lowest, last = min(lowest, lower), max(last, lower + 1)
@@ -120,7 +119,7 @@ def _quantiles(out: Array, logs: Array, places: int, live: float, counts: Array)
     before = 0.0
     for number in range(lowest, last + 1):
         count = 0.0
-        for each in range(_SETS):
+        for each in range(SETS):
             count += counts[each, number]
             counts[each, number] = 0
         per_width = 1 / (count + SOFTNESS * live + TINY)
